@@ -1,0 +1,68 @@
+"""Exact Bayesian linear models as frozen records and pure functions.
+
+    y = Xθ + ε,   ε ~ N(0, Σ/λ),   θ | λ ~ N(θ₀, (λA₀)⁻¹),   λ ~ Gamma(α₀, rate β₀)
+
+The mathematics is that of J. A. Christen, "Bayesian Linear Models: A compact general set of
+results", arXiv:2406.01819.
+"""
+
+from blm_fn import distributions, linalg, noise
+from blm_fn.conjugate.beliefs import (
+    Belief,
+    NormalGammaPosterior,
+    NormalGammaPrior,
+    NormalPosterior,
+    NormalPrior,
+    reference_prior,
+)
+from blm_fn.conjugate.diagnostics import decompose, loo
+from blm_fn.conjugate.parameters import describe, logpdf, noise_precision, noise_variance, sample
+from blm_fn.conjugate.prediction import marginal, predictive
+from blm_fn.conjugate.scoring import compare, evidence
+from blm_fn.conjugate.streams import (
+    SufficientStatistics,
+    absorb,
+    downdate,
+    forget,
+    merge,
+    sufficient_statistics,
+)
+from blm_fn.conjugate.updating import update
+from blm_fn.errors import BlmError, BlmWarning, ImproperError, InputError, NumericalError
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "Belief",
+    "BlmError",
+    "BlmWarning",
+    "ImproperError",
+    "InputError",
+    "NormalGammaPosterior",
+    "NormalGammaPrior",
+    "NormalPosterior",
+    "NormalPrior",
+    "NumericalError",
+    "SufficientStatistics",
+    "absorb",
+    "compare",
+    "decompose",
+    "describe",
+    "distributions",
+    "downdate",
+    "evidence",
+    "forget",
+    "linalg",
+    "logpdf",
+    "loo",
+    "marginal",
+    "merge",
+    "noise",
+    "noise_precision",
+    "noise_variance",
+    "predictive",
+    "reference_prior",
+    "sample",
+    "sufficient_statistics",
+    "update",
+]

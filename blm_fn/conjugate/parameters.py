@@ -1,0 +1,157 @@
+"""The joint law of (θ, λ): its margin in λ, draws, density and a summary table."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blm_fn._record import Array, Record, record
+from blm_fn._table import Table
+from blm_fn.conjugate.beliefs import Belief, state_of
+from blm_fn.conjugate.prediction import marginal
+from blm_fn.conjugate.state import Solution, solve
+from blm_fn.distributions import Gamma, InverseGamma
+from blm_fn.distributions.pointwise import plain
+from blm_fn.distributions.special import LOG_2PI, student_logpdf
+from blm_fn.errors import InputError, guarded, out_of_range
+from blm_fn.inputs import arrays, scalars
+from blm_fn.linalg import triangular
+
+
+def _with_unknown_noise(belief: Belief) -> Solution:
+    solution = solve(state_of(belief))
+    if known := solution.state.ledger.noise_precision:
+        raise InputError(
+            f"belief takes the noise precision as known ({known:g}), so it has no distribution. "
+            "Read belief.noise_precision, or start from a NormalGammaPrior."
+        )
+    if 0 < solution.noise_law()[0] < 1e-150:
+        raise out_of_range("The noise variance", "underflow")
+    return solution
+
+
+@guarded
+def noise_precision(belief: Belief) -> Gamma:
+    """The law of λ: Gamma(αₙ, rate βₙ).
+
+    >>> import blm_fn as blm
+    >>> noise_precision(blm.NormalGammaPrior(0, 1, alpha=3, beta=2))
+    Gamma(shape=3, rate=2)
+    """
+    solution = _with_unknown_noise(belief)
+    solution.require_noisy()
+    return Gamma._trusted(shape=solution.state.alpha, rate=solution.beta)
+
+
+@guarded
+def noise_variance(belief: Belief) -> InverseGamma:
+    """The law of σ² = 1/λ: inverse Gamma with shape αₙ and scale βₙ.
+
+    >>> import blm_fn as blm
+    >>> float(noise_variance(blm.NormalGammaPrior(0, 1, alpha=3, beta=2)).mean())
+    1.0
+    """
+    solution = _with_unknown_noise(belief)
+    return InverseGamma._trusted(shape=solution.state.alpha, scale=solution.beta)
+
+
+@record
+class Sample(Record):
+    """Joint draws: `coefficients` (size, p) and `noise_precision` (size,)."""
+
+    coefficients: Array
+    noise_precision: Array
+
+
+@guarded
+def sample(belief: Belief, size: int, *, rng: np.random.Generator | int) -> Sample:
+    """`size` independent draws of (θ, λ), from a generator or a seed.
+
+    >>> import blm_fn as blm
+    >>> sample(blm.NormalGammaPrior([0, 0], 1, 2, 2), 5, rng=0).coefficients.shape
+    (5, 2)
+    """
+    solution, source = solve(state_of(belief)), scalars.generator(rng)
+    state, size = solution.state, scalars.count(size, "size")
+    scalars.afford(size * (state.p + 1), "size", "Draw in batches.")
+    mean, known = solution.mean(), state.ledger.noise_precision
+    precisions = np.full(size, known) if known else noise_precision(belief).rvs(size, source)
+    shocks = triangular.solve(state.factor.R, source.standard_normal((size, state.p)).T).T
+    # With α near 0, a draw of λ can underflow.
+    precisions = np.maximum(precisions, np.finfo(float).tiny)
+    return Sample(mean + shocks / np.sqrt(precisions)[:, None], precisions)
+
+
+@guarded
+def logpdf(
+    belief: Belief, coefficients: ArrayLike, noise_precision: ArrayLike | None = None
+) -> Array:
+    """The normalised log density of (θ, λ), or of θ alone if `noise_precision` is left out.
+
+    `coefficients` is (..., p), and `noise_precision` broadcasts against its leading axes.
+
+    >>> import blm_fn as blm
+    >>> round(float(logpdf(blm.NormalGammaPrior(0, 1, 1, 1), [0.0], 1.0)), 6)
+    -1.918939
+    """
+    solution = solve(state_of(belief))
+    solution.require_determined()
+    solution.require_noisy()
+    state, (high, low, _) = solution.state, solution.minimum
+    theta = np.atleast_1d(arrays.array(coefficients, "coefficients"))
+    if theta.shape[-1] != state.p:
+        raise InputError(f"coefficients must have shape (..., {state.p}); got {theta.shape}.")
+    distance = np.sqrt(triangular.row_squares((theta - high - low) @ state.factor.R.T))
+    volume = triangular.log_det(state.factor.R) / 2
+    unit, df = solution.noise_law()
+    if noise_precision is None:
+        return plain(
+            student_logpdf(distance / unit, df, state.p) + volume - state.p * math.log(unit)
+        )
+    lam = arrays.array(noise_precision, "noise_precision")
+    if any(
+        a != b and 1 not in (a, b)
+        for a, b in zip(lam.shape[::-1], distance.shape[::-1], strict=False)
+    ):
+        raise InputError(
+            f"noise_precision has shape {lam.shape}, which does not broadcast against the "
+            f"{distance.shape} points in coefficients."
+        )
+    if known := state.ledger.noise_precision:
+        if (lam != known).any():
+            raise InputError(f"noise_precision is known to be {known:g}; leave the argument out.")
+        own: Array | float = 0.0
+    else:
+        own = Gamma._trusted(shape=state.alpha, rate=solution.beta).logpdf(lam)
+    safe = np.where(lam > 0, lam, 1.0)
+    normal = volume + (state.p * (np.log(safe) - LOG_2PI) - safe * distance**2) / 2
+    return plain(np.where(lam > 0, normal + own, -np.inf))
+
+
+@guarded
+def describe(belief: Belief, level: float = 0.95) -> Table:
+    """A table of each coefficient's mean, scale, sd and equal-tailed interval.
+
+    `scale` is the t's, the classical standard error under the reference prior. Print the table,
+    show it in a notebook, or call `.to_dict()`.
+
+    >>> import blm_fn as blm
+    >>> describe(blm.update(blm.reference_prior(["mu"]), [1] * 4, [1, 2, 3, 6]))
+        mean    scale      std      lower    upper
+    mu     3  1.08012  1.87083  -0.437435  6.43743
+    95% intervals; n = 4; df = 3; noise scale = 2.16025
+    """
+    level = scalars.number(level, "level", above=0, below=1)
+    state, law = state_of(belief), marginal(belief)
+    unit, df = solve(state).noise_law()
+    noise = (
+        f"known noise sd = {unit:.6g}"
+        if math.isinf(df)
+        else f"df = {df:g}; noise scale = {unit:.6g}"
+    )
+    return Table(
+        state.names or tuple(f"x{j}" for j in range(state.p)),
+        ("mean", "scale", "std", "lower", "upper"),
+        np.column_stack([law.loc, law.scale, law.std(), *law.interval(level)]),
+        (f"{100 * level:.10g}% intervals; n = {state.n}; {noise}",),
+    )

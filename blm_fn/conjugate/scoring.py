@@ -1,0 +1,100 @@
+"""The evidence of a model, and the probabilities of rival models."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TypeVar
+
+import numpy as np
+from scipy import special
+
+from blm_fn.conjugate.beliefs import Belief, state_of
+from blm_fn.conjugate.rows import Data, read_rows
+from blm_fn.conjugate.state import State, log_evidence, solve, start
+from blm_fn.conjugate.updating import absorb_rows
+from blm_fn.errors import ImproperError, InputError, guarded
+from blm_fn.inputs import arrays, scalars
+from blm_fn.noise import Noise
+
+_Label = TypeVar("_Label", bound=Hashable)
+
+
+def _score(state: State, allow_improper: bool) -> float:
+    if not scalars.flag(allow_improper, "allow_improper") and state.ledger.improper:
+        raise ImproperError(
+            "An improper prior (flat in some direction, or with beta = 0) has no evidence. Use a "
+            "proper prior; or, to compare noise structures on one X, pass allow_improper=True."
+        )
+    return log_evidence(solve(state)) if state.n else 0.0
+
+
+@guarded
+def evidence(
+    belief: Belief,
+    X: Data = None,
+    y: Data = None,
+    *,
+    noise: Noise | None = None,
+    allow_improper: bool = False,
+) -> float:
+    """The natural log of the marginal likelihood, with every constant kept.
+
+    With a posterior alone, it is that of all rows since the prior. With `X` and `y`, it is that
+    of those rows given the belief. An improper prior has none: `allow_improper=True` drops its
+    undefined constant, which is right for comparing Σ's on one X (it is REML) and wrong for
+    comparing X's.
+
+    >>> import blm_fn as blm
+    >>> round(evidence(blm.NormalPrior(0, 1, noise_precision=2), 1, 0), 6)  # N(0 | 0, 1)
+    -0.918939
+    """
+    state = state_of(belief)
+    if (X is None) != (y is None) or (X is None and noise is not None):
+        raise InputError("evidence takes X and y together, and noise only with them.")
+    if X is not None:
+        rows = read_rows(X, y, state.p, state.names, noise, defer=True)
+        known = state.ledger.noise_precision
+        state = start(state.factor, state.names, state.alpha, state.ledger.beta, known)
+        if len(rows.y):
+            state = absorb_rows(state, rows)
+    return _score(state, allow_improper)
+
+
+@guarded
+def compare(
+    posteriors: Mapping[_Label, Belief],
+    *,
+    prior_probabilities: Mapping[_Label, float] | Sequence[float] | None = None,
+    allow_improper: bool = False,
+) -> dict[_Label, float]:
+    """Each model's posterior probability, ∝ its prior probability times its evidence.
+
+    All must have been fitted to the same y. `prior_probabilities`, by label or in order, are
+    equal by default and need not sum to 1.
+
+    >>> import blm_fn as blm
+    >>> fits = {m: blm.update(blm.NormalPrior(m, 1, 1), 1, 0.0) for m in (0, 2)}
+    >>> {m: round(chance, 4) for m, chance in compare(fits).items()}
+    {0: 0.7311, 2: 0.2689}
+    """
+    if not isinstance(posteriors, Mapping):
+        raise scalars.wrong_type(posteriors, "posteriors", "a dict {label: posterior}")
+    if not posteriors:
+        raise InputError("posteriors must hold at least one model; got none.")
+    states = {label: state_of(fit, f"posteriors[{label!r}]") for label, fit in posteriors.items()}
+    if len({state.n for state in states.values()}) > 1:
+        counts = scalars.listing((label, state.n) for label, state in states.items())
+        raise InputError(f"posteriors must be fitted to the same rows, but their n are {counts}.")
+    if isinstance(prior_probabilities, Mapping):
+        if set(prior_probabilities) != set(states):
+            raise InputError(
+                f"prior_probabilities must have the labels {scalars.listing(states)}; "
+                f"got {scalars.listing(prior_probabilities)}."
+            )
+        prior_probabilities = [prior_probabilities[label] for label in states]
+    given = np.ones(len(states)) if prior_probabilities is None else prior_probabilities
+    weights = arrays.positive(given, "prior_probabilities", 1, or_zero=True)
+    if len(weights) != len(states) or not weights.any():
+        raise InputError(f"prior_probabilities must be {len(states)} numbers, not all of them 0.")
+    scores = np.array([_score(state, allow_improper) for state in states.values()])
+    with np.errstate(divide="ignore"):
+        chances = special.softmax(scores + np.log(weights))
+    return dict(zip(states, chances.tolist(), strict=True))

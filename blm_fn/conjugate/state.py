@@ -1,0 +1,199 @@
+"""What every belief holds, and how its parameters and its evidence are read from that."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from blm_fn._record import Array, Indices, Names
+from blm_fn.conjugate.factor import Deficiency, Factor, assemble, deficiency
+from blm_fn.conjugate.refine import Minimum
+from blm_fn.distributions.special import LOG_2PI, log_gamma_ratio
+from blm_fn.errors import BlmError, ImproperError, NumericalError
+from blm_fn.inputs.scalars import listing
+from blm_fn.linalg import triangular
+
+
+class Ledger(NamedTuple):
+    """The belief at its last fresh start: the prior, a `forget`, or a step in time.
+
+    αₙ, βₙ and the evidence follow from this and the factor, so absorbing a row keeps no books.
+    """
+
+    n: int
+    alpha: float
+    beta: float
+    noise_precision: float | None  # λ if it is known; alpha and beta are then 0
+    flat: int  # how many directions of θ were undetermined
+    offset: float | None  # the log evidence then, + ½log|A| then, − ½log|Σ| since; None if lost
+    improper: bool  # whether the evidence lacks an improper prior's constant
+
+
+class State(NamedTuple):
+    """The whole of a belief, in O(p²) numbers."""
+
+    factor: Factor  # A = R′R, and the sum of squares since the ledger's start
+    n: int
+    names: Names
+    ledger: Ledger
+    minimum: Minimum | None = None  # the factor's minimum, where refinement has improved on it
+    removed: Factor | None = None  # all rows ever downdated, which bound the error of doing so
+
+    @property
+    def p(self) -> int:
+        return len(self.factor.origin)
+
+    @property
+    def alpha(self) -> float:
+        return self.ledger.alpha + (self.n - self.ledger.n) / 2
+
+    def labels(self, columns: Indices) -> str:
+        """Columns for a message, by name where there are names."""
+        return listing(int(j) if self.names is None else self.names[j] for j in columns)
+
+
+class Solution(NamedTuple):
+    """A state, solved. If `deficiency` is set, the minimum is one of many."""
+
+    state: State
+    minimum: Minimum
+    deficiency: Deficiency | None
+
+    @property
+    def beta(self) -> float:
+        return self.state.ledger.beta + self.minimum.rho**2 / 2
+
+    def require_determined(self, T: Array | None = None) -> None:
+        """Raise unless Tθ (all of θ by default) is determined."""
+        if self.deficiency is not None:
+            columns = self.deficiency.blocking(np.eye(self.state.p) if T is None else T)
+            if len(columns):
+                raise _undetermined(self.state, columns)
+
+    def mean(self) -> Array:
+        """θₙ."""
+        self.require_determined()
+        return self.minimum.high + self.minimum.low
+
+    def loadings(self, T: Array) -> Array:
+        """H with HH′ = T·Aₙ⁻¹·T′."""
+        if self.deficiency is None:
+            return triangular.solve(self.state.factor.R, T.T, transposed=True).T
+        self.require_determined(T)
+        return T @ self.deficiency.root
+
+    def noise_law(self) -> tuple[float, float]:
+        """(√(βₙ/αₙ), 2αₙ), or (1/√λ, inf): the scale and df of every predictive."""
+        state, ledger = self.state, self.state.ledger
+        if ledger.noise_precision is not None:
+            return 1 / math.sqrt(ledger.noise_precision), math.inf
+        if ledger.beta == 0:
+            # With columns undetermined, n − p and n − rank have equal claims to be the df.
+            self.require_determined()
+        least = max(math.floor(-2 * ledger.alpha), ledger.flat if ledger.beta == 0 else -1) + 1
+        if (short := least - (state.n - ledger.n)) > 0:
+            raise ImproperError(
+                f"The noise precision is not determined yet (alpha = {state.alpha:g} after "
+                f"{state.n} rows). Absorb at least {short} more, or use a prior with alpha and "
+                "beta above 0."
+            )
+        root = math.hypot(math.sqrt(2 * ledger.beta), self.minimum.rho)
+        return root / math.sqrt(2 * state.alpha), 2 * state.alpha
+
+    def require_noisy(self) -> None:
+        """Raise unless λ has a proper law, which an exact fit under β₀ = 0 denies it."""
+        if self.noise_law()[0] == 0:
+            raise ImproperError(
+                "The model fits the data exactly and the prior has beta = 0, so the noise "
+                "precision is unbounded. Use a prior with alpha and beta above 0."
+            )
+
+
+def _undetermined(state: State, columns: Indices) -> BlmError:
+    subject = f"column{'s' * (len(columns) > 1)} {state.labels(columns)}"
+    if state.ledger.flat:
+        return ImproperError(
+            f"The prior is flat there and the {state.n} rows so far do not determine {subject}. "
+            "Add rows, drop a column that is collinear with the others, or use a proper prior."
+        )
+    return NumericalError(
+        f"The data do not tell apart {subject}, and the prior's precision is too small beside "
+        "them for float64. Raise the precision, or centre or drop a column."
+    )
+
+
+def solve(state: State) -> Solution:
+    """Find the minimum of the state's sum of squares."""
+    factor = state.factor
+    if state.minimum is not None:
+        return Solution(state, state.minimum, None)
+    R, z = np.asfortranarray(factor.R), factor.z
+    if (gap := deficiency(R, state.n)) is None:
+        return Solution(state, Minimum(factor.origin, triangular.solve(R, z), factor.rho), None)
+    explained = gap.range.T @ z
+    rho = math.hypot(factor.rho, *(z - gap.range @ explained))
+    return Solution(state, Minimum(factor.origin, gap.root @ explained, rho), gap)
+
+
+def start(
+    factor: Factor,
+    names: Names,
+    alpha: float,
+    beta: float,
+    noise_precision: float | None,
+    after: Solution | None = None,
+) -> State:
+    """A state with a fresh ledger. It carries on the row count and evidence of `after`."""
+    n = 0 if after is None else after.state.n
+    blank = Ledger(n, alpha, beta, noise_precision, 0, 0.0, False)
+    solution = solve(State(factor, n, names, blank))
+    R, z, flat = factor.R, factor.z, 0
+    if (gap := solution.deficiency) is None:
+        volume = triangular.log_det(R) / 2
+    else:  # the density is taken to be 1 along each flat direction
+        z, flat = gap.range @ (gap.range.T @ z), gap.null.shape[1]
+        kept = triangular.triangularize((gap.range.T @ R).T)
+        volume = (triangular.log_det(kept) + flat * (LOG_2PI - math.log(noise_precision or 1))) / 2
+    beta = 0.0 if noise_precision else solution.beta
+    improper = flat > 0 or not (noise_precision or (alpha > 0 and beta > 0))
+    offset: float | None = volume
+    if after is not None and n > 0:
+        improper |= after.state.ledger.improper
+        try:
+            offset = volume + log_evidence(after)
+        except BlmError:
+            offset = None
+    ledger = Ledger(n, alpha, beta, noise_precision, flat, offset, improper)
+    return State(assemble(R, factor.origin, z), n, names, ledger)
+
+
+def with_log_det(ledger: Ledger, log_det: float) -> Ledger:
+    """Enter the log|Σ| of rows being absorbed."""
+    if ledger.offset is None or log_det == 0:
+        return ledger
+    return ledger._replace(offset=ledger.offset - log_det / 2)
+
+
+def log_evidence(solution: Solution) -> float:
+    """log f(y) = ½log(|A||A₀|/|Aₙ|) − (n/2)log 2π + log(β₀^α₀ Γ(αₙ) / (βₙ^αₙ Γ(α₀)))."""
+    state, ledger = solution.state, solution.state.ledger
+    if ledger.offset is None:
+        raise ImproperError(
+            "The evidence is undefined: the belief was still improper when it was discounted. "
+            "Start from a proper prior, or score new rows with evidence(belief, X, y)."
+        )
+    solution.require_determined()
+    solution.require_noisy()
+    half_n, half_ss = (state.n - ledger.n) / 2, solution.minimum.rho**2 / 2
+    if ledger.noise_precision is not None:
+        fit = half_n * math.log(ledger.noise_precision) - ledger.noise_precision * half_ss
+    elif ledger.alpha > 0 and ledger.beta > 0:
+        fit = float(log_gamma_ratio(ledger.alpha, half_n)) - half_n * math.log(solution.beta)
+        fit -= ledger.alpha * math.log1p(half_ss / ledger.beta)
+    else:
+        log_beta = 2 * math.log(solution.noise_law()[0]) + math.log(state.alpha)
+        fit = math.lgamma(state.alpha) - state.alpha * log_beta
+    result = ledger.offset - triangular.log_det(state.factor.R) / 2 - half_n * LOG_2PI + fit
+    if not math.isfinite(result):
+        raise NumericalError("The log evidence overflows: the prior is on another scale than y.")
+    return result

@@ -1,0 +1,219 @@
+"""Data in pieces: summaries that merge, rolling windows and forgetting."""
+
+import functools
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy.linalg import blas
+
+from blm_fn._record import EPS, Names, Record, record
+from blm_fn.conjugate.beliefs import Belief, posterior_of, state_of
+from blm_fn.conjugate.factor import (
+    Factor,
+    assemble,
+    combine,
+    deficiency,
+    moved,
+    reordered,
+    weighted,
+)
+from blm_fn.conjugate.rows import Data, read_rows
+from blm_fn.conjugate.state import State, solve, start, with_log_det
+from blm_fn.conjugate.summary import summarize
+from blm_fn.conjugate.updating import whitened_about
+from blm_fn.errors import InputError, NumericalError, guarded
+from blm_fn.inputs import scalars, tables
+from blm_fn.linalg import triangular
+from blm_fn.noise import Noise
+
+_DOWNDATE_ERROR = 1e-7
+"""The estimated relative error in Aₙ or βₙ past which `downdate` refuses."""
+
+
+@record
+class SufficientStatistics(Record):
+    """All that any belief needs from `n` rows, in O(p²) numbers. See `sufficient_statistics`."""
+
+    n: int
+    names: Names
+    _factor: Factor = attrs.field(
+        validator=lambda _, __, value: scalars.instance(
+            value, Factor, "The record's content", "made by sufficient_statistics(X, y)"
+        )
+    )
+    _log_det: float
+
+    def _shown(self) -> dict[str, object]:
+        return {"n": self.n, "p": len(self._factor.origin), "names": self.names}
+
+
+def _aligned(factor: Factor, found: Names, p: int, names: Names, name: str) -> Factor:
+    """A factor with its columns in the order of `names`, where both sides have names."""
+    if found is not None and names is not None:
+        columns = tables.match(found, names, name)
+    else:
+        columns = list(range(p))
+    if len(factor.origin) != p:
+        raise InputError(
+            f"{name} must have {p} columns, as the other has; got {len(factor.origin)}."
+        )
+    return reordered(factor, columns)
+
+
+def _statistics(value: object) -> SufficientStatistics:
+    wanted = "the result of sufficient_statistics(X, y)"
+    return scalars.instance(value, SufficientStatistics, "statistics", wanted)
+
+
+@guarded
+def sufficient_statistics(X: Data, y: Data, *, noise: Noise | None = None) -> SufficientStatistics:
+    """Summarise rows without a prior, to `merge` with other summaries or `absorb` later.
+
+    The record holds the triangular factor of the whitened [X, y], not raw sums of squares, so
+    it stays accurate far from the origin. A vector `X` is one row if `y` is one number.
+
+    >>> sufficient_statistics([[1, 0], [1, 1]], [1, 2])
+    SufficientStatistics(n=2, p=2)
+    """
+    rows = read_rows(X, y, None, None, noise, defer=True)
+    n, p = rows.X.shape
+    if n == 0:
+        return SufficientStatistics(0, rows.names, assemble(np.zeros((p, p)), np.zeros(p)), 0.0)
+    return SufficientStatistics(n, rows.names, summarize(rows).factor, rows.covariance.log_det())
+
+
+def _merge_two(a: SufficientStatistics, b: SufficientStatistics) -> SufficientStatistics:
+    other = _aligned(b._factor, b.names, len(a._factor.origin), a.names, "statistics")
+    factor = combine(a._factor, other)
+    return SufficientStatistics(a.n + b.n, a.names or b.names, factor, a._log_det + b._log_det)
+
+
+@guarded
+def merge(*statistics: SufficientStatistics) -> SufficientStatistics:
+    """The summary of all the rows of independent summaries, in any order or grouping.
+
+    >>> merge(sufficient_statistics([1, 0], 1), sufficient_statistics([1, 1], 2)).n
+    2
+    """
+    if not statistics:
+        raise InputError("merge needs at least one result of sufficient_statistics; got none.")
+    return functools.reduce(_merge_two, map(_statistics, statistics))
+
+
+@guarded
+def absorb(belief: Belief, statistics: SufficientStatistics) -> Any:
+    """The posterior that `update` would give on the summarised rows.
+
+    >>> import blm_fn as blm
+    >>> absorb(blm.reference_prior(1), sufficient_statistics([1, 1], [2, 4]))
+    NormalGammaPosterior(n=2, mean=[3], alpha=0.5, beta=1)
+    """
+    state, summary = state_of(belief), _statistics(statistics)
+    data = _aligned(summary._factor, summary.names, state.p, state.names, "statistics")
+    if summary.n == 0:
+        return belief
+    factor, ledger = combine(state.factor, data), with_log_det(state.ledger, summary._log_det)
+    names = state.names or summary.names
+    return posterior_of(State(factor, state.n + summary.n, names, ledger, None, state.removed))
+
+
+def _downdate_error(state: State, gross: Factor) -> float:
+    """Estimate the relative error that absorbing and removing `gross` has left in a state.
+
+    Each step perturbed the factor by about eps times the columns' lengths at the time. What
+    that does to A is measured here against the A that is left.
+    """
+    factor, ledger = state.factor, state.ledger
+    if deficiency(factor.R, state.n) is not None:
+        return math.inf
+    inverse = triangular.invert(factor.R)
+    lengths = triangular.column_norms(gross.triangle)
+    error = EPS * np.linalg.norm(gross.R @ inverse) * np.linalg.norm(lengths[:-1, None] * inverse)
+    step = inverse @ factor.z
+    residual = blas.dnrm2(gross.triangle[:, -1] - gross.triangle[:, :-1] @ step)
+    blur = EPS * (lengths[-1] + lengths[:-1] @ np.abs(step))
+    known = ledger.noise_precision
+    left = factor.rho**2 + (1 / known if known else 2 * ledger.beta)
+    noisy = residual > 1e3 * blur and (known or state.alpha > 0)  # else βₙ is rightly about 0
+    return float(max(error, residual * blur / max(left, 1e-300) if noisy else 0.0))
+
+
+@guarded
+def downdate(posterior: Belief, X: Data, y: Data, *, noise: Noise | None = None) -> Any:
+    """Take absorbed rows back out, as a rolling window does.
+
+    The rows must be independent of those that stay. Rounding errors from removed rows stay
+    behind; once they may exceed 1e-7 of what is left, this raises `NumericalError`.
+
+    >>> import blm_fn as blm
+    >>> fitted = blm.update(blm.reference_prior(1), [1, 1, 1], [2, 4, 9])
+    >>> downdate(fitted, 1, 9)
+    NormalGammaPosterior(n=2, mean=[3], alpha=0.5, beta=1)
+    """
+    state = state_of(posterior, "posterior")
+    rows = read_rows(X, y, state.p, state.names, noise)
+    n, held = len(rows.y), state.n - state.ledger.n
+    if n == 0:
+        return posterior
+    if n > held:
+        since = " since it was last discounted" if state.ledger.n else ""
+        raise InputError(f"X has {n} rows to remove, but the posterior has absorbed {held}{since}.")
+    solve(state).require_determined()
+    factor = state.factor
+    out = triangular.triangularize(whitened_about(rows, factor.origin))
+    X_out, step = out[:, :-1], triangular.solve(factor.R, factor.z)
+    residual = out[:, -1] - X_out @ step
+    R = triangular.remove_rows(factor.R, X_out)
+    pull = triangular.solve(R, X_out.T @ residual, transposed=True)
+    left = float(factor.rho**2 - residual @ residual - pull @ pull)
+    removed = Factor(out, factor.origin)
+    if state.removed is not None:
+        removed = moved(combine(state.removed, removed), factor.origin)
+    rest = assemble(R, factor.origin, R @ step - pull, math.sqrt(max(left, 0.0)))
+    ledger = with_log_det(state.ledger, -rows.covariance.log_det())
+    result = State(rest, state.n - n, state.names, ledger, None, removed)
+    gross = Factor(triangular.append_rows(rest.triangle, removed.triangle), factor.origin)
+    if not _downdate_error(result, gross) <= _DOWNDATE_ERROR:
+        raise NumericalError(
+            "downdate can no longer be accurate: the rows removed so far are too large beside "
+            "those that stay. Refit the rows to keep from the prior."
+        )
+    reach = blas.dnrm2(gross.triangle[:, -1]) + np.abs(gross.R).max(axis=0) @ np.abs(step)
+    if left < -(_DOWNDATE_ERROR * (factor.rho**2 + pull @ pull) + (1e3 * EPS * reach) ** 2):
+        raise NumericalError(
+            "Removing these rows leaves a negative sum of squares, so they are not rows that the "
+            "posterior absorbed. Pass the same X, y and noise as to update."
+        )
+    return posterior_of(result)
+
+
+@guarded
+def forget(belief: Belief, factor: float, *, toward: Belief) -> Any:
+    """Let old data fade: the natural parameters become factor·belief + (1 − factor)·toward.
+
+    Used before each row, it gives a memory of about 1/(1 − factor) rows. `toward`, usually the
+    prior, keeps directions that the data never inform from drifting off. The evidence and the
+    row count carry on unchanged.
+
+    >>> import blm_fn as blm
+    >>> prior = blm.NormalPrior(0, 1, noise_precision=1)
+    >>> forget(blm.update(prior, [1, 1], [3, 3]), 0.5, toward=prior).mean.round(12).tolist()
+    [1.5]
+    """
+    state, target = state_of(belief), state_of(toward, "toward")
+    kept = scalars.number(factor, "factor", at_least=0, at_most=1)
+    known = state.ledger.noise_precision
+    if known != target.ledger.noise_precision:
+        raise InputError(
+            "toward must treat the noise precision as belief does: both unknown, or both known "
+            f"and equal; got {target.ledger.noise_precision or 'unknown'} and {known or 'unknown'}."
+        )
+    other = _aligned(target.factor, target.names, state.p, state.names, "toward")
+    if kept == 1:
+        return belief
+    mixed = combine(weighted(state.factor, kept), weighted(other, 1 - kept))
+    alpha = 0.0 if known else kept * state.alpha + (1 - kept) * target.alpha
+    beta = kept * state.ledger.beta + (1 - kept) * target.ledger.beta
+    return posterior_of(start(mixed, state.names or target.names, alpha, beta, known, solve(state)))

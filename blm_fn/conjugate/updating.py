@@ -1,0 +1,182 @@
+"""Bayes' rule: absorb rows into a belief."""
+
+from typing import Any, Literal, overload
+
+import numpy as np
+from scipy.linalg.blas import ddot
+from scipy.linalg.lapack import dtpqrt
+
+from blm_fn._record import Array
+from blm_fn.conjugate.beliefs import (
+    Belief,
+    NormalGammaPosterior,
+    NormalGammaPrior,
+    NormalPosterior,
+    NormalPrior,
+    Posterior,
+    posterior_of,
+    state_of,
+)
+from blm_fn.conjugate.factor import Factor, combine, deficiency, recentred
+from blm_fn.conjugate.refine import good_enough, refine
+from blm_fn.conjugate.rows import Data, Given, Rows, read_rows
+from blm_fn.conjugate.state import State, with_log_det
+from blm_fn.conjugate.summary import summarize
+from blm_fn.errors import guarded, out_of_range
+from blm_fn.inputs.scalars import LARGEST
+from blm_fn.linalg import triangular
+from blm_fn.linalg.covariance import Diagonal
+from blm_fn.noise import Noise
+
+_FLOAT = np.dtype(np.float64)
+_FEW_ENTRIES = 2**12
+
+
+def absorb_row(state: State, x: Array, y: float) -> State:
+    """Absorb one row of unit variance. This is a fold's inner loop, so it is spelt out."""
+    (triangle, origin), n, names, ledger, _, removed = state
+    p = len(origin)
+    if n % 1000 == 999:  # rounding piles up in proportion to z, so keep z small
+        triangle, origin = recentred(state.factor)
+        origin.setflags(write=False)
+    residual = y - ddot(x, origin)
+    if n == 0 and x[0] == 1 and abs(triangle[0, 0]) <= 1:
+        # The first y tells more about the intercept than the prior did: measure from there.
+        triangle, origin, before = triangle.copy("F"), origin.copy(), origin[0]
+        origin[0] += residual
+        origin.setflags(write=False)
+        triangle[0, p] -= triangle[0, 0] * (origin[0] - before)
+        residual = y - ddot(x, origin)
+    row = np.empty((1, p + 1))
+    row[0, :p] = x
+    row[0, p] = residual
+    triangle = dtpqrt(0, 4 if p > 2 else 1, triangle, row)[0]
+    if not abs(triangle[p, p]) < np.inf:
+        raise out_of_range("update")
+    triangle.setflags(False)
+    return State(Factor(triangle, origin), n + 1, names, ledger, None, removed)
+
+
+def whitened_about(rows: Rows, origin: Array) -> Array:
+    """The whitened [X, y − X·origin], for rows that are few."""
+    return rows.covariance.whiten(np.column_stack([rows.X, rows.y - rows.X @ origin]))
+
+
+def absorb_rows(state: State, rows: Rows) -> State:
+    """Absorb at least one row, by the fastest route that loses no digits."""
+    n, prior = len(rows.y), state.factor
+    independent = isinstance(rows.covariance, Diagonal) and rows.covariance.variances is None
+    if n == 1 and independent:
+        rows.require_finite()
+        return absorb_row(state._replace(names=rows.names), rows.X[0], float(rows.y[0]))
+    minimum = None
+    # Refinement cannot undo the rounding already in the factor, so it is worth its cost only
+    # when the new rows are the majority.
+    if n <= state.n and rows.X.size <= _FEW_ENTRIES:
+        rows.require_finite()
+        added = whitened_about(rows, prior.origin)
+        factor = Factor(triangular.append_rows(prior.triangle, added), prior.origin)
+    else:
+        summary = summarize(rows)
+        factor = combine(prior, summary.factor)
+        worthwhile = n > state.n and deficiency(factor.R, state.n + n) is None
+        if worthwhile and not good_enough(factor, summary.error, n):
+            minimum = refine(prior, rows, factor)
+    if not np.isfinite(factor.triangle).all():
+        raise out_of_range("update")
+    ledger = with_log_det(state.ledger, rows.covariance.log_det())
+    return State(factor, state.n + n, rows.names, ledger, minimum, state.removed)
+
+
+@overload
+def update(
+    belief: NormalGammaPrior | NormalGammaPosterior,
+    X: Data,
+    y: Data,
+    *,
+    noise: Noise | None = None,
+    given: Given | None = None,
+    missing: Literal["raise", "drop"] = "raise",
+) -> NormalGammaPosterior: ...
+@overload
+def update(
+    belief: NormalPrior | NormalPosterior,
+    X: Data,
+    y: Data,
+    *,
+    noise: Noise | None = None,
+    given: Given | None = None,
+    missing: Literal["raise", "drop"] = "raise",
+) -> NormalPosterior: ...
+@overload
+def update(
+    belief: Belief,
+    X: Data,
+    y: Data,
+    *,
+    noise: Noise | None = None,
+    given: Given | None = None,
+    missing: Literal["raise", "drop"] = "raise",
+) -> Posterior: ...
+def update(
+    belief: Belief,
+    X: Data,
+    y: Data,
+    *,
+    noise: Noise | None = None,
+    given: Given | None = None,
+    missing: Literal["raise", "drop"] = "raise",
+) -> Any:
+    """The posterior after observing y = Xθ + ε, with ε ~ N(0, Σ/λ).
+
+        Aₙ = A₀ + X′Σ⁻¹X,  θₙ = Aₙ⁻¹(A₀θ₀ + X′Σ⁻¹y),  αₙ = α₀ + n/2,  βₙ = β₀ + ½(s²ₙ + d²ₙ)
+
+    `X` is (n, p) or a table; a vector is one row, or one column when p = 1. No intercept is
+    added. `y` is a number, (n,) or (n, 1). `noise` gives Σ, the identity by default.
+    `given=(X_seen, y_seen)` names absorbed rows that these are correlated with; `noise` then
+    spans both. `missing="drop"` leaves out incomplete rows. No rows return the belief itself.
+
+    >>> import blm_fn as blm
+    >>> update(blm.reference_prior(2), [[1, 0], [1, 1], [1, 2]], [1, 2, 6])
+    NormalGammaPosterior(n=3, mean=[0.5, 2.5], alpha=0.5, beta=0.75)
+    """
+    if (
+        type(X) is np.ndarray
+        and isinstance(y, float)
+        and noise is None
+        and given is None
+        and type(missing) is str
+        and missing == "raise"
+        and isinstance(belief, Belief)
+    ):
+        state = belief._state
+        if (
+            X.dtype is _FLOAT
+            and X.shape == state.factor.origin.shape
+            and ddot(X, X) <= LARGEST  # false for NaN, which the checks below then locate
+            and -LARGEST <= y <= LARGEST
+        ):
+            known = state.ledger.noise_precision
+            posterior = object.__new__(NormalPosterior if known else NormalGammaPosterior)
+            posterior.__dict__["_state"] = absorb_row(state, X, float(y))
+            return posterior
+    return _update(belief, X, y, noise, given, missing)
+
+
+@guarded
+def _update(
+    belief: Belief, X: Data, y: Data, noise: Noise | None, given: Given | None, missing: str
+) -> Any:
+    state = state_of(belief)
+    rows = read_rows(
+        X,
+        y,
+        state.p,
+        state.names,
+        noise,
+        given=given,
+        absorbed=state.n,
+        missing=missing,
+        defer=True,
+    )
+    return posterior_of(absorb_rows(state, rows)) if len(rows.y) else belief

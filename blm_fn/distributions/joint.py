@@ -1,0 +1,163 @@
+"""The multivariate t and normal. The dispersion matrix is formed only when it is read."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blm_fn._record import Array, Record, frozen, record
+from blm_fn.distributions.pointwise import Size, draw_generator, draw_shape, plain, points
+from blm_fn.distributions.special import student_logpdf
+from blm_fn.distributions.student import StudentT, student
+from blm_fn.errors import InputError, guarded, out_of_range
+from blm_fn.inputs import arrays, scalars
+from blm_fn.linalg.covariance import Covariance, Rooted
+from blm_fn.linalg.triangular import column_norms, semidefinite_root
+
+
+@guarded
+def _fields(loc: ArrayLike, dispersion: ArrayLike, df: float) -> dict[str, Any]:
+    centre, matrix = arrays.array(loc, "loc", 1), arrays.symmetric(dispersion, "dispersion")
+    if len(matrix) != len(centre):
+        raise InputError(f"loc has {len(centre)} entries, but dispersion has shape {matrix.shape}.")
+    structure = Rooted(semidefinite_root(matrix, "dispersion"))
+    return {"loc": centre, "df": df, "_structure": structure, "_unit": 1.0}
+
+
+@record
+class MultivariateStudentT(Record):
+    """The t law of a vector, with `loc` (m,), `dispersion` (m, m) and `df`.
+
+    `pdf`, `logpdf`, `cdf`, `sf`, `cov` and `rvs` are joint. `mean`, `std`, `var`, `ppf` and
+    `interval` describe each component alone.
+
+    >>> MultivariateStudentT([0, 0], [[1, 0], [0, 4]], df=4).cov().tolist()
+    [[2.0, 0.0], [0.0, 8.0]]
+    """
+
+    loc: Array
+    df: float
+    _structure: Covariance
+    _unit: float
+
+    def __init__(self, loc: ArrayLike, dispersion: ArrayLike, df: float) -> None:
+        self.__setstate__(_fields(loc, dispersion, scalars.number(df, "df", above=0)))
+
+    @property
+    @guarded
+    def dispersion(self) -> Array:
+        """The (m, m) scale matrix; the covariance is df/(df − 2) times this."""
+        scalars.afford_square(len(self.loc), "dispersion", "Use std() or rvs(), or fewer rows.")
+        return frozen(self._structure.dense() * self._unit * self._unit)
+
+    def _margins(self) -> StudentT:
+        return student(self.loc, self._unit * np.sqrt(self._structure.diagonal()), self.df)
+
+    def mean(self) -> Array:
+        """Each component's mean."""
+        return self._margins().mean()
+
+    def std(self) -> Array:
+        """Each component's standard deviation."""
+        return self._margins().std()
+
+    def var(self) -> Array:
+        """Each component's variance."""
+        return self._margins().var()
+
+    def ppf(self, q: ArrayLike) -> Array:
+        """Each component's own quantile."""
+        return self._margins().ppf(q)
+
+    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
+        """Each component's own interval. They are not simultaneous."""
+        return self._margins().interval(level)
+
+    def cov(self) -> Array:
+        """The (m, m) covariance; inf or NaN where it does not exist, as for `var`."""
+        dispersion = self.dispersion
+        if self.df > 2:
+            return dispersion / (1 - 2 / self.df)
+        certain = dispersion.diagonal() == 0
+        lacking = np.copysign(np.inf, dispersion) if self.df > 1 else np.nan
+        return np.where(certain | certain[:, None], 0.0, lacking)
+
+    def _vectors(self, values: Array) -> Array:
+        values = np.atleast_1d(values)
+        if values.shape[-1] != len(self.loc):
+            raise InputError(f"x must have shape (..., {len(self.loc)}); got {values.shape}.")
+        return values
+
+    @guarded
+    def logpdf(self, x: ArrayLike) -> Array:
+        """The joint log density at x, of shape (..., m). A singular law has none."""
+        offsets = self._vectors(arrays.array(x, "x")) - self.loc
+        m = len(self.loc)
+        if m == 0 or offsets.size == 0:
+            return plain(np.zeros(offsets.shape[:-1]))
+        if self._unit == 0:
+            return plain(np.where(offsets.any(axis=-1), -np.inf, np.inf))
+        distance = column_norms(self._structure.whiten(offsets.reshape(-1, m).T)) / self._unit
+        log_volume = self._structure.log_det() / 2 + m * math.log(self._unit)
+        density = student_logpdf(distance, self.df, m) - log_volume
+        return plain(density.reshape(offsets.shape[:-1]))
+
+    def pdf(self, x: ArrayLike) -> Array:
+        """The joint density."""
+        with np.errstate(over="ignore", under="ignore"):
+            density: Array = np.exp(self.logpdf(x))
+        return density
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(every component ≤ x), by scipy's quasi-Monte Carlo: good to about 1e-4."""
+        values = self._vectors(points(x, "x"))
+        return plain(np.asarray(self._scipy(np.random.default_rng(0)).cdf(values)))
+
+    def sf(self, x: ArrayLike) -> Array:
+        """P(every component > x), computed as `cdf` is."""
+        return self.cdf(2 * self.loc - self._vectors(points(x, "x")))
+
+    def rvs(self, size: Size = None, random_state: Any = None) -> Array:
+        """Joint draws, of shape size + (m,), from a generator or a seed."""
+        shape = (*draw_shape(size), len(self.loc))
+        rng, count = draw_generator(random_state, shape), math.prod(shape[:-1])
+        draws = self._unit * self._structure.draw(rng, count)
+        if math.isfinite(self.df):
+            draws /= np.sqrt(np.maximum(rng.chisquare(self.df, count) / self.df, 1e-300))
+        vectors: Array = self.loc + draws.T
+        return vectors.reshape(shape)
+
+    def to_scipy(self) -> Any:
+        """The same law as a frozen `scipy.stats` object."""
+        return self._scipy(None)
+
+    def _scipy(self, rng: np.random.Generator | None) -> Any:
+        from scipy import stats
+
+        dispersion = self.dispersion
+        try:
+            if math.isinf(self.df):
+                return stats.multivariate_normal(self.loc, dispersion, seed=rng)
+            return stats.multivariate_t(self.loc, dispersion, df=self.df, seed=rng)
+        except (np.linalg.LinAlgError, ValueError) as error:
+            raise InputError(
+                "scipy refuses this dispersion as singular. Ask for fewer components, or use rvs."
+            ) from error
+
+
+class MultivariateNormal(MultivariateStudentT):
+    """The normal law of a vector: `df` is inf, and `dispersion` is the covariance."""
+
+    def __init__(self, loc: ArrayLike, dispersion: ArrayLike) -> None:
+        self.__setstate__(_fields(loc, dispersion, math.inf))
+
+
+def joint_student(
+    loc: Array, structure: Covariance, unit: float, df: float
+) -> MultivariateStudentT:
+    """Wrap a freshly computed law whose dispersion is unit²·structure."""
+    if not (np.isfinite(loc).all() and np.isfinite(structure.diagonal()).all()):
+        raise out_of_range("The result")
+    kind = MultivariateNormal if math.isinf(df) else MultivariateStudentT
+    return kind._trusted(loc=loc, df=df, _structure=structure, _unit=unit)

@@ -1,0 +1,108 @@
+"""The laws of the noise: Gamma for its precision, inverse Gamma for its variance."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from blm_fn._record import Array, record
+from blm_fn.distributions.pointwise import LocationScale
+from blm_fn.distributions.special import gamma_logpdf
+from blm_fn.errors import InputError
+from blm_fn.inputs import scalars
+
+
+def _tail(shape: float, z: Array, upper: bool) -> Array:
+    tail: Array = (special.gammaincc if upper else special.gammainc)(shape, np.maximum(z, 0))
+    return tail
+
+
+def _quantile(shape: float, q: Array, upper: bool) -> Array:
+    z: Array = (special.gammainccinv if upper else special.gammaincinv)(shape, q)
+    return z
+
+
+@record
+class Gamma(LocationScale):
+    """The Gamma law with density ∝ x^(shape − 1)·exp(−rate·x).
+
+    >>> float(Gamma(shape=3.0, rate=2.0).mean())
+    1.5
+    """
+
+    shape: float
+    rate: float
+
+    def __init__(self, shape: float, rate: float) -> None:
+        shape = scalars.number(shape, "shape", above=0)
+        rate = scalars.number(rate, "rate", at_least=1e-300)
+        self.__setstate__({"shape": shape, "rate": rate})
+
+    def to_scipy(self) -> Any:
+        """The same law as a frozen `scipy.stats.gamma`."""
+        from scipy import stats
+
+        return stats.gamma(self.shape, scale=1 / self.rate)
+
+    def _affine(self) -> tuple[Array, Array]:
+        return np.asarray(0.0), np.asarray(1 / self.rate)
+
+    def _standard_logpdf(self, z: Array) -> Array:
+        return np.where((z >= 0) & (z < np.inf), gamma_logpdf(z, self.shape), -np.inf)
+
+    def _standard_tail(self, z: Array, upper: bool) -> Array:
+        return _tail(self.shape, z, upper)
+
+    def _standard_quantile(self, q: Array, upper: bool) -> Array:
+        return _quantile(self.shape, q, upper)
+
+    def _standard_draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return rng.standard_gamma(self.shape, shape)
+
+    def _standard_moments(self) -> tuple[float, float]:
+        return self.shape, math.sqrt(self.shape)
+
+
+@record
+class InverseGamma(LocationScale):
+    """The law of 1/X for X ~ Gamma(shape, rate=scale). A zero scale is a point mass at 0.
+
+    >>> float(InverseGamma(shape=3.0, scale=2.0).mean())
+    1.0
+    """
+
+    shape: float
+    scale: float
+
+    def __init__(self, shape: float, scale: float) -> None:
+        shape = scalars.number(shape, "shape", above=0)
+        self.__setstate__({"shape": shape, "scale": scalars.number(scale, "scale", at_least=0)})
+
+    def to_scipy(self) -> Any:
+        """The same law as a frozen `scipy.stats.invgamma`, which has no point masses."""
+        from scipy import stats
+
+        if self.scale == 0:
+            raise InputError("scipy has no point masses, but the scale here is 0.")
+        return stats.invgamma(self.shape, scale=self.scale)
+
+    def _affine(self) -> tuple[Array, Array]:
+        return np.asarray(0.0), np.asarray(self.scale)
+
+    def _standard_logpdf(self, z: Array) -> Array:
+        inside = (z > 1e-308) & (z < np.inf)
+        return np.where(inside, gamma_logpdf(1 / z, self.shape) - 2 * np.log(z), -np.inf)
+
+    def _standard_tail(self, z: Array, upper: bool) -> Array:
+        return _tail(self.shape, np.where(z > 0, 1 / z, np.inf), not upper)
+
+    def _standard_quantile(self, q: Array, upper: bool) -> Array:
+        return 1 / _quantile(self.shape, q, not upper)
+
+    def _standard_draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return 1 / rng.standard_gamma(self.shape, shape)
+
+    def _standard_moments(self) -> tuple[float, float]:
+        mean = 1 / (self.shape - 1) if self.shape > 1 else math.inf
+        return mean, mean / math.sqrt(self.shape - 2) if self.shape > 2 else math.inf

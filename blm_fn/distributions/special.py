@@ -1,0 +1,52 @@
+"""Log densities whose textbook forms cancel when the degrees of freedom are many."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from blm_fn._record import Array
+
+LOG_2PI = math.log(2 * math.pi)
+_STIRLING_FROM = 20.0
+
+
+def _stirling_remainder(a: Array) -> Array:
+    """log Γ(a) − (a − ½)log a + a − ½log 2π, to 1e-17 for a ≥ 20."""
+    s = (1 / a) ** 2
+    return (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s / 1188)))) / a
+
+
+def log_gamma_ratio(a: Array | float, h: float) -> Array:
+    """log Γ(a + h) − log Γ(a), for a > 0 and h ≥ 0."""
+    small, large = np.minimum(a, _STIRLING_FROM), np.maximum(a, _STIRLING_FROM)
+    stirling = (large - 0.5) * np.log1p(h / large) + h * (np.log(large + h) - 1)
+    stirling += _stirling_remainder(large + h) - _stirling_remainder(large)
+    direct = special.gammaln(small + h) - special.gammaln(small)
+    ratio: Array = np.where(np.less(a, _STIRLING_FROM), direct, stirling)
+    return ratio
+
+
+def student_logpdf(distance: Array, df: Array | float, dimension: int = 1) -> Array:
+    """The log density of the standard t, or normal if df is inf, at a distance from its centre."""
+    with np.errstate(over="ignore", divide="ignore"):
+        if np.all(np.isinf(df)):
+            return -(dimension * LOG_2PI + distance**2) / 2
+        ratio = np.abs(distance) / np.sqrt(df)
+        log_kernel = np.where(ratio < 1e100, np.log1p(ratio**2), 2 * np.log(ratio))
+    constant = log_gamma_ratio(df / 2, dimension / 2) - dimension / 2 * np.log(df * np.pi)
+    result: Array = constant - (df + dimension) / 2 * log_kernel
+    return result
+
+
+def gamma_logpdf(x: Array, shape: float) -> Array:
+    """The log density of Gamma(shape, rate 1) at x ≥ 0."""
+    result: Array
+    if shape < _STIRLING_FROM:
+        result = special.xlogy(shape - 1, x) - x - special.gammaln(shape)
+    else:
+        excess = (x - shape) / shape
+        log_ratio = np.where(np.abs(excess) < 0.5, np.log1p(excess), np.log(x / shape))
+        peak = -(LOG_2PI + math.log(shape)) / 2 - _stirling_remainder(np.asarray(shape))
+        result = (shape - 1) * log_ratio - shape * excess + peak
+    return result

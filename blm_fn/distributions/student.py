@@ -1,0 +1,149 @@
+"""Student's t and its limit, the normal, pointwise."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from blm_fn._record import Array, brief, record
+from blm_fn.distributions.pointwise import LocationScale, plain
+from blm_fn.distributions.special import student_logpdf
+from blm_fn.errors import InputError, out_of_range
+from blm_fn.inputs import arrays
+
+
+def _checked(**parameters: Array) -> dict[str, Array]:
+    try:
+        shape = np.broadcast_shapes(*(value.shape for value in parameters.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {value.shape}" for name, value in parameters.items())
+        raise InputError(f"The shapes do not broadcast: {shapes}.") from None
+    return {
+        name: plain(value if name == "df" and not value.ndim else np.broadcast_to(value, shape))
+        for name, value in parameters.items()
+    }
+
+
+class _BadIndex(InputError, IndexError):
+    """Also an `IndexError`, as Python's protocols expect."""
+
+
+def pick(values: Array, key: Any) -> Array:
+    """A copy of values[key]."""
+    try:
+        return np.array(np.asarray(values)[key])
+    except (IndexError, TypeError, ValueError, OverflowError) as error:
+        raise _BadIndex(f"Cannot index the laws with {brief(key)}: {error}") from None
+
+
+@record
+class StudentT(LocationScale):
+    """Student-t laws: (X − loc)/scale has `df` degrees of freedom.
+
+    `scale` is the classical standard error; `std()` is larger, by √(df/(df − 2)). Index it as
+    you would `loc`.
+
+    >>> law = StudentT(loc=[0.0, 10.0], scale=2.0, df=4)
+    >>> law[1]
+    StudentT(loc=10, scale=2, df=4)
+    >>> [round(float(end), 3) for end in law[1].interval(0.95)]
+    [4.447, 15.553]
+    """
+
+    loc: Array
+    scale: Array
+    df: Array
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike, df: ArrayLike) -> None:
+        self.__setstate__(
+            _checked(
+                loc=arrays.array(loc, "loc"),
+                scale=arrays.positive(scale, "scale", or_zero=True),
+                df=arrays.positive(df, "df"),
+            )
+        )
+
+    def __getitem__(self, key: Any) -> "StudentT":
+        df = pick(self.df, key) if np.ndim(self.df) else self.df
+        return student(pick(self.loc, key), pick(self.scale, key), df)
+
+    def __len__(self) -> int:
+        return len(self.loc)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["StudentT"]:
+        return (self[i] for i in range(len(self)))
+
+    def to_scipy(self) -> Any:
+        """The same laws as a frozen `scipy.stats` object, which has no point masses."""
+        from scipy import stats
+
+        if not np.all(self.scale > 0):
+            raise InputError("scipy has no point masses, but a scale here is 0. Index it out.")
+        if isinstance(self, Normal):
+            return stats.norm(self.loc, self.scale)
+        return stats.t(self.df, self.loc, self.scale)
+
+    def _affine(self) -> tuple[Array, Array]:
+        return self.loc, self.scale
+
+    def _standard_logpdf(self, z: Array) -> Array:
+        return student_logpdf(z, self.df)
+
+    def _standard_tail(self, z: Array, upper: bool) -> Array:
+        z = -z if upper else z
+        tail: Array = special.ndtr(z) if isinstance(self, Normal) else special.stdtr(self.df, z)
+        return tail
+
+    def _standard_quantile(self, q: Array, upper: bool) -> Array:
+        tail = np.minimum(q, 1 - q)
+        if isinstance(self, Normal):
+            z = special.ndtri(tail)
+        else:
+            z = special.stdtrit(self.df, tail)
+            # Older scipy stops its search at about 1e-8; one Newton step finishes it.
+            step = (special.stdtr(self.df, z) - tail) / np.exp(student_logpdf(z, self.df))
+            z = np.where(np.abs(step) < 1e-3 * np.abs(z), z - step, z)
+        distance = np.where(tail == 0, np.inf, np.where(tail == 0.5, 0.0, np.abs(z)))
+        return np.where((q < 0.5) == upper, distance, -distance)
+
+    def _standard_draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        if isinstance(self, Normal):
+            return rng.standard_normal(shape)
+        return rng.standard_t(self.df, shape)
+
+    def _standard_moments(self) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            spread = np.where(self.df > 2, 1 / np.sqrt(1 - 2 / self.df), np.inf)
+        return np.where(self.df > 1, 0.0, np.inf), np.where(self.df > 1, spread, np.nan)
+
+
+class Normal(StudentT):
+    """Normal laws: the t with `df` = inf, which is what a known λ gives.
+
+    >>> float(Normal(loc=1.0, scale=0.0).cdf(1.0))  # a point mass
+    1.0
+    """
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike) -> None:
+        checked = StudentT(loc, scale, 1.0)
+        self.__setstate__({"loc": checked.loc, "scale": checked.scale, "df": np.float64(math.inf)})
+
+    def _shown(self) -> dict[str, object]:
+        return {"loc": self.loc, "scale": self.scale}
+
+
+def student(loc: Array, scale: Array, df: Array | float) -> StudentT:
+    """Wrap freshly computed arrays, as a `Normal` if df is inf."""
+    if not (np.isfinite(loc).all() and np.isfinite(scale).all()):
+        raise out_of_range("The result")
+    if np.ndim(df):
+        df = np.broadcast_to(df, np.shape(loc))
+    kind = Normal if np.size(df) and np.isinf(np.asarray(df).flat[0]) else StudentT
+    degrees = np.float64(math.inf) if kind is Normal else plain(np.asarray(df))
+    return kind._trusted(loc=plain(loc), scale=plain(scale), df=degrees)

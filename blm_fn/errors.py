@@ -1,0 +1,54 @@
+"""The exception family, and the guard that keeps floating-point faults inside it."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+
+__all__ = ["BlmError", "BlmWarning", "ImproperError", "InputError", "NumericalError"]
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+class BlmError(Exception):
+    """Base class of every error that blm_fn raises on purpose."""
+
+
+class InputError(BlmError, ValueError):
+    """An argument breaks a rule: a wrong shape, a missing value, a size past a stated limit."""
+
+
+class ImproperError(BlmError):
+    """The prior and the data so far do not determine what was asked for."""
+
+
+class NumericalError(BlmError):
+    """The answer exists, but float64 cannot deliver it accurately."""
+
+
+class BlmWarning(UserWarning):
+    """The result is right as defined, but may not be what was wanted."""
+
+
+def out_of_range(where: str, detail: object = "overflow") -> NumericalError:
+    """The error for a result that float64 cannot hold."""
+    return NumericalError(
+        f"{where} left the range of float64 ({detail}). "
+        "Rescale the data and the prior so that their magnitudes are nearer to 1."
+    )
+
+
+def guarded(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Turn overflow and invalid operations into a `NumericalError` in place of inf or NaN."""
+
+    @functools.wraps(function)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        try:
+            with np.errstate(all="raise", under="ignore"):
+                return function(*args, **kwargs)
+        except (FloatingPointError, OverflowError, np.linalg.LinAlgError) as error:
+            raise out_of_range(function.__name__.lstrip("_"), error) from error
+
+    return call

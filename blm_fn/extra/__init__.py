@@ -1,0 +1,1 @@
+"""Thin layers over the core, one per optional dependency. Import the one you need by name."""

@@ -1,0 +1,154 @@
+"""Hypothesis strategies for priors, designs, noise structures and whole problems.
+
+Sizes and options shrink. The entries of arrays come from a drawn seed, so that the bounds on
+conditioning hold for every example.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from blm_fn import noise as structures
+from blm_fn._optional import needs
+from blm_fn._record import Array, Record, record
+from blm_fn.conjugate.beliefs import NormalGammaPrior, NormalPrior
+from blm_fn.errors import InputError
+from blm_fn.inputs import scalars
+from blm_fn.noise import Noise, covariance_of
+
+with needs("strategies"):
+    from hypothesis import strategies as st
+
+__all__ = ["Problem", "designs", "noises", "priors", "problems"]
+
+Prior: TypeAlias = NormalGammaPrior | NormalPrior
+Sizes: TypeAlias = int | tuple[int, int]
+
+_LARGEST = 2000
+
+
+@record
+class Problem(Record):
+    """A prior and data for it: `update(prior, X, y, noise=noise)`."""
+
+    prior: Prior
+    X: Array
+    y: Array
+    noise: Noise | None
+
+    @property
+    def covariance(self) -> Array:
+        """Σ as a dense (n, n) matrix, for oracles."""
+        return covariance_of(self.noise, len(self.y)).dense()
+
+
+def _sizes(sizes: Sizes, name: str) -> st.SearchStrategy[int]:
+    ends = sizes if isinstance(sizes, tuple) else (sizes, sizes)
+    if len(ends) != 2:
+        raise InputError(f"{name} must be an integer or a pair (least, most); got {sizes}.")
+    least = scalars.count(ends[0], name, at_least=1)
+    return st.integers(least, scalars.count(ends[1], name, at_least=least, at_most=_LARGEST))
+
+
+def _conditions(max_condition: float) -> st.SearchStrategy[float]:
+    most = scalars.number(max_condition, "max_condition", at_least=1, at_most=1e12)
+    return st.floats(0, 1).map(lambda power: math.pow(most, power))
+
+
+def _generators() -> st.SearchStrategy[np.random.Generator]:
+    return st.integers(0, 2**32 - 1).map(np.random.default_rng)
+
+
+def _orthonormal(rng: np.random.Generator, rows: int, columns: int) -> Array:
+    return np.linalg.qr(rng.standard_normal((rows, columns)))[0]
+
+
+def _definite(rng: np.random.Generator, size: int, condition: float) -> Array:
+    Q = _orthonormal(rng, size, size)
+    return (Q * np.geomspace(condition**-0.5, condition**0.5, size)) @ Q.T
+
+
+def _design(rng: np.random.Generator, n: int, p: int, condition: float) -> Array:
+    rank = min(n, p)
+    values = math.sqrt(n) * np.geomspace(1, 1 / condition, rank)
+    return (_orthonormal(rng, n, rank) * values) @ _orthonormal(rng, p, rank).T
+
+
+def _prior(rng: np.random.Generator, p: int, condition: float, known: bool) -> Prior:
+    mean, precision = rng.standard_normal(p), _definite(rng, p, condition)
+    alpha, beta = rng.uniform(0.5, 5, size=2)
+    if known:
+        return NormalPrior(mean, precision, alpha / beta)
+    return NormalGammaPrior(mean, precision, alpha, beta)
+
+
+def _noise(rng: np.random.Generator, n: int, condition: float, kind: str) -> Noise:
+    groups, root = rng.integers(0, 3, size=n), math.sqrt(condition)
+    if kind == "weights":
+        return structures.Weights(root ** rng.uniform(-1, 1, size=n))
+    if kind == "dense":
+        return structures.Dense(_definite(rng, n, condition))
+    if kind == "exchangeable":
+        return structures.Exchangeable((condition - 1) / (condition - 1 + n), groups)
+    if kind == "low rank":
+        factors = _orthonormal(rng, n, min(n, 2)) * math.sqrt(condition - root)
+        return structures.LowRank(root ** rng.uniform(0, 1, size=n), factors)
+    rho = float(rng.choice([-1, 1])) * (root - 1) / (root + 1)
+    return structures.AR1(rho, groups if kind == "grouped ar1" else None)
+
+
+def designs(
+    n: Sizes = (1, 20), p: Sizes = (1, 5), *, max_condition: float = 100.0
+) -> st.SearchStrategy[Array]:
+    """(n, p) matrices of full rank. A size is an integer or a pair (least, most)."""
+    parts = _generators(), _sizes(n, "n"), _sizes(p, "p"), _conditions(max_condition)
+    return st.builds(_design, *parts)
+
+
+def priors(
+    p: Sizes = (1, 5), *, known_noise: bool | None = None, max_condition: float = 100.0
+) -> st.SearchStrategy[Prior]:
+    """Proper priors: `NormalPrior` if `known_noise`, `NormalGammaPrior` if not, either if None."""
+    known = (
+        st.booleans() if known_noise is None else st.just(scalars.flag(known_noise, "known_noise"))
+    )
+    return st.builds(_prior, _generators(), _sizes(p, "p"), _conditions(max_condition), known)
+
+
+def noises(n: Sizes = (1, 20), *, max_condition: float = 100.0) -> st.SearchStrategy[Noise]:
+    """Every kind of noise structure, for n rows."""
+    kinds = st.sampled_from(["weights", "dense", "ar1", "grouped ar1", "exchangeable", "low rank"])
+    return st.builds(_noise, _generators(), _sizes(n, "n"), _conditions(max_condition), kinds)
+
+
+def problems(
+    n: Sizes = (1, 20),
+    p: Sizes = (1, 5),
+    *,
+    known_noise: bool | None = None,
+    correlated: bool = True,
+    max_condition: float = 100.0,
+) -> st.SearchStrategy[Problem]:
+    """A proper prior, a design, a response and, unless `correlated` is False, any noise or None.
+
+    `max_condition` bounds the condition numbers of the precision, X and Σ.
+    """
+    priors(p, known_noise=known_noise, max_condition=max_condition)  # refuse bad bounds at once
+    scalars.flag(correlated, "correlated")
+
+    def build(rng: np.random.Generator, prior: Prior, X: Array, noise: Any) -> Problem:
+        y = X @ (prior.mean + rng.standard_normal(X.shape[1])) + rng.standard_normal(len(X))
+        return Problem(prior, X, y, noise)
+
+    def of_shape(shape: tuple[int, int]) -> st.SearchStrategy[Problem]:
+        structured = noises(shape[0], max_condition=max_condition)
+        return st.builds(
+            build,
+            _generators(),
+            priors(shape[1], known_noise=known_noise, max_condition=max_condition),
+            designs(*shape, max_condition=max_condition),
+            st.one_of(structured, st.none()) if correlated else st.none(),
+        )
+
+    return st.tuples(_sizes(n, "n"), _sizes(p, "p")).flatmap(of_shape)

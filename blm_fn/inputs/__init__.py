@@ -1,0 +1,1 @@
+"""Checks of users' arguments, made once at the boundary. Internal."""

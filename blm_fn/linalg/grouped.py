@@ -1,0 +1,145 @@
+"""Covariances of rows that come in series or in clusters, in time and memory linear in n."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from blm_fn._record import Array, Indices, record
+from blm_fn.linalg.covariance import Covariance, Reader
+from blm_fn.linalg.triangular import recur
+
+
+@record
+class Chain(Covariance):
+    """εᵢ = linksᵢ·εᵢ₋₁ + N(0, shocksᵢ), where i runs through the rows in `order`.
+
+    A zero link starts a new series. Within a series, `order` keeps the rows' own order; None
+    means that they need no rearranging.
+    """
+
+    links: Array
+    shocks: Array
+    order: Indices | None
+
+    def _sorted(self, rows: Array) -> Array:
+        return rows if self.order is None else rows[self.order]
+
+    def _unsorted(self, rows: Array) -> Array:
+        if self.order is None:
+            return rows
+        result = np.empty_like(rows)
+        result[self.order] = rows
+        return result
+
+    def _innovations(self, rows: Array, span: slice) -> Array:
+        """Whiten consecutive sorted rows, taking the first to have no predecessor."""
+        result = np.empty_like(rows)
+        result[:1] = 0
+        np.multiply(rows[:-1], self.links[span][1:, None], out=result[1:])
+        np.subtract(rows, result, out=result)
+        result *= 1 / np.sqrt(self.shocks[span, None])
+        return result
+
+    def whiten(self, rows: Array) -> Array:
+        return self._innovations(self._sorted(rows), slice(None))
+
+    def whitened_blocks(self, read: Reader, step: int) -> Iterator[Array]:
+        for start in range(0, len(self.links), step):
+            overlap = min(start, 1)
+            span = slice(start - overlap, start + step)
+            rows = read(span if self.order is None else self.order[span])
+            yield self._innovations(rows, span)[overlap:]
+
+    def solve(self, rows: Array) -> Array:
+        scaled = self.whiten(rows) / np.sqrt(self.shocks)[:, None]
+        scaled[:-1] -= self.links[1:, None] * scaled[1:]
+        return self._unsorted(scaled)
+
+    def log_det(self) -> float:
+        return float(np.log(self.shocks).sum())
+
+    def diagonal(self) -> Array:
+        return self._unsorted(recur(self.links**2, self.shocks))
+
+    def precision_diagonal(self) -> Array:
+        result = 1 / self.shocks
+        result[:-1] += self.links[1:] ** 2 / self.shocks[1:]
+        return self._unsorted(result)
+
+    def dense(self) -> Array:
+        half = self._unsorted(recur(self.links, np.diag(self.shocks)))
+        matrix = self._unsorted(recur(self.links, half.T))
+        return (matrix + matrix.T) / 2
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        shocks = rng.standard_normal((len(self.links), count)) * np.sqrt(self.shocks)[:, None]
+        return self._unsorted(recur(self.links, shocks))
+
+    def condition(self, seen: Array) -> tuple[Array, Covariance]:
+        order = np.arange(len(self.links)) if self.order is None else self.order
+        new = np.flatnonzero(order >= len(seen))
+        resumes = (new > 0) & (order[new - 1] < len(seen))
+        links = self.links[new]
+        start = np.zeros((len(new), seen.shape[1]))
+        start[resumes] = links[resumes, None] * seen[order[new[resumes] - 1]]
+        rest = Chain(np.where(resumes, 0.0, links), self.shocks[new], order[new] - len(seen))
+        return rest._unsorted(recur(rest.links, start)), rest
+
+
+@record
+class Clusters(Covariance):
+    """Σ = own·I + shared[g]·11′ within each group g, and 0 between groups."""
+
+    own: float
+    shared: Array
+    groups: Indices
+
+    def _sums(self, rows: Array) -> Array:
+        """Each group's sum of the leading rows."""
+        groups, size = self.groups[: len(rows)], len(self.shared)
+        return np.array([np.bincount(groups, column, size) for column in rows.T], float).T
+
+    def _sizes(self, rows: int | None = None) -> Indices:
+        return np.bincount(self.groups[:rows], minlength=len(self.shared))
+
+    def _power(self, rows: Array, exponent: float) -> Array:
+        """Σ^exponent · rows: Σ scales group means by one eigenvalue and deviations by another."""
+        sizes = self._sizes()
+        means = self._sums(rows) / np.maximum(sizes, 1)[:, None]
+        scaled = means * ((self.own + sizes * self.shared) ** exponent)[:, None]
+        result: Array = (rows - means[self.groups]) * self.own**exponent + scaled[self.groups]
+        return result
+
+    def whiten(self, rows: Array) -> Array:
+        return self._power(rows, -0.5)
+
+    def solve(self, rows: Array) -> Array:
+        return self._power(rows, -1.0)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        shocks = rng.standard_normal((len(self.groups), count))
+        return self._power(shocks, 0.5) if count else shocks
+
+    def log_det(self) -> float:
+        between = np.log1p(self._sizes() * self.shared / self.own).sum()
+        return float(len(self.groups) * np.log(self.own) + between)
+
+    def diagonal(self) -> Array:
+        return self.own + self.shared[self.groups]
+
+    def precision_diagonal(self) -> Array:
+        sizes = self._sizes()
+        ratio = (self.own + (sizes - 1) * self.shared) / (self.own + sizes * self.shared)
+        result: Array = ratio[self.groups] / self.own
+        return result
+
+    def dense(self) -> Array:
+        together = self.groups[:, None] == self.groups
+        matrix: Array = self.own * np.eye(len(self.groups)) + together * self.shared[self.groups]
+        return matrix
+
+    def condition(self, seen: Array) -> tuple[Array, Covariance]:
+        gain = self.shared / (self.own + self._sizes(len(seen)) * self.shared)
+        groups = self.groups[len(seen) :]
+        shift = (gain[:, None] * self._sums(seen))[groups]
+        return shift, Clusters(self.own, self.own * gain, groups)

@@ -1,0 +1,123 @@
+"""Kernels on upper-triangular factors, A = R′R. They trust their arguments."""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from blm_fn._record import EPS, Array
+from blm_fn.errors import InputError, NumericalError
+
+
+def triangularize(rows: Array) -> Array:
+    """The square factor R with R′R = rows′rows, by Householder QR."""
+    m, p = rows.shape
+    factor = np.zeros((p, p), order="F")
+    if m and p:
+        factor[:m] = np.triu(lapack.dgeqrf(rows, lwork=32 * p)[0][:p])
+    return factor
+
+
+def append_rows(factor: Array, rows: Array) -> Array:
+    """The factor of R′R + rows′rows, in O(mp²)."""
+    p = len(factor)
+    result: Array = lapack.dtpqrt(0, min(p, 4 if p < 32 else 8 if p < 256 else 32), factor, rows)[0]
+    return result
+
+
+def remove_rows(factor: Array, rows: Array) -> Array:
+    """The factor of R′R − rows′rows = R′(I − BB′)R, where B = R⁻ᵀrows′."""
+    B = solve(factor, rows.T, transposed=True)
+    shrink, failed = try_cholesky(np.eye(len(factor)) - B @ B.T)
+    if failed is not None:
+        raise NumericalError(
+            "Removing these rows leaves a matrix that is not positive definite: they were never "
+            "added, or what remains does not determine every column. Refit the rows to keep."
+        )
+    return shrink @ factor
+
+
+def try_cholesky(matrix: Array, *, overwrite: bool = False) -> tuple[Array, int | None]:
+    """The Cholesky factor, from the upper triangle, and the row where it broke down, if any."""
+    factor, info = lapack.dpotrf(matrix, overwrite_a=overwrite)
+    return factor, (info - 1 if info else None)
+
+
+def solve(factor: Array, rhs: Array, *, transposed: bool = False) -> Array:
+    """R⁻¹rhs, or R⁻ᵀrhs, for a vector or a matrix."""
+    if rhs.size == 0:
+        return np.zeros(rhs.shape)
+    result: Array
+    if rhs.ndim == 1:
+        result = blas.dtrsv(factor, rhs, trans=transposed)
+    elif rhs.flags.c_contiguous:  # solving from the right saves a transposed copy
+        result = blas.dtrsm(1.0, factor, rhs.T, side=1, trans_a=not transposed).T
+    else:
+        result = blas.dtrsm(1.0, factor, rhs, trans_a=transposed)
+    return result
+
+
+def invert(factor: Array) -> Array:
+    """R⁻¹, for a factor with no zero on its diagonal."""
+    inverse: Array = lapack.dtrtri(factor)[0]
+    return inverse
+
+
+def inverse_factor(factor: Array) -> Array:
+    """The factor of (R′R)⁻¹: from a precision to a covariance, or back."""
+    return triangularize(invert(factor).T)
+
+
+def log_det(factor: Array) -> float:
+    """log|R′R|."""
+    return 2 * float(np.log(np.abs(factor.diagonal())).sum())
+
+
+def column_norms(matrix: Array) -> Array:
+    """The length of each column, free of overflow and underflow."""
+    norms: Array = np.hypot.reduce(matrix, axis=0, initial=0.0)
+    return norms
+
+
+def row_squares(matrix: Array) -> Array:
+    """The squared length of each row: the diagonal of MM′."""
+    squares: Array = np.einsum("...j,...j->...", matrix, matrix)
+    return squares
+
+
+def semidefinite_root(matrix: Array, name: str) -> Array:
+    """Rows B, as many as the rank, with B′B = `matrix`, whatever the units of its columns."""
+    diagonal = matrix.diagonal()
+    live = diagonal > 0
+    scale = np.sqrt(diagonal[live])
+    if (stray := matrix[~live].any(axis=1)).any():
+        raise indefinite(name, int(np.flatnonzero(~live)[np.argmax(stray)]))
+    if np.count_nonzero(matrix) == len(scale):
+        return np.diag(np.sqrt(diagonal))[live]
+    correlation = matrix[np.ix_(live, live)] / scale / scale[:, None]
+    values, vectors = np.linalg.eigh(correlation)
+    rounding = 2 * len(values) * EPS * values[-1]
+    factor, failed = try_cholesky(correlation)
+    if values[0] < -16 * rounding:
+        raise indefinite(name, int(np.flatnonzero(live)[-1 if failed is None else failed]))
+    if values[0] <= rounding or failed is not None:
+        factor = (vectors * np.sqrt(np.abs(values))).T[values > rounding]
+    root = np.zeros((len(factor), len(matrix)))
+    root[:, live] = factor * scale
+    return root
+
+
+def indefinite(name: str, row: int) -> InputError:
+    """The error for a matrix that gives some combination a negative variance."""
+    return InputError(
+        f"{name} must be positive semidefinite, but is indefinite; it fails at row and column "
+        f"{row}. Check that row's diagonal entry against its other entries."
+    )
+
+
+def recur(links: Array, inputs: Array) -> Array:
+    """The solution of xᵢ = linksᵢ·xᵢ₋₁ + inputsᵢ along the first axis, with x₋₁ = 0."""
+    if inputs.size == 0:
+        return inputs.copy()
+    band = np.zeros((2, len(links)), order="F")
+    band[1, :-1] = -links[1:]
+    result: Array = lapack.dtbtrs(band, inputs.reshape(len(links), -1), uplo="L", diag="U")[0]
+    return result.reshape(inputs.shape)

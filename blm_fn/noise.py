@@ -1,0 +1,193 @@
+"""Structures for Σ, the covariance of the errors in units of 1/λ.
+
+Pass one as `noise=`. Only `Dense` forms an n × n matrix; the others cost time and memory linear
+in n. With `given=`, a structure spans the rows already seen followed by the new ones.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blm_fn._record import Array, Indices, Mask, Record, record
+from blm_fn.errors import InputError, guarded
+from blm_fn.inputs import arrays, scalars
+from blm_fn.linalg import low_rank_parts
+from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Woodbury
+from blm_fn.linalg.grouped import Chain, Clusters
+from blm_fn.linalg.triangular import semidefinite_root
+
+__all__ = ["AR1", "Dense", "Exchangeable", "LowRank", "Noise", "Weights"]
+
+
+class Noise(Record, ABC):
+    """Any of the noise structures; for annotations and `isinstance`."""
+
+    @abstractmethod
+    def _size(self) -> int | None:
+        """The number of rows described, or None if any number will do."""
+
+    @abstractmethod
+    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
+        """The operator for those of the n rows that are kept."""
+
+
+def covariance_of(
+    noise: Noise | None, n: int, keep: Mask | None = None, seen: int = 0
+) -> Covariance:
+    """Check a `noise` argument against n rows, `seen` of them given, and return its operator."""
+    if noise is None:
+        return Diagonal(n if keep is None else int(keep.sum()))
+    if not isinstance(noise, Noise):
+        wanted = "a structure from blm.noise, such as Weights(w) or Dense(covariance)"
+        raise scalars.wrong_type(noise, "noise", wanted)
+    if noise._size() not in (None, n):
+        parts = f" ({seen} given, followed by {n - seen} new)" if seen else ""
+        raise InputError(f"noise describes {noise._size()} rows, but there are {n}{parts}.")
+    return noise._covariance(n, slice(None) if keep is None else keep)
+
+
+@record
+class Weights(Noise):
+    """Independent errors with Σ = diag(1/w), for positive weights `w` of shape (n,).
+
+    >>> Weights([1, 4])
+    Weights(w=[1, 4])
+    """
+
+    w: Array
+
+    def __init__(self, w: ArrayLike) -> None:
+        self.__setstate__({"w": np.atleast_1d(arrays.positive(w, "The weight w", 0, 1))})
+
+    def _size(self) -> int:
+        return len(self.w)
+
+    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
+        variances = 1 / self.w[keep]
+        return Diagonal(len(variances), variances)
+
+
+@record
+class Dense(Noise):
+    """Any (n, n) covariance Σ, factorised once.
+
+    It may be singular where only a prediction is asked of it, as when a new row repeats a given
+    one. Rows that are absorbed need it to be positive definite.
+
+    >>> Dense([[1.0, 0.5], [0.5, 1.0]])
+    Dense(covariance=<2 x 2 array>)
+    """
+
+    covariance: Array
+
+    @guarded
+    def __init__(self, covariance: ArrayLike) -> None:
+        self.__setstate__({"covariance": arrays.symmetric(covariance, "covariance")})
+        if self._whole().cholesky[1] is not None:
+            semidefinite_root(self.covariance, "covariance")
+
+    def _whole(self) -> Full:
+        if "_full" not in self.__dict__:
+            self.__dict__["_full"] = Full(self.covariance)
+        full: Full = self.__dict__["_full"]
+        return full
+
+    def _size(self) -> int:
+        return len(self.covariance)
+
+    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
+        if isinstance(keep, slice):
+            return self._whole()
+        return Full(self.covariance[np.ix_(keep, keep)])
+
+
+@record
+class AR1(Noise):
+    """Correlation ρ^|i − j| between rows i and j, with −1 < ρ < 1.
+
+    With `groups`, one label per row, each group is an independent series in the order of its
+    rows, and groups may be interleaved. A row dropped as missing still takes its time step.
+
+    >>> AR1(0.8, groups=["a", "b", "a"])
+    AR1(rho=0.8, groups=[0, 1, 0])
+    """
+
+    rho: float
+    groups: Indices | None
+
+    def __init__(self, rho: float, groups: ArrayLike | None = None) -> None:
+        rho = scalars.number(rho, "rho", above=-1, below=1)
+        codes = None if groups is None else arrays.group_codes(groups, "groups")
+        self.__setstate__({"rho": rho, "groups": codes})
+
+    def _size(self) -> int | None:
+        return None if self.groups is None else len(self.groups)
+
+    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
+        order = None if self.groups is None else np.argsort(self.groups, kind="stable")
+        if isinstance(keep, slice):
+            links = np.full(n, self.rho)
+        else:
+            times = np.flatnonzero(keep if order is None else keep[order])
+            links = self.rho ** np.diff(times, prepend=-1)
+            order = None if order is None else (np.cumsum(keep) - 1)[order[times]]
+        links[:1] = 0
+        if self.groups is not None:
+            links[1:][np.diff(self.groups[keep][order]) != 0] = 0
+        return Chain(links, (1 - links) * (1 + links), order)
+
+
+@record
+class Exchangeable(Noise):
+    """Correlation ρ between any two rows of a group, and none between groups.
+
+    `groups` has one label per row. With m rows in the largest group, −1/(m − 1) < ρ < 1.
+
+    >>> Exchangeable(0.3, [7, 7, 9])
+    Exchangeable(rho=0.3, groups=[0, 0, 1])
+    """
+
+    rho: float
+    groups: Indices
+
+    def __init__(self, rho: float, groups: ArrayLike) -> None:
+        rho = scalars.number(rho, "rho", above=-1, below=1)
+        codes = arrays.group_codes(groups, "groups")
+        largest = int(np.bincount(codes, minlength=1).max())
+        if (1 - rho) + largest * rho <= 1e-14:
+            raise InputError(
+                f"rho must be above -1/{largest - 1} for a group of {largest} rows to have a "
+                f"positive definite covariance; got {rho!r}."
+            )
+        self.__setstate__({"rho": rho, "groups": codes})
+
+    def _size(self) -> int:
+        return len(self.groups)
+
+    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
+        shared = np.full(self.groups.max(initial=-1) + 1, self.rho)
+        return Clusters(1 - self.rho, shared, self.groups[keep])
+
+
+@record
+class LowRank(Noise):
+    """Σ = D + ZZ′: a positive `diagonal`, a number or (n,), and `factors` Z of shape (n, k).
+
+    >>> LowRank(1.0, [[1.0], [2.0]])
+    LowRank(diagonal=[1, 1], factors=<2 x 1 array>)
+    """
+
+    diagonal: Array
+    factors: Array
+
+    def __init__(self, diagonal: ArrayLike, factors: ArrayLike) -> None:
+        d, Z = low_rank_parts(diagonal, factors)
+        self.__setstate__({"diagonal": d, "factors": Z})
+
+    def _size(self) -> int:
+        return len(self.diagonal)
+
+    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
+        variances = self.diagonal[keep]
+        return Woodbury(Diagonal(len(variances), variances), self.factors[keep])

@@ -1,0 +1,122 @@
+"""Digits against 100-digit arithmetic, on designs that cost other methods theirs."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import blm_fn as blm
+from blm_fn.conjugate import summary
+from blm_fn.conjugate.rows import read_rows
+from blm_fn.extra.strategies import designs
+from tests.helpers import close, digits, exact_least_squares, with_ones
+
+
+def years(rng, n):
+    X = np.vander(rng.uniform(1950, 2020, n), 5, increasing=True)
+    return X, np.sin(X[:, 1] / 10) + rng.normal(size=n)
+
+
+def timestamps(rng, n):
+    t = 1.7e9 + rng.uniform(0, 600, n)
+    return np.c_[t, rng.normal(size=n), np.ones(n)], 0.01 * (t - t[0]) + rng.normal(size=n)
+
+
+def mixed_units(rng, n):
+    X = (rng.normal(size=(n, 3)) + 5) * [1e-6, 1, 1e6]
+    return X, X @ [1e6, 1, 1e-6] + rng.normal(size=n)
+
+
+def far_from_zero(rng, n):
+    x = rng.normal(size=n)
+    return with_ones(x), 1e12 + x + rng.normal(size=n)
+
+
+def almost_no_noise(rng, n):
+    X = with_ones(rng.normal(size=n), rng.normal(size=n))
+    return X, X @ [1, 1e-9, 3] + 1e-11 * rng.normal(size=n)
+
+
+FAMILIES = [years, timestamps, mixed_units, far_from_zero, almost_no_noise]
+
+
+@settings(max_examples=12)
+@pytest.mark.parametrize("family", FAMILIES)
+@given(st.integers(0, 2**32), st.integers(10, 60), st.sampled_from(["plain", "weights", "ridge"]))
+def test_a_batch_update_has_every_digit(family, seed, n, variant):
+    rng = np.random.default_rng(seed)
+    X, y = family(rng, n)
+    p, ridge = X.shape[1], 2.0**-20 if variant == "ridge" else 0
+    weights = 4.0 ** rng.integers(-3, 4, n) if variant == "weights" else None
+    noise = None if weights is None else blm.noise.Weights(weights)
+    posterior = blm.update(blm.NormalGammaPrior(np.zeros(p), ridge, 0, 0), X, y, noise=noise)
+    theta, ss, _ = exact_least_squares(X, y, weights, ridge)
+    assert digits(posterior.mean, theta) > 14.5
+    assert digits(2 * posterior.beta, ss) > 14
+
+
+@settings(max_examples=25)
+@given(designs(n=(8, 25), p=(2, 6), max_condition=1e12))
+def test_digits_hold_at_any_condition_number(X):
+    y = np.cos(np.arange(len(X)))
+    posterior = blm.update(blm.reference_prior(X.shape[1]), X, y)
+    assert digits(posterior.mean, exact_least_squares(X, y)[0]) > 14
+
+
+def tiled(X, y, times=1024):
+    """Many rows whose exact answer is that of a few, shuffled."""
+    order = np.random.default_rng(0).permutation(times * len(y)) % len(y)
+    return X[order], y[order]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_long_data_keeps_twelve_digits(family, rng):
+    X, y = family(rng, 80)
+    theta, ss, _ = exact_least_squares(X, y)
+    posterior = blm.update(blm.reference_prior(X.shape[1]), *tiled(X, y))
+    assert digits(posterior.mean, theta) > 12
+    assert digits(2 * posterior.beta / 1024, ss) > 12
+
+
+def test_nothing_jumps_where_the_routes_meet(rng):
+    base, routes = rng.normal(size=(60, 3)), set()
+    for gap in np.geomspace(1, 1e-4, 13):
+        X = with_ones(base[:, 0] + 300, base[:, 0] + gap * base[:, 1])
+        y = X @ [1, 2, 3] + base[:, 2]
+        theta, ss, diagonal = exact_least_squares(X, y)
+        long = tiled(X, y)
+        routes.add(np.isfinite(summary.summarize(read_rows(*long, 3, None, None)).error))
+        law = blm.marginal(blm.update(blm.reference_prior(3), *long))
+        assert digits(law.loc, theta) > 12
+        assert digits(law.scale, np.sqrt(diagonal * ss / law.df)) > 11
+    assert routes == {True, False}
+
+
+@pytest.mark.parametrize("p", [4, 40, 120])
+def test_uncentred_columns_take_the_gram_route_and_agree_with_lapack(p, rng):
+    Z = rng.normal(size=(40_000, p - 1))
+    X, y = with_ones(2000 + 10 * Z), Z.sum(axis=1) + rng.normal(size=len(Z))
+    assert np.isfinite(summary.summarize(read_rows(X, y, p, None, None)).error)
+    posterior = blm.update(blm.reference_prior(p), X, y)
+    theta, ss = np.linalg.lstsq(with_ones(X[:, 1:] - 2000), y, rcond=None)[:2]
+    close(posterior.mean[1:], theta[1:], 1e-12)
+    close(2 * posterior.beta, ss[0], 1e-13)
+
+
+@pytest.mark.parametrize("size", [1e-170, 1e-120, 1e120])
+@pytest.mark.parametrize("n", [50, 80_000])
+def test_extreme_units_are_only_units(size, n, rng):
+    X, y = rng.normal(size=(n, 2)), rng.normal(size=n)
+    plain = blm.marginal(blm.update(blm.reference_prior(2), X, y))
+    by_y = blm.marginal(blm.update(blm.reference_prior(2), X, y * size))
+    close([by_y.loc / size, by_y.scale / size], [plain.loc, plain.scale])
+    by_x = blm.marginal(blm.update(blm.reference_prior(2), X * [1, size], y))
+    close([by_x.loc * [1, size], by_x.scale * [1, size]], [plain.loc, plain.scale])
+
+
+def test_a_column_that_the_pilot_rows_miss(rng):
+    X = with_ones(rng.normal(size=100_000), np.arange(100_000) == 54_321)
+    y = X @ [1, 2, 1e6] + rng.normal(size=len(X))
+    close(
+        blm.update(blm.reference_prior(3), X, y).mean, np.linalg.lstsq(X, y, rcond=None)[0], 1e-13
+    )
