@@ -135,16 +135,35 @@ def solve(state: State) -> Solution:
     return Solution(state, Minimum(factor.origin, gap.root @ explained, rho), gap)
 
 
+class History(NamedTuple):
+    """What a fresh ledger carries over: the row count and the log evidence, if there is one."""
+
+    n: int = 0
+    evidence: float | None = 0.0
+    improper: bool = False
+
+
+def history(solution: Solution) -> History:
+    """The past of a belief that is about to be discounted."""
+    state = solution.state
+    if state.n == 0:
+        return History()
+    try:
+        return History(state.n, log_evidence(solution), state.ledger.improper)
+    except BlmError:
+        return History(state.n, None, True)
+
+
 def start(
     factor: Factor,
     names: Names,
     alpha: float,
     beta: float,
     noise_precision: float | None,
-    after: Solution | None = None,
+    past: History = History(),  # noqa: B008
 ) -> State:
-    """A state with a fresh ledger. It carries on the row count and evidence of `after`."""
-    n = 0 if after is None else after.state.n
+    """A state with a fresh ledger. The factor's own minimum is moved into β."""
+    n = past.n
     blank = Ledger(n, alpha, beta, noise_precision, 0, 0.0, False)
     solution = solve(State(factor, n, names, blank))
     R, z, flat = factor.R, factor.z, 0
@@ -155,14 +174,8 @@ def start(
         kept = triangular.triangularize((gap.range.T @ R).T)
         volume = (triangular.log_det(kept) + flat * (LOG_2PI - math.log(noise_precision or 1))) / 2
     beta = 0.0 if noise_precision else solution.beta
-    improper = flat > 0 or not (noise_precision or (alpha > 0 and beta > 0))
-    offset: float | None = volume
-    if after is not None and n > 0:
-        improper |= after.state.ledger.improper
-        try:
-            offset = volume + log_evidence(after)
-        except BlmError:
-            offset = None
+    improper = past.improper or flat > 0 or not (noise_precision or (alpha > 0 and beta > 0))
+    offset = None if past.evidence is None else past.evidence + volume
     ledger = Ledger(n, alpha, beta, noise_precision, flat, offset, improper)
     return State(assemble(R, factor.origin, z), n, names, ledger)
 

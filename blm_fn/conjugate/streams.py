@@ -20,7 +20,7 @@ from blm_fn.conjugate.factor import (
     weighted,
 )
 from blm_fn.conjugate.rows import Data, read_rows
-from blm_fn.conjugate.state import State, solve, start, with_log_det
+from blm_fn.conjugate.state import State, history, solve, start, with_log_det
 from blm_fn.conjugate.summary import summarize
 from blm_fn.conjugate.updating import whitened_about
 from blm_fn.errors import InputError, NumericalError, guarded
@@ -216,4 +216,6 @@ def forget(belief: Belief, factor: float, *, toward: Belief) -> Any:
     mixed = combine(weighted(state.factor, kept), weighted(other, 1 - kept))
     alpha = 0.0 if known else kept * state.alpha + (1 - kept) * target.alpha
     beta = kept * state.ledger.beta + (1 - kept) * target.ledger.beta
-    return posterior_of(start(mixed, state.names or target.names, alpha, beta, known, solve(state)))
+    return posterior_of(
+        start(mixed, state.names or target.names, alpha, beta, known, history(solve(state)))
+    )

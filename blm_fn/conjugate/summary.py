@@ -68,13 +68,16 @@ def _uncentred(shifted: Array, shift: _Shift) -> Factor:
     return Factor(triangular.triangularize(rows[rows.any(axis=1)]), shift.origin)
 
 
+def spread_rows(n: int, size: int) -> Indices:
+    """`size` of n rows, in golden-ratio steps: unlike a stride, they cannot follow a period."""
+    return np.sort(np.arange(size) * 0.6180339887498949 % 1 * n).astype(np.intp)
+
+
 def _pilot(rows: Rows) -> tuple[Array, Array, Array]:
     """Rows spread through the data, and weights that sum to 1."""
     n, p = rows.X.shape
     size = max(2048, 16 * p)
-    # Golden-ratio steps cannot fall in with a period in the data, as a stride can.
-    index = np.sort(np.arange(size) * 0.6180339887498949 % 1 * n).astype(np.intp)
-    chosen = slice(None) if n <= size else index
+    chosen = slice(None) if n <= size else spread_rows(n, size)
     X, y, weights = rows.X[chosen], rows.y[chosen], np.ones(min(n, size))
     if isinstance(rows.covariance, Diagonal):
         variances = rows.covariance.diagonal()[chosen]

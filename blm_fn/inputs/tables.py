@@ -81,7 +81,7 @@ def read_design(
             matrix = matrix.reshape((0, p or 0) if empty else (1, -1) if as_row else (-1, 1))
     if matrix.ndim != 2 or matrix.shape[1] == 0 or p not in (None, matrix.shape[1]):
         hint = " A vector is read as one row." if len(shape) == 1 else ""
-        if len(shape) == 2 and shape[1] + 1 == p:
+        if name == "X" and len(shape) == 2 and shape[1] + 1 == p:
             hint = " No intercept is added for you: include a column of ones if the model has one."
         raise InputError(f"{name} must have shape (n, {p or 'p'}); got {shape}.{hint}")
     if p is None:

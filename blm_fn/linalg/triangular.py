@@ -16,6 +16,11 @@ def triangularize(rows: Array) -> Array:
     return factor
 
 
+def triangularize_graded(rows: Array) -> Array:
+    """`triangularize` for rows of very different sizes: with the large first, the small survive."""
+    return triangularize(rows[np.argsort(-np.abs(rows).max(axis=1), kind="stable")])
+
+
 def append_rows(factor: Array, rows: Array) -> Array:
     """The factor of R′R + rows′rows, in O(mp²)."""
     p = len(factor)
@@ -63,7 +68,7 @@ def invert(factor: Array) -> Array:
 
 def inverse_factor(factor: Array) -> Array:
     """The factor of (R′R)⁻¹: from a precision to a covariance, or back."""
-    return triangularize(invert(factor).T)
+    return triangularize_graded(invert(factor).T)
 
 
 def log_det(factor: Array) -> float:

@@ -1,0 +1,28 @@
+"""Gaussian processes and kriging, with the trend and the process variance integrated out.
+
+y(s) = x(s)′θ + f(s) + ε,   Cov(f + ε) = (K + nugget·I)/λ
+"""
+
+from blm_fn.gp.kernels import Kernel, Periodic
+from blm_fn.gp.locations import lonlat
+from blm_fn.gp.prediction import latent, loo, predictive
+from blm_fn.gp.process import Posterior, Prior, update
+from blm_fn.gp.radial import Custom, Exponential, Matern, SquaredExponential
+from blm_fn.gp.tuning import tune
+
+__all__ = [
+    "Custom",
+    "Exponential",
+    "Kernel",
+    "Matern",
+    "Periodic",
+    "Posterior",
+    "Prior",
+    "SquaredExponential",
+    "latent",
+    "lonlat",
+    "loo",
+    "predictive",
+    "tune",
+    "update",
+]

@@ -1,0 +1,239 @@
+"""A Gaussian process before and after data: the core's update, with Σ = K + nugget·I."""
+
+import math
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from blm_fn._record import EPS, Array, Names, Record, record
+from blm_fn.conjugate import beliefs
+from blm_fn.conjugate.beliefs import Belief, posterior_of, reference_prior, state_of
+from blm_fn.conjugate.diagnostics import residuals
+from blm_fn.conjugate.rows import Data, Rows
+from blm_fn.conjugate.state import State, solve
+from blm_fn.conjugate.updating import absorb_rows
+from blm_fn.errors import InputError, NumericalError, guarded
+from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel, checked_kernel
+from blm_fn.gp.locations import read_locations
+from blm_fn.inputs import arrays, scalars, tables
+from blm_fn.linalg import triangular
+from blm_fn.linalg.covariance import Rooted
+
+_WORST_CONDITION = 1e13
+_WORST_ERROR = 1e-6
+"""The estimated error of a prediction, relative to the residuals, past which a fit is refused."""
+
+
+@record
+class Prior(Record):
+    """A process with Σ = kernel + nugget·I, in units of the process variance 1/λ.
+
+    `trend` is a core prior for the trend's coefficients and for λ. The default is the reference
+    prior: flat in a constant, or in the columns of the `X` given to `update`.
+
+    >>> from blm_fn import gp
+    >>> Prior(gp.Matern(2.0), nugget=0.1)
+    Prior(kernel=Matern(length=2, nu=1.5), nugget=0.1)
+    """
+
+    kernel: Kernel
+    nugget: float
+    trend: Belief | None
+
+    def __init__(self, kernel: Kernel, nugget: float = 0.0, trend: Belief | None = None) -> None:
+        if trend is not None:
+            state_of(trend, "trend")
+        nugget = scalars.number(nugget, "nugget", at_least=0)
+        self.__setstate__({"kernel": checked_kernel(kernel), "nugget": nugget, "trend": trend})
+
+
+class Sites(NamedTuple):
+    """Checked observations."""
+
+    locations: Array
+    y: Array
+    X: Array
+    measurement_variance: Array
+    axes: Names
+    names: Names
+
+
+@record
+class Posterior(Record):
+    """A process after data, from `update`. `trend` is a core posterior, and holds the evidence."""
+
+    prior: Prior
+    trend: beliefs.Posterior = attrs.field(eq=False)
+    _sites: Sites
+    _factor: Array = attrs.field(eq=False)  # of Σ
+    _whitened: Array = attrs.field(eq=False)  # [X, y − Xθₙ]
+
+    @property
+    def locations(self) -> Array:
+        """The (n, d) points observed."""
+        return self._sites.locations
+
+    @property
+    def y(self) -> Array:
+        """The (n,) values observed."""
+        return self._sites.y
+
+    def _shown(self) -> dict[str, object]:
+        return {"n": len(self.y), "kernel": self.prior.kernel, "nugget": self.prior.nugget}
+
+
+def prior_of(belief: object) -> Prior:
+    """The prior of an argument that must be a process."""
+    if isinstance(belief, Posterior):
+        return belief.prior
+    return scalars.instance(belief, Prior, "belief", "a gp.Prior or a gp.Posterior")
+
+
+def trend_prior(prior: Prior, p: int) -> State:
+    """The state that the trend starts from."""
+    return state_of(reference_prior(p) if prior.trend is None else prior.trend)
+
+
+def read_points(
+    belief: Prior | Posterior, locations: Data, X: Data
+) -> tuple[Array, Array, Names, Names]:
+    """Locations and the trend's design there, with the names of both."""
+    prior = prior_of(belief)
+    if isinstance(belief, Posterior):
+        seen = belief._sites
+        points, axes = read_locations(locations, seen.locations.shape[1], seen.axes)
+        p, names, constant = seen.X.shape[1], seen.names, bool((seen.X == 1).all())
+    else:
+        points, axes = read_locations(locations, None, None)
+        state = None if prior.trend is None else state_of(prior.trend)
+        p, names, constant = (state.p, state.names, True) if state else (0, None, True)
+    prior.kernel._require_dimension(points.shape[1])
+    if X is None:
+        if p > 1 or not constant:
+            raise InputError(f"X is needed: the trend has {p} columns that are not just ones.")
+        return points, np.ones((len(points), 1)), axes, names
+    design, names = tables.read_design(X, p or None, names, vector_is_row=len(points) == 1)
+    tables.require_paired({"locations": (locations, points), "X": (X, design)})
+    arrays.require_finite(design, "X", names)
+    return points, design, axes, names
+
+
+def read_sites(
+    belief: Prior | Posterior, locations: Data, y: Data, X: Data, measurement_variance: Data
+) -> Sites:
+    """Check new observations, and return a copy of them after those that the belief holds."""
+    points, design, axes, names = read_points(belief, locations, X)
+    values = tables.read_response(y)
+    extra = arrays.positive(measurement_variance, "measurement_variance", 0, 1, or_zero=True)
+    extra = extra if extra.ndim else np.full(len(values), extra)
+    paired = {"locations": (locations, points), "y": (y, values), "X": (X, design)}
+    tables.require_paired(paired | {"measurement_variance": (measurement_variance, extra)})
+    arrays.require_finite(values, "y")
+    new = points, values, design, extra
+    old = belief._sites[:4] if isinstance(belief, Posterior) else [part[:0] for part in new]
+    size = len(old[1]) + len(values)
+    scalars.afford_square(size, "A Gaussian process on these points", "Thin or tile the data.")
+    a, b, c, d = (np.concatenate(pair) for pair in zip(old, new, strict=True))
+    return Sites(a, b, c, d, axes, names)
+
+
+def half_covariance(kernel: Kernel, locations: Array, diagonal: Array) -> Array:
+    """K + diag(diagonal), with only the upper triangle filled in, as LAPACK needs."""
+    n = len(locations)
+    lower, step = np.zeros((n, n)), max(BLOCK_ENTRIES // n, 8)
+    for start in range(0, n, step):
+        stop = start + step
+        lower[start:stop, :stop] = kernel._matrix(locations[start:stop], locations[:stop])
+    lower[np.diag_indices(n)] += diagonal
+    return lower.T
+
+
+def require_distinct(locations: Array, noise: Array) -> None:
+    """Refuse two noiseless observations at one place."""
+    exact = np.flatnonzero(noise == 0)
+    order = exact[np.lexsort(locations[exact].T)]
+    if (same := ~np.diff(locations[order], axis=0).any(axis=1)).any():
+        first, second = order[np.argmax(same) :][:2]
+        raise InputError(
+            f"locations repeats a point, in rows {first} and {second} of all the data so far, and "
+            "without a nugget a point has only one value. Add one: gp.Prior(kernel, nugget=1e-4)."
+        )
+
+
+def _ill_conditioned(prior: Prior, n: int, symptom: str) -> NumericalError:
+    enough = 10.0 ** math.ceil(
+        math.log10(max(n * 1e-10 * prior.kernel._variance(), 10 * prior.nugget))
+    )
+    return NumericalError(
+        f"The kernel matrix is too near to singular for float64 ({symptom}): the points are close "
+        f"for so smooth a kernel, or it is not positive definite. Use nugget={enough:g} or more, "
+        "a shorter length or a rougher kernel."
+    )
+
+
+def _extended_factor(prior: Prior, sites: Sites, old: Array) -> Array:
+    """The factor of all of Σ from that of its leading block, in O(n²k) for k new points."""
+    n, total, kernel = len(old), len(sites.y), prior.kernel
+    noise, new = prior.nugget + sites.measurement_variance, sites.locations[n:]
+    require_distinct(sites.locations, noise)
+    corner = half_covariance(kernel, new, noise[n:])
+    if n:
+        cross = triangular.solve(old, kernel._between(new, sites.locations[:n]).T, transposed=True)
+        corner = blas.dsyrk(-1.0, cross, 1.0, corner, trans=1, overwrite_c=1)
+    factor, failed = triangular.try_cholesky(corner, overwrite=True)
+    if failed is not None:
+        raise _ill_conditioned(prior, total, f"row {n + failed} is fixed by the rows before it")
+    if n:
+        corner, factor = factor, np.zeros((total, total), order="F")
+        factor[:n, :n], factor[:n, n:], factor[n:, n:] = old, cross, corner
+    # Rounding perturbs each entry by eps·k(0), so that is what Σ⁻¹ is measured against.
+    floor = kernel._variance() / _WORST_CONDITION
+    if noise.min() < floor and lapack.dpocon(factor, 1.0)[0] < floor:
+        raise _ill_conditioned(prior, total, f"condition number above {_WORST_CONDITION:g}")
+    return factor
+
+
+def rows_of(sites: Sites, factor: Array) -> Rows:
+    """The observations as the core sees them."""
+    return Rows(sites.X, sites.y, Rooted(factor, is_factor=True), sites.names)
+
+
+def fit(prior: Prior, sites: Sites, old: Array) -> Posterior:
+    """The posterior on all the sites, given the factor of Σ on the first of them."""
+    factor = _extended_factor(prior, sites, old)
+    rows = rows_of(sites, factor)
+    state = absorb_rows(trend_prior(prior, sites.X.shape[1]), rows)
+    r = residuals(solve(state), rows)
+    whitened = rows.covariance.whiten(np.asfortranarray(np.column_stack([sites.X, r])))
+    weights = triangular.solve(factor, whitened[:, -1])
+    if EPS * prior.kernel._variance() * blas.dnrm2(weights) > _WORST_ERROR * np.abs(r).max():
+        raise _ill_conditioned(prior, len(r), "predictions would have fewer than 6 digits")
+    return Posterior(prior, posterior_of(state), sites, factor, whitened)
+
+
+@guarded
+def update(
+    belief: Prior | Posterior,
+    locations: Data,
+    y: Data,
+    X: Data = None,
+    *,
+    measurement_variance: Data = 0.0,
+) -> Posterior:
+    """Condition on values `y` (n,) at `locations` (n, d); a vector is n points on a line.
+
+    `X` (n, p) is the trend's design, ones by default. `measurement_variance`, a number or (n,),
+    adds to the nugget for these rows alone, in the same units. A posterior takes k more points
+    in O(n²k). The limit is 20,000 points in all.
+
+    >>> from blm_fn import gp
+    >>> update(Prior(gp.Matern(2.0)), [0, 1, 3], [1.0, 2.0, 0.0])
+    Posterior(n=3, kernel=Matern(length=2, nu=1.5), nugget=0)
+    """
+    sites = read_sites(belief, locations, y, X, measurement_variance)
+    old = belief._factor if isinstance(belief, Posterior) else np.zeros((0, 0))
+    if len(sites.y) == len(old):
+        return belief  # type: ignore[return-value]
+    return fit(prior_of(belief), sites, old)
