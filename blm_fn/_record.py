@@ -39,7 +39,8 @@ def brief(value: object) -> str:
             return f"<{' x '.join(map(str, value.shape))} array>"
         return "[" + ", ".join(map(brief, value[:6].tolist())) + ", ..." * (len(value) > 6) + "]"
     if isinstance(value, tuple):
-        return "(" + ", ".join(map(brief, value[:6])) + ", ..." * (len(value) > 6) + ")"
+        end = ", ...)" if len(value) > 6 else ",)" if len(value) == 1 else ")"
+        return "(" + ", ".join(map(brief, value[:6])) + end
     text = f"{value:.6g}" if isinstance(value, float) else repr(value)
     return text if len(text) <= 160 else text[:157] + "..."
 

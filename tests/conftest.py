@@ -1,6 +1,10 @@
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+from blm_fn.dlm import loops
 
 settings.register_profile(
     "seeded",
@@ -16,3 +20,12 @@ settings.load_profile("seeded")
 @pytest.fixture
 def rng():
     return np.random.default_rng(20240603)
+
+
+@pytest.fixture(params=["compiled", "numpy"])
+def backend(request, monkeypatch):
+    """Run a test of the dynamic models with numba, and again as if it were not installed."""
+    if request.param == "numpy":
+        monkeypatch.setitem(sys.modules, "numba", None)
+    assert loops.fastest().__name__.endswith("compiled") == (request.param == "compiled")
+    return request.param

@@ -15,7 +15,7 @@ def close(actual, expected, tolerance=1e-10, *, floor=0.0):
     actual, expected = np.asarray(actual, float), np.asarray(expected, float)
     assert actual.shape == expected.shape
     error = np.abs(actual - expected).max(initial=0)
-    assert error <= tolerance * np.abs(expected).max(initial=floor), (error, actual, expected)
+    assert error <= tolerance * np.abs(expected).max(initial=floor), f"error {error:.3g}"
 
 
 def digits(actual, expected):

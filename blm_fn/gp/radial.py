@@ -74,7 +74,8 @@ class Exponential(_Radial):
         return decay(r)
 
     def _slope(self, r: Array) -> Array:
-        return np.minimum(r, _FAR) * decay(r)
+        capped: Array = np.minimum(r, _FAR)
+        return capped * decay(r)
 
 
 class SquaredExponential(_Radial):
@@ -88,7 +89,8 @@ class SquaredExponential(_Radial):
         return decay(r * r / 2)
 
     def _slope(self, r: Array) -> Array:
-        return np.minimum(r, _FAR) ** 2 * self._profile(r)
+        capped: Array = np.minimum(r, _FAR)
+        return capped * capped * self._profile(r)
 
 
 @record
@@ -110,7 +112,7 @@ class Matern(_Radial):
     def _profile(self, r: Array) -> Array:
         if self.nu > _LARGE_NU:
             return np.asarray(sum(weight * decay(u) for weight, u in self._mixture(r)))
-        z = np.minimum(r * math.sqrt(2 * self.nu), _FAR)
+        z: Array = np.minimum(r * math.sqrt(2 * self.nu), _FAR)
         if self.nu not in (0.5, 1.5, 2.5):
             return np.minimum(self._bessel(z, self.nu, self.nu, at_zero=1.0), 1.0)
         result = decay(z)
@@ -121,7 +123,7 @@ class Matern(_Radial):
     def _slope(self, r: Array) -> Array:
         if self.nu > _LARGE_NU:
             return np.asarray(sum(2 * weight * u * decay(u) for weight, u in self._mixture(r)))
-        z = np.minimum(r * math.sqrt(2 * self.nu), _FAR)
+        z: Array = np.minimum(r * math.sqrt(2 * self.nu), _FAR)
         if self.nu not in (0.5, 1.5, 2.5):
             return self._bessel(z, self.nu + 1, self.nu - 1, at_zero=0.0)
         return decay(z) * (

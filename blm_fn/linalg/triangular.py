@@ -16,9 +16,15 @@ def triangularize(rows: Array) -> Array:
     return factor
 
 
+def pivoted(rows: Array) -> Array:
+    """The rows in the order of partial pivoting, in which QR keeps the digits of small rows."""
+    ordered: Array = lapack.dlaswp(rows, lapack.dgetrf(rows)[1])
+    return ordered
+
+
 def triangularize_graded(rows: Array) -> Array:
-    """`triangularize` for rows of very different sizes: with the large first, the small survive."""
-    return triangularize(rows[np.argsort(-np.abs(rows).max(axis=1), kind="stable")])
+    """`triangularize` for rows of very different sizes."""
+    return triangularize(pivoted(rows))
 
 
 def append_rows(factor: Array, rows: Array) -> Array:

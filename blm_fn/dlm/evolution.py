@@ -1,0 +1,97 @@
+"""One step in time: evolve the belief, then the core update."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from blm_fn._record import Array
+from blm_fn.conjugate.beliefs import Belief, posterior_of
+from blm_fn.conjugate.factor import Factor, assemble, deficiency
+from blm_fn.conjugate.rows import Data
+from blm_fn.conjugate.state import Solution, State, history, solve, start, with_log_det
+from blm_fn.conjugate.updating import absorb_row
+from blm_fn.dlm import schedule
+from blm_fn.dlm.model import Model, System
+from blm_fn.errors import InputError, guarded, out_of_range
+from blm_fn.inputs import scalars
+from blm_fn.linalg import triangular
+
+
+def _moved_covariance(solution: Solution, model: Model, F: Array) -> tuple[Factor, float]:
+    """θ ~ N(Gm, GCG′ + W) as a factor, and the change in log|A|."""
+    system, R = model._system, solution.state.factor.R
+    moved = triangular.solve(R, system.G.T, transposed=True)
+    root = triangular.triangularize_graded(np.vstack([moved, system.spread(moved)]))
+    spreads = triangular.column_norms(root)[None]
+    schedule.require_bounded(model.names, spreads)
+    schedule.require_definite(model.names, root[None], spreads)
+    schedule.require_resolved(model.names, F, spreads, np.hypot(1, np.linalg.norm(root @ F)))
+    mean = system.G @ solution.mean()
+    factor = assemble(triangular.inverse_factor(root), mean, 0.0, solution.minimum.rho)
+    return factor, -triangular.log_det(root) - triangular.log_det(R)
+
+
+def _moved_precision(solution: Solution, system: System) -> tuple[Factor, float]:
+    """The same for a belief that is still flat in some direction, and so has no covariance."""
+    factor, p, r = solution.state.factor, len(system.G), len(system.drift)
+    singular = deficiency(triangular.triangularize(system.G), 0) is not None
+    if singular or not system.inflation.all():
+        solution.require_determined()  # neither has a meaning without a covariance
+    shrink = 1 / math.hypot(1, *system.inflation[:, 0])
+    R = shrink * np.linalg.solve(system.G.T, factor.R.T).T
+    rows = np.block(
+        [[np.eye(r), np.zeros((r, p + 1))], [-R @ system.drift.T, R, shrink * factor.z[:, None]]]
+    )
+    T = triangular.triangularize(rows)
+    change = 2 * (p * math.log(shrink) - np.linalg.slogdet(system.G)[1]) - triangular.log_det(
+        T[:r, :r]
+    )
+    return assemble(T[r:-1, r:-1], system.G @ factor.origin, T[r:-1, -1], factor.rho), change
+
+
+def evolve(state: State, model: Model, F: Array, variance_discount: float) -> State:
+    """The belief about θₜ before yₜ. The evidence so far is kept."""
+    system, known = model._system, state.ledger.noise_precision
+    drifts = len(system.drift) or len(system.inflation) or variance_discount < 1
+    if not drifts and np.array_equal(system.G, np.eye(state.p)):
+        return state
+    solution = solve(state)
+    if solution.deficiency is None:
+        factor, change = _moved_covariance(solution, model, F)
+    else:
+        factor, change = _moved_precision(solution, system)
+    if not np.isfinite(factor.origin).all():
+        raise out_of_range("The state")
+    if solution.deficiency or not (known or (state.alpha > 0 and solution.beta > 0)):
+        # Still improper: there is nothing to discount yet, and no evidence to carry over.
+        return State(factor, state.n, state.names, with_log_det(state.ledger, -change))
+    alpha, beta = variance_discount * state.alpha, variance_discount * solution.beta
+    if not known and min(alpha, beta) < 1e-300:
+        raise out_of_range("The discounted law of the noise", "underflow")
+    bare = assemble(factor.R, factor.origin)
+    return start(bare, state.names, alpha, beta, known, history(solution))
+
+
+@guarded
+def step(
+    model: Model, belief: Belief, y: Data, x: Data = None, *, variance_discount: float = 1.0
+) -> Any:
+    """The core posterior for θₜ, from the belief about θₜ₋₁ and one observation.
+
+    `x` is this step's regressors. A NaN `y` is missing: time advances and nothing is learnt.
+    `variance_discount` multiplies α and β first, so that λ can drift.
+
+    >>> from functools import partial, reduce
+    >>> import blm_fn as blm
+    >>> from blm_fn import dlm
+    >>> reduce(partial(step, dlm.level()), [1.7], blm.NormalPrior(0, 0.5, noise_precision=1))
+    NormalPosterior(n=1, names=('level',), mean=[1.13333], noise_precision=1)
+    """
+    state = schedule.read_belief(scalars.instance(model, Model, "model", "a dlm.Model"), belief)
+    plan, values = schedule.read_series(model, y, x, "x")
+    if len(values) != 1:
+        raise InputError(f"y must be one observation; got {len(values)}. For a series, use filter.")
+    F = plan.loadings(slice(None))[0]
+    state = evolve(state, model, F, schedule.read_variance_discount(variance_discount, state))
+    return posterior_of(state if np.isnan(values[0]) else absorb_row(state, F, float(values[0])))

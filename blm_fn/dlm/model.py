@@ -1,0 +1,201 @@
+"""A dynamic model: independent components, side by side."""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from blm_fn._record import Array, Indices, Names, Record, brief, freeze, frozen, record
+from blm_fn.errors import InputError, guarded
+from blm_fn.inputs import arrays, scalars
+from blm_fn.linalg.triangular import semidefinite_root
+
+MAX_STATES = 1000
+
+
+class Component(NamedTuple):
+    """One diagonal block of a model."""
+
+    kind: str  # the function that built it
+    states: tuple[str, ...]
+    F: Array  # zeros for a regression, whose F is the row of X
+    G: Array
+    W: Array | None
+    discount: float | None
+    columns: Names  # for a regression with named regressors
+
+
+class System(NamedTuple):
+    """A model as the recursions take it. With C = T′T, GCG′ + W has the rows of `spread`."""
+
+    F: Array
+    G: Array
+    drift: Array  # (r, p) rows of a root of the given W
+    inflation: Array  # (b, p): √(1/δ − 1) on each discounted block
+    regressors: Indices
+
+    def spread(self, moved: Array) -> Array:
+        """The rows of a root of the whole of Wₜ, given `moved` = TG′."""
+        return np.vstack([self.drift, *(moved * block for block in self.inflation)])
+
+
+def _evolution_variance(W: ArrayLike, size: int) -> Array:
+    if (values := arrays.floats(W, "W")).shape not in ((), (size,), (size, size)):
+        raise InputError(
+            f"W must be a number, a diagonal ({size},) or a matrix ({size}, {size}); "
+            f"got shape {values.shape}."
+        )
+    if values.ndim < 2:
+        return np.diag(np.broadcast_to(arrays.positive(values, "W", or_zero=True), size))
+    matrix = arrays.symmetric(W, "W")
+    semidefinite_root(matrix, "W")
+    return matrix
+
+
+@guarded
+def component(
+    kind: str,
+    states: Iterable[str] | None,
+    F: ArrayLike,
+    G: ArrayLike,
+    W: ArrayLike | None,
+    discount: float | None,
+    columns: Names = None,
+) -> Component:
+    """Check the parts of a component."""
+    loadings = np.atleast_1d(arrays.array(F, "F", 0, 1))
+    size = scalars.count(len(loadings), "The number of states", at_least=1, at_most=MAX_STATES)
+    if (shape := np.atleast_2d(arrays.floats(G, "G")).shape) != (size, size):
+        raise InputError(
+            f"G must have shape ({size}, {size}), as F has {size} entries; got {shape}."
+        )
+    if W is not None and discount is not None:
+        raise InputError("Give a component W or discount, not both; other components may differ.")
+    names = [f"state{j}" for j in range(size)] if states is None else states
+    return Component(
+        kind,
+        scalars.distinct_names(names, "names", size),
+        loadings,
+        np.atleast_2d(arrays.array(G, "G")),
+        None if W is None else _evolution_variance(W, size),
+        None if discount is None else scalars.number(discount, "discount", above=0, at_most=1),
+        columns,
+    )
+
+
+def _numbered(labels: Iterable[str]) -> tuple[str, ...]:
+    """Labels made distinct: a repeat gets _2, _3, ..."""
+    taken: dict[str, None] = {}
+    for label in labels:
+        name, copy = label, 1
+        while name in taken:
+            copy += 1
+            name = f"{label}_{copy}"
+        taken[name] = None
+    return tuple(taken)
+
+
+@record
+class Model(Record):
+    """yₜ = F′θₜ + N(0, 1/λ) and θₜ = Gθₜ₋₁ + N(0, W/λ). Add models to superpose them.
+
+    `F` is (p,) and `G` is (p, p). `W`, in units of the observation variance, is a number, a
+    diagonal or a semidefinite matrix. A `discount` in (0, 1] divides this model's own block of
+    GCG′ instead. With neither, the states do not drift.
+
+    >>> Model([1, 0], [[1, 1], [0, 0.9]], W=[0, 0.1], names=["level", "slope"]).names
+    ('level', 'slope')
+    """
+
+    _components: tuple[Component, ...]
+
+    def __init__(
+        self,
+        F: ArrayLike,
+        G: ArrayLike,
+        *,
+        W: ArrayLike | None = None,
+        discount: float | None = None,
+        names: Iterable[str] | None = None,
+    ) -> None:
+        self.__setstate__({"_components": (component("model", names, F, G, W, discount),)})
+
+    def __add__(self, other: "Model") -> "Model":
+        scalars.instance(other, Model, "What is added to a model", "another dlm.Model")
+        return model_of(*self._components, *other._components)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The names of the states."""
+        return _numbered(name for part in self._components for name in part.states)
+
+    @property
+    def F(self) -> Array:
+        """(p,), with zeros where the regressors go."""
+        return self._system.F
+
+    @property
+    def G(self) -> Array:
+        """(p, p)."""
+        return self._system.G
+
+    @property
+    def W(self) -> Array:
+        """(p, p), with zeros in the blocks that have a discount or no drift."""
+        blocks = (0 * part.G if part.W is None else part.W for part in self._components)
+        return frozen(block_diag(*blocks) + 0.0)
+
+    @property
+    def discounts(self) -> dict[str, float]:
+        """The discount of each component that has one, by the component's name."""
+        parts = zip(self._blocks(), self._components, strict=True)
+        return {name: part.discount for name, part in parts if part.discount is not None}
+
+    def _blocks(self) -> dict[str, slice]:
+        """Each component's name and states."""
+        ends = np.cumsum([0, *(len(part.F) for part in self._components)]).tolist()
+        names = _numbered(part.kind for part in self._components)
+        return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(names)}
+
+    def _columns(self) -> Names:
+        """The regressors' names, if they all have one."""
+        named = [part.columns for part in self._components if part.kind == "regression"]
+        return tuple(c for own in named for c in own or ()) if named and all(named) else None
+
+    @cached_property
+    def _system(self) -> System:
+        p, inflation, regressors = len(self.names), [], []
+        for block, part in zip(self._blocks().values(), self._components, strict=True):
+            if part.discount is not None and part.discount < 1:
+                inflation.append(np.zeros(p))
+                inflation[-1][block] = math.sqrt((1 - part.discount) / part.discount)
+            if part.kind == "regression":
+                regressors += list(range(p)[block])
+        system = System(
+            np.concatenate([part.F for part in self._components]),
+            block_diag(*(part.G for part in self._components)),
+            semidefinite_root(self.W, "W"),
+            np.reshape(inflation, (-1, p)),
+            np.array(regressors, dtype=np.intp),
+        )
+        freeze(system)
+        return system
+
+    def __repr__(self) -> str:
+        def shown(part: Component) -> str:
+            drift = "" if part.W is None else f", diag W={brief(part.W.diagonal())}"
+            discount = "" if part.discount is None else f", discount={part.discount:.6g}"
+            return f"{part.kind}(p={len(part.F)}{drift}{discount})"
+
+        return f"Model({' + '.join(map(shown, self._components))})"
+
+
+def model_of(*parts: Component) -> Model:
+    """A model from checked components."""
+    size = sum(len(part.F) for part in parts)
+    scalars.count(size, "The number of states", at_least=1, at_most=MAX_STATES)
+    return Model._trusted(_components=parts)

@@ -1,0 +1,83 @@
+"""A starting belief taken from the scale of the data."""
+
+import contextlib
+
+import numpy as np
+
+from blm_fn._record import Array
+from blm_fn.conjugate.beliefs import NormalGammaPrior
+from blm_fn.conjugate.rows import Data
+from blm_fn.dlm import schedule
+from blm_fn.dlm.filtering import run_filter
+from blm_fn.dlm.model import System, model_of
+from blm_fn.dlm.schedule import Models
+from blm_fn.errors import InputError, NumericalError, guarded
+
+_PILOT_STEPS = 200
+
+
+def _level_direction(system: System, X: Array) -> Array:
+    """States v that add 1 to every y: Gv = v and Fₜ′v = 1. Zeros if the model has none."""
+    p, F = len(system.F), system.F.copy()
+    F[system.regressors] = np.where(np.ptp(X, axis=0) == 0, X[0], 0.0)
+    equations, target = np.vstack([F, system.G - np.eye(p)]), np.eye(1, p + 1)[0]
+    v = np.linalg.lstsq(equations, target, rcond=None)[0]
+    if np.abs(equations @ v - target).max() > 1e-10:
+        return np.zeros(p)
+    return np.where(np.abs(v) > 1e-12 * np.abs(v).max(), v, 0.0)
+
+
+def _standardiser(system: System, X: Array, level: Array) -> Array:
+    """M such that Mθ holds the level at the regressors' means, and their effects per sd."""
+    centre = X.mean(axis=0) * (np.ptp(X, axis=0) > 0) * level.any()
+    sizes = np.sqrt(((X - centre) ** 2).mean(axis=0))
+    M, scale = np.eye(len(level)), np.ones(len(level))
+    M[:, system.regressors] += np.outer(level, centre)
+    scale[system.regressors] = np.where(sizes > 0, sizes, 1.0)
+    return scale[:, None] * M
+
+
+@guarded
+def vague_prior(model: Models, y: Data, X: Data = None) -> NormalGammaPrior:
+    """A weak, proper belief about θ₀ that follows the units and origin of `y` and `X`.
+
+    The level is centred on the first observation, and every state has a sd of 100 times the
+    spread of `y`, or just that spread if a discount covers only some of the states, because such
+    a discount keeps a large variance alive for many steps. λ has one observation's worth of
+    information, from the series' own one-step errors. Since it is read from the data, its
+    evidence suits `tune`, but not the comparison of models with different states.
+
+    >>> from blm_fn import dlm
+    >>> vague_prior(dlm.trend(), [10.0, 12.0, 13.0]).mean.round(12).tolist()
+    [10.0, 0.0]
+    """
+    plan, values = schedule.read_series(model, y, X)
+    if len(seen := values[~np.isnan(values)]) == 0:
+        raise InputError("y must hold at least one observation, to take a scale from; got none.")
+    system, names = plan.models[0]._system, plan.models[0].names
+    level = _level_direction(system, plan.X)
+    M, mean = _standardiser(system, plan.X, level), seen[0] * level
+    spread = float(np.mean((seen - seen[0] * level.any()) ** 2)) or 1.0
+
+    def prior(noise: float, width: float) -> NormalGammaPrior:
+        noise = max(noise, 1e-10 * spread)
+        precision = noise / (width * spread) * (M.T @ M)
+        result = NormalGammaPrior(mean, precision, 0.5, noise / 2, names=names)
+        if result._state.ledger.flat:
+            raise InputError("X has a column too far from 0 for its spread: subtract its mean.")
+        return result
+
+    # Differences overstate the noise when there is a season or a regressor, and a short run
+    # without discounts overstates it when the states drift: take the smaller.
+    noise = float(np.var(np.diff(seen))) / 2 if len(seen) > 2 and np.ptp(seen) else spread
+    head = slice(_PILOT_STEPS + 3 * len(names))
+    if (left := int(np.count_nonzero(~np.isnan(values[head]))) - len(names)) >= 5:
+        still = model_of(*(part._replace(discount=None) for part in plan.models[0]._components))
+        pilot, first = (
+            schedule.Schedule((still,), 0 * plan.which[head], plan.X[head]),
+            prior(noise, 1e10),
+        )
+        with contextlib.suppress(NumericalError):  # the model's own run will say what is wrong
+            beta = run_filter(pilot, first._state, values[head], 1.0).posterior._state.ledger.beta
+            noise = min(noise, 2 * (beta - first.beta) / left)
+    return prior(noise, 1e4 if system.inflation.all() else 1.0)

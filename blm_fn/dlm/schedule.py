@@ -1,0 +1,168 @@
+"""Which model and which regressors apply at each step, checked and cut into segments."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from blm_fn._record import EPS, Array, Indices
+from blm_fn.conjugate.beliefs import state_of
+from blm_fn.conjugate.rows import Data
+from blm_fn.conjugate.state import State
+from blm_fn.dlm.model import Model, System
+from blm_fn.errors import InputError, NumericalError
+from blm_fn.inputs import arrays, scalars, tables
+
+Models: TypeAlias = Model | Sequence[Model]
+
+
+class Systems(NamedTuple):
+    """The k distinct systems of some steps, stacked and padded with rows of zeros."""
+
+    G: Array  # (k, p, p)
+    drift: Array  # (k, r, p)
+    inflation: Array  # (k, b, p)
+    which: Indices  # the system of each step
+
+
+def _stacked(blocks: Sequence[Array]) -> Array:
+    result = np.zeros((len(blocks), max(map(len, blocks)), blocks[0].shape[1]))
+    for target, block in zip(result, blocks, strict=True):
+        target[: len(block)] = block
+    return result
+
+
+def stack(systems: Sequence[System], which: Indices) -> Systems:
+    """Those of the systems that `which` uses."""
+    if len(systems) > 1:
+        used, which = np.unique(which, return_inverse=True)
+        systems = [systems[i] for i in used]
+    G, drift, inflation = zip(*((s.G, s.drift, s.inflation) for s in systems), strict=True)
+    return Systems(_stacked(G), _stacked(drift), _stacked(inflation), which.copy())
+
+
+class Schedule(NamedTuple):
+    """The distinct models of a series, the one that each step uses, and its regressors."""
+
+    models: tuple[Model, ...]
+    which: Indices
+    X: Array
+
+    def segments(self) -> Iterator[slice]:
+        """Stretches short enough that all their covariance factors fit in about 16 MB."""
+        n, p = len(self.which), len(self.models[0].names)
+        length = min(max(2**21 // p**2, 16), 2**15)
+        return (slice(start, min(start + length, n)) for start in range(0, n, length))
+
+    def systems(self, steps: slice | Indices) -> Systems:
+        return stack([model._system for model in self.models], self.which[steps])
+
+    def loadings(self, steps: slice) -> Array:
+        """Fₜ for each step, or one row if it is the same at all."""
+        first, X = self.models[0]._system, self.X[steps]
+        if len(self.models) == 1 and X.shape[1] == 0:
+            return first.F[None].copy()
+        F = np.array([model.F for model in self.models])[self.which[steps]]
+        F[:, first.regressors] = X
+        return F
+
+
+def read_models(model: Models, n: int) -> tuple[tuple[Model, ...], Indices]:
+    """One model, or one for each of n steps."""
+    if isinstance(model, Model):
+        return (model,), np.zeros(n, dtype=np.intp)
+    given = scalars.sequence(model, "model", "a dlm.Model, or a list with one for each step")
+    if len(given) != n or n == 0:
+        raise InputError(f"model must list one model for each of the {n} steps; got {len(given)}.")
+    places: dict[Model, int] = {}
+    known: dict[int, int] = {}  # by identity first: comparing values takes far longer
+    for t, item in enumerate(given):
+        if id(item) not in known:
+            scalars.instance(item, Model, f"model at step {t}", "a dlm.Model")
+            same = len(item.names) == len(given[0].names) and item._columns() == given[0]._columns()
+            if not (same and np.array_equal(item._system.regressors, given[0]._system.regressors)):
+                raise InputError(
+                    f"model at step {t} has other states or regressors than the first."
+                )
+            known[id(item)] = places.setdefault(item, len(places))
+    return tuple(places), np.array([known[id(item)] for item in given], dtype=np.intp)
+
+
+def read_schedule(model: Models, n: int, X: Data, name: str = "X") -> Schedule:
+    """Check the models and regressors for n steps."""
+    scalars.afford(n, "A series this long", "Work through it in pieces.")
+    models, which = read_models(model, n)
+    scalars.afford(n * len(models[0].names), "A series this long", "Work through it in pieces.")
+    k = len(models[0]._system.regressors)
+    if (X is None) != (k == 0):
+        if k:
+            raise InputError(f"{name} is needed: the model has {k} regressors.")
+        raise InputError(f"{name} was given, but the model has no dlm.regression component.")
+    matrix = np.zeros((n, 0)) if k == 0 else tables.design(X, k, models[0]._columns(), name)[0]
+    if len(matrix) != n:
+        raise InputError(f"{name} must have one row for each of the {n} steps; got {len(matrix)}.")
+    return Schedule(models, which, matrix.copy())
+
+
+def read_series(model: Models, y: Data, X: Data, name: str = "X") -> tuple[Schedule, Array]:
+    """Check a series, in which NaN is a missing observation, with its models and regressors."""
+    values = tables.read_response(y)
+    schedule = read_schedule(model, len(values), X, name)
+    arrays.require_finite(values, "y", allow_missing=True)
+    tables.require_paired({name: (X, schedule.X), "y": (y, values)})
+    return schedule, values.copy()
+
+
+def read_belief(model: Model, belief: object) -> State:
+    """The state of a belief about this model's states, named after them if it has no names."""
+    state, names = state_of(belief), model.names
+    if state.p != len(names):
+        raise InputError(
+            f"belief has {state.p} coefficients, but the model has {len(names)} states "
+            f"({scalars.listing(names)}). dlm.vague_prior builds one that fits."
+        )
+    if state.names is not None and state.names != names and set(state.names) == set(names):
+        raise InputError(
+            f"belief must list the states in the model's order: {scalars.listing(names)}."
+        )
+    return state if state.names else state._replace(names=names)
+
+
+def read_variance_discount(value: float, state: State) -> float:
+    """A factor in (0, 1] for α and β."""
+    discount = scalars.number(value, "variance_discount", above=0, at_most=1)
+    if discount < 1 and state.ledger.noise_precision is not None:
+        raise InputError("variance_discount needs an unknown noise precision: a NormalGammaPrior.")
+    return discount
+
+
+def require_bounded(names: Sequence[str], spreads: Array) -> None:
+    """Refuse states whose scale-free standard deviations, (k, p), are about to overflow."""
+    if spreads.size and not spreads.max() < 1e140:
+        state = names[int(np.argmax(~(spreads < 1e140))) % len(names)]
+        raise NumericalError(
+            f"The variance of state {state!r} grows without bound, because the data do not inform "
+            "it while a discount or G inflates it. Give it W in place of a discount, or drop it."
+        )
+
+
+def require_definite(names: Sequence[str], roots: Array, spreads: Array) -> None:
+    """Refuse covariance factors, (k, p, p), that are singular to working precision."""
+    lost = ~(np.abs(np.diagonal(roots, axis1=1, axis2=2)) > 4 * EPS * spreads + 1e-140)
+    if lost.any():
+        raise NumericalError(
+            f"GCG' + W is singular: state {names[int(np.argmax(lost)) % len(names)]!r} has become "
+            "certain, given the states before it. Give it some W, or a less vague prior."
+        )
+
+
+def require_resolved(names: Sequence[str], F: Array, spreads: Array, total: Array) -> None:
+    """Refuse steps at which F′θ is so much surer than its terms that rounding decides it."""
+    parts = np.abs(F) * spreads
+    if (lost := EPS * parts.sum(axis=1) > 1e-5 * total).any():
+        row = parts[np.argmax(lost)]
+        states = [name for name, part in zip(names, row, strict=True) if part > 1e-3 * row.max()]
+        raise NumericalError(
+            f"The data do not tell apart the states {scalars.listing(states)}, and their variances "
+            "are now too large for float64. Drop one, or use W in place of a discount."
+        )
