@@ -1,0 +1,268 @@
+"""A selection problem: the data as one small triangle, and the score of a model."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from blm_fn._record import EPS, Array, Indices, Names
+from blm_fn.conjugate.beliefs import NormalGammaPrior
+from blm_fn.conjugate.factor import moved, rank_tolerance
+from blm_fn.conjugate.rows import Data, Rows, read_rows
+from blm_fn.conjugate.summary import summarize
+from blm_fn.errors import ImproperError, InputError, NumericalError
+from blm_fn.inputs import scalars
+from blm_fn.linalg import triangular
+from blm_fn.linalg.triangular import column_norms
+from blm_fn.noise import Noise
+from blm_fn.selection import hyper_g
+from blm_fn.selection.priors import GPrior, HyperG, ModelPrior
+
+CoefficientPrior: TypeAlias = GPrior | HyperG | NormalGammaPrior
+
+COLLINEAR = 1e-11
+"""A column with less than this fraction of its length outside the others' span is dependent."""
+
+PERFECT = (16 * EPS) ** 2
+"""The 1 − R² that stands for any fit that is exact to rounding."""
+
+
+class Score(NamedTuple):
+    """For each model: its log Bayes factor, and θ | y as s·θ̂ + noise, for a random shrinkage s."""
+
+    log_bayes_factor: Array
+    shrinkage: Array  # E[s]
+    shrinkage_sd: Array
+    noise: Array  # E[s·σ²], by which Aₙ⁻¹ is multiplied in Cov θ; meaningless if df ≤ 2
+
+
+class Problem(NamedTuple):
+    """Everything that the search and later predictions need. Its size does not depend on n.
+
+    `triangle` is the factor of the whitened [X, y], centred under a g-prior, with each column
+    divided by its entry of `lengths`. All searching happens in those units.
+    """
+
+    prior: CoefficientPrior
+    n: int
+    names: Names
+    triangle: Array
+    lengths: Array
+    centres: Array  # the means of [X, y], where there is an intercept
+    weight: float  # 1′Σ⁻¹1, or inf without an intercept
+    floors: Array  # for each column, the pivot below which it counts as dependent
+
+    @property
+    def p(self) -> int:
+        return len(self.floors)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of every model's t."""
+        if isinstance(self.prior, NormalGammaPrior):
+            return 2 * self.prior.alpha + self.n
+        return self.n - 1.0
+
+    @property
+    def largest(self) -> int:
+        """The most columns that a model can have."""
+        return self.p if isinstance(self.prior, NormalGammaPrior) else min(self.p, self.n - 1)
+
+    @property
+    def prior_ss(self) -> float:
+        """2β₀."""
+        beta = self.prior.beta if isinstance(self.prior, NormalGammaPrior) else 0.0
+        return float((math.sqrt(2 * beta) / self.lengths[-1]) ** 2)
+
+    def prior_rows(self) -> tuple[Array, Array]:
+        """A column that enters adds the row √A₀ⱼ·θⱼ = √A₀ⱼ·θ₀ⱼ: its two sides."""
+        if not isinstance(self.prior, NormalGammaPrior):
+            return np.zeros(self.p), np.zeros(self.p)
+        roots = np.sqrt(self.prior.precision.diagonal())
+        return roots / self.lengths[:-1], roots * self.prior.mean / self.lengths[-1]
+
+    def score(self, ss: Array, size: Indices, log_pivots: Array) -> Score:
+        """Score models from their minimum sum of squares, their size and ½log(|Aₙ|/|A₀|).
+
+        The Bayes factors are against the empty model, up to a constant if some column is flat.
+        """
+        ones, spare = np.ones(len(ss)), self.df - 2 if self.df > 2 else 1.0
+        if isinstance(self.prior, NormalGammaPrior):
+            own = self.prior_ss
+            total = own + np.maximum(ss, PERFECT)
+            change = np.log1p((ss - 1) / (own + 1)) if own > 1 else np.log(total / (own + 1))
+            return Score(-log_pivots - self.df / 2 * change, ones, 0 * ones, total / spare)
+        rho, N = np.where(size > 0, np.clip(ss, PERFECT, 1.0), 1.0), self.df / 2
+        if isinstance(self.prior, GPrior):
+            g = self.prior.g or self.n
+            s, left = g / (1 + g), (1 + g * rho) / (1 + g)
+            factor = -size / 2 * math.log1p(g) - N * np.log(left)
+            return Score(factor, s * ones, 0 * ones, s * left / spare)
+        log_integral, u, u2 = hyper_g.integrals(
+            (np.maximum(size, 1) + self.prior.a) / 2 - 1, N, rho
+        )
+        factor = np.where(size > 0, math.log(self.prior.a / 2 - 1) + log_integral, 0.0)
+        noise = (rho * (1 - u) + (1 - rho) * (u - u2)) / spare
+        return Score(factor, 1 - u, np.sqrt(np.maximum(u2 - u * u, 0.0)), noise)
+
+
+class Space(NamedTuple):
+    """The models: the columns in all of them, the units that come and go, and the prior by size."""
+
+    always: tuple[int, ...]
+    units: tuple[tuple[int, ...], ...]
+    log_prior: Array
+
+
+def _columns(keys: Any, rows: Rows, name: str) -> tuple[int, ...]:
+    if isinstance(keys, str | int | np.integer):
+        keys = [keys]
+    listed = scalars.sequence(keys, name, "a list of column names or indexes")
+    return tuple(sorted({scalars.position(k, rows.names, rows.X.shape[1], name) for k in listed}))
+
+
+def _space(rows: Rows, model_prior: ModelPrior, always: Any, groups: Any) -> Space:
+    fixed = _columns(always, rows, "always")
+    listed = groups.values() if isinstance(groups, Mapping) else () if groups is None else groups
+    units, taken = [], set[int]()
+    for group in scalars.sequence(listed, "groups", "a list or dict of lists of columns"):
+        unit = _columns(scalars.sequence(group, "Each group", "a list of columns"), rows, "groups")
+        if not unit or taken.intersection(unit):
+            raise InputError(
+                f"groups must be non-empty and not overlap; got {scalars.listing(group)}."
+            )
+        taken.update(unit)
+        if set(unit).isdisjoint(fixed):
+            units.append(unit)
+        elif not set(unit) <= set(fixed):
+            raise InputError(f"always holds only part of the group {scalars.listing(group)}.")
+    units += [(j,) for j in range(rows.X.shape[1]) if j not in taken and j not in fixed]
+    return Space(fixed, tuple(sorted(units)), model_prior._log_probabilities(len(units)))
+
+
+def read_problem(
+    X: Data,
+    y: Data,
+    prior: CoefficientPrior,
+    model_prior: ModelPrior,
+    always: Any,
+    groups: Any,
+    noise: Noise | None,
+) -> tuple[Rows, Space]:
+    """Check the arguments that both searches take."""
+    if not isinstance(model_prior, ModelPrior):
+        raise scalars.wrong_type(
+            model_prior, "model_prior", "Uniform(), Bernoulli(p) or BetaBinomial(a, b)"
+        )
+    if not isinstance(prior, CoefficientPrior):
+        raise scalars.wrong_type(
+            prior, "prior", "GPrior(), HyperG() or a diagonal NormalGammaPrior"
+        )
+    own = isinstance(prior, NormalGammaPrior)
+    p, names = (
+        (len(prior.mean), prior.names) if isinstance(prior, NormalGammaPrior) else (None, None)
+    )
+    rows = read_rows(X, y, p, names, noise)
+    scalars.count(len(rows.y), "The number of rows", at_least=1 if own else 2)
+    space = _space(rows, model_prior, always, groups)
+    if isinstance(prior, NormalGammaPrior):
+        diagonal = prior.precision.diagonal()
+        if np.count_nonzero(prior.precision) > np.count_nonzero(diagonal):
+            raise InputError(
+                "prior must have a diagonal precision, so that any subset has a prior."
+            )
+        if flat := sorted(set(np.flatnonzero(diagonal == 0).tolist()) - set(space.always)):
+            raise ImproperError(
+                f"prior is flat in the columns {label_list(rows.names, flat)}, so models with them "
+                "have no evidence. Give them a positive precision, or list them in always."
+            )
+        if 2 * prior.alpha + len(rows.y) <= 0:
+            raise ImproperError("prior has alpha + n/2 <= 0. Use alpha = 0 or more.")
+    return rows, space
+
+
+def labels(names: Names, columns: Any) -> tuple[Any, ...]:
+    """Columns by name where there are names, else by index."""
+    return tuple(int(j) if names is None else names[j] for j in columns)
+
+
+def label_list(names: Names, columns: Any) -> str:
+    """`labels`, for a message."""
+    return scalars.listing(labels(names, columns))
+
+
+def summarize_problem(rows: Rows, prior: CoefficientPrior) -> Problem:
+    """Read the data, once."""
+    n, p = rows.X.shape
+    tolerance = 4 * rank_tolerance(n)
+    if isinstance(prior, NormalGammaPrior):
+        triangle = moved(summarize(rows).factor, np.zeros(p)).triangle
+        centres, weight, lengths = np.zeros(p + 1), math.inf, column_norms(triangle)
+        if lengths[-1] == 0 and prior.beta == 0:
+            raise ImproperError("y is all zeros and the prior has beta = 0. Use a positive beta.")
+        lengths[:-1] = np.hypot(lengths[:-1], np.sqrt(prior.precision.diagonal()))
+        lengths = np.where(lengths > 0, lengths, math.sqrt(2 * prior.beta) or 1.0)
+        floors = np.where(prior.precision.diagonal() == 0, COLLINEAR, 0.0)
+    else:
+        with_ones = np.empty((n, p + 1))
+        with_ones[:, 0], with_ones[:, 1:] = 1.0, rows.X
+        factor = summarize(rows._replace(X=with_ones, names=None)).factor
+        whole = moved(factor, np.zeros(p + 1)).triangle
+        triangle, centres, weight = whole[1:, 1:], whole[0, 1:] / whole[0, 0], whole[0, 0] ** 2
+        lengths, sizes = column_norms(triangle), column_norms(whole[:, 1:])
+        if (constant := lengths[:-1] <= tolerance * sizes[:-1]).any():
+            raise InputError(
+                f"X has the constant column {label_list(rows.names, np.flatnonzero(constant))}, "
+                "but the intercept is already included in every model under "
+                f"{type(prior).__name__}. Leave that column out."
+            )
+        if lengths[-1] <= 4 * EPS * sizes[-1]:
+            raise InputError("y is constant, so there is nothing for the columns to explain.")
+        floors = np.maximum(COLLINEAR, 16 * EPS * sizes[:-1] / lengths[:-1])
+    scaled = np.ascontiguousarray(triangle / lengths)
+    return Problem(prior, n, rows.names, scaled, lengths, centres.copy(), float(weight), floors)
+
+
+class Fit(NamedTuple):
+    """One model's least squares: Aₙ = R′R, θ̂, the minimum and ½log(|Aₙ|/|A₀|)."""
+
+    R: Array
+    estimate: Array
+    ss: float
+    log_pivots: float
+
+
+def fit(problem: Problem, columns: list[int]) -> Fit:
+    """Fit one model, which must be identified."""
+    roots, targets = (side[columns] for side in problem.prior_rows())
+    rows = np.vstack([problem.triangle[:, [*columns, -1]], np.c_[np.diag(roots), targets]])
+    T = triangular.triangularize(rows)
+    R, pivots = T[:-1, :-1], np.abs(T.diagonal()[:-1])
+    if len(columns) > problem.largest or (pivots <= problem.floors[columns] / 1e3).any():
+        raise ImproperError(
+            f"The {problem.n} rows do not determine the columns "
+            f"{label_list(problem.names, columns)}: they are collinear or too many. Drop one."
+        )
+    log_pivots = np.log(pivots / np.where(roots > 0, roots, 1.0)).sum()
+    return Fit(R, triangular.solve(R, T[:-1, -1]), float(T[-1, -1] ** 2), float(log_pivots))
+
+
+def score_one(problem: Problem, model: Fit) -> Score:
+    """`Problem.score`, for one fit."""
+    return problem.score(
+        np.array([model.ss]), np.array([len(model.R)]), np.array([model.log_pivots])
+    )
+
+
+def require_searchable(problem: Problem, space: Space) -> None:
+    """Refuse a problem whose smallest model cannot be fitted, or whose prior rounding swamps."""
+    fit(problem, list(space.always))
+    roots = problem.prior_rows()[0]
+    faint = (roots > 0) & (roots < COLLINEAR)
+    if faint.any() and (np.abs(problem.triangle.diagonal()[:-1]) < COLLINEAR).any():
+        raise NumericalError(
+            "X has collinear columns, and beside them the prior's precision for "
+            f"{label_list(problem.names, np.flatnonzero(faint))} is too small for float64. "
+            "Raise it."
+        )
