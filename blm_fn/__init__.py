@@ -6,6 +6,9 @@ The mathematics is that of J. A. Christen, "Bayesian Linear Models: A compact ge
 results", arXiv:2406.01819.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from blm_fn import distributions, linalg, noise
 from blm_fn.conjugate.beliefs import (
     Belief,
@@ -30,6 +33,10 @@ from blm_fn.conjugate.streams import (
 from blm_fn.conjugate.updating import update
 from blm_fn.errors import BlmError, BlmWarning, ImproperError, InputError, NumericalError
 
+if TYPE_CHECKING:
+    from blm_fn import dlm, gp, selection
+    from blm_fn.storage import dumps, load, loads, save
+
 __version__ = "1.0.0"
 
 __all__ = [
@@ -49,10 +56,15 @@ __all__ = [
     "decompose",
     "describe",
     "distributions",
+    "dlm",
     "downdate",
+    "dumps",
     "evidence",
     "forget",
+    "gp",
     "linalg",
+    "load",
+    "loads",
     "logpdf",
     "loo",
     "marginal",
@@ -63,6 +75,21 @@ __all__ = [
     "predictive",
     "reference_prior",
     "sample",
+    "save",
+    "selection",
     "sufficient_statistics",
     "update",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # The model families, and the storage that knows them all, load on first use.
+    if name in ("dlm", "gp", "selection"):
+        return importlib.import_module(f"blm_fn.{name}")
+    if name in ("dumps", "load", "loads", "save"):
+        return getattr(importlib.import_module("blm_fn.storage"), name)
+    raise AttributeError(f"module 'blm_fn' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -94,9 +94,7 @@ def read_rows(
     defer: bool = False,
 ) -> Rows:
     """Check observations. `defer` leaves the search of X for NaN to the pass that absorbs it."""
-    if not isinstance(missing, str) or missing not in ("raise", "drop"):
-        raise InputError(f'missing must be "raise" or "drop"; got {brief(missing)}.')
-    drop = missing == "drop"
+    drop = tables.drops_missing(missing)
     defer = defer and not drop and given is None
     matrix, response, names = _read_pair(X, y, p, names, drop, defer)
     keep = _complete(matrix, response) if drop else None

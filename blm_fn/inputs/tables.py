@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from blm_fn._record import Array, Names
+from blm_fn._record import Array, Names, brief
 from blm_fn.errors import InputError
 from blm_fn.inputs.arrays import floats, require_finite
 from blm_fn.inputs.scalars import MAX_COLUMNS, afford_square, distinct_names, listing
@@ -15,7 +15,7 @@ def _pandas_index(value: Any) -> Any:
     return value.index if hasattr(value, "iloc") else None
 
 
-def _columns(table: Any) -> tuple[list[Any], Callable[[int], Any]] | None:
+def columns_of(table: Any) -> tuple[list[Any], Callable[[int], Any]] | None:
     """A table's column labels and a getter by position, or None for anything else."""
     if isinstance(table, np.ndarray):
         fields = table.dtype.names
@@ -43,7 +43,7 @@ def match(found: tuple[str, ...], wanted: tuple[str, ...], name: str) -> list[in
 
 
 def _read_table(table: Any, name: str, wanted: Names) -> tuple[Array, Names] | None:
-    if (columns := _columns(table)) is None:
+    if (columns := columns_of(table)) is None:
         return None
     labels, column = columns
     found = distinct_names([str(label) for label in labels], name)
@@ -129,3 +129,10 @@ def require_paired(rows: dict[str, tuple[Any, Array]]) -> None:
                 f"{indexed[0][0]} and {name} have different pandas indexes, so their rows may not "
                 "correspond. Align them with .loc, or pass .to_numpy() to pair them by position."
             )
+
+
+def drops_missing(missing: object) -> bool:
+    """Check a `missing` argument."""
+    if not isinstance(missing, str) or missing not in ("raise", "drop"):
+        raise InputError(f'missing must be "raise" or "drop"; got {brief(missing)}.')
+    return missing == "drop"

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from blm_fn._optional import progress_bar
-from blm_fn._record import Array, Mask
+from blm_fn._record import Array, Indices, Mask
 from blm_fn.conjugate.rows import Data
 from blm_fn.errors import BlmWarning, guarded
 from blm_fn.inputs import scalars
@@ -43,19 +43,31 @@ def _scattered(scorer: Scorer, chains: int, rng: np.random.Generator) -> Mask:
     return state
 
 
-def _move(state: Mask, visit: Visit, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Flip one unit in each chain, in place. Returns the log weights and P(in | the others)."""
+def _move(
+    visit: Visit, state: Mask, last: Indices, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Flip one unit in each chain, updating `state` and the `last` unit flipped in place.
+
+    Returns the draws' log weights, and each unit's probability of being in given the others.
+    """
     chance = special.expit(np.where(state, -visit.log_odds, visit.log_odds))
-    possible = visit.log_odds > -np.inf
+    possible, chains = visit.log_odds > -np.inf, np.arange(len(state))
     if not possible.any(axis=1).all():  # there is only one model
         return np.zeros(len(state)), chance
-    rates = np.log(chance + _EXPLORATION / state.shape[1]) + np.logaddexp(0, visit.log_odds)
-    rates[~possible] = -np.inf
-    peak = rates.max(axis=1, keepdims=True)
-    totals = np.exp(rates - peak).cumsum(axis=1)
-    chosen = (totals <= rng.random(peak.shape) * totals[:, -1:]).sum(axis=1)
-    state[np.arange(len(state)), chosen] ^= True
-    return -peak[:, 0] - np.log(totals[:, -1]), chance
+    log_rates = np.log(chance + _EXPLORATION / state.shape[1]) + np.logaddexp(0, visit.log_odds)
+    log_rates[~possible] = -np.inf
+    peak = log_rates.max(axis=1)
+    rates = np.exp(log_rates - peak[:, None])
+    total = rates.sum(axis=1)
+    # Step back only as often as the stationary law demands (Neal's non-backtracking chain), so
+    # that a column just dropped is replaced by its twin and not by itself.
+    rates[chains, last] *= last < 0
+    onward, (pick, accept) = rates.cumsum(axis=1), rng.random((2, len(state)))
+    chosen = np.argmax(onward > (pick * onward[:, -1])[:, None], axis=1)
+    moves_on = (last < 0) | (accept * (total - rates[chains, chosen]) < onward[:, -1])
+    last[moves_on] = chosen[moves_on]
+    state[chains, last] ^= True
+    return -peak - np.log(total), chance
 
 
 class _Tally:
@@ -143,7 +155,7 @@ def sample_models(
     problem = summarize_problem(rows, prior)
     require_searchable(problem, space)
     scorer, tally = Scorer(problem, space), _Tally(chains, problem.p)
-    state = _scattered(scorer, chains, source)
+    state, last = _scattered(scorer, chains, source), np.full(chains, -1)
     codes = np.zeros((steps, chains, units // 8 + 1), dtype=np.uint8)
     scores, log_weights = np.empty((2, steps, chains))
     burn_in = max(steps // 10, 50 + 2 * min(units, problem.n))
@@ -152,7 +164,7 @@ def sample_models(
     ) as tick:
         for i in range(-burn_in, steps):
             visit, packed = scorer.visit(state), np.packbits(state, axis=1)
-            log_weight, chance = _move(state, visit, source)
+            log_weight, chance = _move(visit, state, last, source)
             if i >= 0:
                 codes[i, :, : packed.shape[1]], scores[i], log_weights[i] = (
                     packed,

@@ -1,0 +1,97 @@
+"""The examples' pictures. Each function takes what the example of its name returned."""
+
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from blm_fn import dlm
+from blm_fn._optional import needs
+from blm_fn.extra import plot
+
+with needs("plot"):
+    from matplotlib.figure import Figure
+
+Figures: TypeAlias = Iterator[tuple[str, Figure]]
+
+
+def _figure(rows: int = 1, columns: int = 1, height: float = 3.4, **options: Any) -> Any:
+    figure = Figure((9, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, **options)
+
+
+def polynomial(study: SimpleNamespace) -> Figures:
+    grid = np.linspace(0, 1, 200)
+    figure, axes = _figure(2, 3, 5, sharex=True, sharey=True)
+    for ax, (p, fit) in zip(axes.flat, study.fits.items(), strict=True):
+        plot.fit(fit, np.vander(grid, p, increasing=True), grid, data=(study.x, study.y), ax=ax)
+        ax.plot(grid, 1 + np.sin(2 * np.pi * grid), "k", linewidth=0.7)
+        ax.set_title(f"p = {p}, probability {study.probabilities[p]:.2f}", fontsize="medium")
+    yield "fits", figure
+
+    figure, axes = _figure(2, 3, 5)
+    for ax, (p, fit) in zip(axes.flat, study.fits.items(), strict=True):
+        plot.marginals(fit, ax=ax).set_title(f"p = {p}", fontsize="medium")
+    yield "marginals", figure
+
+    figure, ax = _figure(height=2.6)
+    plot.probabilities({f"p = {p}": chance for p, chance in study.probabilities.items()}, ax=ax)
+    yield "probabilities", figure
+
+
+def stackloss(study: SimpleNamespace) -> Figures:
+    figure, ax = _figure(height=2.2)
+    plot.coefficients(study.posterior, [1, 2, 3], ax=ax).set_xlabel("effect on stack loss")
+    yield "coefficients", figure
+
+
+def interpolator(study: SimpleNamespace) -> Figures:
+    figure, ax = _figure()
+    plot.gp_band(study.posterior, np.linspace(-0.05, 1.1, 461), ax=ax).set(xlabel="x", ylabel="y")
+    yield "band", figure
+
+
+def kriging(study: SimpleNamespace) -> Figures:
+    figure, ax = _figure()
+    grid = np.linspace(1990, 2002, 800)
+    plot.gp_band(study.posterior, grid, np.column_stack([np.ones(800), grid - 2000]), ax=ax)
+    ax.plot(study.t[-24:], study.y[-24:], "C1.", markersize=5, label="held out")
+    ax.set_ylabel("CO₂ (ppm)")
+    ax.legend(frameon=False)
+    yield "band", figure
+
+
+def field(study: SimpleNamespace) -> Figures:
+    figure, (left, right) = _figure(1, 2, 3.6, subplot_kw={"aspect": 1})
+    grid = np.linspace(0, 10, 120)
+    plot.gp_map(study.posterior, grid, grid, ax=left)
+    plot.gp_map(study.posterior, grid, grid, show="scale", ax=right)
+    yield "map", figure
+
+
+def nile(study: SimpleNamespace) -> Figures:
+    figure, ax = _figure()
+    ax.plot(study.years, study.y, ".", color="0.15", markersize=4)
+    plot.states(study.smooth, x=study.years, ax=ax).set_ylabel("flow at Aswan")
+    yield "level", figure
+
+
+def seasonal(study: SimpleNamespace) -> Figures:
+    figure, ax = _figure()
+    plot.forecast(study.ahead, study.y[-60:], study.t[-84:], ax=ax).set_ylabel("CO₂ (ppm)")
+    ax.plot(study.t[-24:], study.future, "C1.", markersize=5, label="what happened")
+    ax.legend(frameon=False)
+    yield "forecast", figure
+
+    figure, axes = _figure(2, 1, 4.5, sharex=True)
+    for ax, name in zip(axes, ("trend", "seasonal"), strict=True):
+        plot.components(dlm.smooth(study.filtered), name, study.t[:-24], ax=ax).set_ylabel("ppm")
+    yield "components", figure
+
+
+def longley(study: SimpleNamespace) -> Figures:
+    figure, (left, right) = _figure(1, 2)
+    plot.inclusion(study.result, ax=left)
+    plot.probabilities(study.result, ax=right).tick_params(axis="y", labelsize="x-small")
+    yield "selection", figure

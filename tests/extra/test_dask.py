@@ -1,0 +1,88 @@
+import os
+from pathlib import Path
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import blm_fn as blm
+from blm_fn.extra.dask import sufficient_statistics
+from tests.helpers import same_belief
+
+PRIOR = blm.reference_prior(3)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **options) as local,
+        Client(local) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def data(rng):
+    X = rng.normal(size=(200, 3)) + 100
+    y = X.sum(axis=1) + rng.normal(size=200)
+    return X, y, blm.update(PRIOR, X, y)
+
+
+def test_arrays_with_unaligned_empty_and_unknown_chunks(cluster, data):
+    X, y, expected = data
+    lazy_X, lazy_y = (
+        da.from_array(X, ((0, 70, 0, 1, 129), (2, 1))),
+        da.from_array(y, ((13, 0, 150, 37, 0),)),
+    )
+    same_belief(blm.absorb(PRIOR, sufficient_statistics(lazy_X, lazy_y)), expected)
+    lazy_X, lazy_y, keep = da.from_array(X, (9, 3)), da.from_array(y, 9), y > 300
+    filtered = sufficient_statistics(lazy_X[lazy_y > 300], lazy_y[lazy_y > 300])
+    same_belief(blm.absorb(PRIOR, filtered), blm.update(PRIOR, X[keep], y[keep]))
+
+
+def test_frames_with_unaligned_and_empty_partitions(cluster, data):
+    X, y, _ = data
+    frame = pd.DataFrame(X, columns=list("abc")).assign(y=y, row=range(200))
+    expected = blm.update(PRIOR, X[90:], y[90:])
+    lazy, other = (
+        dd.from_pandas(frame, npartitions=k).query("row >= 90").drop(columns="row") for k in (7, 3)
+    )
+    for statistics in (
+        sufficient_statistics(lazy, "y"),
+        sufficient_statistics(lazy[list("abc")], other.y),
+    ):
+        assert statistics.names == ("a", "b", "c")
+        same_belief(blm.absorb(PRIOR, statistics), expected)
+
+
+def test_a_bad_entry_is_located(cluster, data):
+    X, y, _ = data
+    X[130, 2] = np.nan
+    with pytest.raises(blm.InputError, match="starts at row 100: X at row 30, column 2"):
+        sufficient_statistics(da.from_array(X, (50, 3)), da.from_array(y, 50))
+    with pytest.raises(blm.InputError, match="200 and 199"):
+        sufficient_statistics(da.from_array(X), da.from_array(y[1:]))
+
+
+def test_a_worker_killed_midway_changes_nothing(cluster, data, tmp_path):
+    X, y, expected = data
+    marker, parent = str(tmp_path / "killed"), os.getpid()
+
+    def die_once(block, block_id=None):
+        if block_id[0] == 11 and os.getpid() != parent and not Path(marker).exists():
+            Path(marker).touch()
+            os._exit(1)
+        return block
+
+    lazy_X = da.from_array(X, (10, 3)).map_blocks(die_once, meta=np.empty((0, 0)))
+    statistics = sufficient_statistics(lazy_X, da.from_array(y, 30))
+    assert Path(marker).exists()
+    same_belief(blm.absorb(PRIOR, statistics), expected)

@@ -1,0 +1,77 @@
+import io
+
+import matplotlib as mpl
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import blm_fn as blm
+from blm_fn import dlm, gp, selection
+from blm_fn.extra import plot
+from tests.helpers import close
+from tests.samples import T, X, Y
+
+AWKWARD = ["_hidden", r"$\frac{$ <b>"]
+POSTERIOR = blm.update(blm.reference_prior(AWKWARD), X, Y)
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def band_edges(collection):
+    heights = collection.get_paths()[0].vertices[:, 1]
+    return heights.min(), heights.max()
+
+
+def test_a_fit_draws_the_line_and_both_intervals_in_order(ax):
+    assert plot.fit(POSTERIOR, X, X[:, 1], data=(X[:, 1], Y), level=0.8, ax=ax) is ax
+    close(ax.lines[0].get_ydata(), (X @ POSTERIOR.mean)[np.argsort(X[:, 1])])
+    for collection, verb in zip(ax.collections, (blm.marginal, blm.predictive), strict=True):
+        low, high = verb(POSTERIOR, X).interval(0.8)
+        close(band_edges(collection), [low.min(), high.max()])
+
+
+def test_a_map_has_east_along_x(ax):
+    sites = np.c_[T, T % 4]
+    posterior = gp.update(gp.Prior(gp.Matern(2), 0.1), sites, Y)
+    plot.gp_map(posterior, [0, 5, 9], [1, 2], ax=ax)
+    close(ax.collections[0].get_array()[0, 2], gp.latent(posterior, [9, 1]).loc[0])
+
+
+def test_a_fan_follows_dates(ax):
+    dates = np.arange("2020-01", "2021-04", dtype="datetime64[M]")
+    law = dlm.forecast(dlm.trend(W=1), POSTERIOR, 3)
+    plot.forecast(law, Y, dates, ax=ax)
+    assert ax.lines[1].get_xdata()[0] == np.datetime64("2021-01")
+    close(band_edges(ax.collections[2])[1], law.interval(0.5)[1].max())
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda ax: plot.marginals(POSTERIOR, ax=ax),
+        lambda ax: plot.coefficients(POSTERIOR, ax=ax),
+        lambda ax: plot.probabilities(dict.fromkeys(AWKWARD, 0.5), ax=ax),
+        lambda ax: plot.inclusion(
+            selection.enumerate_models(dict(zip(AWKWARD, (T, T**2), strict=True)), Y), ax=ax
+        ),
+        lambda ax: plot.states(dlm.filter(dlm.regression(AWKWARD), POSTERIOR, Y, X), ax=ax),
+    ],
+)
+def test_labels_stay_text(draw, ax):
+    assert draw(ax) is ax
+    with mpl.rc_context({"svg.fonttype": "none"}):
+        ax.figure.savefig(svg := io.StringIO(), format="svg")
+    assert "_hidden" in svg.getvalue()
+    assert r"$\frac{$ &lt;b&gt;" in svg.getvalue()
+
+
+def test_without_axes_a_new_figure_is_made():
+    mpl.use("agg")
+    from matplotlib import pyplot
+
+    ax = plot.band(blm.predictive(POSTERIOR, X))
+    assert pyplot.gca() is ax
+    pyplot.close(ax.figure)

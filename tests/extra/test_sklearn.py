@@ -1,0 +1,44 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import blm_fn as blm
+from blm_fn.extra.sklearn import BayesianLinearRegression
+from tests.helpers import close, same_belief, with_ones
+
+
+@parametrize_with_checks([BayesianLinearRegression()])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_the_mean_is_ridge_with_a_free_intercept(fit_intercept, rng):
+    X, y, w = rng.normal(size=(40, 3)), 100 + rng.normal(size=40), rng.integers(0, 4, 40)
+    ours = BayesianLinearRegression(2.0, fit_intercept=fit_intercept).fit(X, y, w)
+    peer = Ridge(2.0, fit_intercept=fit_intercept).fit(X, y, w)
+    close([ours.intercept_, *ours.coef_], [peer.intercept_, *peer.coef_])
+
+
+def test_partial_fit_names_and_uncertainty(rng):
+    X, y = pd.DataFrame(rng.normal(size=(40, 2)), columns=["a", "intercept"]), rng.normal(size=40)
+    whole = BayesianLinearRegression().fit(X, y)
+    pieces = BayesianLinearRegression().partial_fit(X[:25], y[:25]).partial_fit(X[25:], y[25:])
+    same_belief(pieces.posterior_, whole.posterior_)
+    assert whole.posterior_.names == ("intercept_", "a", "intercept")
+    law = blm.predictive(whole.posterior_, with_ones(X.a, X.intercept))
+    close(whole.predict(X, return_std=True), [law.loc, law.std()])
+
+
+def test_grid_search_over_a_pipeline(rng):
+    X = rng.normal(size=(60, 3))
+    pipeline = make_pipeline(StandardScaler(), BayesianLinearRegression())
+    search = GridSearchCV(pipeline, {"bayesianlinearregression__precision": [1e4, 0.1]})
+    search.fit(X, X.sum(axis=1) + rng.normal(size=60))
+    assert search.best_estimator_[-1].precision == 0.1
+    assert np.all(search.best_estimator_.predict(X, return_std=True)[1] > 0.5)
