@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from blm_fn._record import Array, Names, Record, freeze, frozen, record
 from blm_fn.conjugate.factor import assemble
-from blm_fn.conjugate.state import State, solve, start
+from blm_fn.conjugate.state import State, mean_of, solve, start
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import arrays, scalars
 from blm_fn.linalg import triangular
@@ -161,7 +161,7 @@ class Posterior(Belief):
     @property
     def mean(self) -> Array:
         """θₙ, of shape (p,). Raises `ImproperError` while a coefficient is undetermined."""
-        return frozen(solve(self._state).mean())
+        return frozen(mean_of(self._state))
 
     @property
     @guarded

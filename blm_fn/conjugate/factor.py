@@ -106,13 +106,18 @@ def rank_tolerance(n: int) -> float:
     return EPS * (8 + 2 * math.sqrt(n))
 
 
+def plainly_regular(R: Array, n: int) -> bool:
+    """A quick bound on the condition number, which clears most factors without scaling them."""
+    inverse, failed = lapack.dtrtri(R)
+    condition = blas.dnrm2(R.ravel("K")) * blas.dnrm2(inverse.ravel("K"))
+    return not failed and condition * rank_tolerance(n) < 0.1
+
+
 def deficiency(R: Array, n: int) -> Deficiency | None:
     """None if R determines every coefficient. The verdict does not depend on the columns' units."""
-    tolerance = rank_tolerance(n)
-    inverse, failed = lapack.dtrtri(R)
-    if not failed and lapack.dlange("F", R) * lapack.dlange("F", inverse) * tolerance < 0.1:
+    if plainly_regular(R, n):
         return None
-    lengths = triangular.column_norms(R)
+    lengths, tolerance = triangular.column_norms(R), rank_tolerance(n)
     live = lengths > 1e-290
     scale = np.where(live, lengths, 1.0)
     scaled = R / scale * live

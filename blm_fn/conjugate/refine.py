@@ -9,6 +9,7 @@ from scipy.linalg import blas
 from blm_fn._record import EPS, Array
 from blm_fn.conjugate.factor import Factor
 from blm_fn.conjugate.rows import Rows
+from blm_fn.conjugate.summary import LONG_DATA
 from blm_fn.linalg import compensated, triangular
 from blm_fn.linalg.compensated import Pair
 
@@ -27,9 +28,11 @@ class Minimum(NamedTuple):
 
 def _data_part(rows: Rows, theta: Pair) -> tuple[Pair, float]:
     """X′Σ⁻¹r and √(r′Σ⁻¹r), for r = y − Xθ."""
-    high, low = compensated.residual(rows.y, rows.X, theta)
-    size = blas.dnrm2(rows.covariance.whiten(high[:, None])[:, 0])
-    solved = rows.covariance.solve(high[:, None])[:, 0], rows.covariance.solve(low[:, None])[:, 0]
+    if rows.independent:
+        return compensated.gradient(rows.y, rows.X, theta)
+    high, low = (part[:, None] for part in compensated.residual(rows.y, rows.X, theta))
+    solved = rows.covariance.solve(high)[:, 0], rows.covariance.solve(low)[:, 0]
+    size = blas.dnrm2(rows.covariance.whiten(high)[:, 0])
     return compensated.transposed_product(rows.X, solved), size
 
 
@@ -38,9 +41,8 @@ def _prior_part(prior: Factor, theta: Pair) -> tuple[Pair, float]:
     if not prior.R.any():
         return (np.zeros(len(prior.origin)),) * 2, blas.dnrm2(prior.triangle[:, -1])
     high, low = compensated.two_sum(theta[0], -prior.origin)
-    residual = compensated.residual(prior.z, prior.R, (high, low + theta[1]))
-    size = math.hypot(blas.dnrm2(residual[0]), prior.rho)
-    return compensated.transposed_product(prior.R, residual), size
+    gradient, size = compensated.gradient(prior.z, prior.R, (high, low + theta[1]))
+    return gradient, math.hypot(size, prior.rho)
 
 
 def good_enough(posterior: Factor, error: float, n: int) -> bool:
@@ -69,14 +71,14 @@ def refine(prior: Factor, rows: Rows, posterior: Factor) -> Minimum:
     rate = max(16 * EPS * blas.dnrm2(spread), 1e-11)
     theta = compensated.two_sum(posterior.origin, triangular.solve(R, posterior.z))
     floor = _RESOLUTION * blas.dnrm2(lengths * theta[0])
-    previous = math.inf
+    previous, wanted = math.inf, EPS / 4 if rows.X.size < LONG_DATA else 1e-13
     for _ in range(_MOST_PASSES):
         (data, data_size), (own, own_size) = _data_part(rows, theta), _prior_part(prior, theta)
         gradient = compensated.total(np.array([*data, *own]))[0]
         w = triangular.solve(R, gradient, transposed=True)
         error, size = blas.dnrm2(w), math.hypot(data_size, own_size)
         theta = compensated.two_sum(theta[0], theta[1] + triangular.solve(R, w))
-        settled = (rate * error * spread <= EPS / 4 * lengths * np.abs(theta[0])).all()
+        settled = (rate * error * spread <= wanted * lengths * np.abs(theta[0])).all()
         if (settled and error <= 1e-3 * size) or error <= floor or error >= previous:
             break
         previous = error

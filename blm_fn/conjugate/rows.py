@@ -7,7 +7,7 @@ import numpy as np
 from blm_fn._record import Array, Mask, Names, brief
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, tables
-from blm_fn.linalg.covariance import Covariance
+from blm_fn.linalg.covariance import Covariance, Diagonal
 from blm_fn.noise import Noise, covariance_of
 
 Data: TypeAlias = Any
@@ -25,6 +25,11 @@ class Rows(NamedTuple):
     y: Array
     covariance: Covariance
     names: Names
+
+    @property
+    def independent(self) -> bool:
+        """Whether Σ is the identity."""
+        return isinstance(self.covariance, Diagonal) and self.covariance.variances is None
 
     def require_finite(self) -> None:
         """The check of X that `read_rows` leaves out when it is told to defer."""

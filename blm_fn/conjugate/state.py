@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 
 from blm_fn._record import Array, Indices, Names
-from blm_fn.conjugate.factor import Deficiency, Factor, assemble, deficiency
+from blm_fn.conjugate.factor import Deficiency, Factor, assemble, deficiency, plainly_regular
 from blm_fn.conjugate.refine import Minimum
 from blm_fn.distributions.special import LOG_2PI, log_gamma_ratio
 from blm_fn.errors import BlmError, ImproperError, NumericalError
@@ -133,6 +134,17 @@ def solve(state: State) -> Solution:
     explained = gap.range.T @ z
     rho = math.hypot(factor.rho, *(z - gap.range @ explained))
     return Solution(state, Minimum(factor.origin, gap.root @ explained, rho), gap)
+
+
+def mean_of(state: State) -> Array:
+    """`solve(state).mean()`, without building the records in between: a fold may ask every row."""
+    triangle, origin = state.factor
+    R = triangle[:-1, :-1].copy("F")
+    if state.minimum is None and plainly_regular(R, state.n):
+        mean: Array = dtrsv(R, triangle[:-1, -1])
+        mean += origin
+        return mean
+    return solve(state).mean()
 
 
 class History(NamedTuple):

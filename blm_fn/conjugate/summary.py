@@ -18,8 +18,8 @@ from blm_fn.conjugate.rows import Rows
 from blm_fn.linalg import compensated, triangular
 from blm_fn.linalg.covariance import Diagonal
 
-_GRAM_FROM = 2**17
-"""With fewer entries than this in X, the most accurate route takes a few milliseconds at most."""
+LONG_DATA = 2**17
+"""With fewer entries in X, every digit takes a few milliseconds at most. With more, 12 will do."""
 
 _SMALLEST_EIGENVALUE = 1e-3
 """Of the scaled Gram matrix. Its rounding errors reach the factor divided by this."""
@@ -47,14 +47,16 @@ def _blocks(rows: Rows, shift: _Shift, step: int) -> Iterator[Array]:
     y_shift, y_shift_low = float(level[0][0]), float(level[1][0])
     padded = np.concatenate([[0.0], origin, [0.0]])
     offsets = np.concatenate([[0.0], centre, [0.0]])
-    tiled = np.tile(offsets, (min(step + 1, len(rows.y)), 1))
+    centred, tiled = np.flatnonzero(offsets), np.tile(offsets, (min(step + 1, len(rows.y)), 1))
 
     def read(index: slice | Indices) -> Array:
         y = rows.y[index]
         block = np.empty((len(y), len(padded)))
         block[:, 0], block[:, 1:-1], block[:, -1] = 1.0, rows.X[index], 0.0
-        # Against a tile the subtraction is one long loop, not one short loop per row.
-        block -= tiled[: len(y)] if len(y) <= len(tiled) else offsets
+        if len(centred) == 1:  # as for an intercept beside standardised columns
+            block[:, centred[0]] -= offsets[centred[0]]
+        elif len(centred):  # against a tile it is one long loop, not a short one for each row
+            block -= tiled[: len(y)] if len(y) <= len(tiled) else offsets
         block[:, -1] = (y + y_shift) + y_shift_low - blas.dgemv(1.0, block.T, padded, trans=1)
         return block
 
@@ -190,7 +192,7 @@ def _by_qr(rows: Rows) -> Summary:
 def summarize(rows: Rows) -> Summary:
     """The factor of the whitened rows, of which there is at least one."""
     n, p = rows.X.shape
-    if n * p >= _GRAM_FROM and n >= 8 * p:
+    if n * p >= LONG_DATA and n >= 8 * p:
         with np.errstate(all="ignore"):  # a NaN in X shows in the Gram matrix, at no extra cost
             if (summary := _by_gram(rows)) is not None:
                 return summary

@@ -25,7 +25,6 @@ from blm_fn.conjugate.summary import summarize
 from blm_fn.errors import guarded, out_of_range
 from blm_fn.inputs.scalars import LARGEST
 from blm_fn.linalg import triangular
-from blm_fn.linalg.covariance import Diagonal
 from blm_fn.noise import Noise
 
 _FLOAT = np.dtype(np.float64)
@@ -65,8 +64,7 @@ def whitened_about(rows: Rows, origin: Array) -> Array:
 def absorb_rows(state: State, rows: Rows) -> State:
     """Absorb at least one row, by the fastest route that loses no digits."""
     n, prior = len(rows.y), state.factor
-    independent = isinstance(rows.covariance, Diagonal) and rows.covariance.variances is None
-    if n == 1 and independent:
+    if n == 1 and rows.independent:
         rows.require_finite()
         return absorb_row(state._replace(names=rows.names), rows.X[0], float(rows.y[0]))
     minimum = None

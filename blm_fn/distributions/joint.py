@@ -25,6 +25,19 @@ def _fields(loc: ArrayLike, dispersion: ArrayLike, df: float) -> dict[str, Any]:
     return {"loc": centre, "df": df, "_structure": structure, "_unit": 1.0}
 
 
+def _scipy(loc: Array, dispersion: Array, df: float, seed: int | None = None) -> Any:
+    from scipy import stats
+
+    try:
+        if math.isinf(df):
+            return stats.multivariate_normal(loc, dispersion, seed=seed)
+        return stats.multivariate_t(loc, dispersion, df=df, seed=seed)
+    except (np.linalg.LinAlgError, ValueError) as error:
+        raise InputError(
+            "scipy refuses this dispersion as singular. Ask for fewer components, or use rvs."
+        ) from error
+
+
 @record
 class MultivariateStudentT(Record):
     """The t law of a vector, with `loc` (m,), `dispersion` (m, m) and `df`.
@@ -112,7 +125,17 @@ class MultivariateStudentT(Record):
     def cdf(self, x: ArrayLike) -> Array:
         """P(every component ≤ x), by scipy's quasi-Monte Carlo: good to about 1e-4."""
         values = self._vectors(points(x, "x"))
-        return plain(np.asarray(self._scipy(np.random.default_rng(0)).cdf(values)))
+        # Standardised, so that the units of the components do not matter to scipy.
+        margins = self._margins()
+        scale = np.where(margins.scale > 0, margins.scale, 1)
+        with np.errstate(over="ignore"):
+            z = np.clip((values - self.loc) / scale, -1e100, 1e100)
+        if z.size == 0:
+            return plain(np.ones(z.shape[:-1]))
+        if z.shape[-1] == 1:
+            return margins.cdf(values)[..., 0][()]
+        law = _scipy(0 * self.loc, self.dispersion / scale / scale[:, None], self.df, seed=0)
+        return plain(np.reshape([law.cdf(row) for row in z.reshape(-1, len(scale))], z.shape[:-1]))
 
     def sf(self, x: ArrayLike) -> Array:
         """P(every component > x), computed as `cdf` is."""
@@ -130,20 +153,7 @@ class MultivariateStudentT(Record):
 
     def to_scipy(self) -> Any:
         """The same law as a frozen `scipy.stats` object."""
-        return self._scipy(None)
-
-    def _scipy(self, rng: np.random.Generator | None) -> Any:
-        from scipy import stats
-
-        dispersion = self.dispersion
-        try:
-            if math.isinf(self.df):
-                return stats.multivariate_normal(self.loc, dispersion, seed=rng)
-            return stats.multivariate_t(self.loc, dispersion, df=self.df, seed=rng)
-        except (np.linalg.LinAlgError, ValueError) as error:
-            raise InputError(
-                "scipy refuses this dispersion as singular. Ask for fewer components, or use rvs."
-            ) from error
+        return _scipy(self.loc, self.dispersion, self.df)
 
 
 class MultivariateNormal(MultivariateStudentT):

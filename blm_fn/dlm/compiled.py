@@ -33,28 +33,31 @@ def _triangularize(work: Array) -> None:
     """Householder QR of work′ in place, with a large row brought forward where one is small."""
     columns, rows = work.shape
     for j in range(min(columns, rows)):
-        v = work[j, j:]
+        # Unsigned indexes spare numba its test for negative ones, which would prevent SIMD.
+        first, end = np.uint64(j), np.uint64(rows)
         square = 0.0
-        for i in range(len(v)):
-            square += v[i] * v[i]
+        for i in range(first, end):
+            square += work[j, i] * work[j, i]
         if square == 0:
             continue
-        if v[0] * v[0] < 1e-6 * square:
-            lead = j + np.argmax(np.abs(v))
+        if work[j, j] * work[j, j] < 1e-6 * square:
+            lead = j
+            for i in range(j, rows):
+                if abs(work[j, i]) > abs(work[j, lead]):
+                    lead = i
             for c in range(j, columns):
                 work[c, j], work[c, lead] = work[c, lead], work[c, j]
-        norm = math.copysign(math.sqrt(square), v[0])
-        v[0] += norm
-        weight = 1 / (norm * v[0])
+        norm = math.copysign(math.sqrt(square), work[j, j])
+        work[j, j] += norm
+        weight = 1 / (norm * work[j, j])
         for c in range(j + 1, columns):
-            u = work[c, j:]
             dot = 0.0
-            for i in range(len(v)):
-                dot += v[i] * u[i]
+            for i in range(first, end):
+                dot += work[j, i] * work[c, i]
             dot *= weight
-            for i in range(len(v)):
-                u[i] -= dot * v[i]
-        v[0] = -norm
+            for i in range(first, end):
+                work[c, i] -= dot * work[j, i]
+        work[j, j] = -norm
 
 
 @_jit

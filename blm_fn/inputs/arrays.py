@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.linalg import issymmetric
 
 from blm_fn._record import EPS, Array, Indices, Names, brief
 from blm_fn.errors import InputError
@@ -144,13 +145,13 @@ def symmetric(value: Any, name: str) -> Array:
     single = getattr(value, "dtype", None) == np.float32
     tolerance = 16 * float(np.finfo(np.float32).eps) if single else 1e6 * EPS
     result = matrix.copy()
+    if issymmetric(result):
+        return result
     # Tile by tile, because a whole transpose misses the cache at every entry.
     for i in range(0, len(matrix), _TILE):
         for j in range(i, len(matrix), _TILE):
             rows, columns = slice(i, i + _TILE), slice(j, j + _TILE)
             upper, lower = matrix[rows, columns], matrix[columns, rows].T
-            if np.array_equal(upper, lower):
-                continue
             bad = np.abs(upper - lower) > tolerance * np.outer(root[rows], root[columns])
             if bad.any():
                 r, c = map(int, np.argwhere(bad)[0] + (i, j))

@@ -5,10 +5,12 @@ error, in any order of summation (Ozaki's error-free splitting). A value to this
 `Pair`, the unevaluated sum of two float64 arrays. `longdouble` would not be portable.
 """
 
+import math
 from collections.abc import Iterator
 from typing import TypeAlias
 
 import numpy as np
+from scipy.linalg import blas
 
 from blm_fn._record import Array
 
@@ -72,13 +74,20 @@ def _terms(parts: Array, high: Array, low: Array) -> Array:
     return terms
 
 
+def _block_residual(y: Array, parts: Array, scales: Array, theta: Pair) -> Pair:
+    return total(np.vstack([y, _terms(parts, -scales * theta[0], -scales * theta[1])]))
+
+
+def _add_block_product(so_far: Pair, parts: Array, scales: Array, v: Pair) -> Pair:
+    return total(np.vstack([*so_far, _terms(parts.transpose(0, 2, 1), *v) * scales]))
+
+
 def residual(y: Array, X: Array, theta: Pair) -> Pair:
     """y − Xθ."""
     theta = two_sum(*theta)
     high, low = np.empty(len(y)), np.empty(len(y))
     for rows, parts, scales in _sliced_blocks(X):
-        terms = _terms(parts, -scales * theta[0], -scales * theta[1])
-        high[rows], low[rows] = total(np.vstack([y[rows], terms]))
+        high[rows], low[rows] = _block_residual(y[rows], parts, scales, theta)
     return high, low
 
 
@@ -86,6 +95,16 @@ def transposed_product(X: Array, v: Pair) -> Pair:
     """X′v."""
     result: Pair = np.zeros(X.shape[1]), np.zeros(X.shape[1])
     for rows, parts, scales in _sliced_blocks(X):
-        terms = _terms(parts.transpose(0, 2, 1), v[0][rows], v[1][rows])
-        result = total(np.vstack([*result, terms * scales]))
+        result = _add_block_product(result, parts, scales, (v[0][rows], v[1][rows]))
     return result
+
+
+def gradient(y: Array, X: Array, theta: Pair) -> tuple[Pair, float]:
+    """X′r and ‖r‖ for r = y − Xθ, slicing X once and keeping no vector of length n."""
+    theta, sizes = two_sum(*theta), []
+    result: Pair = np.zeros(X.shape[1]), np.zeros(X.shape[1])
+    for rows, parts, scales in _sliced_blocks(X):
+        r = _block_residual(y[rows], parts, scales, theta)
+        result = _add_block_product(result, parts, scales, r)
+        sizes.append(blas.dnrm2(r[0]))
+    return result, math.hypot(*sizes)

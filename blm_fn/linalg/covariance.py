@@ -157,7 +157,7 @@ class Full(Triangular):
     @cached_property
     def cholesky(self) -> tuple[Array, int | None]:
         """The factor, and the first row that rounding cannot tell from a dependent one."""
-        factor, failed = triangular.try_cholesky(self.matrix.T)
+        factor, failed = triangular.try_cholesky(self.matrix)
         if failed is None:
             lost = factor.diagonal() ** 2 <= 8 * np.sqrt(len(factor)) * EPS * self.diagonal()
             failed = int(np.argmax(lost)) if lost.any() else None

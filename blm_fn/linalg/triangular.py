@@ -48,21 +48,25 @@ def remove_rows(factor: Array, rows: Array) -> Array:
 
 def try_cholesky(matrix: Array, *, overwrite: bool = False) -> tuple[Array, int | None]:
     """The Cholesky factor, from the upper triangle, and the row where it broke down, if any."""
-    factor, info = lapack.dpotrf(matrix, overwrite_a=overwrite)
-    return factor, (info - 1 if info else None)
+    lower = matrix.flags.c_contiguous
+    factor, info = lapack.dpotrf(matrix.T if lower else matrix, lower=lower, overwrite_a=overwrite)
+    return factor.T if lower else factor, (info - 1 if info else None)
 
 
 def solve(factor: Array, rhs: Array, *, transposed: bool = False) -> Array:
     """R⁻¹rhs, or R⁻ᵀrhs, for a vector or a matrix."""
     if rhs.size == 0:
         return np.zeros(rhs.shape)
+    # BLAS reads a C-ordered matrix as its transpose, so neither operand need be copied.
+    lower = factor.flags.c_contiguous
+    A, trans = (factor.T, not transposed) if lower else (factor, transposed)
     result: Array
-    if rhs.ndim == 1:
-        result = blas.dtrsv(factor, rhs, trans=transposed)
-    elif rhs.flags.c_contiguous:  # solving from the right saves a transposed copy
-        result = blas.dtrsm(1.0, factor, rhs.T, side=1, trans_a=not transposed).T
+    if rhs.size == len(rhs):
+        result = blas.dtrsv(A, rhs.ravel(), lower=lower, trans=trans).reshape(rhs.shape)
+    elif rhs.flags.c_contiguous:
+        result = blas.dtrsm(1.0, A, rhs.T, side=1, lower=lower, trans_a=not trans).T
     else:
-        result = blas.dtrsm(1.0, factor, rhs, trans_a=transposed)
+        result = blas.dtrsm(1.0, A, rhs, lower=lower, trans_a=trans)
     return result
 
 

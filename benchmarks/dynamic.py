@@ -1,0 +1,72 @@
+import sys
+from unittest import mock
+
+import numpy as np
+import pydlm
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+import blm_fn as blm
+from benchmarks.harness import agree, ratio, timed
+from blm_fn import dlm
+
+STEPS = 50_000
+TREND = dlm.trend(W=[0.1, 0.01])
+SEASONAL = TREND + dlm.seasonal(12, W=0.01)
+
+
+def series(gaps=False):
+    rng = np.random.default_rng(0)
+    y = rng.standard_normal(STEPS).cumsum() + 3 * np.sin(np.arange(STEPS) * np.pi / 6)
+    return np.where(gaps & (rng.random(STEPS) < 0.05), np.nan, y + rng.standard_normal(STEPS))
+
+
+def state_space(model, y):
+    p = len(model.F)
+    ssm = MLEModel(y, p).ssm
+    ssm["design"], ssm["transition"], ssm["selection"] = model.F[None], model.G, np.eye(p)
+    ssm["state_cov"], ssm["obs_cov"] = model.W, [[1.0]]
+    ssm.initialize_known(np.zeros(p), 100 * model.G @ model.G.T + model.W)
+    return ssm
+
+
+def against_statsmodels(label, model, y, targets):
+    prior, ssm = blm.NormalPrior(np.zeros(len(model.F)), 0.01, 1), state_space(model, y)
+    dlm.smooth(dlm.filter(model, prior, y[:3]))  # compile, or load from the cache
+    for verb, work, target in [
+        ("filter", lambda: dlm.filter(model, prior, y).states, targets[0]),
+        ("smooth", lambda: dlm.smooth(dlm.filter(model, prior, y)).states, targets[1]),
+    ]:
+        (ours, law), (theirs, peer) = timed(work), timed(getattr(ssm, verb), 3)
+        agree(law.loc, getattr(peer, f"{verb}ed_state").T)
+        agree(law.var(), np.diagonal(getattr(peer, f"{verb}ed_state_cov")), 1e-6)
+        yield ratio(f"{verb}, {label}, a step", ours / STEPS, "statsmodels", theirs / STEPS, target)
+
+
+def against_pydlm():
+    """pydlm has discounts only. Its one dynamic component is given our G and F."""
+    y, parts = series(), dlm.trend() + dlm.seasonal(12)
+    model = dlm.Model(parts.F, parts.G, discount=0.9999)
+    prior = blm.NormalGammaPrior(np.zeros(13), 0.01, 0.5, 0.5)
+
+    def peer():
+        component = pydlm.trend(degree=12, discount=0.9999, w=100)
+        component.transition, component.evaluation = np.array(model.G), np.array(model.F[None])
+        fitted = pydlm.dlm(y.tolist()) + component
+        fitted.setLoggingLevel("CRITICAL")
+        fitted.fitForwardFilter()
+        return fitted
+
+    with mock.patch.dict(sys.modules, numba=None):
+        ours, run = timed(lambda: dlm.filter(model, prior, y), 3)
+        unsettled = timed(lambda: dlm.filter(model, prior, series(gaps=True)), 2)[0]
+    theirs, fitted = timed(peer, 1)
+    agree(run.states.loc[-1000:], np.reshape(fitted.getLatentState()[-1000:], (1000, 13)), 1e-6)
+    yield ratio("filter, p = 13, numpy only", ours / STEPS, "pydlm", theirs / STEPS, 0.25)
+    yield ratio("the same, 5% missing", unsettled / STEPS, "pydlm, no gaps", theirs / STEPS)
+
+
+def rows():
+    yield from against_statsmodels("p = 2", TREND, series(), (0.5, 1))
+    yield from against_statsmodels("p = 13", SEASONAL, series(), (1, 1))
+    yield from against_statsmodels("p = 13, 5% missing", SEASONAL, series(gaps=True), (None, None))
+    yield from against_pydlm()

@@ -1,0 +1,59 @@
+"""Timing, memory, the check that both sides agree, and the rows of the report."""
+
+import time
+import tracemalloc
+
+import numpy as np
+
+
+def timed(work, repeats=5):
+    """The best time of several calls, and the last result."""
+    time.sleep(0.3)  # let the other side's BLAS threads stop spinning
+    best = np.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        best = min(best, time.perf_counter() - start)
+    return best, result
+
+
+def peak_megabytes(work):
+    """The most that numpy and Python allocate during a call."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def agree(ours, theirs, tolerance=1e-8):
+    ours, theirs = np.asarray(ours), np.asarray(theirs)
+    error = np.abs(ours - theirs).max() / np.abs(theirs).max()
+    if ours.shape != theirs.shape or not error <= tolerance:
+        raise AssertionError(f"The two sides differ by {error:.2g}")
+
+
+def duration(seconds):
+    unit, name = next(
+        u for u in ((1, "s"), (1e-3, "ms"), (1e-6, "µs")) if seconds >= u[0] or u[0] == 1e-6
+    )
+    return f"{seconds / unit:.3g} {name}"
+
+
+def _verdict(value, target, unit=""):
+    if target is None:
+        return "| |"
+    return f"≤ {target:.4g}{unit} | {'met' if value <= target else 'MISSED'} |"
+
+
+def ratio(work, ours, peer, theirs, target=None):
+    cells = work, duration(ours), peer, duration(theirs), f"{ours / theirs:.3g}"
+    return f"| {' | '.join(cells)} | {_verdict(ours / theirs, target)}"
+
+
+def memory(work, megabytes, target):
+    return f"| {work} | {megabytes:.0f} MB | | | | {_verdict(megabytes, target, ' MB')}"
+
+
+def skipped(work, reason):
+    return f"| {work} | | {reason} | | | | skipped |"
