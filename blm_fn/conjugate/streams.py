@@ -51,10 +51,7 @@ class SufficientStatistics(Record):
 
 def _aligned(factor: Factor, found: Names, p: int, names: Names, name: str) -> Factor:
     """A factor with its columns in the order of `names`, where both sides have names."""
-    if found is not None and names is not None:
-        columns = tables.match(found, names, name)
-    else:
-        columns = list(range(p))
+    columns = tables.match(found, names, name) if found and names else list(range(p))
     if len(factor.origin) != p:
         raise InputError(
             f"{name} must have {p} columns, as the other has; got {len(factor.origin)}."
@@ -99,7 +96,15 @@ def merge(*statistics: SufficientStatistics) -> SufficientStatistics:
     """
     if not statistics:
         raise InputError("merge needs at least one result of sufficient_statistics; got none.")
-    return functools.reduce(_merge_two, map(_statistics, statistics))
+    level = [_statistics(each) for each in statistics]
+    if len({each.names for each in level} - {None}) > 1 and not all(each.names for each in level):
+        raise InputError(
+            "statistics name their columns in different ways, so those without names cannot be "
+            "matched. Give them all names."
+        )
+    while len(level) > 1:  # in pairs, so that each row is rounded log₂(k) times and not k times
+        level = [functools.reduce(_merge_two, level[i : i + 2]) for i in range(0, len(level), 2)]
+    return level[0]
 
 
 @guarded

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from blm_fn._record import EPS, Array, Indices
+from blm_fn._record import EPS, Array, Indices, Mask
 from blm_fn.conjugate.factor import Factor
 from blm_fn.conjugate.rows import Rows
 from blm_fn.linalg import compensated, triangular
@@ -91,7 +91,7 @@ def _centre(X: Array, weights: Array) -> Array:
     """The means of columns that are far from zero for their spread; exact for a constant."""
     anchor = X[np.argmax(weights)]
     mean = anchor + np.einsum("i,ij->j", weights, X - anchor)
-    return np.where(mean**2 > 4 * np.einsum("i,ij->j", weights, (X - mean) ** 2), mean, 0.0)
+    return np.where(16 * mean**2 > np.einsum("i,ij->j", weights, (X - mean) ** 2), mean, 0.0)
 
 
 def _cautious_origin(X: Array, y: Array, weights: Array) -> Array:
@@ -148,6 +148,21 @@ def _gram(rows: Rows, shift: _Shift) -> Array:
     return (total + run).T
 
 
+def _safe_cholesky(gram: Array, live: Mask) -> tuple[Array, float] | None:
+    """The factor, if the live columns are well conditioned, and its error in units of eps."""
+    if not live.any():
+        return None
+    scale = np.sqrt(gram.diagonal()[live])
+    correlation = gram[np.ix_(live, live)] / scale / scale[:, None]
+    smallest = float(lapack.dsyev(correlation, compute_v=0)[0][0])
+    if not smallest >= _SMALLEST_EIGENVALUE:
+        return None
+    root, factor = triangular.try_cholesky(correlation)[0], np.zeros(gram.shape, order="F")
+    factor[np.ix_(live, live)] = root * scale
+    step = triangular.solve(root[:-1, :-1], root[:-1, -1] * scale[-1])
+    return factor, math.hypot(*step) / math.sqrt(smallest) if live[-1] else 0.0
+
+
 def _by_gram(rows: Rows) -> Summary | None:
     X, y, weights = _pilot(rows)
     sizes = np.append(np.abs(X).max(axis=0), np.abs(y).max())
@@ -163,19 +178,17 @@ def _by_gram(rows: Rows) -> Summary | None:
     unseen = np.flatnonzero(~live[1:-1] & (sizes[:-1] == 0))
     if any(rows.X[:, j].any() for j in unseen):  # its squares underflowed
         return None
-    live[0] = centre.any()
-    if not live.any():
-        return None
-    scale = np.sqrt(squares[live])
-    correlation = gram[np.ix_(live, live)] / scale / scale[:, None]
-    smallest = float(lapack.dsyev(correlation, compute_v=0)[0][0])
-    if not smallest >= _SMALLEST_EIGENVALUE:
-        return None
-    shifted = np.zeros_like(gram)
-    shifted[np.ix_(live, live)] = triangular.try_cholesky(correlation)[0] * scale
-    factor = _uncentred(shifted, shift)
     per_row = blas.dnrm2(np.sqrt(squares[1:-1]) * shift.origin) / math.sqrt(len(rows.y))
-    return Summary(factor, EPS * (per_row + blas.dnrm2(factor.z) / smallest))
+    live[0] = centre.any()
+    if (safe := _safe_cholesky(gram, live)) is not None:
+        return Summary(_uncentred(safe[0], shift), EPS * (per_row + safe[1]))
+    # Dummies for every level add up to the column of ones, so only the plain Gram is regular.
+    undo = np.eye(len(gram))[:, 1:]
+    undo[0, :-1] = centre
+    gram = undo.T @ (np.triu(gram) + np.triu(gram, 1).T) @ undo
+    if (safe := _safe_cholesky(gram, gram.diagonal() > 0)) is not None:
+        return Summary(Factor(safe[0], shift.origin), EPS * (per_row + safe[1]))
+    return None
 
 
 def _by_qr(rows: Rows) -> Summary:

@@ -151,8 +151,9 @@ def require_definite(names: Sequence[str], roots: Array, spreads: Array) -> None
     lost = ~(np.abs(np.diagonal(roots, axis1=1, axis2=2)) > 4 * EPS * spreads + 1e-140)
     if lost.any():
         raise NumericalError(
-            f"GCG' + W is singular: state {names[int(np.argmax(lost)) % len(names)]!r} has become "
-            "certain, given the states before it. Give it some W, or a less vague prior."
+            f"GCG' + W is singular: state {names[int(np.argmax(lost)) % len(names)]!r} is fixed, "
+            "within rounding, by the states before it. Give it some W; or, if the variances are "
+            "huge, use discounts nearer to 1 or a less vague prior."
         )
 
 

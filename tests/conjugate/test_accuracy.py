@@ -120,3 +120,20 @@ def test_a_column_that_the_pilot_rows_miss(rng):
     close(
         blm.update(blm.reference_prior(3), X, y).mean, np.linalg.lstsq(X, y, rcond=None)[0], 1e-13
     )
+
+
+@pytest.mark.parametrize("kind", ["uniform", "every level", "correlated", "no intercept"])
+def test_ordinary_designs_take_the_gram_route_and_keep_twelve_digits(kind, rng):
+    X = rng.normal(size=(90, 6))
+    X = {
+        "uniform": with_ones(*rng.uniform(size=(5, 90))),
+        "every level": np.c_[np.eye(3)[np.arange(90) % 3], X[:, :3] + 2],
+        "correlated": X + 4 * rng.normal(size=(90, 1)),
+        "no intercept": X + 50,
+    }[kind]
+    y = X @ np.arange(1, 7) + rng.normal(size=90)
+    assert np.isfinite(summary.summarize(read_rows(*tiled(X, y), 6, None, None)).error)
+    theta, ss, diagonal = exact_least_squares(X, y)
+    law = blm.marginal(blm.update(blm.reference_prior(6), *tiled(X, y)))
+    assert digits(law.loc, theta) > 12
+    assert digits(law.scale, np.sqrt(diagonal * ss / law.df)) > 12

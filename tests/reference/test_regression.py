@@ -75,10 +75,12 @@ def nist(case, name):
 def test_a_nist_batch_matches_exact_arithmetic(case, name):
     X, y, expected = nist(case, name)
     posterior = blm.update(blm.reference_prior(X.shape[1]), X, y)
-    assert digits(posterior.mean, expected["coef"]) > NIST[name][0] - 0.1
-    least = 7 if name == "Filip" else 13
-    assert digits(blm.marginal(posterior).scale, expected["coef_sd"]) > least
-    assert digits(np.sqrt(posterior.beta / posterior.alpha), expected["residual_sd"]) > least
+    coefficients = digits(posterior.mean, expected["coef"])
+    errors = digits(blm.marginal(posterior).scale, expected["coef_sd"])
+    residual = digits(np.sqrt(posterior.beta / posterior.alpha), expected["residual_sd"])
+    print(f"{name}: {coefficients:.1f} {errors:.1f} {residual:.1f}")
+    assert coefficients > NIST[name][0] - 0.1
+    assert min(errors, residual) > (7 if name == "Filip" else 13)
 
 
 @pytest.mark.parametrize("pieces", [3, None])
@@ -92,6 +94,7 @@ def test_nist_in_pieces_is_as_good_as_qr(case, pieces, merging):
         statistics = blm.merge(*map(blm.sufficient_statistics, *parts))
         posterior = blm.absorb(prior, statistics) if merging else fold(prior, *parts)
         gaps.append(digits(posterior.mean, expected["coef"]) - qr)
+    print(*(f"{gap + qr:.1f}" for gap, (_, qr) in zip(gaps, NIST.values(), strict=True)))
     # QR's own digits move by about one with the order of the rows.
     assert min(gaps) > -1.5
     assert np.mean(gaps) > -0.3

@@ -1,0 +1,74 @@
+"""The public names and signatures are a promise. A line of `api.txt` may be added, never lost."""
+
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from blm_fn._table import Table
+from blm_fn.conjugate.diagnostics import Decomposition
+from blm_fn.conjugate.parameters import Sample
+from blm_fn.gp.kernels import Scaled, Sum
+from blm_fn.selection.result import Model
+from tests import public
+
+RETURNED = {
+    f"(returned) {kind.__name__}": kind
+    for kind in (Table, Decomposition, Sample, Scaled, Sum, Model)
+}
+
+
+def listing():
+    for name, value in (public.names() | RETURNED).items():
+        if not inspect.isclass(value):
+            yield name + public.signature(value)
+        elif issubclass(value, Exception):
+            yield f"{name} < {', '.join(base.__name__ for base in value.__bases__)}"
+        else:
+            yield name + (public.signature(value) if public.is_constructed(name, value) else "")
+            yield from (f"{name}.{member}" for member in public.members(value))
+
+
+def test_the_public_api_is_the_recorded_one():
+    assert sorted(listing()) == Path(__file__).with_name("api.txt").read_text().splitlines()
+
+
+def test_every_public_name_is_documented():
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+    for name, value in public.names().items():
+        assert value.__doc__, name
+        assert f"`{name.rpartition('.')[2]}" in reference, name
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+
+
+def test_importing_loads_only_what_is_required():
+    code = (
+        "import sys, scipy.linalg, scipy.special, attrs; before = set(sys.modules); "
+        "import blm_fn; print(*set(sys.modules) - before)"
+    )
+    loaded = python(code).stdout.split()
+    assert "blm_fn" in loaded
+    assert {name.partition(".")[0] for name in loaded} - sys.stdlib_module_names <= {
+        "blm_fn",
+        "numpy",
+    }
+
+
+@pytest.mark.parametrize(
+    ("extra", "package"),
+    [
+        ("plot", "matplotlib"),
+        ("formula", "formulaic"),
+        ("sklearn", "sklearn"),
+        ("dask", "dask"),
+        ("strategies", "hypothesis"),
+    ],
+)
+def test_a_missing_extra_is_named(extra, package):
+    result = python(f"import sys; sys.modules[{package!r}] = None; import blm_fn.extra.{extra}")
+    assert f'pip install ".[{extra}]"' in result.stderr

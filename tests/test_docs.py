@@ -1,0 +1,53 @@
+"""The manual's code runs, prints what the manual says it prints, and its links lead somewhere."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from blm_fn.examples.__main__ import NAMES
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    text, namespace = page.read_text("utf-8"), {"__name__": "page"}
+    for code, shown in re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.S):
+        exec(compile(code, page.name, "exec"), namespace)
+        assert capsys.readouterr().out == shown
+    prose = re.sub(r"```.*?```|`.*?`", "", text, flags=re.S)
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text("utf-8")
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+def examples(*arguments):
+    command = [sys.executable, "-m", "blm_fn.examples", *arguments]
+    return subprocess.run(
+        command, capture_output=True, encoding="utf-8", errors="replace", check=False
+    )
+
+
+def test_every_example_runs_and_draws(tmp_path):
+    result = examples("--plots", str(tmp_path / "new"))
+    assert (result.returncode, "Warning" in result.stderr) == (0, False)
+    assert re.findall(r"^== (\w+):", result.stdout, re.M) == list(NAMES)
+    assert "nan" not in result.stdout
+    drawn = {path.stem for path in (tmp_path / "new").glob("*.png")}
+    assert {path.stem for path in (ROOT / "docs" / "images").iterdir()} <= drawn
+    assert {"polynomial_marginals", "polynomial_probabilities", "interpolator_band"} <= drawn
+
+
+def test_one_example_by_name():
+    assert examples("stackloss").stdout.count("== ") == 1
+    assert "choose from" in examples("absent").stderr
