@@ -32,6 +32,8 @@ def frozen(array: Array) -> Array:
 
 def brief(value: object) -> str:
     """A one-line picture of a value, whatever its size."""
+    if isinstance(value, np.number | np.str_ | np.bool_) and value.dtype.kind != "m":
+        value = value.item()
     if isinstance(value, np.ndarray):
         if value.ndim == 0:
             return brief(value.item())

@@ -124,3 +124,10 @@ def test_asymmetry_at_rounding_level_is_accepted():
     S = 0.8**LAG
     tilted = Dense(S * (1 + 1e-15 * np.tri(N)))
     same_belief(blm.update(PRIOR, X, Y, noise=tilted), blm.update(PRIOR, X, Y, noise=Dense(S)))
+
+
+def test_a_covariance_that_only_rounding_keeps_definite_is_refused():
+    S = np.exp(-((LAG / 4) ** 2) / 2)
+    assert np.linalg.cholesky(S).diagonal().min() > 1e-6
+    with pytest.raises(blm.InputError, match="singular"):
+        blm.update(PRIOR, X, Y, noise=Dense(S))

@@ -96,15 +96,7 @@ def merge(*statistics: SufficientStatistics) -> SufficientStatistics:
     """
     if not statistics:
         raise InputError("merge needs at least one result of sufficient_statistics; got none.")
-    level = [_statistics(each) for each in statistics]
-    if len({each.names for each in level} - {None}) > 1 and not all(each.names for each in level):
-        raise InputError(
-            "statistics name their columns in different ways, so those without names cannot be "
-            "matched. Give them all names."
-        )
-    while len(level) > 1:  # in pairs, so that each row is rounded log₂(k) times and not k times
-        level = [functools.reduce(_merge_two, level[i : i + 2]) for i in range(0, len(level), 2)]
-    return level[0]
+    return functools.reduce(_merge_two, map(_statistics, statistics))
 
 
 @guarded

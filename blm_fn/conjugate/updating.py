@@ -29,13 +29,14 @@ from blm_fn.noise import Noise
 
 _FLOAT = np.dtype(np.float64)
 _FEW_ENTRIES = 2**12
+_EARLY_RECENTRING = frozenset(6 * 2**k - 1 for k in range(7))
 
 
 def absorb_row(state: State, x: Array, y: float) -> State:
     """Absorb one row of unit variance. This is a fold's inner loop, so it is spelt out."""
     (triangle, origin), n, names, ledger, _, removed = state
     p = len(origin)
-    if n % 1000 == 999:  # rounding piles up in proportion to z, so keep z small
+    if n % 1000 == 999 or n in _EARLY_RECENTRING:  # rounding piles up in proportion to z
         triangle, origin = recentred(state.factor)
         origin.setflags(write=False)
     residual = y - ddot(x, origin)

@@ -16,7 +16,7 @@ def level(*, W: ArrayLike | None = None, discount: float | None = None) -> Model
     """A level that walks at random.
 
     >>> level(W=0.1)
-    Model(level(p=1, diag W=[0.1]))
+    Model(level(p=1, W=0.1))
     """
     return model_of(component("level", ["level"], [1], [[1]], W, discount))
 

@@ -187,7 +187,12 @@ class Model(Record):
 
     def __repr__(self) -> str:
         def shown(part: Component) -> str:
-            drift = "" if part.W is None else f", diag W={brief(part.W.diagonal())}"
+            drift = ""
+            if part.W is not None:
+                uniform = np.array_equal(part.W, part.W[0, 0] * np.eye(len(part.W)))
+                drift = (
+                    f", W={part.W[0, 0]:.6g}" if uniform else f", diag W={brief(part.W.diagonal())}"
+                )
             discount = "" if part.discount is None else f", discount={part.discount:.6g}"
             return f"{part.kind}(p={len(part.F)}{drift}{discount})"
 

@@ -4,6 +4,7 @@ A formula is Python code and is run as such: never take one from someone you do 
 the same reason a `Design` cannot be saved.
 """
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -35,6 +36,7 @@ class Design(Record):
     y: Array
     _matrix: Array
     _terms: tuple[tuple[str, tuple[str, ...]], ...]
+    _numeric: frozenset[str] = attrs.field(eq=False)
     _index: Any = attrs.field(eq=False)
     _spec: Any = attrs.field(eq=False)
     _context: Mapping[str, Any] = attrs.field(eq=False)
@@ -77,6 +79,7 @@ def _reported(formula: str) -> Iterator[None]:
             yield
     except DataMismatchWarning as warning:
         found = str(warning).partition("{")[2].rpartition("}")[0]
+        found = re.sub(r"np\.\w+\((.*?)\)", r"\1", found)
         raise InputError(
             f"table has the categories {found}, which are not among the design's levels. Leave "
             "those rows out, or build the design from a table that has them."
@@ -87,9 +90,15 @@ def _reported(formula: str) -> Iterator[None]:
         raise InputError(f"The formula {formula!r} cannot be applied to table: {error}") from error
 
 
-def _complete(frame: Any, variables: Any, missing: str) -> Any:
+def _used(frame: Any, specs: list[Any]) -> list[str]:
+    # A variable is a column, such as Solar.R, or else an attribute of one, such as x.abs.
+    variables = (str(variable) for spec in specs for variable in spec.variables)
+    names = {v if v in frame.columns else v.partition(".")[0] for v in variables}
+    return [label for label in frame.columns if label in names]
+
+
+def _complete(frame: Any, used: list[str], missing: str) -> Any:
     """The rows with no gap in the columns used. It comes first, or a gap would spoil center(x)."""
-    used = [label for label in frame.columns if label in set(map(str, variables))]
     gaps = frame[used].isna().to_numpy(dtype=bool)
     if gaps.any() and missing == "raise":
         row, column = np.argwhere(gaps)[0]
@@ -98,6 +107,11 @@ def _complete(frame: Any, variables: Any, missing: str) -> Any:
             'out; build can do that with missing="drop".'
         )
     return frame[~gaps.any(axis=1)]
+
+
+def _numeric(frame: Any) -> frozenset[str]:
+    """Given text in place of these, formulaic would encode it as a category without a word."""
+    return frozenset(label for label, kind in frame.dtypes.items() if kind.kind in "fiub")
 
 
 def _values(matrix: Any) -> Array:
@@ -128,7 +142,7 @@ def build(
         trial = formulaic.model_matrix(formula, frame, na_action="drop", **options)
         if not (hasattr(trial, "lhs") and hasattr(trial.rhs, "columns")):
             raise InputError(f'formula must have the form "response ~ terms"; got {formula!r}.')
-        frame = _complete(frame, trial.model_spec.required_variables, missing)
+        frame = _complete(frame, _used(frame, [side.model_spec for side in trial]), missing)
         y, X = formulaic.model_matrix(formula, frame, na_action="raise", **options)
     if y.shape[1] != 1 or y.model_spec.factor_contrasts:
         raise InputError(f"The response must be one numeric column; got {list(y.columns)}.")
@@ -138,9 +152,8 @@ def build(
         for term, columns in X.model_spec.term_indices.items()
         if columns and str(term) != "1"
     )
-    return Design(
-        formula, names, _values(y)[:, 0], _values(X), terms, X.index, X.model_spec, extras
-    )
+    encoding = _numeric(frame), X.index, X.model_spec, extras
+    return Design(formula, names, _values(y)[:, 0], _values(X), terms, *encoding)
 
 
 def encode(design: Design, table: Data) -> Any:
@@ -152,7 +165,10 @@ def encode(design: Design, table: Data) -> Any:
     """
     spec = scalars.instance(design, Design, "design", "the result of formula.build")._spec
     with _reported(design.formula):
-        frame = _complete(_frame(table), spec.required_variables, "raise")
+        frame = _frame(table)
+        frame = _complete(frame, used := _used(frame, [spec]), "raise")
+        for label in design._numeric.intersection(used).difference(_numeric(frame)):
+            raise InputError(f"table's column {label!r} must hold numbers, as it did in build.")
         X = spec.get_model_matrix(frame, context=design._context)
     if tuple(X.columns) != design.names:
         raise InputError(f"table gives the columns {list(X.columns)}, not the design's.")

@@ -188,11 +188,11 @@ def inclusion(result: selection.Result, *, ax: Axes | None = None) -> Axes:
     return _bars([names[j] for j in order], result.inclusion[order], "inclusion probability", ax)
 
 
-def _observed(posterior: gp.Posterior, dimension: int) -> Array:
+def _observed(posterior: gp.Posterior, *dimensions: int) -> Array:
     points = scalars.instance(posterior, gp.Posterior, "posterior", "a gp.Posterior").locations
-    if points.shape[1] != dimension:
+    if points.shape[1] not in dimensions:
         raise blm.InputError(
-            f"posterior must have {dimension}-D locations; got {points.shape[1]}-D."
+            f"posterior must have {dimensions[0]}-D locations; got {points.shape[1]}-D."
         )
     return points
 
@@ -223,16 +223,24 @@ def gp_map(
 ) -> Axes:
     """The surface's centre or scale on the grid of two axes, with the sites.
 
-    The rows of `X` go through the grid with `east` varying fastest.
+    For sites from `gp.lonlat`, the axes are degrees of longitude and latitude. The rows of `X`
+    go through the grid with `east` varying fastest.
     """
-    points = _observed(posterior, 2)
     if not isinstance(show, str) or show not in ("loc", "scale"):
         raise blm.InputError(f'show must be "loc" or "scale"; got {show!r}.')
     x, y = arrays.array(east, "east", 1), arrays.array(north, "north", 1)
     if min(len(x), len(y)) < 2:
         raise blm.InputError("east and north must each have at least 2 values.")
     scalars.afford(8 * len(x) * len(y), "The grid", "Use a coarser one.")
-    law = gp.latent(posterior, np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), X)
+    grid, points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), _observed(posterior, 2, 3)
+    if points.shape[1] == 3:
+        radii = np.linalg.norm(points, axis=1)
+        if not np.ptp(radii) < 1e-12 * radii[0]:
+            raise blm.InputError("posterior must have locations on a plane, or from gp.lonlat.")
+        grid, (a, b, c) = gp.lonlat(*grid.T, radius=radii[0]), points.T
+        longitude = (np.degrees(np.arctan2(b, a)) - x.mean() + 180) % 360 + x.mean() - 180
+        points = np.column_stack([longitude, np.degrees(np.arctan2(c, np.hypot(a, b)))])
+    law = gp.latent(posterior, grid, X)
     mesh = (ax := _axes(ax)).pcolormesh(x, y, getattr(law, show).reshape(len(y), len(x)))
     ax.plot(*points.T, **_DOTS, markerfacecolor="white", markeredgewidth=0.5)
     ax.figure.colorbar(mesh, ax=ax, label="kriged value" if show == "loc" else "scale of its error")
@@ -248,6 +256,13 @@ def _several(
     shown = [names[scalars.position(key, names, len(names), "names")] for key in listed]
     ax = _axes(ax)
     _legend(ax, [_draw(ax, x, laws[name], [level]) for name in shown], shown)
+    # A vague start would flatten the rest of the picture: let its band run off the edge.
+    bands = np.array([laws[name].interval(level) for name in shown])
+    if bands.size:
+        widths = bands[:, 1] - bands[:, 0]
+        usual = widths <= 10 * np.median(widths, axis=1, keepdims=True)
+        if not usual.all() and widths[usual].any():
+            ax.set_ylim(bands[:, 0][usual].min(), bands[:, 1][usual].max())
     return ax
 
 

@@ -5,12 +5,16 @@ import numpy as np
 from blm_fn._record import Array, Names
 from blm_fn.conjugate.rows import Data
 from blm_fn.errors import InputError
-from blm_fn.inputs import scalars, tables
+from blm_fn.inputs import arrays, scalars, tables
 
 
-def read_locations(locations: Data, dimension: int | None, axes: Names) -> tuple[Array, Names]:
-    """(n, d) points. A vector is n points on a line, or one point once d > 1 is known."""
-    return tables.design(locations, dimension, axes, "locations")
+def read_locations(
+    locations: Data, dimension: int | None, axes: Names, single: bool = False
+) -> tuple[Array, Names]:
+    """(n, d) points. A vector is n points on a line, unless d > 1 or n = 1 is already known."""
+    points, axes = tables.read_design(locations, dimension, axes, "locations", vector_is_row=single)
+    arrays.require_finite(points, "locations", axes)
+    return points, axes
 
 
 def lonlat(longitude: Data, latitude: Data, *, radius: float = 6371.0) -> Array:

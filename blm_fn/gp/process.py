@@ -19,9 +19,8 @@ from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel, checked_kernel
 from blm_fn.gp.locations import read_locations
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.linalg import triangular
-from blm_fn.linalg.covariance import Rooted
+from blm_fn.linalg.covariance import SINGULAR, Rooted
 
-_WORST_CONDITION = 1e13
 _WORST_ERROR = 1e-6
 """The estimated error of a prediction, relative to the residuals, past which a fit is refused."""
 
@@ -97,7 +96,7 @@ def trend_prior(prior: Prior, p: int) -> State:
 
 
 def read_points(
-    belief: Prior | Posterior, locations: Data, X: Data
+    belief: Prior | Posterior, locations: Data, X: Data, single: bool = False
 ) -> tuple[Array, Array, Names, Names]:
     """Locations and the trend's design there, with the names of both."""
     prior = prior_of(belief)
@@ -106,7 +105,7 @@ def read_points(
         points, axes = read_locations(locations, seen.locations.shape[1], seen.axes)
         p, names, constant = seen.X.shape[1], seen.names, bool((seen.X == 1).all())
     else:
-        points, axes = read_locations(locations, None, None)
+        points, axes = read_locations(locations, None, None, single)
         state = None if prior.trend is None else state_of(prior.trend)
         p, names, constant = (state.p, state.names, True) if state else (0, None, True)
     prior.kernel._require_dimension(points.shape[1])
@@ -124,8 +123,8 @@ def read_sites(
     belief: Prior | Posterior, locations: Data, y: Data, X: Data, measurement_variance: Data
 ) -> Sites:
     """Check new observations, and return a copy of them after those that the belief holds."""
-    points, design, axes, names = read_points(belief, locations, X)
     values = tables.read_response(y)
+    points, design, axes, names = read_points(belief, locations, X, single=len(values) == 1)
     extra = arrays.positive(measurement_variance, "measurement_variance", 0, 1, or_zero=True)
     extra = extra if extra.ndim else np.full(len(values), extra)
     paired = {"locations": (locations, points), "y": (y, values), "X": (X, design)}
@@ -189,9 +188,9 @@ def _extended_factor(prior: Prior, sites: Sites, old: Array) -> Array:
         corner, factor = factor, np.zeros((total, total), order="F")
         factor[:n, :n], factor[:n, n:], factor[n:, n:] = old, cross, corner
     # Rounding perturbs each entry by eps·k(0), so that is what Σ⁻¹ is measured against.
-    floor = kernel._variance() / _WORST_CONDITION
+    floor = kernel._variance() * SINGULAR
     if noise.min() < floor and lapack.dpocon(factor, 1.0)[0] < floor:
-        raise _ill_conditioned(prior, total, f"condition number above {_WORST_CONDITION:g}")
+        raise _ill_conditioned(prior, total, f"condition number above {1 / SINGULAR:g}")
     return factor
 
 

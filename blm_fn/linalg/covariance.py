@@ -15,6 +15,9 @@ from blm_fn.linalg.triangular import row_squares
 
 Reader: TypeAlias = Callable[[slice | Indices], Array]
 
+SINGULAR = 1e-13
+"""A correlation matrix with an eigenvalue below this is singular to working precision."""
+
 
 class Covariance(Record, ABC):
     """An n × n covariance Σ. Methods take and return matrices with one row per observation."""
@@ -156,11 +159,14 @@ class Full(Triangular):
 
     @cached_property
     def cholesky(self) -> tuple[Array, int | None]:
-        """The factor, and the first row that rounding cannot tell from a dependent one."""
+        """The factor, and a row that rounding cannot tell from a dependent one."""
         factor, failed = triangular.try_cholesky(self.matrix)
-        if failed is None:
-            lost = factor.diagonal() ** 2 <= 8 * np.sqrt(len(factor)) * EPS * self.diagonal()
-            failed = int(np.argmax(lost)) if lost.any() else None
+        if failed is None and len(factor):
+            left = factor.diagonal() ** 2 / self.diagonal()
+            # Small pivots only hint at ill conditioning; the O(n²) estimate is kept for then.
+            suspect = left.min() < 1e-4
+            if suspect and lapack.dpocon(factor / np.sqrt(self.diagonal()), 1.0)[0] < SINGULAR:
+                failed = int(np.argmin(left))
         return frozen(factor), failed
 
     def factor(self) -> Array:

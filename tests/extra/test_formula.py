@@ -46,7 +46,9 @@ def test_gaps_and_unseen_categories_are_errors(cars):
             call()
     with pytest.raises(blm.InputError, match=r"categories .*5"):
         formula.encode(design, cars.assign(cyl=5))
-    with pytest.raises(blm.InputError):
+    with pytest.raises(blm.InputError, match="'hp' must hold numbers"):
+        formula.encode(design, {"cyl": 4, "wt": 1.0, "hp": "110"})
+    with pytest.raises(blm.InputError, match="null"):
         formula.build("mpg ~ np.log(wt)", cars)
     text = "mpg ~ center(wt) + C(cyl)"
     assert formula.build(text, holed, missing="drop") == formula.build(text, cars.drop(index=7))
@@ -67,3 +69,17 @@ def test_terms_are_selection_groups_and_a_design_is_never_saved(cars):
     assert result.median_model == (*design.groups["C(cyl)"], "wt")
     with pytest.raises(blm.InputError, match="got Design"):
         blm.dumps(design)
+
+
+@pytest.mark.parametrize(
+    ("name", "term"),
+    [
+        ("Solar.R", "`Solar.R`"),
+        ("a b", "center(`a b`)"),
+        ("a b", "Q('a b')"),
+        ("wt", "I(wt.abs())"),
+    ],
+)
+def test_gaps_are_found_under_awkward_names(cars, name, term):
+    holed = cars.assign(wt=cars.wt.mask(cars.index == 7)).rename(columns={"wt": name})
+    assert len(formula.build(f"mpg ~ {term}", holed, missing="drop").y) == 29

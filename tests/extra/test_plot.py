@@ -75,3 +75,16 @@ def test_without_axes_a_new_figure_is_made():
     ax = plot.band(blm.predictive(POSTERIOR, X))
     assert pyplot.gca() is ax
     pyplot.close(ax.figure)
+
+
+def test_a_map_of_the_globe_is_in_degrees(ax):
+    longitude, latitude = 175 + T, T % 4 - 30
+    posterior = gp.update(gp.Prior(gp.Matern(200), 0.1), gp.lonlat(longitude, latitude), Y)
+    plot.gp_map(posterior, [175, 185], [-30, -28], ax=ax)
+    close(ax.collections[0].get_array()[0, 1], gp.latent(posterior, gp.lonlat(185, -30)).loc[0])
+    close(ax.lines[0].get_data(), [longitude, latitude])
+
+
+def test_a_vague_start_does_not_flatten_the_states(ax):
+    plot.states(dlm.filter(dlm.trend(), blm.NormalPrior([0, 0], 1e-12, 1), Y), "slope", ax=ax)
+    assert np.ptp(ax.get_ylim()) < 10

@@ -61,6 +61,7 @@ def test_adding_points_equals_the_batch(trend, field):
     for part in np.split(np.arange(40), [0, 1, 2, 2, 25]):
         belief = gp.update(belief, s[part], y[part], X[part])
     batch = gp.update(prior, s, y, X)
+    assert gp.update(prior, s[0], y[0], X[0]) == gp.update(prior, s[:1], y[:1], X[:1])
     same_belief(belief.trend, batch.trend)
     same_law(gp.predictive(belief, s + 0.1, X), gp.predictive(batch, s + 0.1, X))
 
