@@ -31,11 +31,13 @@ def test_pointwise_laws_agree_with_scipy(law, peer):
         for method, arguments in [
             *((name, ()) for name in ("mean", "std", "var")),
             *((name, (x,)) for name in ("pdf", "logpdf", "cdf", "sf")),
-            ("ppf", (q,)),
-            ("interval", (0.9,)),
         ]:
             actual, expected = (getattr(each, method)(*arguments) for each in (ours, peer))
             np.testing.assert_allclose(actual, expected, rtol=1e-10)
+    # Through scipy's cdf, since its own quantiles are only good to 1e-8 in older releases.
+    np.testing.assert_allclose(peer.cdf(law.ppf(q)), q, rtol=1e-10)
+    np.testing.assert_allclose(peer.cdf(law.interval(0.9)), [0.05, 0.95], rtol=1e-10)
+    assert law.interval(1) == peer.support()
     assert stats.kstest(law.rvs(3000, random_state=1), peer.cdf).pvalue > 1e-3
     assert law.cdf([-np.inf, np.inf]).tolist() == [0, 1]
     assert law.pdf([-np.inf, np.inf]).tolist() == [0, 0]

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -67,7 +69,10 @@ def nist(case, name):
     expected = case("nist").expected["datasets"][name]
     table = case("nist").table(expected["data"])
     terms = (term.partition("**") for term in expected["design"])
-    columns = [np.ones(len(table)) if x == "1" else table[x] ** int(k or 1) for x, _, k in terms]
+    power = np.vectorize(math.pow)  # older numpy's own power is not exact on whole numbers
+    columns = [
+        np.ones(len(table)) if x == "1" else power(table[x], int(k or 1)) for x, _, k in terms
+    ]
     return np.column_stack(columns), table["y"], expected
 
 

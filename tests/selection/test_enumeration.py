@@ -152,11 +152,16 @@ def test_strongly_collinear_columns_against_mpmath(rng):
     same_averages(selection.enumerate_models(X, y), average(4, fits), 1e-7)
 
 
+def test_progress_counts_the_models(data, capsys):
+    selection.enumerate_models(*data, progress=True)
+    assert "32/32" in capsys.readouterr().err
+
+
 def test_batching_and_keep_do_not_change_the_averages(rng, monkeypatch):
     X, y = rng.normal(size=(40, 10)), rng.normal(size=40)
     whole = selection.enumerate_models(X, y, keep=10**9)
     monkeypatch.setattr(enumeration, "_BATCH_ENTRIES", 500)
-    few = selection.enumerate_models(X, y, keep=3, progress=True)
+    few = selection.enumerate_models(X, y, keep=3)
     close([few.inclusion, few.mean, few.std], [whole.inclusion, whole.mean, whole.std])
     assert [m.columns for m in few.top] == [m.columns for m in whole.top[:3]]
     close(whole.coverage, 1)
