@@ -143,3 +143,12 @@ def test_labels_stay_text_in_tables():
     assert "&lt;script&gt;" in table._repr_html_()
     assert len(str(table).splitlines()) == 4
     assert table.to_dict()["<script>"]["mean"] == FIT.mean[0]
+
+
+def test_values_labelled_by_coefficient_are_matched_by_name():
+    expected = blm.NormalGammaPrior([1, 2], [[3, 1], [1, 4]], 1, 1, names=["a", "b"])
+    precision = pd.DataFrame([[1, 4], [3, 1]], index=["b", "a"], columns=["a", "b"])
+    backwards = pd.Series({"b": 2, "a": 1})
+    assert blm.NormalGammaPrior(backwards, precision, 1, 1, names=["a", "b"]) == expected
+    assert blm.NormalGammaPrior(backwards[::-1], precision, 1, 1) == expected
+    assert blm.logpdf(expected, backwards) == blm.logpdf(expected, [1, 2])

@@ -12,7 +12,7 @@ from blm_fn._record import Array, Names, Record, freeze, frozen, record
 from blm_fn.conjugate.factor import assemble
 from blm_fn.conjugate.state import State, mean_of, solve, start
 from blm_fn.errors import InputError, guarded
-from blm_fn.inputs import arrays, scalars
+from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.linalg import triangular
 
 
@@ -23,8 +23,12 @@ class Belief(Record):
 
 
 def _normal_part(mean: ArrayLike, precision: ArrayLike, names: Any) -> dict[str, Any]:
-    centre, given = arrays.array(mean, "mean", 0, 1), arrays.floats(precision, "precision")
+    if names is None:
+        names = tables.labels_of(mean, "mean") or tables.labels_of(precision, "precision")
     labels = None if names is None else scalars.distinct_names(names, "names")
+    precision = tables.in_order(precision, labels, "precision")
+    centre = arrays.array(tables.in_order(mean, labels, "mean"), "mean", 0, 1)
+    given = arrays.floats(precision, "precision")
     sizes = {
         "mean": centre.shape[:1],
         "precision": given.shape[:1],

@@ -14,7 +14,7 @@ from blm_fn.distributions import Gamma, InverseGamma
 from blm_fn.distributions.pointwise import plain
 from blm_fn.distributions.special import LOG_2PI, student_logpdf
 from blm_fn.errors import InputError, guarded, out_of_range
-from blm_fn.inputs import arrays, scalars
+from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.linalg import triangular
 
 
@@ -98,6 +98,9 @@ def logpdf(
     solution.require_determined()
     solution.require_noisy()
     state, (high, low, _) = solution.state, solution.minimum
+    if tables.columns_of(coefficients) or tables.labels_of(coefficients, "coefficients"):
+        matrix = tables.design(coefficients, state.p, state.names, "coefficients")[0]
+        coefficients = matrix[0] if getattr(coefficients, "ndim", 2) == 1 else matrix
     theta = np.atleast_1d(arrays.array(coefficients, "coefficients"))
     if theta.shape[-1] != state.p:
         raise InputError(f"coefficients must have shape (..., {state.p}); got {theta.shape}.")

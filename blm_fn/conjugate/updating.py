@@ -39,14 +39,16 @@ def absorb_row(state: State, x: Array, y: float) -> State:
     if n % 1000 == 999 or n in _EARLY_RECENTRING:  # rounding piles up in proportion to z
         triangle, origin = recentred(state.factor)
         origin.setflags(write=False)
-    residual = y - ddot(x, origin)
-    if n == 0 and x[0] == 1 and abs(triangle[0, 0]) <= 1:
+    # The first term, usually the intercept, goes first: it cancels a large y exactly.
+    first, rest = x.item(0), ddot(x, origin, p - 1, 1, 1, 1, 1) if p > 1 else 0.0
+    residual = y - first * origin.item(0) - rest
+    if n == 0 and first == 1 and abs(triangle[0, 0]) <= 1:
         # The first y tells more about the intercept than the prior did: measure from there.
         triangle, origin, before = triangle.copy("F"), origin.copy(), origin[0]
         origin[0] += residual
         origin.setflags(write=False)
         triangle[0, p] -= triangle[0, 0] * (origin[0] - before)
-        residual = y - ddot(x, origin)
+        residual = y - origin.item(0) - rest
     row = np.empty((1, p + 1))
     row[0, :p] = x
     row[0, p] = residual
@@ -59,7 +61,8 @@ def absorb_row(state: State, x: Array, y: float) -> State:
 
 def whitened_about(rows: Rows, origin: Array) -> Array:
     """The whitened [X, y − X·origin], for rows that are few."""
-    return rows.covariance.whiten(np.column_stack([rows.X, rows.y - rows.X @ origin]))
+    residuals = rows.y - rows.X[:, 0] * origin[0] - rows.X[:, 1:] @ origin[1:]
+    return rows.covariance.whiten(np.column_stack([rows.X, residuals]))
 
 
 def absorb_rows(state: State, rows: Rows) -> State:

@@ -50,7 +50,20 @@ def _triangularize(work: Array) -> None:
         norm = math.copysign(math.sqrt(square), work[j, j])
         work[j, j] += norm
         weight = 1 / (norm * work[j, j])
-        for c in range(j + 1, columns):
+        rest = columns - (columns - j - 1) % 4
+        for c in range(j + 1, rest, 4):  # four at once: one column is too short a loop
+            d0 = d1 = d2 = d3 = 0.0
+            for i in range(first, end):
+                v = weight * work[j, i]
+                d0, d1 = d0 + v * work[c, i], d1 + v * work[c + 1, i]
+                d2, d3 = d2 + v * work[c + 2, i], d3 + v * work[c + 3, i]
+            for i in range(first, end):
+                v = work[j, i]
+                work[c, i] -= d0 * v
+                work[c + 1, i] -= d1 * v
+                work[c + 2, i] -= d2 * v
+                work[c + 3, i] -= d3 * v
+        for c in range(rest, columns):
             dot = 0.0
             for i in range(first, end):
                 dot += work[j, i] * work[c, i]

@@ -49,9 +49,9 @@ class Schedule(NamedTuple):
     X: Array
 
     def segments(self) -> Iterator[slice]:
-        """Stretches short enough that all their covariance factors fit in about 16 MB."""
+        """Stretches short enough that all their covariance factors fit in about 4 MB."""
         n, p = len(self.which), len(self.models[0].names)
-        length = min(max(2**21 // p**2, 16), 2**15)
+        length = min(max(2**19 // p**2, 64), 2**15)
         return (slice(start, min(start + length, n)) for start in range(0, n, length))
 
     def systems(self, steps: slice | Indices) -> Systems:

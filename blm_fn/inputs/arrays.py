@@ -8,7 +8,7 @@ from scipy.linalg import issymmetric
 
 from blm_fn._record import EPS, Array, Indices, Names, brief
 from blm_fn.errors import InputError
-from blm_fn.inputs.scalars import LARGEST, REAL, afford, afford_square, to_float
+from blm_fn.inputs.scalars import LARGEST, REAL, afford, afford_square, to_float, wrong_type
 
 MAX_INPUT = 2**31
 _TILE = 128
@@ -74,6 +74,8 @@ def floats(value: Any, name: str, column: tuple[int, Names] | None = None) -> Ar
         with np.errstate(over="ignore"):
             result = raw.astype(np.float64, copy=False)
         return result if masked is None else np.where(masked, np.nan, result)
+    if raw.dtype.kind == "O" and raw.ndim == 0 and _entry(raw[()]) is None and not column:
+        raise wrong_type(value, name, "a number, or an array, list or table of numbers")
     result = np.full(raw.shape, np.nan)
     for index, item in np.ndenumerate(raw):
         if masked is not None and masked[index]:

@@ -42,6 +42,24 @@ def match(found: tuple[str, ...], wanted: tuple[str, ...], name: str) -> list[in
     return [places[label] for label in wanted]
 
 
+def labels_of(value: Any, name: str) -> Names:
+    """The index of a pandas object, if it is made of names."""
+    index = _pandas_index(value)
+    if index is None or len(index) == 0 or not all(isinstance(label, str) for label in index):
+        return None
+    return distinct_names(index, name)
+
+
+def in_order(value: Any, names: Names, name: str) -> Any:
+    """A pandas vector or square table that is labelled by coefficient, in the order of `names`."""
+    if names is None or (found := labels_of(value, name)) is None:
+        return value
+    value = value.iloc[match(found, names, name)]
+    if value.ndim == 2:
+        value = value.iloc[:, match(distinct_names(map(str, value.columns), name), names, name)]
+    return value
+
+
 def _read_table(table: Any, name: str, wanted: Names) -> tuple[Array, Names] | None:
     if (columns := columns_of(table)) is None:
         return None

@@ -44,6 +44,16 @@ def test_beta_survives_y_far_from_zero(route):
     close(route(blm.reference_prior(1), np.ones((50, 1)), y).beta, 25, 1e-13)
 
 
+@routes
+def test_beta_survives_y_far_from_zero_beside_a_slope(route, rng):
+    X, y = with_ones(rng.normal(size=50)), rng.integers(-16, 16, 50) / 8
+    close(
+        route(blm.reference_prior(2), X, y + 1e9).beta,
+        route(blm.reference_prior(2), X, y).beta,
+        1e-13,
+    )
+
+
 @pytest.mark.parametrize(
     ("route", "n"), [(blm.update, 30), (blm.update, 10**5), (fold, 20_000), (merged, 300)]
 )
