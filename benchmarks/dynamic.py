@@ -6,7 +6,7 @@ import pydlm
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import blm_fn as blm
-from benchmarks.harness import agree, ratio, timed
+from benchmarks.harness import agree, race, ratio
 from blm_fn import dlm
 
 STEPS = 50_000
@@ -36,14 +36,17 @@ def against_statsmodels(label, model, y, targets):
         ("filter", lambda: dlm.filter(model, prior, y).states, targets[0]),
         ("smooth", lambda: dlm.smooth(dlm.filter(model, prior, y)).states, targets[1]),
     ]:
-        (ours, law), (theirs, peer) = timed(work), timed(getattr(ssm, verb), 3)
+        (ours, law), (theirs, peer) = race(work, getattr(ssm, verb), 3)
         agree(law.loc, getattr(peer, f"{verb}ed_state").T)
         agree(law.var(), np.diagonal(getattr(peer, f"{verb}ed_state_cov")), 1e-6)
         yield ratio(f"{verb}, {label}, a step", ours / STEPS, "statsmodels", theirs / STEPS, target)
 
 
 def against_pydlm():
-    """pydlm has discounts only. Its one dynamic component is given our G and F."""
+    """pydlm has discounts only. Its one component is given our G and F.
+
+    Its covariance recursion turns to NaN on this series at a discount of 0.98, hence 0.9999.
+    """
     y, parts = series(), dlm.trend() + dlm.seasonal(12)
     model = dlm.Model(parts.F, parts.G, discount=0.9999)
     prior = blm.NormalGammaPrior(np.zeros(13), 0.01, 0.5, 0.5)
@@ -57,12 +60,9 @@ def against_pydlm():
         return fitted
 
     with mock.patch.dict(sys.modules, numba=None):
-        ours, run = timed(lambda: dlm.filter(model, prior, y), 3)
-        unsettled = timed(lambda: dlm.filter(model, prior, series(gaps=True)), 2)[0]
-    theirs, fitted = timed(peer, 1)
+        (ours, run), (theirs, fitted) = race(lambda: dlm.filter(model, prior, y), peer, 3)
     agree(run.states.loc[-1000:], np.reshape(fitted.getLatentState()[-1000:], (1000, 13)), 1e-6)
     yield ratio("filter, p = 13, numpy only", ours / STEPS, "pydlm", theirs / STEPS, 0.25)
-    yield ratio("the same, 5% missing", unsettled / STEPS, "pydlm, no gaps", theirs / STEPS)
 
 
 def rows():

@@ -29,19 +29,19 @@ def peak_resident():
 
 def rows():
     compileall.compile_dir(blm.__path__[0], quiet=1)  # as installing does
-    pairs = [(import_time("blm_fn"), import_time("scipy.linalg, scipy.special")) for _ in range(9)]
+    pairs = [(import_time("blm_fn"), import_time("scipy.linalg, scipy.special")) for _ in range(25)]
     ours, theirs = np.min(pairs, axis=0)
     yield ratio("`import blm_fn`", ours, "scipy.linalg and scipy.special", theirs, 1.3)
 
     rng, theta = da.random.default_rng(0), np.linspace(-1, 1, 20)
     X = rng.standard_normal((10**8, 20), chunks=(250_000, 20))
     y = X @ theta + rng.standard_normal(10**8, chunks=250_000)
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 40}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
     ):
-        seconds, statistics = timed(lambda: sufficient_statistics(X, y), 1)
+        seconds, statistics = timed(lambda: sufficient_statistics(X, y))
         peak = max(client.run(peak_resident).values())
     agree(blm.absorb(blm.reference_prior(20), statistics).mean, theta, 1e-3)
     yield memory(f"Dask, 10⁸ × 20 in {duration(seconds)}: a worker's peak", peak, 1000)

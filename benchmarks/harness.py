@@ -6,15 +6,25 @@ import tracemalloc
 import numpy as np
 
 
-def timed(work, repeats=5):
-    """The best time of several calls, and the last result."""
-    time.sleep(0.3)  # let the other side's BLAS threads stop spinning
-    best = np.inf
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = work()
-        best = min(best, time.perf_counter() - start)
-    return best, result
+def timed(work):
+    """The time of one call, and its result."""
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def race(ours, theirs, rounds=7):
+    """Each side's best time and its result. They take turns, so a slow spell falls on both."""
+    times, results = [[], []], [None, None]
+    for _ in range(rounds):
+        for side, work in enumerate((ours, theirs)):
+            time.sleep(0.2)  # let the other side's BLAS threads stop spinning
+            for _ in range(3):
+                seconds, results[side] = timed(work)
+                times[side].append(seconds)
+                if seconds > 0.5:
+                    break
+    return [(min(own), result) for own, result in zip(times, results, strict=True)]
 
 
 def peak_megabytes(work):

@@ -3,7 +3,7 @@ from pykrige.uk import UniversalKriging
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import blm_fn as blm
-from benchmarks.harness import agree, memory, peak_megabytes, ratio, timed
+from benchmarks.harness import agree, memory, peak_megabytes, race, ratio
 from blm_fn import gp
 
 ZERO_MEAN = blm.NormalPrior(0, 1e30, noise_precision=1)
@@ -20,8 +20,10 @@ def prediction():
     sites, y, targets = field(3000, 10_000)
     prior = gp.Prior(gp.Matern(1.0), 0.1, ZERO_MEAN)
     model = GaussianProcessRegressor(kernels.Matern(1.0), alpha=0.1, optimizer=None)
-    ours, law = timed(lambda: gp.latent(gp.update(prior, sites, y), targets), 3)
-    theirs, peer = timed(lambda: model.fit(sites, y).predict(targets, return_std=True), 3)
+    (ours, law), (theirs, peer) = race(
+        lambda: gp.latent(gp.update(prior, sites, y), targets),
+        lambda: model.fit(sites, y).predict(targets, return_std=True),
+    )
     agree([law.loc, law.scale], peer)
     return ratio("Matérn 3/2, n = 3000, 10,000 targets", ours, "scikit-learn", theirs, 0.75)
 
@@ -38,8 +40,9 @@ def universal():
         )
         return model.execute("points", *targets.T)
 
-    ours, law = timed(lambda: gp.predictive(gp.update(prior, sites, y, X), targets, new))
-    theirs, expected = timed(peer, 3)
+    (ours, law), (theirs, expected) = race(
+        lambda: gp.predictive(gp.update(prior, sites, y, X), targets, new), peer
+    )
     agree([law.loc, law.var()], expected)
     return ratio("universal kriging, n = 500, 2000 targets", ours, "PyKrige", theirs, 0.05)
 
@@ -48,8 +51,9 @@ def tuning():
     sites, y, _ = field(1000, 0)
     prior = gp.Prior(1.0 * gp.Matern(1.0), 1.0, ZERO_MEAN)
     model = GaussianProcessRegressor(1.0 * kernels.Matern(1.0) + kernels.WhiteKernel(1.0))
-    ours, best = timed(lambda: gp.tune(prior, sites, y), 3)
-    theirs, peer = timed(lambda: model.fit(sites, y), 3)
+    (ours, best), (theirs, peer) = race(
+        lambda: gp.tune(prior, sites, y), lambda: model.fit(sites, y), 3
+    )
     agree(blm.evidence(gp.update(best, sites, y).trend), peer.log_marginal_likelihood_value_, 1e-7)
     return ratio("`gp.tune`, n = 1000", ours, "scikit-learn `fit`", theirs, 0.5)
 

@@ -4,7 +4,7 @@ import subprocess
 
 import numpy as np
 
-from benchmarks.harness import agree, memory, peak_megabytes, ratio, skipped, timed
+from benchmarks.harness import agree, memory, peak_megabytes, race, ratio, skipped, timed
 from blm_fn import selection
 
 
@@ -34,9 +34,12 @@ def rows():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((200, 25))
     y = X[:, :6] @ np.linspace(0.1, 0.6, 6) + rng.standard_normal(200)
-    ours, result = timed(lambda: selection.enumerate_models(X[:, :20], y), 3)
-    largest = timed(lambda: selection.enumerate_models(X, y), 1)[0]
-    yield ratio("2²⁵ models, each", largest / 2**25, "2²⁰ models", ours / 2**20, 1)
+    (largest, _), (ours, [result, *_]) = race(
+        lambda: selection.enumerate_models(X, y),
+        lambda: [selection.enumerate_models(X[:, :20], y) for _ in range(32)],
+        3,
+    )
+    yield ratio("2²⁵ models, each", largest / 2**25, "32 runs of 2²⁰", ours / 2**25, 1)
     yield memory("2²⁵ models", peak_megabytes(lambda: selection.enumerate_models(X, y)), 1000)
     if not has_bms():
         yield skipped("2²⁰ models, and 41 columns by MCMC", "R with BMS is not installed")
@@ -46,7 +49,7 @@ def rows():
     call = 'bms(d, mcmc="enumerate", g="UIP", mprior="uniform", user.int=FALSE)'
     theirs, inclusion = bms('d <- read.table(file("stdin"))', call, table.getvalue())
     agree(result.inclusion, inclusion)
-    yield ratio("2²⁰ models with moments, each", ours / 2**20, "BMS", theirs / 2**20, 1 / 30)
+    yield ratio("2²⁰ models with moments, each", ours / 2**25, "BMS", theirs / 2**20, 1 / 30)
 
     growth = np.loadtxt(
         rscript(
@@ -54,7 +57,7 @@ def rows():
         ).splitlines()
     )
     options = {"prior": selection.GPrior(41**2), "draws": 150_000, "rng": 0, "chains": 64}
-    ours, result = timed(lambda: selection.sample_models(growth[:, 1:], growth[:, 0], **options), 1)
+    ours, result = timed(lambda: selection.sample_models(growth[:, 1:], growth[:, 0], **options))
     call = 'bms(datafls, burn=1e5, iter=2e6, g="BRIC", mprior="uniform", mcmc="bd", user.int=FALSE)'
     theirs, inclusion = bms("data(datafls)", call)
     # BMS seeds itself from the clock, and its own error is of the same size as ours.

@@ -8,7 +8,7 @@ from scipy.linalg import issymmetric
 
 from blm_fn._record import EPS, Array, Indices, Names, brief
 from blm_fn.errors import InputError
-from blm_fn.inputs.scalars import LARGEST, REAL, afford, afford_square, to_float, wrong_type
+from blm_fn.inputs.scalars import LARGEST, afford, afford_square, is_real, to_float, wrong_type
 
 MAX_INPUT = 2**31
 _TILE = 128
@@ -32,9 +32,7 @@ def is_missing(item: object) -> bool:
 def _entry(item: Any) -> float | None:
     if is_missing(item):
         return math.nan
-    if isinstance(item, REAL) and not isinstance(item, np.timedelta64):
-        return to_float(item)
-    return None
+    return to_float(item) if is_real(item) else None
 
 
 def _raw(value: Any, name: str) -> np.ndarray[Any, Any]:

@@ -4,7 +4,6 @@ import math
 import numbers
 from collections import Counter
 from collections.abc import Iterable, Sized
-from decimal import Decimal
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,7 +20,12 @@ MAX_COLUMNS = 10_000
 MAX_SQUARE = 20_000
 MAX_RESULT = 500_000_000
 
-REAL = (numbers.Real, Decimal, np.bool_)
+
+def is_real(value: object) -> bool:
+    """Whether an object is a real number. `Decimal` is a `Number` but not a `Complex`."""
+    if isinstance(value, numbers.Complex):
+        return isinstance(value, numbers.Real) and not isinstance(value, np.timedelta64)
+    return isinstance(value, numbers.Number | np.bool_)
 
 
 def number(
@@ -36,7 +40,7 @@ def number(
     """A finite real number within the given bounds."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
-    if not isinstance(value, REAL) or isinstance(value, np.timedelta64):
+    if not is_real(value):
         raise InputError(f"{name} must be a real number; got {brief(value)}.")
     result = to_float(value)
     if not abs(result) <= LARGEST:
