@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import importlib
+import logging
 import subprocess
 import sys
 
@@ -26,6 +27,7 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"unknown groups {sorted(unknown)}; choose from {', '.join(GROUPS)}")
+    logging.disable(logging.INFO)  # pydlm sets up the root logger, and Dask would then fill it
     print("| Work | Ours | Against | Theirs | Ratio | Target | |\n" + "| --- " * 7 + "|")
     with busy_core() if arguments.load else contextlib.nullcontext():
         for group in arguments.groups or GROUPS:

@@ -24,7 +24,7 @@ LONG_DATA = 2**17
 _SMALLEST_EIGENVALUE = 1e-3
 """Of the scaled Gram matrix. Its rounding errors reach the factor divided by this."""
 
-_NARROW, _PANEL = 96, 16
+_NARROW, _PANEL, _SMALL_PRODUCT = 96, 16, 990_000
 """Up to `_NARROW` columns, products go in panels of under 10⁶ multiplications. OpenBLAS then skips
 its packing and stays on one thread, so the speed holds when another process is using a core."""
 
@@ -121,27 +121,41 @@ def _fitted_origin(X: Array, y: Array, weights: Array, centre: Array) -> Array:
     return origin
 
 
-def _add_gram(lower: Array, block: Array) -> None:
-    """Add block′block to at least the lower triangle of `lower`."""
-    width = len(lower)
+def _panels(width: int) -> list[tuple[slice, slice]]:
+    """Rectangles that cover the lower triangle of a narrow Gram matrix."""
+    if width < 2 * _PANEL:
+        return [(slice(0, width), slice(0, width))]
+    cuts = itertools.pairwise([*range(0, width - _PANEL + 1, _PANEL), width])
+    # One row more than is needed, because numpy sends a square panel to syrk, which is slower.
+    return [(slice(max(start - 1, 0), width), slice(start, stop)) for start, stop in cuts]
+
+
+def _gram_step(width: int) -> int:
+    """As many rows as stay in the cache and keep every panel's product small."""
     if width > _NARROW:
+        return 2048
+    largest = max((a.stop - a.start) * (b.stop - b.start) for a, b in _panels(width))
+    return min(_SMALL_PRODUCT // largest, 2**16 // width, 4096) // 8 * 8
+
+
+def _add_gram(lower: Array, block: Array, panels: list[tuple[slice, slice]]) -> None:
+    """Add block′block to at least the lower triangle of `lower`."""
+    if len(lower) > _NARROW:
         lower += blas.dsyrk(1.0, block.T).T
-    elif width < 2 * _PANEL:
+    elif len(panels) == 1:
         lower += blas.dgemm(1.0, block.T, block.T, trans_b=1).T
     else:
-        cuts = [*range(0, width - _PANEL + 1, _PANEL), width]
-        for start, stop in itertools.pairwise(cuts):
-            top = max(start - 1, 0)  # numpy would send a square panel to syrk, which is slower
-            lower[top:, start:stop] += block[:, top:].T @ block[:, start:stop]
+        for rows, columns in panels:
+            lower[rows, columns] += block[:, rows].T @ block[:, columns]
 
 
 def _gram(rows: Rows, shift: _Shift) -> Array:
     """The Gram matrix of the blocks, valid in its upper triangle."""
     width = len(shift.centre) + 2
-    step = min(2**15 // width // 8 * 8, 4096) if width <= _NARROW else 2048
+    step, panels = _gram_step(width), _panels(width)
     total, run = np.zeros((width, width)), np.zeros((width, width))
     for i, block in enumerate(_blocks(rows, shift, step), start=1):
-        _add_gram(run, block)
+        _add_gram(run, block, panels)
         if i % 64 == 0:  # summing in two stages keeps the rounding of a long sum small
             total += run
             run[:] = 0
