@@ -11,6 +11,11 @@ Array: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 Names: TypeAlias = tuple[str, ...] | None
+Labels: TypeAlias = Any
+"""What the places along an axis are called: a pandas index, a tuple, an array, or None."""
+
+Data: TypeAlias = Any
+"""An array-like, or a pandas, polars or pyarrow table."""
 
 EPS = float(np.finfo(np.float64).eps)
 

@@ -1,7 +1,9 @@
-"""A table of numbers with labelled rows, as text, HTML or a dict."""
+"""A table of numbers with labelled rows, as text, HTML, a dict or a pandas table."""
 
 import html
+from typing import Any
 
+from blm_fn._labels import frame
 from blm_fn._record import Array, Record, record
 
 
@@ -12,7 +14,7 @@ def printable(label: str) -> str:
 
 @record
 class Table(Record):
-    """Labelled rows of numbers. Print it, show it in a notebook, or call `to_dict`."""
+    """Labelled rows of numbers. Print it, show it in a notebook, or call `to_frame`."""
 
     labels: tuple[str, ...]
     columns: tuple[str, ...]
@@ -25,6 +27,10 @@ class Table(Record):
             label: dict(zip(self.columns, row, strict=True))
             for label, row in zip(self.labels, self.values.tolist(), strict=True)
         }
+
+    def to_frame(self) -> Any:
+        """The same as a pandas table."""
+        return frame(dict(zip(self.columns, self.values.T, strict=True)), (self.labels,))
 
     def _cells(self) -> list[list[str]]:
         body = [

@@ -1,6 +1,8 @@
 """The exception family, and the guard that keeps floating-point faults inside it."""
 
 import functools
+import inspect
+import warnings
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -30,6 +32,14 @@ class NumericalError(BlmError):
 
 class BlmWarning(UserWarning):
     """The result is right as defined, but may not be what was wanted."""
+
+
+def warn(message: str) -> None:
+    """Give a `BlmWarning` at the line that called into the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("blm_fn."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BlmWarning, stacklevel=level)
 
 
 def out_of_range(where: str, detail: object = "overflow") -> NumericalError:

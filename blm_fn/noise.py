@@ -5,13 +5,16 @@ in n. With `given=`, a structure spans the rows already seen followed by the new
 """
 
 from abc import ABC, abstractmethod
+from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Indices, Mask, Record, record
+from blm_fn._record import Array, Indices, Labels, Mask, Record, record
 from blm_fn.errors import InputError, guarded
-from blm_fn.inputs import arrays, scalars
+from blm_fn.inputs import arrays, dates, scalars, tables
+from blm_fn.inputs.columns import group_codes
 from blm_fn.linalg import low_rank_parts
 from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Woodbury
 from blm_fn.linalg.grouped import Chain, Clusters
@@ -20,8 +23,14 @@ from blm_fn.linalg.triangular import semidefinite_root
 __all__ = ["AR1", "Dense", "Exchangeable", "LowRank", "Noise", "Weights"]
 
 
+@record
 class Noise(Record, ABC):
     """Any of the noise structures; for annotations and `isinstance`."""
+
+    _labels: Labels = attrs.field(eq=False, init=False)  # of the pandas object it was made from
+
+    def _set(self, source: object, **fields: Any) -> None:
+        self.__setstate__({**fields, "_labels": tables.pandas_index(source)})
 
     @abstractmethod
     def _size(self) -> int | None:
@@ -31,6 +40,37 @@ class Noise(Record, ABC):
     def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
         """The operator for those of the n rows that are kept."""
 
+    def _is_one_series(self) -> bool:
+        """Whether each row is taken as the step in time after the row before."""
+        return False
+
+
+def _checked(noise: object, n: int, seen: int) -> Noise:
+    if not isinstance(noise, Noise):
+        wanted = "a structure from blm.noise, such as Weights(w) or Dense(covariance)"
+        raise scalars.wrong_type(noise, "noise", wanted)
+    if noise._size() not in (None, n):
+        parts = f" ({seen} given, followed by {n - seen} new)" if seen else ""
+        raise InputError(f"noise describes {noise._size()} rows, but there are {n}{parts}.")
+    return noise
+
+
+def weighted_rows(noise: Noise | None, n: int, seen: int = 0) -> Mask | None:
+    """Which of n rows have a weight above 0; None if all do."""
+    if isinstance(noise, Weights) and not noise.w.all():
+        _checked(noise, n, seen)
+        return noise.w > 0
+    return None
+
+
+def warn_if_mispaired(noise: Noise | None, labels: Labels) -> None:
+    """Noise goes with the rows by position. Warn where their pandas labels say otherwise."""
+    if not isinstance(noise, Noise) or labels is None:
+        return
+    if noise._is_one_series():
+        dates.warn_if_uneven(labels, "the rows", either_way=True)
+    tables.warn_if_reordered("noise", noise._labels, labels)
+
 
 def covariance_of(
     noise: Noise | None, n: int, keep: Mask | None = None, seen: int = 0
@@ -38,18 +78,14 @@ def covariance_of(
     """Check a `noise` argument against n rows, `seen` of them given, and return its operator."""
     if noise is None:
         return Diagonal(n if keep is None else int(keep.sum()))
-    if not isinstance(noise, Noise):
-        wanted = "a structure from blm.noise, such as Weights(w) or Dense(covariance)"
-        raise scalars.wrong_type(noise, "noise", wanted)
-    if noise._size() not in (None, n):
-        parts = f" ({seen} given, followed by {n - seen} new)" if seen else ""
-        raise InputError(f"noise describes {noise._size()} rows, but there are {n}{parts}.")
-    return noise._covariance(n, slice(None) if keep is None else keep)
+    return _checked(noise, n, seen)._covariance(n, slice(None) if keep is None else keep)
 
 
 @record
 class Weights(Noise):
-    """Independent errors with Σ = diag(1/w), for positive weights `w` of shape (n,).
+    """Independent errors with Σ = diag(1/w), for weights `w` of shape (n,).
+
+    A weight of 0 leaves its row out.
 
     >>> Weights([1, 4])
     Weights(w=[1, 4])
@@ -58,14 +94,20 @@ class Weights(Noise):
     w: Array
 
     def __init__(self, w: ArrayLike) -> None:
-        self.__setstate__({"w": np.atleast_1d(arrays.positive(w, "The weight w", 0, 1))})
+        weights = np.atleast_1d(arrays.positive(w, "The weight w", 0, 1, or_zero=True))
+        arrays.positive(np.where(weights == 0, 1.0, weights), "The weight w")
+        self._set(w, w=weights)
 
     def _size(self) -> int:
         return len(self.w)
 
     def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
-        variances = 1 / self.w[keep]
-        return Diagonal(len(variances), variances)
+        if not (weights := self.w[keep]).all():
+            raise InputError(
+                f"noise gives row {np.arange(n)[keep][np.argmin(weights)]} a weight of 0, so its "
+                "variance is infinite and it cannot be predicted. Give it a positive weight."
+            )
+        return Diagonal(len(weights), 1 / weights)
 
 
 @record
@@ -83,7 +125,7 @@ class Dense(Noise):
 
     @guarded
     def __init__(self, covariance: ArrayLike) -> None:
-        self.__setstate__({"covariance": arrays.symmetric(covariance, "covariance")})
+        self._set(covariance, covariance=arrays.symmetric(covariance, "covariance"))
         if self._whole().cholesky[1] is not None:
             semidefinite_root(self.covariance, "covariance")
 
@@ -118,11 +160,14 @@ class AR1(Noise):
 
     def __init__(self, rho: float, groups: ArrayLike | None = None) -> None:
         rho = scalars.number(rho, "rho", above=-1, below=1)
-        codes = None if groups is None else arrays.group_codes(groups, "groups")
-        self.__setstate__({"rho": rho, "groups": codes})
+        codes = None if groups is None else group_codes(groups, "groups")
+        self._set(groups, rho=rho, groups=codes)
 
     def _size(self) -> int | None:
         return None if self.groups is None else len(self.groups)
+
+    def _is_one_series(self) -> bool:
+        return self.groups is None
 
     def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
         order = None if self.groups is None else np.argsort(self.groups, kind="stable")
@@ -153,14 +198,14 @@ class Exchangeable(Noise):
 
     def __init__(self, rho: float, groups: ArrayLike) -> None:
         rho = scalars.number(rho, "rho", above=-1, below=1)
-        codes = arrays.group_codes(groups, "groups")
+        codes = group_codes(groups, "groups")
         largest = int(np.bincount(codes, minlength=1).max())
         if (1 - rho) + largest * rho <= 1e-14:
             raise InputError(
                 f"rho must be above -1/{largest - 1} for a group of {largest} rows to have a "
                 f"positive definite covariance; got {rho!r}."
             )
-        self.__setstate__({"rho": rho, "groups": codes})
+        self._set(groups, rho=rho, groups=codes)
 
     def _size(self) -> int:
         return len(self.groups)
@@ -183,7 +228,7 @@ class LowRank(Noise):
 
     def __init__(self, diagonal: ArrayLike, factors: ArrayLike) -> None:
         d, Z = low_rank_parts(diagonal, factors)
-        self.__setstate__({"diagonal": d, "factors": Z})
+        self._set(factors, diagonal=d, factors=Z)
 
     def _size(self) -> int:
         return len(self.diagonal)

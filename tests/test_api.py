@@ -1,5 +1,6 @@
 """The public names and signatures are a promise. A line of `api.txt` may be added, never lost."""
 
+import ast
 import inspect
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from blm_fn.gp.kernels import Scaled, Sum
 from blm_fn.selection.result import Model
 from tests import public
 
+RECORDED = Path(__file__).with_name("api.txt").read_text().splitlines()
 RETURNED = {
     f"(returned) {kind.__name__}": kind
     for kind in (Table, Decomposition, Sample, Scaled, Sum, Model)
@@ -31,8 +33,33 @@ def listing():
             yield from (f"{name}.{member}" for member in public.members(value))
 
 
-def test_the_public_api_is_the_recorded_one():
-    assert sorted(listing()) == Path(__file__).with_name("api.txt").read_text().splitlines()
+def parameters(line):
+    """The name in a recorded line, and its parameters by kind."""
+    name, _, listed = line.replace("(returned) ", "").partition("(")
+    arguments = ast.parse(f"def f({listed or ')'}: pass").body[0].args
+    defaults = [None] * (len(arguments.args) - len(arguments.defaults)) + arguments.defaults
+
+    def described(names, values):
+        pairs = zip(names, values, strict=True)
+        return [(each.arg, default and ast.unparse(default)) for each, default in pairs]
+
+    keywords = dict(described(arguments.kwonlyargs, arguments.kw_defaults))
+    return name, described(arguments.args, defaults), keywords
+
+
+def test_everything_public_is_recorded():
+    assert sorted(set(listing()) - set(RECORDED)) == []
+
+
+def test_every_recorded_call_still_works():
+    """A signature may gain optional parameters. Its earlier forms stay in the record."""
+    today = {name: rest for name, *rest in map(parameters, listing())}
+    for name, positional, keywords in map(parameters, RECORDED):
+        now_positional, now_keywords = today[name]
+        assert now_positional[: len(positional)] == positional, name
+        assert keywords.items() <= now_keywords.items(), name
+        added = dict(now_positional[len(positional) :]) | now_keywords
+        assert all(default for key, default in added.items() if key not in keywords), name
 
 
 def test_every_public_name_is_documented():

@@ -102,6 +102,7 @@ VALID = {
     "dlm.filter": (MODEL, PRIOR, Y, T),
     "dlm.forecast": (MODEL, PRIOR, 12, T),
     "dlm.tune": (MODEL, PRIOR, Y, T),
+    "dlm.predictive": (RUN, 12, T),
     "dlm.smooth": (RUN,),
     "dlm.components": (RUN,),
     "dlm.sample": (RUN, 2),
@@ -224,7 +225,9 @@ def test_methods_of_laws(law):
         "ppf": {"q": point},
         "interval": {"level": 0.9},
         "rvs": {"size": 2, "random_state": 0},
+        "to_frame": {"level": 0.9},
     }
+    calls |= {"tail": {"x": point}} if hasattr(law, "tail") else {}
     assert [
         (name, fault)
         for name, arguments in calls.items()

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from blm_fn._record import EPS, Array, Record, record
+from blm_fn._record import EPS, Array, Data, Record, record
 from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.conjugate.rows import Data, Rows, read_rows
+from blm_fn.conjugate.rows import Rows, read_rows
 from blm_fn.conjugate.state import Solution, State, solve
 from blm_fn.conjugate.summary import summarize
 from blm_fn.conjugate.updating import absorb_rows
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.errors import ImproperError, InputError, NumericalError, guarded
+from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import compensated, triangular
 from blm_fn.linalg.triangular import row_squares
 from blm_fn.noise import Noise
@@ -33,7 +34,9 @@ def residuals(solution: Solution, rows: Rows) -> Array:
 
 
 @guarded
-def decompose(prior: Belief, X: Data, y: Data, *, noise: Noise | None = None) -> Decomposition:
+def decompose(
+    prior: Belief, X: Data, y: Data, *, noise: Noise | None = None, missing: Missing = "raise"
+) -> Decomposition:
     """Split an update into the paper's parts.
 
         s²ₙ = (y − Xθₙ)′Σ⁻¹(y − Xθₙ),   d²ₙ = (θ₀ − θₙ)′A₀(θ₀ − θₙ),   W = Aₙ⁻¹X′Σ⁻¹X  (p, p)
@@ -43,7 +46,7 @@ def decompose(prior: Belief, X: Data, y: Data, *, noise: Noise | None = None) ->
     Decomposition(residual_ss=4, discrepancy=4, data_weight=<1 x 1 array>)
     """
     state = state_of(prior, "prior")
-    rows = read_rows(X, y, state.p, state.names, noise)
+    rows = read_rows(X, y, state.p, state.names, noise, missing=missing)
     if len(rows.y) == 0:
         solve(state).require_determined()
         return Decomposition(0.0, 0.0, np.zeros((state.p, state.p)))
@@ -71,7 +74,7 @@ def leave_one_out(state: State, rows: Rows) -> StudentT:
     solution.require_determined()
     unit, df = Solution(state._replace(n=state.n - 1), solution.minimum, None).noise_law()
     if len(rows.y) == 0:
-        return student(np.zeros(0), np.zeros(0), df)
+        return student(np.zeros(0), np.zeros(0), df, (rows.labels,))
     whole = rows.covariance.precision_diagonal()
     P = whole - row_squares(solution.loadings(rows.covariance.solve(rows.X)))
     r = residuals(solution, rows)
@@ -97,15 +100,18 @@ def leave_one_out(state: State, rows: Rows) -> StudentT:
                 "leave-one-out scale would be rounding error. Refit without that outlier."
             )
         scale *= np.sqrt(np.maximum(kept, 0.0))
-    return student(rows.y - g / P, scale, df)
+    return student(rows.y - g / P, scale, df, (rows.labels,))
 
 
 @guarded
-def loo(posterior: Belief, X: Data, y: Data, *, noise: Noise | None = None) -> StudentT:
+def loo(
+    posterior: Belief, X: Data, y: Data, *, noise: Noise | None = None, missing: Missing = "raise"
+) -> StudentT:
     """The exact predictive of each absorbed row given all the others, without refits.
 
-    Pass the `X`, `y` and `noise` that went into `update`. `(y − loc)/scale` is the externally
-    studentised residual, and `logpdf(y).sum()` the leave-one-out score.
+    Pass the `X`, `y`, `noise` and `missing` that went into `update`. `(y − loc)/scale` is the
+    externally studentised residual, and `logpdf(y).sum()` the leave-one-out score. Rows that
+    were left out of the fit are left out here, and the others keep their labels.
 
     >>> import blm_fn as blm
     >>> X, y = [1, 1, 1], [1, 2, 6]
@@ -113,4 +119,4 @@ def loo(posterior: Belief, X: Data, y: Data, *, noise: Noise | None = None) -> S
     [4.0, 3.5, 1.5]
     """
     state = state_of(posterior, "posterior")
-    return leave_one_out(state, read_rows(X, y, state.p, state.names, noise))
+    return leave_one_out(state, read_rows(X, y, state.p, state.names, noise, missing=missing))

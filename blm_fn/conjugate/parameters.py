@@ -136,7 +136,7 @@ def describe(belief: Belief, level: float = 0.95) -> Table:
     """A table of each coefficient's mean, scale, sd and equal-tailed interval.
 
     `scale` is the t's, the classical standard error under the reference prior. Print the table,
-    show it in a notebook, or call `.to_dict()`.
+    show it in a notebook, or call `.to_frame()` or `.to_dict()`.
 
     >>> import blm_fn as blm
     >>> describe(blm.update(blm.reference_prior(["mu"]), [1] * 4, [1, 2, 3, 6]))

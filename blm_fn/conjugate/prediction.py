@@ -4,18 +4,20 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from blm_fn._record import Array
+from blm_fn._record import Array, Data
 from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.conjugate.rows import Data, Given, condition_on
-from blm_fn.conjugate.state import Solution, State, solve
+from blm_fn.conjugate.rows import Given, Targets, read_targets
+from blm_fn.conjugate.state import Solution, solve
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.errors import guarded
-from blm_fn.inputs import scalars, tables
+from blm_fn.inputs import scalars
+from blm_fn.inputs.contrasts import read_combinations
+from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import compensated
-from blm_fn.linalg.covariance import Covariance, Rooted, Woodbury
+from blm_fn.linalg.covariance import Rooted, Woodbury
 from blm_fn.linalg.triangular import column_norms, row_squares
-from blm_fn.noise import Noise, covariance_of
+from blm_fn.noise import Noise
 
 _BLOCK_ENTRIES = 2**16
 
@@ -44,17 +46,16 @@ def moments(solution: Solution, T: Array, variances: Array | None = None) -> tup
     return loc, spread
 
 
-def observation_law(
-    solution: Solution, X: Array, shift: Array | float, covariance: Covariance, joint: bool
-) -> Any:
+def observation_law(solution: Solution, targets: Targets, joint: bool) -> Any:
     """The law of shift + Xθ + N(0, covariance/λ)."""
+    X, shift, covariance, labels = targets
     if not joint:
         loc, spread = moments(solution, X, covariance.diagonal())
         unit, df = solution.noise_law()
-        return student(loc + shift, unit * spread, df)
+        return student(loc + shift, unit * spread, df, (labels,))
     loadings = solution.loadings(X)
     structure = Woodbury(covariance, loadings) if loadings.size else covariance
-    return joint_student(fitted(solution, X) + shift, structure, *solution.noise_law())
+    return joint_student(fitted(solution, X) + shift, structure, *solution.noise_law(), labels)
 
 
 @overload
@@ -65,6 +66,7 @@ def predictive(
     noise: Noise | None = None,
     given: Given | None = None,
     joint: Literal[False] = False,
+    missing: Missing = "raise",
 ) -> StudentT: ...
 @overload
 def predictive(
@@ -74,6 +76,7 @@ def predictive(
     noise: Noise | None = None,
     given: Given | None = None,
     joint: Literal[True],
+    missing: Missing = "raise",
 ) -> MultivariateStudentT: ...
 @guarded
 def predictive(
@@ -83,6 +86,7 @@ def predictive(
     noise: Noise | None = None,
     given: Given | None = None,
     joint: bool = False,
+    missing: Missing = "raise",
 ) -> Any:
     """The law of new observations at the m rows of `X`: t with 2αₙ df, or normal if λ is known.
 
@@ -90,7 +94,8 @@ def predictive(
 
     `noise` is the new rows' Σ. With `given=(X_seen, y_seen)` it spans the seen rows and then the
     new ones, and the prediction leans on the seen residuals. The result is pointwise, of shape
-    (m,), unless `joint`. On a prior, this is the prior predictive.
+    (m,), unless `joint`. On a prior, this is the prior predictive. `missing="drop"` leaves out
+    incomplete rows, of `X` and of `given`; the result keeps the labels of the others.
 
     >>> import blm_fn as blm
     >>> X = [[1, x] for x in range(91, 96)]
@@ -99,28 +104,10 @@ def predictive(
     StudentT(loc=[6.04], scale=[0.224499], df=3)
     """
     state = state_of(belief)
-    matrix, names = tables.design(X, state.p, state.names)
-    shift: Array | float = 0.0
-    if given is None:
-        covariance = covariance_of(noise, len(matrix))
-    else:
-        matrix, shift, covariance = condition_on(given, state.n, matrix, names, noise)
-    return observation_law(solve(state), matrix, shift, covariance, scalars.flag(joint, "joint"))
-
-
-def _read_combinations(state: State, T: Any) -> tuple[Array, bool]:
-    """The matrix that `T` stands for, and whether it asks for a single number."""
-    if T is None:
-        return np.eye(state.p), False
-    single = isinstance(T, str | int | np.integer)
-    listed = isinstance(T, list | tuple) or getattr(T, "ndim", None) == 1
-    if single or (listed and isinstance(next(iter(T), None), str)):
-        places = [
-            scalars.position(key, state.names, state.p, "T") for key in ([T] if single else T)
-        ]
-        return np.equal.outer(places, np.arange(state.p)).astype(float), single
-    matrix = tables.design(T, state.p, state.names, "T")[0]
-    return matrix, len(matrix) == 1 and np.ndim(T) < 2
+    targets = read_targets(
+        X, state.p, state.names, noise, given=given, absorbed=state.n, missing=missing
+    )
+    return observation_law(solve(state), targets, scalars.flag(joint, "joint"))
 
 
 @overload
@@ -132,7 +119,9 @@ def marginal(belief: Belief, T: Any = None, *, joint: bool = False) -> Any:
     """The law of Tθ: loc = Tθₙ and dispersion = (βₙ/αₙ)TAₙ⁻¹T′, with 2αₙ df.
 
     `T` is None (every coefficient), a list of names, or a (k, p) matrix or table, which give
-    shape (k,); or an index, a name or a (p,) vector of weights, which give one number.
+    shape (k,); or an index, a name or a (p,) vector of weights, which give one number. A dict
+    such as {"a": 1, "b": -1} is a contrast, in which absent names count 0; a list of those, or a
+    dict of them by label, gives several.
     `T = X` gives the regression line, without the noise.
 
     >>> import blm_fn as blm
@@ -141,11 +130,11 @@ def marginal(belief: Belief, T: Any = None, *, joint: bool = False) -> Any:
     StudentT(loc=2.5, scale=0.866025, df=1)
     """
     solution = solve(state_of(belief))
-    matrix, single = _read_combinations(solution.state, T)
+    matrix, labels, single = read_combinations(T, solution.state.p, solution.state.names)
     if scalars.flag(joint, "joint"):
         structure = Rooted(solution.loadings(matrix).T)
-        return joint_student(fitted(solution, matrix), structure, *solution.noise_law())
+        return joint_student(fitted(solution, matrix), structure, *solution.noise_law(), labels)
     loc, spread = moments(solution, matrix)
     unit, df = solution.noise_law()
-    law = student(loc, unit * spread, df)
+    law = student(loc, unit * spread, df, (labels,))
     return law[0] if single else law

@@ -1,21 +1,17 @@
 """Observations as the verbs receive them: X, y and the covariance of their errors."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from blm_fn._record import Array, Mask, Names, brief
+from blm_fn._record import Array, Data, Labels, Mask, Names, brief
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, tables
+from blm_fn.inputs.tables import Labelled
 from blm_fn.linalg.covariance import Covariance, Diagonal
-from blm_fn.noise import Noise, covariance_of
-
-Data: TypeAlias = Any
-"""An array-like, or a pandas, polars or pyarrow table."""
+from blm_fn.noise import Noise, covariance_of, warn_if_mispaired, weighted_rows
 
 Given: TypeAlias = tuple[Data, Data]
-
-_DROP = 'Fill it in or leave the row out; update can do that with missing="drop".'
 
 
 class Rows(NamedTuple):
@@ -25,6 +21,7 @@ class Rows(NamedTuple):
     y: Array
     covariance: Covariance
     names: Names
+    labels: Labels = None
 
     @property
     def independent(self) -> bool:
@@ -33,57 +30,79 @@ class Rows(NamedTuple):
 
     def require_finite(self) -> None:
         """The check of X that `read_rows` leaves out when it is told to defer."""
-        arrays.require_finite(self.X, "X", self.names, remedy=_DROP)
+        arrays.require_finite(self.X, "X", self.names, remedy=tables.DROP_REMEDY)
 
 
-def _read_pair(
-    X: Data, y: Data, p: int | None, names: Names, drop: bool, defer: bool, label: str = ""
-) -> tuple[Array, Array, Names]:
-    x_name, y_name = f"{label}X", f"{label}y"
-    response = tables.read_response(y, y_name)
-    matrix, names = tables.read_design(X, p, names, x_name, vector_is_row=len(response) == 1)
-    tables.require_paired({x_name: (X, matrix), y_name: (y, response)})
-    if not defer:
-        arrays.require_finite(matrix, x_name, names, allow_missing=drop, remedy=_DROP)
-    arrays.require_finite(response, y_name, allow_missing=drop, remedy=_DROP)
-    return matrix, response, names
+class Targets(NamedTuple):
+    """Rows whose response is shift + Xθ + N(0, covariance/λ)."""
+
+    X: Array
+    shift: Array | float
+    covariance: Covariance
+    labels: Labels = None
 
 
-def _complete(X: Array, y: Array) -> Mask:
-    return ~(np.isnan(y) | np.isnan(X).any(axis=1))
+def _read_pair(X: Data, y: Data, p: int | None, names: Names) -> tuple[Labelled, Labelled]:
+    response = tables.read_response(y)
+    return tables.read_design(X, p, names, vector_is_row=len(response.values) == 1), response
 
 
-def condition_on(
-    given: Given,
-    absorbed: int,
-    X: Array,
-    names: Names,
-    noise: Noise | None,
-    keep: Mask | None = None,
-) -> tuple[Array, Array, Covariance]:
-    """New rows given seen ones: y − shift = (X − Σ₂₁Σ₁₁⁻¹X₁)θ + errors independent of y₁.
-
-    Returns that design, the shift Σ₂₁Σ₁₁⁻¹y₁ and the errors' covariance. `keep` marks the
-    complete new rows when incomplete ones are to be dropped.
-    """
+def _read_given(given: Given, new: Labelled) -> dict[str, Labelled]:
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise InputError(f"given must be a pair (X_seen, y_seen); got {brief(given)}.")
-    drop = keep is not None
-    X_seen, y_seen, _ = _read_pair(given[0], given[1], X.shape[1], names, drop, False, "given ")
-    seen, total = np.column_stack([X_seen, y_seen]), len(y_seen) + len(X)
-    if keep is not None:
-        kept = _complete(X_seen, y_seen)
-        seen, X, keep = seen[kept], X[keep], np.concatenate([kept, keep])
-    if len(seen) > absorbed:
+    seen = {
+        "given X": tables.read_design(given[0], new.values.shape[1], new.names, "given X"),
+        "given y": tables.read_response(given[1], "given y"),
+    }
+    tables.paired(seen)
+    return seen
+
+
+def _conditioned(
+    X: Array, keep: Mask, seen: dict[str, Labelled], absorbed: int, noise: Noise | None, drop: bool
+) -> Targets:
+    """New rows given seen ones: y − Σ₂₁Σ₁₁⁻¹y₁ = (X − Σ₂₁Σ₁₁⁻¹X₁)θ + errors independent of y₁."""
+    past = np.column_stack([read.values for read in seen.values()])
+    n, total = len(past), len(past) + len(X)
+    weighted = weighted_rows(noise, total, n)
+    known = tables.complete_rows(seen, drop, None if weighted is None else weighted[:n])
+    past, X = past[known], X[keep]
+    if len(past) > absorbed:
         raise InputError(
-            f"given has {len(seen)} rows, but the belief has absorbed only {absorbed}. "
+            f"given has {len(past)} rows, but the belief has absorbed only {absorbed}. "
             "Update the belief with those rows first."
         )
-    covariance = covariance_of(noise, total, keep, seen=len(y_seen))
-    if len(seen) == 0:
-        return X, np.zeros(len(X)), covariance
-    shift, covariance = covariance.condition(seen)
-    return X - shift[:, :-1], shift[:, -1], covariance
+    both = np.concatenate([known, keep])
+    covariance = covariance_of(noise, total, None if both.all() else both, seen=n)
+    if len(past) == 0:
+        return Targets(X, 0.0, covariance)
+    shift, covariance = covariance.condition(past)
+    return Targets(X - shift[:, :-1], shift[:, -1], covariance)
+
+
+def read_targets(
+    X: Data,
+    p: int,
+    names: Names,
+    noise: Noise | None,
+    *,
+    given: Given | None = None,
+    absorbed: int = 0,
+    missing: str = "raise",
+) -> Targets:
+    """Check the rows to be predicted."""
+    drop, design = tables.drops_missing(missing), tables.read_design(X, p, names)
+    keep = tables.complete_rows({"X": design}, drop)
+    labels = tables.kept_labels(design.labels, keep)
+    if given is not None:
+        seen = _read_given(given, design)
+        return _conditioned(design.values, keep, seen, absorbed, noise, drop)._replace(
+            labels=labels
+        )
+    warn_if_mispaired(noise, design.labels)
+    if keep.all():
+        return Targets(design.values, 0.0, covariance_of(noise, len(keep)), labels)
+    return Targets(design.values[keep], 0.0, covariance_of(noise, len(keep), keep), labels)
 
 
 def read_rows(
@@ -99,15 +118,23 @@ def read_rows(
     defer: bool = False,
 ) -> Rows:
     """Check observations. `defer` leaves the search of X for NaN to the pass that absorbs it."""
-    drop = tables.drops_missing(missing)
-    defer = defer and not drop and given is None
-    matrix, response, names = _read_pair(X, y, p, names, drop, defer)
-    keep = _complete(matrix, response) if drop else None
+    drop, (design, response) = tables.drops_missing(missing), _read_pair(X, y, p, names)
+    (matrix, names, _), values = design, response.values
+    labels, n = tables.paired(pair := {"X": design, "y": response}), len(values)
     if given is not None:
-        matrix, shift, covariance = condition_on(given, absorbed, matrix, names, noise, keep)
+        seen = _read_given(given, design)
+        before = len(seen["given y"].values)
+        weighted = weighted_rows(noise, before + n, before)
+        keep = tables.complete_rows(pair, drop, None if weighted is None else weighted[before:])
+        matrix, shift, covariance, _ = _conditioned(matrix, keep, seen, absorbed, noise, drop)
         return Rows(
-            matrix, (response if keep is None else response[keep]) - shift, covariance, names
+            matrix, values[keep] - shift, covariance, names, tables.kept_labels(labels, keep)
         )
-    if keep is None or keep.all():
-        return Rows(matrix, response, covariance_of(noise, len(response)), names)
-    return Rows(matrix[keep], response[keep], covariance_of(noise, len(keep), keep), names)
+    warn_if_mispaired(noise, labels)
+    weighted = weighted_rows(noise, n)
+    if defer and not drop and weighted is None:
+        arrays.require_finite(values, "y", remedy=tables.DROP_REMEDY)
+    elif not (keep := tables.complete_rows(pair, drop, weighted)).all():
+        covariance = covariance_of(noise, n, keep)
+        return Rows(matrix[keep], values[keep], covariance, names, tables.kept_labels(labels, keep))
+    return Rows(matrix, values, covariance_of(noise, n), names, labels)

@@ -6,12 +6,14 @@ from typing import TypeVar
 import numpy as np
 from scipy import special
 
+from blm_fn._record import Data
 from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.conjugate.rows import Data, read_rows
+from blm_fn.conjugate.rows import read_rows
 from blm_fn.conjugate.state import State, log_evidence, solve, start
 from blm_fn.conjugate.updating import absorb_rows
 from blm_fn.errors import ImproperError, InputError, guarded
-from blm_fn.inputs import arrays, scalars
+from blm_fn.inputs import arrays, scalars, tables
+from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
 
 _Label = TypeVar("_Label", bound=Hashable)
@@ -34,6 +36,7 @@ def evidence(
     *,
     noise: Noise | None = None,
     allow_improper: bool = False,
+    missing: Missing = "raise",
 ) -> float:
     """The natural log of the marginal likelihood, with every constant kept.
 
@@ -47,10 +50,11 @@ def evidence(
     -0.918939
     """
     state = state_of(belief)
+    tables.drops_missing(missing)
     if (X is None) != (y is None) or (X is None and noise is not None):
         raise InputError("evidence takes X and y together, and noise only with them.")
     if X is not None:
-        rows = read_rows(X, y, state.p, state.names, noise, defer=True)
+        rows = read_rows(X, y, state.p, state.names, noise, missing=missing, defer=True)
         known = state.ledger.noise_precision
         state = start(state.factor, state.names, state.alpha, state.ledger.beta, known)
         if len(rows.y):

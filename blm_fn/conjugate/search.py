@@ -1,13 +1,12 @@
 """Climbing the evidence inside a box: what `gp.tune` and `dlm.tune` share."""
 
-import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from blm_fn._record import Array
-from blm_fn.errors import BlmWarning, InputError
+from blm_fn.errors import InputError, warn
 from blm_fn.inputs import scalars
 
 
@@ -69,9 +68,7 @@ def warn_at_bounds(names: Sequence[str], x: Array, bounds: Array) -> None:
         if abs(value - end) < 1e-3
     ]
     if edges:
-        warnings.warn(
+        warn(
             f"tune ended with {' and '.join(edges)}: the evidence has no peak inside the range "
-            "searched. Consider holding it with fixed=, or another model.",
-            BlmWarning,
-            stacklevel=4,
+            "searched. Consider holding it with fixed=, or another model."
         )

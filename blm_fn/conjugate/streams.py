@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from scipy.linalg import blas
 
-from blm_fn._record import EPS, Names, Record, record
+from blm_fn._record import EPS, Data, Names, Record, record
 from blm_fn.conjugate.beliefs import Belief, posterior_of, state_of
 from blm_fn.conjugate.factor import (
     Factor,
@@ -19,12 +19,13 @@ from blm_fn.conjugate.factor import (
     reordered,
     weighted,
 )
-from blm_fn.conjugate.rows import Data, read_rows
+from blm_fn.conjugate.rows import read_rows
 from blm_fn.conjugate.state import State, history, solve, start, with_log_det
 from blm_fn.conjugate.summary import summarize
 from blm_fn.conjugate.updating import whitened_about
 from blm_fn.errors import InputError, NumericalError, guarded
 from blm_fn.inputs import scalars, tables
+from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import triangular
 from blm_fn.noise import Noise
 
@@ -65,7 +66,9 @@ def _statistics(value: object) -> SufficientStatistics:
 
 
 @guarded
-def sufficient_statistics(X: Data, y: Data, *, noise: Noise | None = None) -> SufficientStatistics:
+def sufficient_statistics(
+    X: Data, y: Data, *, noise: Noise | None = None, missing: Missing = "raise"
+) -> SufficientStatistics:
     """Summarise rows without a prior, to `merge` with other summaries or `absorb` later.
 
     The record holds the triangular factor of the whitened [X, y], not raw sums of squares, so
@@ -74,7 +77,7 @@ def sufficient_statistics(X: Data, y: Data, *, noise: Noise | None = None) -> Su
     >>> sufficient_statistics([[1, 0], [1, 1]], [1, 2])
     SufficientStatistics(n=2, p=2)
     """
-    rows = read_rows(X, y, None, None, noise, defer=True)
+    rows = read_rows(X, y, None, None, noise, missing=missing, defer=True)
     n, p = rows.X.shape
     if n == 0:
         return SufficientStatistics(0, rows.names, assemble(np.zeros((p, p)), np.zeros(p)), 0.0)
@@ -138,7 +141,9 @@ def _downdate_error(state: State, gross: Factor) -> float:
 
 
 @guarded
-def downdate(posterior: Belief, X: Data, y: Data, *, noise: Noise | None = None) -> Any:
+def downdate(
+    posterior: Belief, X: Data, y: Data, *, noise: Noise | None = None, missing: Missing = "raise"
+) -> Any:
     """Take absorbed rows back out, as a rolling window does.
 
     The rows must be independent of those that stay. Rounding errors from removed rows stay
@@ -150,7 +155,7 @@ def downdate(posterior: Belief, X: Data, y: Data, *, noise: Noise | None = None)
     NormalGammaPosterior(n=2, mean=[3], alpha=0.5, beta=1)
     """
     state = state_of(posterior, "posterior")
-    rows = read_rows(X, y, state.p, state.names, noise)
+    rows = read_rows(X, y, state.p, state.names, noise, missing=missing)
     n, held = len(rows.y), state.n - state.ledger.n
     if n == 0:
         return posterior

@@ -1,12 +1,12 @@
 """Bayes' rule: absorb rows into a belief."""
 
-from typing import Any, Literal, overload
+from typing import Any, overload
 
 import numpy as np
 from scipy.linalg.blas import ddot
 from scipy.linalg.lapack import dtpqrt
 
-from blm_fn._record import Array
+from blm_fn._record import Array, Data
 from blm_fn.conjugate.beliefs import (
     Belief,
     NormalGammaPosterior,
@@ -19,11 +19,12 @@ from blm_fn.conjugate.beliefs import (
 )
 from blm_fn.conjugate.factor import Factor, combine, deficiency, recentred
 from blm_fn.conjugate.refine import good_enough, refine
-from blm_fn.conjugate.rows import Data, Given, Rows, read_rows
+from blm_fn.conjugate.rows import Given, Rows, read_rows
 from blm_fn.conjugate.state import State, with_log_det
 from blm_fn.conjugate.summary import summarize
 from blm_fn.errors import guarded, out_of_range
 from blm_fn.inputs.scalars import LARGEST
+from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import triangular
 from blm_fn.noise import Noise
 
@@ -98,7 +99,7 @@ def update(
     *,
     noise: Noise | None = None,
     given: Given | None = None,
-    missing: Literal["raise", "drop"] = "raise",
+    missing: Missing = "raise",
 ) -> NormalGammaPosterior: ...
 @overload
 def update(
@@ -108,7 +109,7 @@ def update(
     *,
     noise: Noise | None = None,
     given: Given | None = None,
-    missing: Literal["raise", "drop"] = "raise",
+    missing: Missing = "raise",
 ) -> NormalPosterior: ...
 @overload
 def update(
@@ -118,7 +119,7 @@ def update(
     *,
     noise: Noise | None = None,
     given: Given | None = None,
-    missing: Literal["raise", "drop"] = "raise",
+    missing: Missing = "raise",
 ) -> Posterior: ...
 def update(
     belief: Belief,
@@ -127,7 +128,7 @@ def update(
     *,
     noise: Noise | None = None,
     given: Given | None = None,
-    missing: Literal["raise", "drop"] = "raise",
+    missing: Missing = "raise",
 ) -> Any:
     """The posterior after observing y = Xθ + ε, with ε ~ N(0, Σ/λ).
 

@@ -3,10 +3,12 @@
 import math
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
-from blm_fn._record import Array, Record, frozen, record
+from blm_fn._record import Array, Labels, Record, frozen, record
 from blm_fn.distributions.pointwise import Size, draw_generator, draw_shape, plain, points
 from blm_fn.distributions.special import student_logpdf
 from blm_fn.distributions.student import StudentT, student
@@ -22,7 +24,7 @@ def _fields(loc: ArrayLike, dispersion: ArrayLike, df: float) -> dict[str, Any]:
     if len(matrix) != len(centre):
         raise InputError(f"loc has {len(centre)} entries, but dispersion has shape {matrix.shape}.")
     structure = Rooted(semidefinite_root(matrix, "dispersion"))
-    return {"loc": centre, "df": df, "_structure": structure, "_unit": 1.0}
+    return {"loc": centre, "df": df, "_structure": structure, "_unit": 1.0, "_labels": None}
 
 
 def _scipy(loc: Array, dispersion: Array, df: float, seed: int | None = None) -> Any:
@@ -42,8 +44,8 @@ def _scipy(loc: Array, dispersion: Array, df: float, seed: int | None = None) ->
 class MultivariateStudentT(Record):
     """The t law of a vector, with `loc` (m,), `dispersion` (m, m) and `df`.
 
-    `pdf`, `logpdf`, `cdf`, `sf`, `cov` and `rvs` are joint. `mean`, `std`, `var`, `ppf` and
-    `interval` describe each component alone.
+    `pdf`, `logpdf`, `cdf`, `sf`, `tail`, `cov` and `rvs` are joint. `mean`, `std`, `var`, `ppf`,
+    `interval` and `to_frame` describe each component alone.
 
     >>> MultivariateStudentT([0, 0], [[1, 0], [0, 4]], df=4).cov().tolist()
     [[2.0, 0.0], [0.0, 8.0]]
@@ -53,6 +55,7 @@ class MultivariateStudentT(Record):
     df: float
     _structure: Covariance
     _unit: float
+    _labels: Labels = attrs.field(eq=False, init=False)
 
     def __init__(self, loc: ArrayLike, dispersion: ArrayLike, df: float) -> None:
         self.__setstate__(_fields(loc, dispersion, scalars.number(df, "df", above=0)))
@@ -65,7 +68,8 @@ class MultivariateStudentT(Record):
         return frozen(self._structure.dense() * self._unit * self._unit)
 
     def _margins(self) -> StudentT:
-        return student(self.loc, self._unit * np.sqrt(self._structure.diagonal()), self.df)
+        scale = self._unit * np.sqrt(self._structure.diagonal())
+        return student(self.loc, scale, self.df, (self._labels,))
 
     def mean(self) -> Array:
         """Each component's mean."""
@@ -87,6 +91,10 @@ class MultivariateStudentT(Record):
         """Each component's own interval. They are not simultaneous."""
         return self._margins().interval(level)
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas table of each component's own `median`, `lower` and `upper`."""
+        return self._margins().to_frame(level)
+
     def cov(self) -> Array:
         """The (m, m) covariance; inf or NaN where it does not exist, as for `var`."""
         dispersion = self.dispersion
@@ -102,6 +110,30 @@ class MultivariateStudentT(Record):
             raise InputError(f"x must have shape (..., {len(self.loc)}); got {values.shape}.")
         return values
 
+    def _distances(self, offsets: Array) -> Array:
+        """The Mahalanobis length of each of some offsets from `loc`, as a vector."""
+        whitened = self._structure.whiten(offsets.reshape(-1, len(self.loc)).T)
+        return column_norms(whitened) / self._unit
+
+    @guarded
+    def tail(self, x: ArrayLike) -> Array:
+        """The probability outside the density contour through x, a number or of shape (..., m).
+
+        For the law of Tθ under the reference prior, `tail(0)` is the p of the F test of Tθ = 0.
+
+        >>> round(float(MultivariateStudentT([1, 1], [[1, 0], [0, 1]], df=2).tail(0)), 12)
+        0.5
+        """
+        point, m = arrays.array(x, "x"), len(self.loc)
+        offsets = (self._vectors(point) if point.ndim else point) - self.loc
+        if offsets.size == 0 or self._unit == 0:
+            return plain(np.where(offsets.any(axis=-1), 0.0, 1.0))
+        with np.errstate(over="ignore"):
+            squares = self._distances(offsets).reshape(offsets.shape[:-1]) ** 2
+        if math.isinf(self.df):
+            return plain(special.chdtrc(m, squares))
+        return plain(special.fdtrc(m, self.df, squares / m))
+
     @guarded
     def logpdf(self, x: ArrayLike) -> Array:
         """The joint log density at x, of shape (..., m). A singular law has none."""
@@ -111,9 +143,8 @@ class MultivariateStudentT(Record):
             return plain(np.zeros(offsets.shape[:-1]))
         if self._unit == 0:
             return plain(np.where(offsets.any(axis=-1), -np.inf, np.inf))
-        distance = column_norms(self._structure.whiten(offsets.reshape(-1, m).T)) / self._unit
         log_volume = self._structure.log_det() / 2 + m * math.log(self._unit)
-        density = student_logpdf(distance, self.df, m) - log_volume
+        density = student_logpdf(self._distances(offsets), self.df, m) - log_volume
         return plain(density.reshape(offsets.shape[:-1]))
 
     def pdf(self, x: ArrayLike) -> Array:
@@ -141,10 +172,10 @@ class MultivariateStudentT(Record):
         """P(every component > x), computed as `cdf` is."""
         return self.cdf(2 * self.loc - self._vectors(points(x, "x")))
 
-    def rvs(self, size: Size = None, random_state: Any = None) -> Array:
-        """Joint draws, of shape size + (m,), from a generator or a seed."""
+    def rvs(self, size: Size = None, random_state: Any = None, *, rng: Any = None) -> Array:
+        """Joint draws, of shape size + (m,), from a generator or a seed given as `rng`."""
         shape = (*draw_shape(size), len(self.loc))
-        rng, count = draw_generator(random_state, shape), math.prod(shape[:-1])
+        rng, count = draw_generator(random_state, rng, shape), math.prod(shape[:-1])
         draws = self._unit * self._structure.draw(rng, count)
         if math.isfinite(self.df):
             draws /= np.sqrt(np.maximum(rng.chisquare(self.df, count) / self.df, 1e-300))
@@ -164,10 +195,10 @@ class MultivariateNormal(MultivariateStudentT):
 
 
 def joint_student(
-    loc: Array, structure: Covariance, unit: float, df: float
+    loc: Array, structure: Covariance, unit: float, df: float, labels: Labels = None
 ) -> MultivariateStudentT:
     """Wrap a freshly computed law whose dispersion is unit²·structure."""
     if not (np.isfinite(loc).all() and np.isfinite(structure.diagonal()).all()):
         raise out_of_range("The result")
     kind = MultivariateNormal if math.isinf(df) else MultivariateStudentT
-    return kind._trusted(loc=loc, df=df, _structure=structure, _unit=unit)
+    return kind._trusted(loc=loc, df=df, _structure=structure, _unit=unit, _labels=labels)

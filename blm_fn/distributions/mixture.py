@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from blm_fn._labels import Axes, select
 from blm_fn._record import EPS, Array, record
 from blm_fn.distributions.pointwise import Pointwise, plain
-from blm_fn.distributions.student import StudentT, pick, student
+from blm_fn.distributions.student import StudentT, student
 
 
 @record
@@ -24,12 +25,13 @@ class Mixture(Pointwise):
     coverage: float
 
     def __getitem__(self, key: Any) -> "Mixture":
-        places = pick(np.arange(np.prod(self._shape(), dtype=int)).reshape(self._shape()), key)
+        key, labels = select(self._axes(), self._shape(), key)
+        places = np.array(np.arange(np.prod(self._shape(), dtype=int)).reshape(self._shape())[key])
         loc, scale = (
-            values.reshape(-1, len(self.weights))[places.astype(int)].copy()
+            values.reshape(-1, len(self.weights))[places].copy()
             for values in (self.components.loc, self.components.scale)
         )
-        return Mixture(student(loc, scale, self.components.df), self.weights, self.coverage)
+        return Mixture(student(loc, scale, self.components.df, labels), self.weights, self.coverage)
 
     def __len__(self) -> int:
         return len(self.components.loc[..., 0][()])
@@ -45,6 +47,9 @@ class Mixture(Pointwise):
 
     def _shape(self) -> tuple[int, ...]:
         return self.components.loc.shape[:-1]
+
+    def _axes(self) -> Axes:
+        return self.components._axes()
 
     def mean(self) -> Array:
         """The mean; inf where it does not exist, as in scipy."""

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blm_fn._labels import Axes, frame
 from blm_fn._record import Array, Record
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, scalars
@@ -33,9 +34,13 @@ def draw_shape(size: Size) -> tuple[int, ...]:
     return tuple(scalars.count(item, "size") for item in sizes)
 
 
-def draw_generator(random_state: Any, shape: tuple[int, ...]) -> np.random.Generator:
+def draw_generator(random_state: Any, rng: Any, shape: tuple[int, ...]) -> np.random.Generator:
     """The generator for `rvs`, once the draws are known to fit. Never numpy's global one."""
     scalars.afford(math.prod(max(k, 1) for k in shape), "size", "Draw in batches.")
+    if rng is not None:
+        if random_state is not None:
+            raise InputError("rng and random_state are two names for one thing: pass only one.")
+        return scalars.generator(rng)
     if random_state is None:
         return np.random.default_rng()
     return scalars.generator(random_state, "random_state")
@@ -46,6 +51,9 @@ class Pointwise(Record, ABC):
 
     @abstractmethod
     def _shape(self) -> tuple[int, ...]: ...
+
+    def _axes(self) -> Axes:
+        return ()
 
     @abstractmethod
     def _logpdf(self, x: Array) -> Array: ...
@@ -119,8 +127,16 @@ class Pointwise(Record, ABC):
         with np.errstate(all="ignore"):
             return plain(self._quantile(tail, False)), plain(self._quantile(tail, True))
 
-    def rvs(self, size: Size = None, random_state: Any = None) -> Array:
-        """Independent draws, from a generator or a seed.
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas table of each law's `median`, and the `lower` and `upper` ends of its interval.
+
+        Its index holds the labels of what the laws describe, with a level for each of their axes.
+        """
+        lower, upper = self.interval(scalars.number(level, "level", above=0, below=1))
+        return frame({"median": self.ppf(0.5), "lower": lower, "upper": upper}, self._axes())
+
+    def rvs(self, size: Size = None, random_state: Any = None, *, rng: Any = None) -> Array:
+        """Independent draws, from a generator or a seed: `rng`, or `random_state` as in scipy.
 
         As in scipy, `size` is the shape of the result: (k, m) gives k draws of each of m laws.
         A size that scipy would refuse, because the laws' shape does not fit it, is put in front
@@ -131,7 +147,7 @@ class Pointwise(Record, ABC):
         if len(own) > len(shape) or any(a not in (1, b) for a, b in ends):
             shape += own
         with np.errstate(all="ignore"):
-            return plain(self._draw(draw_generator(random_state, shape), shape))
+            return plain(self._draw(draw_generator(random_state, rng, shape), shape))
 
 
 class LocationScale(Pointwise):
@@ -162,17 +178,17 @@ class LocationScale(Pointwise):
     def _stretch(self, z: Array | float) -> Array:
         scale = self._affine()[1]
         with np.errstate(all="ignore"):
-            return np.where(scale > 0, scale * z, 0.0)
+            return np.where(scale == 0, 0.0, scale * z)
 
     def _logpdf(self, x: Array) -> Array:
         loc, scale = self._affine()
         density = self._standard_logpdf((x - loc) / scale) - np.log(scale)
-        return np.where(scale > 0, density, np.where(x == loc, np.inf, -np.inf))
+        return np.where(scale == 0, np.where(x == loc, np.inf, -np.inf), density)
 
     def _tail(self, x: Array, upper: bool) -> Array:
         loc, scale = self._affine()
         step = x < loc if upper else x >= loc
-        return np.where(scale > 0, self._standard_tail((x - loc) / scale, upper), step)
+        return np.where(scale == 0, step, self._standard_tail((x - loc) / scale, upper))
 
     def _quantile(self, q: Array, upper: bool) -> Array:
         return self._affine()[0] + self._stretch(self._standard_quantile(q, upper))

@@ -4,11 +4,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from blm_fn._record import Array, brief, record
+from blm_fn._labels import Axes, select
+from blm_fn._record import Array, Mask, record
 from blm_fn.distributions.pointwise import LocationScale, plain
 from blm_fn.distributions.special import student_logpdf
 from blm_fn.errors import InputError, out_of_range
@@ -27,24 +29,12 @@ def _checked(**parameters: Array) -> dict[str, Array]:
     }
 
 
-class _BadIndex(InputError, IndexError):
-    """Also an `IndexError`, as Python's protocols expect."""
-
-
-def pick(values: Array, key: Any) -> Array:
-    """A copy of values[key]."""
-    try:
-        return np.array(np.asarray(values)[key])
-    except (IndexError, TypeError, ValueError, OverflowError) as error:
-        raise _BadIndex(f"Cannot index the laws with {brief(key)}: {error}") from None
-
-
 @record
 class StudentT(LocationScale):
     """Student-t laws: (X − loc)/scale has `df` degrees of freedom.
 
     `scale` is the classical standard error; `std()` is larger, by √(df/(df − 2)). Index it as
-    you would `loc`.
+    you would `loc`, or by the names or dates of what it describes.
 
     >>> law = StudentT(loc=[0.0, 10.0], scale=2.0, df=4)
     >>> law[1]
@@ -56,6 +46,7 @@ class StudentT(LocationScale):
     loc: Array
     scale: Array
     df: Array
+    _labels: Axes = attrs.field(eq=False, init=False)
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, df: ArrayLike) -> None:
         self.__setstate__(
@@ -64,11 +55,14 @@ class StudentT(LocationScale):
                 scale=arrays.positive(scale, "scale", or_zero=True),
                 df=arrays.positive(df, "df"),
             )
+            | {"_labels": ()}
         )
 
     def __getitem__(self, key: Any) -> "StudentT":
-        df = pick(self.df, key) if np.ndim(self.df) else self.df
-        return student(pick(self.loc, key), pick(self.scale, key), df)
+        key, labels = select(self._labels, self._shape(), key)
+        loc, scale = (plain(np.array(np.asarray(part)[key])) for part in (self.loc, self.scale))
+        df = plain(np.array(self.df[key])) if np.ndim(self.df) else self.df
+        return self._trusted(loc=loc, scale=scale, df=df, _labels=labels)
 
     def __len__(self) -> int:
         return len(self.loc)
@@ -79,6 +73,13 @@ class StudentT(LocationScale):
     def __iter__(self) -> Iterator["StudentT"]:
         return (self[i] for i in range(len(self)))
 
+    def tail(self, x: ArrayLike) -> Array:
+        """The probability of lying further from `loc` than x: the two-sided t test's p."""
+        with np.errstate(all="ignore"):
+            distance = np.abs(self._argument(x, "x") - self.loc)
+            beyond = 2 * self._standard_tail(distance / self.scale, True)
+        return plain(np.where(distance == 0, 1.0, beyond))
+
     def to_scipy(self) -> Any:
         """The same laws as a frozen `scipy.stats` object, which has no point masses."""
         from scipy import stats
@@ -88,6 +89,9 @@ class StudentT(LocationScale):
         if isinstance(self, Normal):
             return stats.norm(self.loc, self.scale)
         return stats.t(self.df, self.loc, self.scale)
+
+    def _axes(self) -> Axes:
+        return self._labels
 
     def _affine(self) -> tuple[Array, Array]:
         return self.loc, self.scale
@@ -132,13 +136,13 @@ class Normal(StudentT):
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike) -> None:
         checked = StudentT(loc, scale, 1.0)
-        self.__setstate__({"loc": checked.loc, "scale": checked.scale, "df": np.float64(math.inf)})
+        self.__setstate__(checked.__getstate__() | {"df": np.float64(math.inf)})
 
     def _shown(self) -> dict[str, object]:
         return {"loc": self.loc, "scale": self.scale}
 
 
-def student(loc: Array, scale: Array, df: Array | float) -> StudentT:
+def student(loc: Array, scale: Array, df: Array | float, labels: Axes = ()) -> StudentT:
     """Wrap freshly computed arrays, as a `Normal` if df is inf."""
     if not (np.isfinite(loc).all() and np.isfinite(scale).all()):
         raise out_of_range("The result")
@@ -146,4 +150,12 @@ def student(loc: Array, scale: Array, df: Array | float) -> StudentT:
         df = np.broadcast_to(df, np.shape(loc))
     kind = Normal if np.size(df) and np.isinf(np.asarray(df).flat[0]) else StudentT
     degrees = np.float64(math.inf) if kind is Normal else plain(np.asarray(df))
-    return kind._trusted(loc=plain(loc), scale=plain(scale), df=degrees)
+    return kind._trusted(loc=plain(loc), scale=plain(scale), df=degrees, _labels=labels)
+
+
+def with_gaps(law: StudentT, unknown: Mask) -> StudentT:
+    """The laws, with NaN for those that missing inputs leave unknown."""
+    if not unknown.any():
+        return law
+    blanked = {key: np.where(unknown, np.nan, getattr(law, key)) for key in ("loc", "scale")}
+    return law._trusted(**law.__getstate__() | blanked)

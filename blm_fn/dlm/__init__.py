@@ -6,7 +6,7 @@ yₜ = Fₜ′θₜ + N(0, 1/λ),   θₜ = Gₜθₜ₋₁ + N(0, Wₜ/λ),   t
 from blm_fn.dlm.builders import autoregressive, level, regression, seasonal, trend
 from blm_fn.dlm.evolution import step
 from blm_fn.dlm.filtering import Run, filter
-from blm_fn.dlm.forecasting import forecast
+from blm_fn.dlm.forecasting import forecast, predictive
 from blm_fn.dlm.model import Model
 from blm_fn.dlm.priors import vague_prior
 from blm_fn.dlm.smoothing import Smoothed, components, sample, smooth
@@ -21,6 +21,7 @@ __all__ = [
     "filter",
     "forecast",
     "level",
+    "predictive",
     "regression",
     "sample",
     "seasonal",

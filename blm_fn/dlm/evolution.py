@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from blm_fn._record import Array
+from blm_fn._record import Array, Data
 from blm_fn.conjugate.beliefs import Belief, posterior_of
 from blm_fn.conjugate.factor import Factor, assemble, deficiency
-from blm_fn.conjugate.rows import Data
 from blm_fn.conjugate.state import Solution, State, history, solve, start, with_log_det
 from blm_fn.conjugate.updating import absorb_row
 from blm_fn.dlm import schedule
 from blm_fn.dlm.model import Model, System
 from blm_fn.errors import InputError, guarded, out_of_range
 from blm_fn.inputs import scalars
+from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import triangular
 
 
@@ -75,12 +75,19 @@ def evolve(state: State, model: Model, F: Array, variance_discount: float) -> St
 
 @guarded
 def step(
-    model: Model, belief: Belief, y: Data, x: Data = None, *, variance_discount: float = 1.0
+    model: Model,
+    belief: Belief,
+    y: Data,
+    x: Data = None,
+    *,
+    variance_discount: float = 1.0,
+    missing: Missing = "raise",
 ) -> Any:
     """The core posterior for θₜ, from the belief about θₜ₋₁ and one observation.
 
     `x` is this step's regressors. A NaN `y` is missing: time advances and nothing is learnt.
-    `variance_discount` multiplies α and β first, so that λ can drift.
+    `variance_discount` multiplies α and β first, so that λ can drift. `missing="drop"` lets a
+    gap in `x` count as a missing `y`.
 
     >>> from functools import partial, reduce
     >>> import blm_fn as blm
@@ -89,7 +96,7 @@ def step(
     NormalPosterior(n=1, names=('level',), mean=[1.13333], noise_precision=1)
     """
     state = schedule.read_belief(scalars.instance(model, Model, "model", "a dlm.Model"), belief)
-    plan, values = schedule.read_series(model, y, x, "x")
+    plan, values, _, _ = schedule.read_series(model, y, x, missing, "x")
     if len(values) != 1:
         raise InputError(f"y must be one observation; got {len(values)}. For a series, use filter.")
     F = plan.loadings(slice(None))[0]

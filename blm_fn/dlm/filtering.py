@@ -3,18 +3,20 @@
 import math
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
-from blm_fn._record import Array, Indices, Record, record
+from blm_fn._record import Array, Data, Indices, Labels, Names, Record, record
 from blm_fn.conjugate.beliefs import Belief, Posterior, posterior_of
 from blm_fn.conjugate.factor import assemble
-from blm_fn.conjugate.rows import Data
 from blm_fn.conjugate.state import Solution, State, history, solve, start
 from blm_fn.distributions.special import LOG_2PI, log_gamma_ratio, student_logpdf
-from blm_fn.distributions.student import StudentT, student
+from blm_fn.distributions.student import StudentT, student, with_gaps
 from blm_fn.dlm import loops, schedule
-from blm_fn.dlm.schedule import Models, Schedule, Systems
+from blm_fn.dlm.schedule import Models, Schedule, Series, Systems
 from blm_fn.errors import ImproperError, guarded, out_of_range
+from blm_fn.inputs import scalars
+from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import triangular
 
 
@@ -54,7 +56,8 @@ class Run(Record):
     """The result of `filter`.
 
     `states` (n, p) is θₜ given y₁..yₜ, and `one_step` (n,) is yₜ given y₁..yₜ₋₁. `posterior` is
-    the core belief after the last step, and holds the evidence.
+    the core belief after the last step, and holds the evidence. The laws keep the index of a
+    pandas `y`, and `states["level"]` picks a state by name.
     """
 
     states: StudentT
@@ -64,6 +67,8 @@ class Run(Record):
     _y: Array
     _checkpoints: tuple[Moments, ...]  # one a segment: the smoother recomputes the rest
     _noise: NoisePath | None
+    _labels: Labels = attrs.field(eq=False)
+    _columns: Names = attrs.field(eq=False)  # of the table that held the regressors
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -137,8 +142,9 @@ def _sweep(
     return checkpoints, means, spreads, forecasts, sds
 
 
-def run_filter(plan: Schedule, state: State, y: Array, discount: float) -> Run:
+def run_filter(series: Series, state: State, discount: float) -> Run:
     """`filter`, on checked arguments."""
+    plan, y, labels, columns = series
     solution, first = initial(state)
     checkpoints, means, spreads, forecasts, sds = _sweep(plan, y, first)
     seen, known, noise = ~np.isnan(y), state.ledger.noise_precision, None
@@ -148,8 +154,8 @@ def run_filter(plan: Schedule, state: State, y: Array, discount: float) -> Run:
         unit = 1 / math.sqrt(known)
         spreads *= unit
         states, one_step = (
-            student(means, spreads, math.inf),
-            student(forecasts, unit * sds, math.inf),
+            student(means, spreads, math.inf, (labels, state.names)),
+            student(forecasts, unit * sds, math.inf, (labels,)),
         )
         score = count / 2 * (math.log(known) - LOG_2PI) - known * half_ss
     else:
@@ -157,8 +163,8 @@ def run_filter(plan: Schedule, state: State, y: Array, discount: float) -> Run:
         alphas, betas = np.r_[alpha, noise.alpha], np.r_[beta, noise.beta]
         units, dfs = np.sqrt(betas / alphas), 2 * discount * alphas[:-1]
         spreads *= units[1:, None]
-        states = student(means, spreads, 2 * noise.alpha[:, None])
-        one_step = student(forecasts, units[:-1] * sds, dfs)
+        states = student(means, spreads, 2 * noise.alpha[:, None], (labels, state.names))
+        one_step = student(forecasts, units[:-1] * sds, dfs, (labels,))
         if discount == 1:  # the product of the t densities telescopes
             score = float(log_gamma_ratio(alpha, count / 2)) - alpha * math.log1p(half_ss / beta)
             score -= count / 2 * (math.log(beta + half_ss) + LOG_2PI)
@@ -172,18 +178,26 @@ def run_filter(plan: Schedule, state: State, y: Array, discount: float) -> Run:
     past = past._replace(n=past.n + count, evidence=evidence)
     factor = assemble(triangular.inverse_factor(last.root), last.mean)
     posterior = posterior_of(start(factor, state.names, alpha, beta, known, past))
-    return Run(states, one_step, posterior, plan, y, tuple(checkpoints), noise)
+    one_step = with_gaps(one_step, plan.unknown)
+    return Run(states, one_step, posterior, plan, y, tuple(checkpoints), noise, labels, columns)
 
 
 @guarded
 def filter(
-    model: Models, belief: Belief, y: Data, X: Data = None, *, variance_discount: float = 1.0
+    model: Models,
+    belief: Belief,
+    y: Data,
+    X: Data = None,
+    *,
+    variance_discount: float = 1.0,
+    missing: Missing = "raise",
 ) -> Run:
     """Run a proper belief about θ₀ through the series `y` (n,), in which NaN is missing.
 
     `model` is one model or a list of n, one for each step. `X` (n, k) holds the regressors.
     `variance_discount` multiplies α and β before each step. Memory is O(np): the n covariance
-    factors are not kept.
+    factors are not kept. With `missing="drop"`, a step with a gap in `X` counts as missing, and its
+    one-step forecast is NaN.
 
     >>> import blm_fn as blm
     >>> from blm_fn import dlm
@@ -191,8 +205,11 @@ def filter(
     >>> run.states.loc[:, 0].round(12).tolist()
     [1.0, 1.0, 2.0]
     """
-    plan, values = schedule.read_series(model, y, X)
-    state = schedule.read_belief(plan.models[0], belief)
-    return run_filter(
-        plan, state, values, schedule.read_variance_discount(variance_discount, state)
-    )
+    series = schedule.read_series(model, y, X, missing)
+    state = schedule.read_belief(series.plan.models[0], belief)
+    return run_filter(series, state, schedule.read_variance_discount(variance_discount, state))
+
+
+def checked_run(run: object) -> Run:
+    """An argument that must be a run."""
+    return scalars.instance(run, Run, "run", "the result of dlm.filter")

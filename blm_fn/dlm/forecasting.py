@@ -4,17 +4,17 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from blm_fn._record import Array
-from blm_fn.conjugate.beliefs import Belief
-from blm_fn.conjugate.rows import Data
+from blm_fn._record import Array, Data, Labels
+from blm_fn.conjugate.beliefs import Belief, state_of
+from blm_fn.conjugate.state import State
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.dlm import schedule
-from blm_fn.dlm.filtering import initial, run_segment
+from blm_fn.dlm.filtering import Run, checked_run, initial, run_segment
 from blm_fn.dlm.model import System
 from blm_fn.dlm.schedule import Models, Schedule
-from blm_fn.errors import guarded
-from blm_fn.inputs import scalars
+from blm_fn.errors import InputError, guarded
+from blm_fn.inputs import dates, scalars, tables
 from blm_fn.linalg.covariance import Covariance, Full, Woodbury
 from blm_fn.linalg.triangular import triangularize_graded
 
@@ -45,6 +45,30 @@ def _joint_structure(plan: Schedule, systems: list[System], root: Array) -> Cova
         with_past[:, :t], with_past[:, t] = G @ with_past[:, :t], drifted @ F[t]
         lower[t, : t + 1], loadings[t] = F[t] @ with_past[:, : t + 1], root @ F[t]
     return Woodbury(Full(lower + np.tril(lower, -1).T + np.eye(steps)), loadings)
+
+
+def _read_steps(steps: int, joint: bool) -> int:
+    steps = scalars.count(steps, "steps")
+    if scalars.flag(joint, "joint"):
+        scalars.afford_square(steps, "A joint forecast", "Ask for fewer steps.")
+    return steps
+
+
+def _future(plan: Schedule, state: State, discount: float, joint: bool, labels: Labels) -> Any:
+    """The filter, run on through steps at which nothing is seen."""
+    solution, first = initial(state)
+    unit, df = solution.noise_law()
+    systems, now = _held_systems(plan, first.root), first
+    loc, sds = np.empty((2, len(plan.which)))
+    for part in plan.segments():
+        stacked, unseen = schedule.stack(systems, plan.which[part]), np.full(len(loc[part]), np.nan)
+        segment, loc[part], sds[part] = run_segment(stacked, plan.loadings(part), unseen, now)
+        schedule.require_bounded(plan.models[0].names, segment.spreads())
+        now = segment.at(-1)
+    if joint:
+        structure = _joint_structure(plan, systems, first.root)
+        return joint_student(loc, structure, unit, discount * df, labels)
+    return student(loc, unit * sds, discount * df, (labels,))
 
 
 @overload
@@ -87,21 +111,52 @@ def forecast(
     >>> forecast(dlm.level(W=1), blm.NormalPrior(5, 1, 1), 3).var().round(12).tolist()
     [3.0, 4.0, 5.0]
     """
-    steps = scalars.count(steps, "steps")
-    if scalars.flag(joint, "joint"):
-        scalars.afford_square(steps, "A joint forecast", "Ask for fewer steps.")
-    plan = schedule.read_schedule(model, steps, X)
+    plan, regressors = schedule.read_schedule(model, _read_steps(steps, joint), X)
     state = schedule.read_belief(plan.models[0], belief)
-    solution, first = initial(state)
-    unit, df = solution.noise_law()
-    df *= schedule.read_variance_discount(variance_discount, state)
-    systems, now = _held_systems(plan, first.root), first
-    loc, sds = np.empty(steps), np.empty(steps)
-    for part in plan.segments():
-        stacked, unseen = schedule.stack(systems, plan.which[part]), np.full(len(loc[part]), np.nan)
-        segment, loc[part], sds[part] = run_segment(stacked, plan.loadings(part), unseen, now)
-        schedule.require_bounded(plan.models[0].names, segment.spreads())
-        now = segment.at(-1)
-    if joint:
-        return joint_student(loc, _joint_structure(plan, systems, first.root), unit, df)
-    return student(loc, unit * sds, df)
+    discount = schedule.read_variance_discount(variance_discount, state)
+    return _future(plan, state, discount, joint, regressors.labels)
+
+
+def _future_labels(run: Run, steps: int, of_regressors: Labels) -> Labels:
+    """The labels that follow the run's. Dated regressors must be for those dates."""
+    expected = dates.following(run._labels, steps)
+    if not (dates.is_dated(of_regressors) and dates.is_dated(expected)):
+        return of_regressors if expected is None else expected
+    if dates.same_dates(expected, of_regressors):
+        return expected
+    dates.warn_if_uneven(tables.joined_labels(run._labels[-8:], of_regressors), "y and then X")
+    return of_regressors
+
+
+@overload
+def predictive(
+    run: Run, steps: int, X: Data = None, *, joint: Literal[False] = False
+) -> StudentT: ...
+@overload
+def predictive(
+    run: Run, steps: int, X: Data = None, *, joint: Literal[True]
+) -> MultivariateStudentT: ...
+@guarded
+def predictive(run: Run, steps: int, X: Data = None, *, joint: bool = False) -> Any:
+    """`forecast`, from the run's own model, posterior and `variance_discount`.
+
+    If the series had a pandas index of dates, or of evenly rising integers, the result is
+    labelled with those that follow. After a list of models, the last one carries on.
+
+    >>> import blm_fn as blm
+    >>> from blm_fn import dlm
+    >>> run = dlm.filter(dlm.level(), blm.NormalPrior(0, 1, 1), [2, 4])
+    >>> predictive(run, 2).loc.round(12).tolist()
+    [2.0, 2.0]
+    """
+    past = checked_run(run)._schedule
+    if len(set(latest := past.which[-2:].tolist())) > 1:
+        raise InputError(
+            "run changed its model at the last step, so which one carries on is unclear. Say so "
+            "with dlm.forecast(model, run.posterior, steps)."
+        )
+    model, steps = past.models[latest[-1] if latest else 0], _read_steps(steps, joint)
+    plan, regressors = schedule.read_schedule(model, steps, X, columns=run._columns)
+    discount = 1.0 if run._noise is None else run._noise.discount
+    labels = _future_labels(run, steps, regressors.labels)
+    return _future(plan, state_of(run.posterior), discount, joint, labels)

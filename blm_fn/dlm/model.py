@@ -161,10 +161,10 @@ class Model(Record):
         names = _numbered(part.kind for part in self._components)
         return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(names)}
 
-    def _columns(self) -> Names:
-        """The regressors' names, if they all have one."""
-        named = [part.columns for part in self._components if part.kind == "regression"]
-        return tuple(c for own in named for c in own or ()) if named and all(named) else None
+    def _columns(self) -> tuple[str | None, ...]:
+        """The name of each regressor, or None for one that was only counted."""
+        parts = (part for part in self._components if part.kind == "regression")
+        return tuple(name for part in parts for name in part.columns or [None] * len(part.F))
 
     @cached_property
     def _system(self) -> System:

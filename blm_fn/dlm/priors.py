@@ -4,14 +4,14 @@ import contextlib
 
 import numpy as np
 
-from blm_fn._record import Array
+from blm_fn._record import Array, Data
 from blm_fn.conjugate.beliefs import NormalGammaPrior
-from blm_fn.conjugate.rows import Data
 from blm_fn.dlm import schedule
 from blm_fn.dlm.filtering import run_filter
 from blm_fn.dlm.model import System, model_of
 from blm_fn.dlm.schedule import Models
 from blm_fn.errors import InputError, NumericalError, guarded
+from blm_fn.inputs.tables import Missing
 
 _PILOT_STEPS = 200
 
@@ -38,7 +38,9 @@ def _standardiser(system: System, X: Array, level: Array) -> Array:
 
 
 @guarded
-def vague_prior(model: Models, y: Data, X: Data = None) -> NormalGammaPrior:
+def vague_prior(
+    model: Models, y: Data, X: Data = None, *, missing: Missing = "raise"
+) -> NormalGammaPrior:
     """A weak, proper belief about θ₀ that follows the units and origin of `y` and `X`.
 
     The level is centred on the first observation, and every state has a sd of 100 times the
@@ -51,12 +53,13 @@ def vague_prior(model: Models, y: Data, X: Data = None) -> NormalGammaPrior:
     >>> vague_prior(dlm.trend(), [10.0, 12.0, 13.0]).mean.round(12).tolist()
     [10.0, 0.0]
     """
-    plan, values = schedule.read_series(model, y, X)
+    plan, values, _, _ = schedule.read_series(model, y, X, missing)
     if len(seen := values[~np.isnan(values)]) == 0:
         raise InputError("y must hold at least one observation, to take a scale from; got none.")
     system, names = plan.models[0]._system, plan.models[0].names
-    level = _level_direction(system, plan.X)
-    M, mean = _standardiser(system, plan.X, level), seen[0] * level
+    regressors = plan.X[~plan.unknown]
+    level = _level_direction(system, regressors)
+    M, mean = _standardiser(system, regressors, level), seen[0] * level
     spread = float(np.mean((seen - seen[0] * level.any()) ** 2)) or 1.0
 
     def prior(noise: float, width: float) -> NormalGammaPrior:
@@ -78,6 +81,7 @@ def vague_prior(model: Models, y: Data, X: Data = None) -> NormalGammaPrior:
             prior(noise, 1e10),
         )
         with contextlib.suppress(NumericalError):  # the model's own run will say what is wrong
-            beta = run_filter(pilot, first._state, values[head], 1.0).posterior._state.ledger.beta
+            run = run_filter(schedule.Series(pilot, values[head]), first._state, 1.0)
+            beta = run.posterior._state.ledger.beta
             noise = min(noise, 2 * (beta - first.beta) / left)
     return prior(noise, 1e4 if system.inflation.all() else 1.0)

@@ -5,15 +5,17 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from blm_fn._record import EPS, Array, Indices
+from blm_fn._record import EPS, Array, Data, Indices, Labels, Mask, Names
 from blm_fn.conjugate.beliefs import state_of
-from blm_fn.conjugate.rows import Data
 from blm_fn.conjugate.state import State
 from blm_fn.dlm.model import Model, System
 from blm_fn.errors import InputError, NumericalError
-from blm_fn.inputs import arrays, scalars, tables
+from blm_fn.inputs import arrays, dates, scalars, tables
+from blm_fn.inputs.tables import Labelled
 
 Models: TypeAlias = Model | Sequence[Model]
+
+_FILL = 'Fill it in. For a step in the past, missing="drop" takes its y as missing instead.'
 
 
 class Systems(NamedTuple):
@@ -48,6 +50,11 @@ class Schedule(NamedTuple):
     which: Indices
     X: Array
 
+    @property
+    def unknown(self) -> Mask:
+        """The steps with a gap in their regressors. Their y counts as missing."""
+        return np.asarray(np.isnan(self.X).any(axis=1))
+
     def segments(self) -> Iterator[slice]:
         """Stretches short enough that all their covariance factors fit in about 4 MB."""
         n, p = len(self.which), len(self.models[0].names)
@@ -63,7 +70,7 @@ class Schedule(NamedTuple):
         if len(self.models) == 1 and X.shape[1] == 0:
             return first.F[None].copy()
         F = np.array([model.F for model in self.models])[self.which[steps]]
-        F[:, first.regressors] = X
+        F[:, first.regressors] = np.where(np.isnan(X), 0.0, X)
         return F
 
 
@@ -88,8 +95,26 @@ def read_models(model: Models, n: int) -> tuple[tuple[Model, ...], Indices]:
     return tuple(places), np.array([known[id(item)] for item in given], dtype=np.intp)
 
 
-def read_schedule(model: Models, n: int, X: Data, name: str = "X") -> Schedule:
-    """Check the models and regressors for n steps."""
+def _table_columns(model: Model, X: Data, name: str) -> Names:
+    """A table's columns in the regressors' order: named ones by name, then the others in turn."""
+    wanted, found = model._columns(), tables.column_names(X, name)
+    named = tuple(column for column in wanted if column is not None)
+    if len(named) == len(wanted) or not named or found is None:
+        return named if len(named) == len(wanted) else None
+    tables.match(found, named, name)
+    others = [column for column in found if column not in named]
+    if len(others) != (unnamed := len(wanted) - len(named)):
+        raise InputError(
+            f"{name} must have {unnamed} other columns beside {scalars.listing(named)}, one for "
+            f"each regressor without a name; got {len(others)}. Name them all in dlm.regression."
+        )
+    return tuple(others.pop(0) if column is None else column for column in wanted)
+
+
+def read_schedule(
+    model: Models, n: int, X: Data, name: str = "X", *, drop: bool = False, columns: Names = None
+) -> tuple[Schedule, Labelled]:
+    """Check the models and regressors for n steps. `columns` are those of an earlier table."""
     scalars.afford(n, "A series this long", "Work through it in pieces.")
     models, which = read_models(model, n)
     scalars.afford(n * len(models[0].names), "A series this long", "Work through it in pieces.")
@@ -98,19 +123,32 @@ def read_schedule(model: Models, n: int, X: Data, name: str = "X") -> Schedule:
         if k:
             raise InputError(f"{name} is needed: the model has {k} regressors.")
         raise InputError(f"{name} was given, but the model has no dlm.regression component.")
-    matrix = np.zeros((n, 0)) if k == 0 else tables.design(X, k, models[0]._columns(), name)[0]
-    if len(matrix) != n:
-        raise InputError(f"{name} must have one row for each of the {n} steps; got {len(matrix)}.")
-    return Schedule(models, which, matrix.copy())
+    if k == 0:
+        return Schedule(models, which, np.zeros((n, 0))), Labelled(np.zeros((n, 0)))
+    read = tables.read_design(X, k, columns or _table_columns(models[0], X, name), name)
+    arrays.require_finite(read.values, name, read.names, allow_missing=drop, remedy=_FILL)
+    if (rows := len(read.values)) != n:
+        raise InputError(f"{name} must have one row for each of the {n} steps; got {rows}.")
+    return Schedule(models, which, read.values.copy()), read
 
 
-def read_series(model: Models, y: Data, X: Data, name: str = "X") -> tuple[Schedule, Array]:
+class Series(NamedTuple):
+    """A checked series, with the labels of its steps and the names of its regressors' columns."""
+
+    plan: Schedule
+    y: Array
+    labels: Labels = None
+    columns: Names = None
+
+
+def read_series(model: Models, y: Data, X: Data, missing: str, name: str = "X") -> Series:
     """Check a series, in which NaN is a missing observation, with its models and regressors."""
-    values = tables.read_response(y)
-    schedule = read_schedule(model, len(values), X, name)
-    arrays.require_finite(values, "y", allow_missing=True)
-    tables.require_paired({name: (X, schedule.X), "y": (y, values)})
-    return schedule, values.copy()
+    response, drop = tables.read_response(y), tables.drops_missing(missing)
+    plan, regressors = read_schedule(model, len(response.values), X, name, drop=drop)
+    arrays.require_finite(response.values, "y", allow_missing=True)
+    labels = tables.paired({name: regressors, "y": response})
+    dates.warn_if_uneven(labels, "y")
+    return Series(plan, np.where(plan.unknown, np.nan, response.values), labels, regressors.names)
 
 
 def read_belief(model: Model, belief: object) -> State:

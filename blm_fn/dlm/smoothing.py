@@ -9,9 +9,9 @@ import numpy as np
 from blm_fn._record import Array, Indices, Record, record
 from blm_fn.conjugate.parameters import Sample
 from blm_fn.conjugate.state import solve
-from blm_fn.distributions.student import StudentT, student
+from blm_fn.distributions.student import StudentT, student, with_gaps
 from blm_fn.dlm import loops
-from blm_fn.dlm.filtering import Moments, Run, Segment, run_segment
+from blm_fn.dlm.filtering import Moments, Run, Segment, checked_run, run_segment
 from blm_fn.errors import guarded
 from blm_fn.inputs import scalars
 from blm_fn.linalg.triangular import recur, row_squares
@@ -41,10 +41,6 @@ class _Reversal(NamedTuple):
     which: Indices
     filtered: Array
     predicted: Array
-
-
-def _checked(run: object) -> Run:
-    return scalars.instance(run, Run, "run", "the result of dlm.filter")
 
 
 def _filtered(run: Run) -> Iterator[tuple[slice, Segment]]:
@@ -118,14 +114,15 @@ def smooth(run: Run) -> Smoothed:
     >>> smooth(run).states.loc[:, 0].round(12).tolist()
     [2.0, 2.0]
     """
-    shape = _checked(run).states.loc.shape
+    shape = checked_run(run).states.loc.shape
     means, spreads = np.empty(shape), np.empty(shape)
     for steps, segment in _smoothed(run):
         means[steps] = segment.means
         np.take(segment.spreads(), segment.which, axis=0, out=spreads[steps], mode="clip")
     units, df = _noise_law(run, looking_back=True)
     spreads *= units[:, None]
-    return Smoothed(student(means, spreads, df if isinstance(df, float) else df[:, None]), run)
+    df = df if isinstance(df, float) else df[:, None]
+    return Smoothed(student(means, spreads, df, (run._labels, run.names)), run)
 
 
 @guarded
@@ -138,7 +135,7 @@ def components(run: Run | Smoothed) -> dict[str, StudentT]:
     ['level', 'seasonal']
     """
     looking_back = isinstance(run, Smoothed)
-    source = run._run if isinstance(run, Smoothed) else _checked(run)
+    source = run._run if isinstance(run, Smoothed) else checked_run(run)
     blocks = source._schedule.models[0]._blocks()
     locs, spreads = np.empty((2, len(blocks), len(source._y)))
     for steps, (means, roots, index) in (_smoothed if looking_back else _filtered)(source):
@@ -148,7 +145,11 @@ def components(run: Run | Smoothed) -> dict[str, StudentT]:
             rows = (roots[:, :, block][index] * F[:, None, block]).sum(axis=2)
             spreads[i, steps] = np.sqrt(row_squares(rows))
     units, df = _noise_law(source, looking_back=looking_back)
-    return {name: student(locs[i], units * spreads[i], df) for i, name in enumerate(blocks)}
+    plan, laws = source._schedule, {}
+    for i, (name, part) in enumerate(zip(blocks, plan.models[0]._components, strict=True)):
+        law = student(locs[i], units * spreads[i], df, (source._labels,))
+        laws[name] = with_gaps(law, plan.unknown) if part.kind == "regression" else law
+    return laws
 
 
 def _draw_noise(run: Run, size: int, rng: np.random.Generator) -> Array:
@@ -171,7 +172,7 @@ def sample(run: Run, size: int, *, rng: np.random.Generator | int) -> Sample:
     >>> sample(run, 5, rng=0).coefficients.shape
     (5, 3, 1)
     """
-    (n, p), source = _checked(run).states.loc.shape, scalars.generator(rng)
+    (n, p), source = checked_run(run).states.loc.shape, scalars.generator(rng)
     size = scalars.count(size, "size")
     scalars.afford(size * max(n, 1) * (p + 1), "size", "Draw in batches.")
     precisions, paths, theta = _draw_noise(run, size, source), np.empty((size, n, p)), np.zeros(p)

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from blm_fn._optional import progress_bar
-from blm_fn._record import Array
+from blm_fn._record import Array, Data
 from blm_fn.conjugate.beliefs import Belief
-from blm_fn.conjugate.rows import Data
 from blm_fn.conjugate.search import climb, held, warn_at_bounds
 from blm_fn.conjugate.state import log_evidence, solve, start
 from blm_fn.dlm import schedule
@@ -17,6 +16,7 @@ from blm_fn.dlm.filtering import run_filter
 from blm_fn.dlm.model import Model, model_of
 from blm_fn.errors import InputError, NumericalError, guarded
 from blm_fn.inputs import scalars
+from blm_fn.inputs.tables import Missing
 
 _STEP = 1e-4
 _GRID = 9
@@ -96,6 +96,7 @@ def tune(
     variance_discount: float = 1.0,
     fixed: str | Iterable[str] = (),
     progress: bool = False,
+    missing: Missing = "raise",
 ) -> Model:
     """The model whose discounts and W give `y` the highest evidence from `belief`.
 
@@ -110,14 +111,14 @@ def tune(
     >>> round(tune(model, dlm.vague_prior(model, y), y).W.item())
     1
     """
-    plan, values = schedule.read_series(
-        scalars.instance(model, Model, "model", "a dlm.Model"), y, X
+    plan, values, _, _ = schedule.read_series(
+        scalars.instance(model, Model, "model", "a dlm.Model"), y, X, missing
     )
     given = schedule.read_belief(model, belief)
     discount = schedule.read_variance_discount(variance_discount, given)
     if (count := np.count_nonzero(~np.isnan(values))) < 2:
         raise InputError(f"tune needs at least 2 observations in y; got {count}.")
-    if not (found := list(_parameters(model, plan.X))):
+    if not (found := list(_parameters(model, plan.X[~plan.unknown]))):
         raise InputError("model has nothing to tune: give a component a non-zero W or a discount.")
     holds = held(fixed, [parameter.aliases for parameter in found])
     if not (free := [parameter for parameter, hold in zip(found, holds, strict=True) if not hold]):
@@ -128,7 +129,9 @@ def tune(
 
     def evidence(x: Array) -> float:
         trial = plan._replace(models=(_model_at(model, free, x),))
-        return log_evidence(solve(run_filter(trial, state, values, discount).posterior._state))
+        return log_evidence(
+            solve(run_filter(schedule.Series(trial, values), state, discount).posterior._state)
+        )
 
     with progress_bar(scalars.flag(progress, "progress"), "runs") as tick:
 

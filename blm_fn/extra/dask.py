@@ -2,13 +2,16 @@
 
 import bisect
 import itertools
-from typing import Any
+import math
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import blm_fn as blm
 from blm_fn._optional import needs
-from blm_fn.inputs import arrays, scalars
+from blm_fn.inputs import arrays, scalars, tables
+from blm_fn.inputs.tables import Missing
 
 with needs("dask"):
     import dask
@@ -17,24 +20,54 @@ with needs("dask"):
 __all__ = ["sufficient_statistics"]
 
 _FAN_IN = 8
+_SHUFFLE = re.compile(r"(disk|task|simple|p2p)shuffle|hash-?join|^shuffle-p2p")
+"""Tasks after which the order of a partition's rows can differ from one computation to the next."""
+
+_ONE_TABLE = (
+    "Put y into X's data frame before any merge, shuffle or conversion to an array, and pass "
+    'its name: sufficient_statistics(frame[["a", "b", "y"]], "y").'
+)
 
 
-def _pieces(collection: Any, name: str) -> tuple[list[Any], list[int]]:
-    """Delayed blocks of whole rows, and the row at which each starts, with the total last."""
+class _Pieces(NamedTuple):
+    """Delayed blocks of whole rows, their lengths, and the shuffles that they went through."""
+
+    blocks: list[Any]
+    lengths: list[Any]
+    shuffles: set[str]
+
+
+def _pieces(collection: Any, name: str) -> _Pieces:
+    # The optimiser would give X and y each its own copy of a shared merge, with rows in its own
+    # order. Unoptimised, they read the same blocks.
     if hasattr(collection, "to_dask_array"):
-        pieces, lengths = collection.to_delayed(), collection.map_partitions(len).compute()
+        blocks = list(collection.to_delayed(optimize_graph=False))
+        lengths = [math.nan] * len(blocks)
     elif isinstance(collection, da.Array):
         array: Any = collection
         if array.ndim not in (1, 2):
             raise blm.InputError(f"{name} must have 1 or 2 dimensions; got shape {array.shape}.")
-        if np.isnan(array.shape).any():
+        if array.ndim == 2 and np.isnan(array.shape[1]):
             array = array.copy().compute_chunk_sizes()
-        array = array.rechunk({1: -1}) if array.ndim == 2 else array
-        # Unoptimised, a y that is computed from X shares X's blocks.
-        pieces, lengths = array.to_delayed(optimize_graph=False).ravel(), array.chunks[0]
+        array = array.rechunk({1: -1}) if array.ndim == 2 and array.numblocks[1] > 1 else array
+        blocks, lengths = list(array.to_delayed(optimize_graph=False).ravel()), array.chunks[0]
     else:
         raise scalars.wrong_type(collection, name, "a Dask array or data frame")
-    return list(pieces), list(itertools.accumulate(map(int, lengths), initial=0))
+    tasks = {str(key[0] if isinstance(key, tuple) else key) for key in blocks[0].__dask_graph__()}
+    counts = [
+        dask.delayed(len)(block) if math.isnan(length) else length
+        for block, length in zip(blocks, lengths, strict=True)
+    ]
+    return _Pieces(blocks, counts, set(filter(_SHUFFLE.search, tasks)))
+
+
+def _counted(block: Any, length: int) -> Any:
+    if len(block) != length:
+        raise blm.InputError(
+            f"A chunk of X or y had {length} rows when they were counted and then {len(block)}, so "
+            f"their rows cannot be paired. {_ONE_TABLE}"
+        )
+    return block
 
 
 def _joined(pieces: list[Any], spans: list[tuple[int, int]]) -> Any:
@@ -48,49 +81,83 @@ def _joined(pieces: list[Any], spans: list[tuple[int, int]]) -> Any:
     return pd.concat(parts)
 
 
-def _summary(X: Any, y: Any, where: str) -> blm.SufficientStatistics:
+def _summary(X: Any, y: Any, missing: Missing, where: str) -> blm.SufficientStatistics:
     try:
         if isinstance(y, str):
             X, y = X.drop(columns=y), X[y]
-        return blm.sufficient_statistics(X.to_frame() if hasattr(X, "to_frame") else X, y)
+        X = X.to_frame() if hasattr(X, "to_frame") else X
+        return blm.sufficient_statistics(X, y, missing=missing)
     except blm.InputError as error:
         raise blm.InputError(f"In {where}: {error}") from None
 
 
-def _summaries(X: Any, y: Any) -> list[Any]:
-    if isinstance(y, str):
-        if y not in getattr(X, "columns", ()) or not hasattr(X, "to_dask_array"):
-            raise blm.InputError(f"y names {y!r}, so X must be a Dask data frame with that column.")
-        return [
-            dask.delayed(_summary)(p, y, f"partition {i}") for i, p in enumerate(X.to_delayed())
-        ]
-    (blocks, starts), (responses, edges) = _pieces(X, "X"), _pieces(y, "y")
+def _by_label(X: Any, y: Any) -> Any:
+    """`y`, for rows that were shuffled apart: only distinct labels can vouch for their pairing."""
+    if not (X.index.is_unique and (len(X) == 0 or X.index.equals(y.index))):
+        raise _shuffled_apart()
+    return y
+
+
+def _shuffled_apart() -> blm.InputError:
+    return blm.InputError(
+        "X and y went through different shuffles or merges, so their rows may not correspond. "
+        + _ONE_TABLE
+    )
+
+
+def _paired_summaries(X: Any, y: Any, missing: Missing) -> list[Any]:
+    """Cut y at the edges of X's blocks, after a pass to count the rows where Dask cannot say."""
+    design, response = _pieces(X, "X"), _pieces(y, "y")
+    apart = design.shuffles != response.shuffles
+    if apart and not all(getattr(each, "known_divisions", False) for each in (X, y)):
+        raise _shuffled_apart()
+    lengths = dask.compute(design.lengths, response.lengths)
+    starts, edges = (list(itertools.accumulate(own, initial=0)) for own in lengths)
     if starts[-1] != edges[-1]:
         raise blm.InputError(
             f"X and y must have the same number of rows; got {starts[-1]} and {edges[-1]}."
         )
+    blocks, responses = (
+        list(map(dask.delayed(_counted), pieces.blocks, own))
+        for pieces, own in zip((design, response), lengths, strict=True)
+    )
     summaries = []
     for block, (start, stop) in zip(blocks, itertools.pairwise(starts), strict=True):
         touched = range(bisect.bisect_right(edges, start) - 1, bisect.bisect_left(edges, stop))
         spans = [(max(start - edges[j], 0), stop - edges[j]) for j in touched]
-        response = dask.delayed(_joined)([responses[j] for j in touched], spans)
-        summaries.append(
-            dask.delayed(_summary)(block, response, f"the chunk that starts at row {start}")
-        )
+        values = dask.delayed(_joined)([responses[j] for j in touched], spans)
+        values = dask.delayed(_by_label)(block, values) if apart else values
+        where = f"the chunk that starts at row {start}"
+        summaries.append(dask.delayed(_summary)(block, values, missing, where))
     return summaries
 
 
-def sufficient_statistics(X: Any, y: Any) -> blm.SufficientStatistics:
+def _summaries(X: Any, y: Any, missing: Missing) -> list[Any]:
+    if not isinstance(y, str):
+        return _paired_summaries(X, y, missing)
+    if y not in getattr(X, "columns", ()) or not hasattr(X, "to_dask_array"):
+        raise blm.InputError(f"y names {y!r}, so X must be a Dask data frame with that column.")
+    return [
+        dask.delayed(_summary)(partition, y, missing, f"partition {i}")
+        for i, partition in enumerate(X.to_delayed())
+    ]
+
+
+def sufficient_statistics(
+    X: Any, y: Any, *, missing: Missing = "raise"
+) -> blm.SufficientStatistics:
     """The core's `sufficient_statistics`, as a tree of `merge` on the current Dask scheduler.
 
     `X` and `y` are Dask arrays or data frames, whose rows are paired by position however they
-    are chunked. `y` may instead name a column of a data frame `X`, which saves a pass to count
-    the rows.
+    are chunked; two that went through different shuffles are refused. `y` may instead name a
+    column of a data frame `X`, which is faster: it saves a pass to count the rows, and Dask can
+    skip the columns that are not used.
 
     >>> sufficient_statistics(da.ones((10, 2), chunks=3), da.ones(10, chunks=4))
     SufficientStatistics(n=10, p=2)
     """
-    level = _summaries(X, y)
+    tables.drops_missing(missing)
+    level = _summaries(X, y, missing)
     while len(level) > 1:
         level = [
             dask.delayed(blm.merge)(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)

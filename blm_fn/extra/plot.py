@@ -1,9 +1,11 @@
 """Pictures, with matplotlib. Each function draws on `ax`, or on a new figure, and returns it.
 
-None calls `show`. Bands and bars are equal-tailed intervals with probability `level`.
+None calls `show`. Bands and bars are equal-tailed intervals with probability `level`. Without an
+`x`, a law is drawn against its own dates.
 """
 
 from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
 from typing import Any, Literal
 
 import numpy as np
@@ -11,15 +13,17 @@ import numpy as np
 import blm_fn as blm
 from blm_fn import dlm, gp, selection
 from blm_fn._optional import needs
-from blm_fn._record import Array
+from blm_fn._record import Array, Data, Labels
 from blm_fn._table import printable
 from blm_fn.conjugate.beliefs import state_of
-from blm_fn.conjugate.rows import Data
 from blm_fn.distributions import Mixture, StudentT
-from blm_fn.inputs import arrays, scalars, tables
+from blm_fn.inputs import arrays, dates, scalars, tables
+from blm_fn.inputs.columns import library_reader, raw_array, read_column
 
 with needs("plot"):
+    from dateutil import tz
     from matplotlib.axes import Axes
+    from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
 
 __all__ = [
     "band",
@@ -63,32 +67,71 @@ def _label_rows(ax: Axes, labels: list[Any]) -> None:
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
-def _abscissa(x: Data, n: int) -> Any:
-    """n positions, which may be dates; 0, 1, ... by default."""
-    if x is None:
+def _read_positions(x: Data) -> Any:
+    """Numbers, or dates in their own time zone."""
+    if (columns := tables.columns_of(x)) is not None and len(columns[0]) == 1:
+        x = columns[1](0)
+    if library_reader(x) is None and np.ndim(raw_array(x, "x")) != 1:
+        return tables.design(x, 1, None, "x").values[:, 0]
+    if (column := read_column(x, "x")).kind != "date":
+        return tables.design(x, 1, None, "x").values[:, 0]
+    if column.gaps.any():
+        raise blm.InputError(
+            f"x at row {np.argmax(column.gaps)} is missing; each point needs a date."
+        )
+    if column.zone is None:
+        return column.values.astype("datetime64[us]")
+    zone = tz.gettz(column.zone) if isinstance(column.zone, str) else column.zone
+    zone = zone or datetime.strptime(column.zone, "%z").tzinfo
+    return np.array([time.replace(tzinfo=UTC).astimezone(zone) for time in column.entries()])
+
+
+def _is_axis(labels: Labels) -> bool:
+    """Whether row labels can serve as positions: dates, or rising numbers such as years."""
+    if dates.is_dated(labels):
+        return not labels.hasnans
+    numeric = labels is not None and getattr(labels, "dtype", np.dtype(object)).kind in "iuf"
+    return numeric and bool((np.diff(np.asarray(labels, float)) > 0).all())
+
+
+def _abscissa(x: Data, n: int, labels: Labels = None) -> Any:
+    """n positions: `x`, or else the rows' own labels, or else 0, 1, ..."""
+    if x is None and not _is_axis(labels):
         return np.arange(n)
-    dated = getattr(getattr(x, "dtype", None), "kind", "") == "M"
-    values = np.asarray(x, "datetime64[us]") if dated else tables.design(x, 1, None, "x")[0][:, 0]
+    values = _read_positions(labels if x is None else x)
     if len(values) != n:
         raise blm.InputError(f"x must have {n} entries, one for each point; got {len(values)}.")
     return values
 
 
+def _labels(law: StudentT | Mixture) -> Labels:
+    return next(iter(law._axes()), None)
+
+
+def _warn_if_reordered(x: Data, labels: Labels) -> None:
+    tables.warn_if_reordered("x", tables.pandas_index(x), labels)
+
+
 def _draw(ax: Axes, x: Any, law: StudentT | Mixture, levels: Iterable[float]) -> Any:
     if not isinstance(law, StudentT | Mixture) or len(law._shape()) != 1:
         raise scalars.wrong_type(law, "law", "a pointwise law of shape (m,)")
-    x = _abscissa(x, len(law))
+    _warn_if_reordered(x, _labels(law))
+    x = _abscissa(x, len(law), _labels(law))
     order = np.argsort(x, kind="stable")
     centre = law.loc if isinstance(law, StudentT) else law.ppf(0.5)
     (line,) = ax.plot(x[order], centre[order], linewidth=1.5)
     for level in levels:
         low, high = law.interval(scalars.number(level, "level", above=0, below=1))
         ax.fill_between(x[order], low[order], high[order], color=line.get_color(), alpha=0.2, lw=0)
+    if isinstance(ax.xaxis.get_major_formatter(), AutoDateFormatter):
+        locator, zone = ax.xaxis.get_major_locator(), ax.xaxis.units
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))  # type: ignore[no-untyped-call]
     return line
 
 
 def _dots(ax: Axes, x: Data, y: Data) -> None:
-    values = tables.read_response(y)
+    values, _, labels = tables.read_response(y)
+    _warn_if_reordered(x, labels)
     ax.plot(_abscissa(x, len(values)), values, **_DOTS)
 
 
@@ -125,7 +168,7 @@ def fit(
     """
     line, new = blm.marginal(belief, X), blm.predictive(belief, X)
     colour = _draw(ax := _axes(ax), x, line, [level]).get_color()
-    x = _abscissa(x, len(new))
+    x = _abscissa(x, len(new), _labels(new))
     order = np.argsort(x, kind="stable")
     ax.fill_between(x[order], *new[order].interval(level), color=colour, alpha=0.15, lw=0)
     if data is not None:
@@ -260,7 +303,7 @@ def _several(
     bands = np.array([laws[name].interval(level) for name in shown])
     if bands.size:
         widths = bands[:, 1] - bands[:, 0]
-        usual = widths <= 10 * np.median(widths, axis=1, keepdims=True)
+        usual = widths <= 10 * np.nanmedian(widths, axis=1, keepdims=True)
         if not usual.all() and widths[usual].any():
             ax.set_ylim(bands[:, 0][usual].min(), bands[:, 1][usual].max())
     return ax
@@ -297,10 +340,18 @@ def components(
 def forecast(
     law: StudentT, y: Data = (), x: Data = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """A fan of the 50%, 80% and `level` intervals after the series `y`. `x` spans both."""
-    past = tables.read_response(y)
-    scalars.instance(law, StudentT, "law", "the result of dlm.forecast")
-    x = _abscissa(x, len(past) + law.loc.size)
+    """A fan of the 50%, 80% and `level` intervals after the series `y`.
+
+    `x` spans both. By default it is the dates of `y`, followed by those of the law.
+    """
+    past, _, before = tables.read_response(y)
+    scalars.instance(law, StudentT, "law", "the result of dlm.predictive or dlm.forecast")
+    after = _labels(law)
+    if dates.is_dated(before) != dates.is_dated(after) or after is None:
+        after = dates.following(before, law.loc.size) if len(past) else after
+    x = _abscissa(
+        x, len(past) + law.loc.size, tables.joined_labels(before, after) if len(past) else after
+    )
     (ax := _axes(ax)).plot(x[: len(past)], past, color="0.15", linewidth=1)
     _draw(ax, x[len(past) :], law, [level, 0.8, 0.5])
     return ax

@@ -6,8 +6,7 @@ import numpy as np
 
 import blm_fn as blm
 from blm_fn._optional import needs
-from blm_fn._record import Array
-from blm_fn.conjugate.rows import Data
+from blm_fn._record import Array, Data
 from blm_fn.inputs import arrays, scalars
 
 with needs("sklearn"):

@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Record, brief, record
-from blm_fn.conjugate.rows import Data
+from blm_fn._record import Array, Data, Record, brief, record
 from blm_fn.errors import InputError, guarded
-from blm_fn.gp.locations import read_locations
-from blm_fn.inputs import arrays, scalars
+from blm_fn.inputs import arrays, scalars, tables
 
 BLOCK_ENTRIES = 2**15
 """Kernels are evaluated in blocks of this size, so that their temporaries stay in the cache."""
@@ -69,8 +67,8 @@ class Kernel(Record, ABC):
     @guarded
     def __call__(self, locations: Data, others: Data = None) -> Array:
         """The (n, m) matrix between two sets of locations, or (n, n) within one."""
-        a, axes = read_locations(locations, None, None)
-        b = a if others is None else read_locations(others, a.shape[1], axes)[0]
+        a, axes, _ = tables.design(locations, None, None, "locations")
+        b = a if others is None else tables.design(others, a.shape[1], axes, "others").values
         self._require_dimension(a.shape[1])
         scalars.afford(len(a) * len(b), "The kernel matrix", "Evaluate it in chunks.")
         return self._between(a, b)

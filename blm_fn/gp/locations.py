@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from blm_fn._record import Array, Names
-from blm_fn.conjugate.rows import Data
+from blm_fn._record import Array, Data, Names
 from blm_fn.errors import InputError
-from blm_fn.inputs import arrays, scalars, tables
+from blm_fn.inputs import scalars, tables
+from blm_fn.inputs.tables import Labelled
 
 
 def read_locations(
     locations: Data, dimension: int | None, axes: Names, single: bool = False
-) -> tuple[Array, Names]:
-    """(n, d) points. A vector is n points on a line, unless d > 1 or n = 1 is already known."""
-    points, axes = tables.read_design(locations, dimension, axes, "locations", vector_is_row=single)
-    arrays.require_finite(points, "locations", axes)
-    return points, axes
+) -> Labelled:
+    """(n, d) points, not yet checked to be finite.
+
+    A vector is n points on a line, unless d > 1 or n = 1 is already known.
+    """
+    return tables.read_design(locations, dimension, axes, "locations", vector_is_row=single)
 
 
 def lonlat(longitude: Data, latitude: Data, *, radius: float = 6371.0) -> Array:
@@ -26,9 +27,10 @@ def lonlat(longitude: Data, latitude: Data, *, radius: float = 6371.0) -> Array:
     >>> lonlat([0, 90], [0, 0], radius=1).round(12).tolist()
     [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0]]
     """
-    east = tables.design(longitude, 1, None, "longitude")[0][:, 0]
-    north = tables.design(latitude, 1, None, "latitude")[0][:, 0]
-    tables.require_paired({"longitude": (longitude, east), "latitude": (latitude, north)})
+    angles = {"longitude": longitude, "latitude": latitude}
+    read = {name: tables.design(angle, 1, None, name) for name, angle in angles.items()}
+    tables.paired(read)
+    east, north = (angle.values[:, 0] for angle in read.values())
     for name, degrees, most in (("longitude", east, 360), ("latitude", north, 90)):
         if (outside := np.abs(degrees) > most).any():
             raise InputError(

@@ -5,16 +5,16 @@ from typing import Any, Literal, overload
 import numpy as np
 from scipy.linalg import blas
 
-from blm_fn._record import Array
+from blm_fn._record import Array, Data
 from blm_fn.conjugate.diagnostics import leave_one_out
 from blm_fn.conjugate.prediction import moments, observation_law
-from blm_fn.conjugate.rows import Data
+from blm_fn.conjugate.rows import Targets
 from blm_fn.conjugate.state import Solution, solve
 from blm_fn.distributions.joint import MultivariateStudentT
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.errors import NumericalError, guarded
 from blm_fn.gp.process import Posterior, Prior, prior_of, read_points, rows_of, trend_prior
-from blm_fn.inputs import scalars
+from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.linalg.covariance import Full, conditional, unexplained
 from blm_fn.linalg.triangular import row_squares
 
@@ -45,7 +45,10 @@ def _given_data(
 
 
 def _law(belief: Prior | Posterior, locations: Data, X: Data, nugget: float, joint: bool) -> Any:
-    points, design, _, _ = read_points(belief, locations, X)
+    given = read_points(belief, locations, X)
+    labels, points, design = tables.paired(given), given["locations"].values, given["X"].values
+    for name, read in given.items():
+        arrays.require_finite(read.values, name, read.names)
     prior, n, m = (
         prior_of(belief),
         len(belief.y) if isinstance(belief, Posterior) else 1,
@@ -61,7 +64,7 @@ def _law(belief: Prior | Posterior, locations: Data, X: Data, nugget: float, joi
         scalars.afford_square(m, "A joint law at these locations", "Ask for fewer at a time.")
         a, design, shift, _ = _given_data(belief, solution, points, design)
         matrix = conditional(prior.kernel._between(points, points), a).matrix + nugget * np.eye(m)
-        return observation_law(solution, design, shift, Full(matrix), joint=True)
+        return observation_law(solution, Targets(design, shift, Full(matrix), labels), joint=True)
     loc, spread = np.empty(m), np.empty(m)
     step = max(_BLOCK_ENTRIES // n, 1024)
     for start in range(0, m, step):
@@ -70,7 +73,7 @@ def _law(belief: Prior | Posterior, locations: Data, X: Data, nugget: float, joi
         loc[rows], spread[rows] = moments(solution, left, variance + nugget)
         loc[rows] += shift
     unit, df = solution.noise_law()
-    return student(loc, unit * spread, df)
+    return student(loc, unit * spread, df, (labels,))
 
 
 @overload
@@ -132,4 +135,5 @@ def loo(posterior: Posterior) -> StudentT:
     (3,)
     """
     scalars.instance(posterior, Posterior, "posterior", "the result of gp.update")
-    return leave_one_out(posterior.trend._state, rows_of(posterior._sites, posterior._factor))
+    rows = rows_of(posterior._sites, posterior._factor)._replace(labels=posterior._labels)
+    return leave_one_out(posterior.trend._state, rows)

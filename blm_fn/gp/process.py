@@ -7,17 +7,18 @@ import attrs
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from blm_fn._record import EPS, Array, Names, Record, record
+from blm_fn._record import EPS, Array, Data, Labels, Names, Record, record
 from blm_fn.conjugate import beliefs
 from blm_fn.conjugate.beliefs import Belief, posterior_of, reference_prior, state_of
 from blm_fn.conjugate.diagnostics import residuals
-from blm_fn.conjugate.rows import Data, Rows
+from blm_fn.conjugate.rows import Rows
 from blm_fn.conjugate.state import State, solve
 from blm_fn.conjugate.updating import absorb_rows
 from blm_fn.errors import InputError, NumericalError, guarded
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel, checked_kernel
 from blm_fn.gp.locations import read_locations
 from blm_fn.inputs import arrays, scalars, tables
+from blm_fn.inputs.tables import Labelled, Missing
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import SINGULAR, Rooted
 
@@ -68,6 +69,7 @@ class Posterior(Record):
     _sites: Sites
     _factor: Array = attrs.field(eq=False)  # of Σ
     _whitened: Array = attrs.field(eq=False)  # [X, y − Xθₙ]
+    _labels: Labels = attrs.field(eq=False)
 
     @property
     def locations(self) -> Array:
@@ -97,45 +99,56 @@ def trend_prior(prior: Prior, p: int) -> State:
 
 def read_points(
     belief: Prior | Posterior, locations: Data, X: Data, single: bool = False
-) -> tuple[Array, Array, Names, Names]:
-    """Locations and the trend's design there, with the names of both."""
+) -> dict[str, Labelled]:
+    """The "locations" and the trend's design "X" there, not yet checked to be finite."""
     prior = prior_of(belief)
     if isinstance(belief, Posterior):
         seen = belief._sites
-        points, axes = read_locations(locations, seen.locations.shape[1], seen.axes)
+        points = read_locations(locations, seen.locations.shape[1], seen.axes)
         p, names, constant = seen.X.shape[1], seen.names, bool((seen.X == 1).all())
     else:
-        points, axes = read_locations(locations, None, None, single)
+        points = read_locations(locations, None, None, single)
         state = None if prior.trend is None else state_of(prior.trend)
         p, names, constant = (state.p, state.names, True) if state else (0, None, True)
-    prior.kernel._require_dimension(points.shape[1])
-    if X is None:
-        if p > 1 or not constant:
-            raise InputError(f"X is needed: the trend has {p} columns that are not just ones.")
-        return points, np.ones((len(points), 1)), axes, names
-    design, names = tables.read_design(X, p or None, names, vector_is_row=len(points) == 1)
-    tables.require_paired({"locations": (locations, points), "X": (X, design)})
-    arrays.require_finite(design, "X", names)
-    return points, design, axes, names
+    n, dimension = points.values.shape
+    prior.kernel._require_dimension(dimension)
+    if X is not None:
+        design = tables.read_design(X, p or None, names, vector_is_row=n == 1)
+        return {"locations": points, "X": design}
+    if p > 1 or not constant:
+        raise InputError(f"X is needed: the trend has {p} columns that are not just ones.")
+    return {"locations": points, "X": Labelled(np.broadcast_to(1.0, (n, 1)), names)}
 
 
 def read_sites(
-    belief: Prior | Posterior, locations: Data, y: Data, X: Data, measurement_variance: Data
-) -> Sites:
-    """Check new observations, and return a copy of them after those that the belief holds."""
-    values = tables.read_response(y)
-    points, design, axes, names = read_points(belief, locations, X, single=len(values) == 1)
-    extra = arrays.positive(measurement_variance, "measurement_variance", 0, 1, or_zero=True)
-    extra = extra if extra.ndim else np.full(len(values), extra)
-    paired = {"locations": (locations, points), "y": (y, values), "X": (X, design)}
-    tables.require_paired(paired | {"measurement_variance": (measurement_variance, extra)})
-    arrays.require_finite(values, "y")
-    new = points, values, design, extra
-    old = belief._sites[:4] if isinstance(belief, Posterior) else [part[:0] for part in new]
-    size = len(old[1]) + len(values)
+    belief: Prior | Posterior,
+    locations: Data,
+    y: Data,
+    X: Data,
+    measurement_variance: Data,
+    missing: str = "raise",
+) -> tuple[Sites, Labels]:
+    """A checked copy of new observations after those that the belief holds, and their labels."""
+    response = tables.read_response(y)
+    n = len(response.values)
+    given = read_points(belief, locations, X, single=n == 1) | {"y": response}
+    extra = arrays.floats(measurement_variance, "measurement_variance")
+    arrays.positive(np.where(np.isnan(extra), 0, extra), "measurement_variance", 0, 1, or_zero=True)
+    given["measurement_variance"] = Labelled(
+        extra if extra.ndim else np.broadcast_to(extra, n),
+        labels=tables.pandas_index(measurement_variance),
+    )
+    labels = tables.paired(given)
+    keep = tables.complete_rows(given, tables.drops_missing(missing))
+    labels = tables.kept_labels(labels, keep)
+    columns = {key: read.values[keep] for key, read in given.items()}
+    if isinstance(belief, Posterior):
+        old = belief._sites._asdict()
+        columns = {key: np.concatenate([old[key], new]) for key, new in columns.items()}
+        labels = tables.joined_labels(belief._labels, labels)
+    size = len(columns["y"])
     scalars.afford_square(size, "A Gaussian process on these points", "Thin or tile the data.")
-    a, b, c, d = (np.concatenate(pair) for pair in zip(old, new, strict=True))
-    return Sites(a, b, c, d, axes, names)
+    return Sites(**columns, axes=given["locations"].names, names=given["X"].names), labels
 
 
 def half_covariance(kernel: Kernel, locations: Array, diagonal: Array) -> Array:
@@ -199,7 +212,7 @@ def rows_of(sites: Sites, factor: Array) -> Rows:
     return Rows(sites.X, sites.y, Rooted(factor, is_factor=True), sites.names)
 
 
-def fit(prior: Prior, sites: Sites, old: Array) -> Posterior:
+def fit(prior: Prior, sites: Sites, old: Array, labels: Labels = None) -> Posterior:
     """The posterior on all the sites, given the factor of Σ on the first of them."""
     factor = _extended_factor(prior, sites, old)
     rows = rows_of(sites, factor)
@@ -209,7 +222,7 @@ def fit(prior: Prior, sites: Sites, old: Array) -> Posterior:
     weights = triangular.solve(factor, whitened[:, -1])
     if EPS * prior.kernel._variance() * blas.dnrm2(weights) > _WORST_ERROR * np.abs(r).max():
         raise _ill_conditioned(prior, len(r), "predictions would have fewer than 6 digits")
-    return Posterior(prior, posterior_of(state), sites, factor, whitened)
+    return Posterior(prior, posterior_of(state), sites, factor, whitened, labels)
 
 
 @guarded
@@ -220,19 +233,20 @@ def update(
     X: Data = None,
     *,
     measurement_variance: Data = 0.0,
+    missing: Missing = "raise",
 ) -> Posterior:
     """Condition on values `y` (n,) at `locations` (n, d); a vector is n points on a line.
 
     `X` (n, p) is the trend's design, ones by default. `measurement_variance`, a number or (n,),
     adds to the nugget for these rows alone, in the same units. A posterior takes k more points
-    in O(n²k). The limit is 20,000 points in all.
+    in O(n²k). The limit is 20,000 points in all. `missing="drop"` leaves out incomplete rows.
 
     >>> from blm_fn import gp
     >>> update(Prior(gp.Matern(2.0)), [0, 1, 3], [1.0, 2.0, 0.0])
     Posterior(n=3, kernel=Matern(length=2, nu=1.5), nugget=0)
     """
-    sites = read_sites(belief, locations, y, X, measurement_variance)
+    sites, labels = read_sites(belief, locations, y, X, measurement_variance, missing)
     old = belief._factor if isinstance(belief, Posterior) else np.zeros((0, 0))
     if len(sites.y) == len(old):
         return belief  # type: ignore[return-value]
-    return fit(prior_of(belief), sites, old)
+    return fit(prior_of(belief), sites, old, labels)

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from blm_fn._optional import progress_bar
-from blm_fn._record import Array, Indices, Mask
+from blm_fn._record import Array, Data, Indices, Mask
 from blm_fn.conjugate.diagnostics import residuals
-from blm_fn.conjugate.rows import Data, Rows
+from blm_fn.conjugate.rows import Rows
 from blm_fn.conjugate.search import climb, held, warn_at_bounds
 from blm_fn.conjugate.state import State, log_evidence, solve
 from blm_fn.conjugate.summary import spread_rows
@@ -19,6 +19,7 @@ from blm_fn.gp.kernels import Kernel, Parameter, Product, Scaled, Sum
 from blm_fn.gp.objective import Objective
 from blm_fn.gp.process import Prior, Sites, read_sites, require_distinct, trend_prior
 from blm_fn.inputs import scalars
+from blm_fn.inputs.tables import Missing
 from blm_fn.linalg.covariance import Diagonal
 
 _SCOUTED = 256
@@ -159,6 +160,7 @@ def tune(
     measurement_variance: Data = 0.0,
     fixed: str | Iterable[str] = (),
     progress: bool = False,
+    missing: Missing = "raise",
 ) -> Prior:
     """The prior whose lengths, periods, scales and nugget have the highest evidence.
 
@@ -174,7 +176,7 @@ def tune(
     2
     """
     scalars.instance(prior, Prior, "prior", "a gp.Prior")
-    sites = read_sites(prior, locations, y, X, measurement_variance)
+    sites, _ = read_sites(prior, locations, y, X, measurement_variance, missing)
     if len(sites.y) < 3:
         raise InputError(f"tune needs at least 3 observations; got {len(sites.y)}.")
     trend, parameters = trend_prior(prior, sites.X.shape[1]), prior.kernel._parameters()

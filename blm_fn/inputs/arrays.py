@@ -1,16 +1,24 @@
 """From anything array-like to float64, or to an error that says where the fault is."""
 
 import math
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
 from scipy.linalg import issymmetric
 
-from blm_fn._record import EPS, Array, Indices, Names, brief
+from blm_fn._record import EPS, Array, Names, brief
 from blm_fn.errors import InputError
-from blm_fn.inputs.scalars import LARGEST, afford, afford_square, is_real, to_float, wrong_type
+from blm_fn.inputs.columns import (
+    MAX_INPUT,
+    Column,
+    is_missing,
+    library_reader,
+    raw_array,
+    read_column,
+)
+from blm_fn.inputs.scalars import LARGEST, afford_square, is_real, to_float, wrong_type
 
-MAX_INPUT = 2**31
 _TILE = 128
 
 
@@ -24,70 +32,58 @@ def place(name: str, index: tuple[int, ...], names: Names = None) -> str:
     return f"{name} at index {tuple(map(int, index))}" if index else name
 
 
-def is_missing(item: object) -> bool:
-    """Whether an object is one of the markers for "no value"."""
-    return item is None or item is np.ma.masked or type(item).__name__ == "NAType"
+def _not_a_number(where: str, entry: object, kind: str) -> InputError:
+    remedies = {
+        "date": "Turn dates into a number first, such as the days since the first of them.",
+        "duration": "Turn durations into a number first, such as their length in days.",
+    }
+    if kind == "text" and not isinstance(entry, str):
+        kind = type(entry).__name__
+    got = f"a {kind}" if kind in remedies else f"{brief(entry)} ({kind})"
+    remedy = remedies.get(kind, "Encode text and categories as numbers first, as a formula does.")
+    return InputError(f"{where} must be a real number; got {got}. {remedy}")
 
 
-def _entry(item: Any) -> float | None:
-    if is_missing(item):
-        return math.nan
-    return to_float(item) if is_real(item) else None
+def column_floats(column: Column, name: str, within: tuple[int, Names] | None = None) -> Array:
+    """A column of numbers as float64, with NaN in its gaps. `within` places it in its table."""
+    if column.kind == "number":
+        return column.floats()
+    if column.gaps.all():
+        return np.full(len(column.gaps), np.nan)
+    entries = column.entries()
+    row = next(
+        i
+        for i, entry in enumerate(entries)
+        if not column.gaps[i] and (column.kind != "text" or not is_real(entry))
+    )
+    where = place(name, (row, within[0]), within[1]) if within else place(name, (row,))
+    raise _not_a_number(where, entries[row], column.kind)
 
 
-def _raw(value: Any, name: str) -> np.ndarray[Any, Any]:
-    if hasattr(value, "toarray"):
-        raise InputError(f"{name} is a sparse matrix; pass {name}.toarray(), in chunks if needed.")
-    if hasattr(value, "__dask_graph__"):
-        raise InputError(f"{name} is a Dask collection; use blm_fn.extra.dask, or .compute() it.")
-    if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value):
-        value = [item.tolist() if np.ma.isMaskedArray(item) else item for item in value]
-    if isinstance(value, range):
-        afford(len(value), name, "Work through it in chunks.")
-    try:
-        raw = np.asarray(value)
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            f"{name} must be a rectangular array of numbers; its rows differ in length or kind."
-        ) from error
-    afford(raw.size, name, "Work through it in chunks.", MAX_INPUT)
-    if raw.dtype.kind not in "fiub" and isinstance(value, list | tuple):
-        return np.array(value, dtype=object)  # one stray string would turn all numbers into text
-    return raw
-
-
-def floats(value: Any, name: str, column: tuple[int, Names] | None = None) -> Array:
-    """`value` as float64, with NaN for missing entries; not a copy if it is float64 already.
-
-    `column` places a table's column in messages.
-    """
+def floats(value: Any, name: str) -> Array:
+    """`value` as float64, with NaN for missing entries; not a copy if it is float64 already."""
     if type(value) is np.ndarray and value.dtype == np.float64 and value.size <= MAX_INPUT:
         return value
-    raw = _raw(value, name)
+    if (reader := library_reader(value)) is not None:
+        return column_floats(reader(value), name)
+    raw = raw_array(value, name)
     masked = np.ma.getmaskarray(value) if np.ma.isMaskedArray(value) else None
-    categorical = str(getattr(value, "dtype", getattr(value, "type", ""))).startswith(
-        ("category", "dictionary")
-    )
-    if raw.dtype.kind in "fiub" and not categorical:
+    if raw.dtype.kind in "fiub":
         with np.errstate(over="ignore"):
             result = raw.astype(np.float64, copy=False)
         return result if masked is None else np.where(masked, np.nan, result)
-    if raw.dtype.kind == "O" and raw.ndim == 0 and _entry(raw[()]) is None and not column:
+    if raw.dtype.kind == "O" and raw.ndim == 0 and not (is_missing(raw[()]) or is_real(raw[()])):
         raise wrong_type(value, name, "a number, or an array, list or table of numbers")
     result = np.full(raw.shape, np.nan)
     for index, item in np.ndenumerate(raw):
-        if masked is not None and masked[index]:
+        if is_missing(item) or (masked is not None and masked[index]):
             continue
-        if (entry := _entry(item)) is None or categorical:
+        if not is_real(item):
             if raw.dtype.kind == "c" and raw.imag.any():
                 index = tuple(np.argwhere(raw.imag)[0])
-            where = place(name, (*index, column[0]), column[1]) if column else place(name, index)
-            kind = "a category" if categorical else type(raw[index]).__name__
-            raise InputError(
-                f"{where} must be a real number; got {brief(raw[index])} ({kind}). "
-                "Encode text, categories and dates as numbers first."
-            )
-        result[index] = entry
+            kind = "text" if isinstance(item, Sized) else read_column([item], name).kind
+            raise _not_a_number(place(name, index), raw[index], kind)
+        result[index] = to_float(item)
     return result
 
 
@@ -162,27 +158,3 @@ def symmetric(value: Any, name: str) -> Array:
             result[rows, columns] = (upper + lower) / 2
             result[columns, rows] = result[rows, columns].T
     return result
-
-
-def group_codes(labels: Any, name: str) -> Indices:
-    """Labels of any kind as 0, 1, 2, ... in order of first appearance."""
-    raw = _raw(labels, name)
-    if raw.ndim != 1:
-        raise InputError(f"{name} must be a vector with one label per row; got shape {raw.shape}.")
-    if raw.dtype.kind == "O":
-        items = raw.tolist()
-        seen: dict[object, int] = {}
-        try:
-            absent = np.array([is_missing(item) or bool(item != item) for item in items], bool)
-            codes = np.array([seen.setdefault(item, len(seen)) for item in items], dtype=np.intp)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} must hold labels such as numbers or strings.") from error
-    else:
-        absent = raw != raw
-        _, first, inverse = np.unique(raw, return_index=True, return_inverse=True)
-        codes = np.argsort(np.argsort(first))[inverse]
-    if np.ma.isMaskedArray(labels):
-        absent = absent | np.ma.getmaskarray(labels)
-    if absent.any():
-        raise InputError(f"{name} at row {np.argmax(absent)} is missing; every row needs a label.")
-    return codes

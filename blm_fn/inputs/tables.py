@@ -1,18 +1,56 @@
 """Designs and responses from arrays and tables, without importing any table library."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from blm_fn._record import Array, Names, brief
-from blm_fn.errors import InputError
-from blm_fn.inputs.arrays import floats, require_finite
-from blm_fn.inputs.scalars import MAX_COLUMNS, afford_square, distinct_names, listing
+from blm_fn._record import Array, Labels, Mask, Names, brief
+from blm_fn.errors import InputError, warn
+from blm_fn.inputs.arrays import column_floats, floats, require_finite
+from blm_fn.inputs.columns import Column, read_column
+from blm_fn.inputs.scalars import MAX_COLUMNS, afford_square, distinct_names, listing, wrong_type
+
+DROP_REMEDY = 'Fill it in, or leave such rows out with missing="drop".'
+
+Missing: TypeAlias = Literal["raise", "drop"]
 
 
-def _pandas_index(value: Any) -> Any:
+class Labelled(NamedTuple):
+    """Numbers as they were read, with the names of their columns and the labels of their rows."""
+
+    values: Array
+    names: Names = None
+    labels: Labels = None
+
+
+def pandas_index(value: Any) -> Labels:
+    """The row labels of a pandas object, or None."""
     return value.index if hasattr(value, "iloc") else None
+
+
+def shared_index(indexes: Iterable[tuple[str, Labels]]) -> Labels:
+    """The row labels that some named things have in common, if any has them."""
+    labelled = [(name, index) for name, index in indexes if index is not None]
+    for name, index in labelled[1:]:
+        if not index.equals(labelled[0][1]):
+            raise InputError(
+                f"{labelled[0][0]} and {name} have different pandas indexes, so their rows may not "
+                "correspond. Align them with .loc, or pass .to_numpy() to pair them by position."
+            )
+    return labelled[0][1] if labelled else None
+
+
+def warn_if_reordered(name: str, own: Labels, labels: Labels) -> None:
+    """Warn if something that is paired with rows by position has their labels in another order."""
+    if not (hasattr(own, "nlevels") and hasattr(labels, "nlevels")):
+        return
+    alike = (len(own), own.nlevels) == (len(labels), labels.nlevels)
+    if alike and not own.equals(labels) and own.isin(labels).all():
+        warn(
+            f"{name} has the pandas index of the rows in another order, but is paired with them by "
+            "position. Align it with .loc, or pass .to_numpy() if that is what you mean."
+        )
 
 
 def columns_of(table: Any) -> tuple[list[Any], Callable[[int], Any]] | None:
@@ -44,7 +82,7 @@ def match(found: tuple[str, ...], wanted: tuple[str, ...], name: str) -> list[in
 
 def labels_of(value: Any, name: str) -> Names:
     """The index of a pandas object, if it is made of names."""
-    index = _pandas_index(value)
+    index = pandas_index(value)
     if index is None or len(index) == 0 or not all(isinstance(label, str) for label in index):
         return None
     return distinct_names(index, name)
@@ -60,36 +98,55 @@ def in_order(value: Any, names: Names, name: str) -> Any:
     return value
 
 
-def _read_table(table: Any, name: str, wanted: Names) -> tuple[Array, Names] | None:
-    if (columns := columns_of(table)) is None:
+def column_names(table: Any, name: str) -> Names:
+    """The names of a table's columns, or None for anything that is not a table."""
+    columns = columns_of(table)
+    return None if columns is None else distinct_names(map(str, columns[0]), name)
+
+
+def read_columns(table: Any, wanted: tuple[str, ...], name: str) -> tuple[list[Column], Labels]:
+    """Some columns of a table, which must describe the same rows, and the labels of those rows."""
+    if (opened := columns_of(table)) is None:
+        raise wrong_type(table, name, "a pandas, polars or pyarrow table, or a dict of columns")
+    places = match(distinct_names(map(str, opened[0]), name), wanted, name)
+    held = [(f"{name}[{label!r}]", opened[1](j)) for label, j in zip(wanted, places, strict=True)]
+    columns = [read_column(column, where) for where, column in held]
+    if len(lengths := {len(column.gaps) for column in columns}) > 1:
+        raise InputError(f"{name} must have columns all of one length; got {sorted(lengths)} rows.")
+    if (index := pandas_index(table)) is None:
+        index = shared_index((where, pandas_index(column)) for where, column in held)
+    return columns, index
+
+
+def _read_table(table: Any, name: str, wanted: Names) -> Labelled | None:
+    if (found := column_names(table, name)) is None:
         return None
-    labels, column = columns
-    found = distinct_names([str(label) for label in labels], name)
-    names = found if wanted is None else wanted
+    if not (names := found if wanted is None else wanted):
+        raise InputError(f"{name} must have at least one column; got none.")
     if names == found and hasattr(table, "iloc") and set(table.dtypes) == {np.dtype("float64")}:
-        return table.to_numpy(), names
-    parts = [np.atleast_1d(floats(column(j), name, (j, found))) for j in match(found, names, name)]
-    if len(shapes := {part.shape for part in parts}) != 1 or parts[0].ndim != 1:
-        raise InputError(
-            f"{name} must have columns of numbers, all of one length; got shapes {sorted(shapes)}."
-        )
-    return np.array(parts).T, names
+        return Labelled(table.to_numpy(), names, table.index)
+    columns, index = read_columns(table, names, name)
+    places = match(found, names, name)
+    parts = [column_floats(c, name, (j, found)) for c, j in zip(columns, places, strict=True)]
+    return Labelled(np.array(parts).T, names, index)
 
 
 def read_design(
     X: Any, p: int | None, names: Names, name: str = "X", *, vector_is_row: bool = False
-) -> tuple[Array, Names]:
-    """An (n, p) matrix and its column names. The values are not yet checked to be finite.
+) -> Labelled:
+    """An (n, p) matrix. The values are not yet checked to be finite.
 
     A vector is one row, or one column when p = 1. When p is unknown, `vector_is_row` decides.
     """
-    as_row = vector_is_row if p is None else p > 1
-    if as_row and (index := _pandas_index(X)) is not None and X.ndim == 1:
-        labelled = any(isinstance(label, str) for label in index)
-        if labelled or (names is not None and set(map(str, index)) == set(names)):
-            X = X.to_frame().T
+    as_row, index = vector_is_row if p is None else p > 1, pandas_index(X)
+    if as_row and index is not None and X.ndim == 1:
+        by_name = any(isinstance(label, str) for label in index)
+        if by_name or (names is not None and set(map(str, index)) == set(names)):
+            X = dict(zip(distinct_names(map(str, index), name), X.tolist(), strict=True))
+        elif len(index) != 1:
+            index = None
     if (table := _read_table(X, name, names)) is not None:
-        matrix, names = table
+        matrix, names, index = table
         shape = matrix.shape
     else:
         matrix = floats(X, name)
@@ -104,49 +161,64 @@ def read_design(
         raise InputError(f"{name} must have shape (n, {p or 'p'}); got {shape}.{hint}")
     if p is None:
         afford_square(matrix.shape[1], name, "Use fewer columns.", MAX_COLUMNS)
-    return matrix, names
+    return Labelled(matrix, names, index)
 
 
-def design(X: Any, p: int | None, names: Names, name: str = "X") -> tuple[Array, Names]:
+def design(X: Any, p: int | None, names: Names, name: str = "X") -> Labelled:
     """As `read_design`, with every value finite."""
-    matrix, names = read_design(X, p, names, name)
-    require_finite(matrix, name, names)
-    return matrix, names
+    read = read_design(X, p, names, name)
+    require_finite(read.values, name, read.names)
+    return read
 
 
-def read_response(y: Any, name: str = "y") -> Array:
+def read_response(y: Any, name: str = "y") -> Labelled:
     """A vector, from a scalar, (n,) or (n, 1). The values are not yet checked to be finite."""
-    table = _read_table(y, name, None)
-    values = floats(y, name) if table is None else table[0]
+    values, _, index = _read_table(y, name, None) or (floats(y, name), None, pandas_index(y))
     if values.shape[1:] not in ((), (1,)):
         raise InputError(
             f"{name} must be a number or have shape (n,) or (n, 1); got {values.shape}. "
             "Fit one response at a time."
         )
-    return values.reshape(-1)
+    return Labelled(values.reshape(-1), None, index)
 
 
-def require_paired(rows: dict[str, tuple[Any, Array]]) -> None:
-    """Check that arguments, each given as (what arrived, what was read), describe the same rows."""
-    (first, (_, reference)), *others = rows.items()
-    for name, (_, values) in others:
+def paired(arguments: Mapping[str, Labelled]) -> Labels:
+    """Check that some arguments describe the same rows, and return the labels of those rows."""
+    (first, (reference, _, _)), *others = arguments.items()
+    for name, (values, _, _) in others:
         if len(values) != len(reference):
             raise InputError(
                 f"{first} and {name} must have the same number of rows; "
                 f"got {len(reference)} and {len(values)}, in shapes {reference.shape} and "
                 f"{values.shape}."
             )
-    indexed = [
-        (name, index)
-        for name, (source, values) in rows.items()
-        if (index := _pandas_index(source)) is not None and len(index) == len(values)
-    ]
-    for name, index in indexed[1:]:
-        if not index.equals(indexed[0][1]):
-            raise InputError(
-                f"{indexed[0][0]} and {name} have different pandas indexes, so their rows may not "
-                "correspond. Align them with .loc, or pass .to_numpy() to pair them by position."
-            )
+    return shared_index((name, read.labels) for name, read in arguments.items())
+
+
+def complete_rows(arguments: Mapping[str, Labelled], drop: bool, keep: Mask | None = None) -> Mask:
+    """Those of the rows in `keep` that have no gap. Unless `drop`, a gap in one is an error."""
+    complete = np.ones(len(next(iter(arguments.values())).values), dtype=bool)
+    for name, (values, names, _) in arguments.items():
+        if keep is not None:
+            values = np.where(keep, values.T, 0.0).T
+        require_finite(values, name, names, allow_missing=drop, remedy=DROP_REMEDY)
+        if drop:
+            gaps = np.isnan(values)
+            complete &= ~(gaps.any(axis=1) if gaps.ndim == 2 else gaps)
+    return complete if keep is None else complete & keep
+
+
+def kept_labels(labels: Labels, keep: Mask) -> Labels:
+    """The labels of the rows kept. Rows that had none are known by their original places."""
+    if keep.all():
+        return labels
+    return np.flatnonzero(keep) if labels is None else labels[keep]
+
+
+def joined_labels(first: Labels, second: Labels) -> Labels:
+    """The labels of some rows followed by others, if both are pandas indexes."""
+    both = hasattr(first, "append") and hasattr(second, "append")
+    return first.append(second) if both else None
 
 
 def drops_missing(missing: object) -> bool:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blm_fn._optional import progress_bar
-from blm_fn._record import Array, Indices
-from blm_fn.conjugate.rows import Data
+from blm_fn._record import Array, Data, Indices
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import scalars
+from blm_fn.inputs.tables import Missing
 from blm_fn.linalg.triangular import triangularize
 from blm_fn.noise import Noise
 from blm_fn.selection import tree
@@ -115,6 +115,7 @@ def enumerate_models(
     noise: Noise | None = None,
     keep: int = 100,
     progress: bool = False,
+    missing: Missing = "raise",
 ) -> Result:
     """Average over every subset of the columns of `X`, up to 2³⁰ of them, exactly.
 
@@ -129,7 +130,7 @@ def enumerate_models(
     ('b',)
     """
     keep = scalars.count(keep, "keep", at_least=1)
-    rows, space = read_problem(X, y, prior, model_prior, always, groups, noise)
+    rows, space = read_problem(X, y, prior, model_prior, always, groups, noise, missing)
     if (units := len(space.units)) > MAX_UNITS:
         raise InputError(
             f"X has {units} candidate columns or groups, which is 2^{units} models; the limit of "

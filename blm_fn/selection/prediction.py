@@ -1,18 +1,17 @@
 """The model-averaged predictive."""
 
-import warnings
-
 import numpy as np
 
-from blm_fn._record import Array
+from blm_fn._record import Array, Data
 from blm_fn.conjugate.beliefs import NormalGammaPrior
-from blm_fn.conjugate.rows import Data
+from blm_fn.conjugate.rows import read_targets
 from blm_fn.distributions.mixture import Mixture
 from blm_fn.distributions.student import student
-from blm_fn.errors import BlmWarning, guarded
-from blm_fn.inputs import scalars, tables
+from blm_fn.errors import guarded, warn
+from blm_fn.inputs import scalars
+from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import triangular
-from blm_fn.noise import Noise, covariance_of
+from blm_fn.noise import Noise
 from blm_fn.selection import hyper_g
 from blm_fn.selection.priors import GPrior, HyperG
 from blm_fn.selection.problem import PERFECT, Fit, Problem, fit
@@ -37,7 +36,9 @@ def _shrinkages(problem: Problem, model: Fit) -> tuple[Array, Array, Array]:
 
 
 @guarded
-def predictive(result: Result, X: Data, *, noise: Noise | None = None) -> Mixture:
+def predictive(
+    result: Result, X: Data, *, noise: Noise | None = None, missing: Missing = "raise"
+) -> Mixture:
     """The law of a new observation at each row of `X`: a mixture of the kept models' t's.
 
     `.coverage` is the probability that those models hold; below 0.9 it gives a `BlmWarning`.
@@ -52,10 +53,9 @@ def predictive(result: Result, X: Data, *, noise: Noise | None = None) -> Mixtur
     problem = scalars.instance(
         result, Result, "result", "the result of a search over models"
     )._problem
-    matrix = (
-        tables.design(X, problem.p, problem.names)[0] - problem.centres[:-1]
-    ) / problem.lengths[:-1]
-    floor = covariance_of(noise, len(matrix)).diagonal() + 1 / problem.weight
+    targets = read_targets(X, problem.p, problem.names, noise, missing=missing)
+    matrix = (targets.X - problem.centres[:-1]) / problem.lengths[:-1]
+    floor = targets.covariance.diagonal() + 1 / problem.weight
     models = [model for model in result.top if model.probability > 0]
     each = hyper_g.RULE_NODES if isinstance(problem.prior, HyperG) else 1
     scalars.afford(
@@ -71,16 +71,16 @@ def predictive(result: Result, X: Data, *, noise: Noise | None = None) -> Mixtur
         variances.append((floor[:, None] + np.outer(triangular.row_squares(loadings), s)) * ss)
         weights.append(kept.probability * shares)
     if result.coverage < _LOW_COVERAGE:
-        warnings.warn(
+        warn(
             f"The {len(models)} kept models cover only {result.coverage:.1%} of the posterior "
-            "probability, and the predictive leaves out the rest. Search with a larger keep.",
-            BlmWarning,
-            stacklevel=3,
+            "probability, and the predictive leaves out the rest. Search with a larger keep."
         )
     unit, mass = problem.lengths[-1], np.concatenate(weights)
     loc, scale = (
         np.hstack(locs)[:, mass > 0],
         np.sqrt(np.hstack(variances)[:, mass > 0] / problem.df),
     )
-    components = student(problem.centres[-1] + unit * loc, unit * scale, problem.df)
+    components = student(
+        problem.centres[-1] + unit * loc, unit * scale, problem.df, (targets.labels,)
+    )
     return Mixture(components, mass[mass > 0] / mass.sum(), result.coverage)

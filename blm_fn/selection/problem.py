@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from blm_fn._record import EPS, Array, Indices, Names
+from blm_fn._record import EPS, Array, Data, Indices, Names
 from blm_fn.conjugate.beliefs import NormalGammaPrior
 from blm_fn.conjugate.factor import moved, rank_tolerance
-from blm_fn.conjugate.rows import Data, Rows, read_rows
+from blm_fn.conjugate.rows import Rows, read_rows
 from blm_fn.conjugate.summary import summarize
 from blm_fn.errors import ImproperError, InputError, NumericalError
 from blm_fn.inputs import scalars
@@ -149,6 +149,7 @@ def read_problem(
     always: Any,
     groups: Any,
     noise: Noise | None,
+    missing: str,
 ) -> tuple[Rows, Space]:
     """Check the arguments that both searches take."""
     if not isinstance(model_prior, ModelPrior):
@@ -163,7 +164,7 @@ def read_problem(
     p, names = (
         (len(prior.mean), prior.names) if isinstance(prior, NormalGammaPrior) else (None, None)
     )
-    rows = read_rows(X, y, p, names, noise)
+    rows = read_rows(X, y, p, names, noise, missing=missing)
     scalars.count(len(rows.y), "The number of rows", at_least=1 if own else 2)
     space = _space(rows, model_prior, always, groups)
     if isinstance(prior, NormalGammaPrior):

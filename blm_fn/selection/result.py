@@ -72,6 +72,10 @@ class Result(Record):
         """The table as `{column of X: {quantity: value}}`."""
         return self._table().to_dict()
 
+    def to_frame(self) -> Any:
+        """The table in pandas, with a row for each column of `X`."""
+        return self._table().to_frame()
+
     def __repr__(self) -> str:
         return repr(self._table())
 

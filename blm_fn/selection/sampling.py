@@ -5,17 +5,16 @@ current model, flips one unit, and carries an importance weight. Inclusion proba
 the exact conditional ones, which is far less noisy than counting visits.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from blm_fn._optional import progress_bar
-from blm_fn._record import Array, Indices, Mask
-from blm_fn.conjugate.rows import Data
-from blm_fn.errors import BlmWarning, guarded
+from blm_fn._record import Array, Data, Indices, Mask
+from blm_fn.errors import guarded, warn
 from blm_fn.inputs import scalars
+from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
 from blm_fn.selection.neighbours import Scorer, Visit
 from blm_fn.selection.priors import GPrior, ModelPrior, Uniform
@@ -134,6 +133,7 @@ def sample_models(
     keep: int = 100,
     chains: int = 32,
     progress: bool = False,
+    missing: Missing = "raise",
 ) -> Result:
     """`enumerate_models` by Markov chain Monte Carlo, for any number of columns, p > n included.
 
@@ -149,7 +149,7 @@ def sample_models(
     keep, source = min(scalars.count(keep, "keep", at_least=1), MAX_KEPT), scalars.generator(rng)
     chains = scalars.count(chains, "chains", at_least=2, at_most=1024)
     steps = -(-scalars.count(draws, "draws", at_least=1) // chains)
-    rows, space = read_problem(X, y, prior, model_prior, always, groups, noise)
+    rows, space = read_problem(X, y, prior, model_prior, always, groups, noise, missing)
     units = len(space.units)
     scalars.afford(draws * (8 + units // 32), "draws", "Average several shorter runs.")
     problem = summarize_problem(rows, prior)
@@ -175,11 +175,9 @@ def sample_models(
             tick(chains)
     averages = tally.averages()
     if (worst := averages.error.max()) > 0.05:
-        warnings.warn(
+        warn(
             f"The chains disagree: an inclusion probability has a standard error of {worst:.2f}. "
-            "Use more draws.",
-            BlmWarning,
-            stacklevel=3,
+            "Use more draws."
         )
     best, log_total = _best(
         codes.reshape(steps * chains, -1), scores.ravel(), log_weights.ravel(), units, keep

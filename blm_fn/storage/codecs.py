@@ -136,7 +136,7 @@ def _write_process(posterior: gp.Posterior) -> Json:
 def _read_process(fields: Fields) -> gp.Posterior:
     prior = scalars.instance(decode(fields.raw("prior")), gp.Prior, "Its prior", "a gp.Prior")
     locations, X = fields.array("locations", (None, None)), fields.array("X", (None, None))
-    sites = process.read_sites(
+    sites, _ = process.read_sites(
         prior, locations, fields.raw("y"), X, fields.raw("measurement_variance")
     )
     axes, names = fields.names("axes", locations.shape[1]), fields.names("names", X.shape[1])

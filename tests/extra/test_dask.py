@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -10,7 +11,7 @@ from distributed import Client, LocalCluster
 
 import blm_fn as blm
 from blm_fn.extra.dask import sufficient_statistics
-from tests.helpers import same_belief
+from tests.helpers import close, same_belief
 
 PRIOR = blm.reference_prior(3)
 
@@ -86,3 +87,61 @@ def test_a_worker_killed_midway_changes_nothing(cluster, data, tmp_path):
     statistics = sufficient_statistics(lazy_X, da.from_array(y, 30))
     assert Path(marker).exists()
     same_belief(blm.absorb(PRIOR, statistics), expected)
+
+
+@pytest.fixture
+def frames(rng):
+    left = pd.DataFrame({"k": rng.permutation(4000), "a": rng.normal(size=4000)})
+    right = pd.DataFrame({"k": rng.permutation(4000), "b": rng.normal(size=4000)})
+    whole = left.merge(right, on="k")
+    right = right.merge(whole.assign(y=2 * whole.a - whole.b)[["k", "y"]], on="k")
+    return dd.from_pandas(left, npartitions=7), dd.from_pandas(right, npartitions=5)
+
+
+def coefficients(X, y, **options):
+    return blm.absorb(blm.reference_prior(2), sufficient_statistics(X, y, **options)).mean
+
+
+STEPS = {
+    "merge": lambda m: m,
+    "shuffle": lambda m: m.shuffle("a", ignore_index=True),
+    "set_index": lambda m: m.assign(k=m.k % 50).set_index("k"),
+    "filter": lambda m: m[m.a > 0].reset_index(drop=True),
+    "sort": lambda m: m.sort_values("b"),
+    "repartition": lambda m: m.repartition(npartitions=3),
+}
+
+
+@pytest.mark.parametrize("method", ["disk", "p2p"])
+@pytest.mark.parametrize("step", STEPS)
+def test_columns_of_one_frame_stay_paired(cluster, frames, step, method):
+    scheduler = {"scheduler": "threads"} if method == "disk" else {}
+    with dask.config.set({"dataframe.shuffle.method": method, **scheduler}):
+        m = STEPS[step](frames[0].merge(frames[1], on="k"))
+        close(coefficients(m[["a", "b"]], m["y"]), [2, -1])
+        close(coefficients(m[["a", "b", "y"]], "y"), [2, -1])
+
+
+@pytest.mark.parametrize("method", ["disk", "tasks", "p2p"])
+def test_rows_that_were_shuffled_apart_are_refused(cluster, frames, method):
+    scheduler = {"scheduler": "threads"} if method == "disk" else {}
+    with dask.config.set({"dataframe.shuffle.method": method, **scheduler}):
+        m, other = frames[0].merge(frames[1], on="k"), frames[1].merge(frames[0], on="k")
+        for X, y in [
+            (m[["a", "b"]].to_dask_array(), m.y.to_dask_array()),
+            (m[["a", "b"]], m.y.to_dask_array()),
+            (m[["a", "b"]], other.shuffle("a", ignore_index=True).y),
+        ]:
+            with pytest.raises(blm.InputError, match="different shuffles"):
+                coefficients(X, y)
+        close(coefficients(m.set_index("k")[["a", "b"]], frames[1].set_index("k").y), [2, -1])
+
+
+def test_parquet_files_with_gaps(frames, tmp_path):
+    table = frames[0].compute().merge(frames[1].compute(), on="k")
+    table.loc[::7, "a"] = None
+    dd.from_pandas(table.assign(note="x"), npartitions=8).to_parquet(tmp_path, write_index=False)
+    lazy = dd.read_parquet(tmp_path)
+    close(coefficients(lazy[["a", "b"]], lazy.y, missing="drop"), [2, -1])
+    with pytest.raises(blm.InputError, match="is missing"):
+        coefficients(lazy[["a", "b"]], lazy.y)

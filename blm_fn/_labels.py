@@ -1,0 +1,127 @@
+"""The labels along the axes of a result: indexing by them, and showing them through pandas."""
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from blm_fn._optional import needs
+from blm_fn._record import Array, Labels, brief
+from blm_fn.errors import InputError
+from blm_fn.inputs.scalars import listing
+
+Axes: TypeAlias = tuple[Labels, ...]
+"""The labels of the leading axes. A single value may keep one label, as if it had one axis."""
+
+
+class BadIndex(InputError, IndexError, KeyError):
+    """Also an `IndexError` and a `KeyError`, as Python's protocols expect."""
+
+    __str__ = InputError.__str__  # a KeyError would put its message in quotes
+
+
+def _is_label(key: Any) -> bool:
+    """Whether a key is a name or a date, or holds some. Integers always count places."""
+    if isinstance(key, slice):
+        return _is_label(key.start) or _is_label(key.stop)
+    if isinstance(key, list) or getattr(key, "ndim", 0) == 1:
+        return len(key) > 0 and _is_label(next(iter(key)))
+    return isinstance(key, str | np.datetime64) or hasattr(key, "year")
+
+
+def _places(labels: Labels, key: Any) -> Any:
+    """Where a label, a list of labels or a slice of labels is. A `KeyError` if it is absent."""
+    if isinstance(key, list) or getattr(key, "ndim", 0) == 1:
+        return np.hstack([np.arange(len(labels))[_places(labels, item)] for item in key])
+    try:
+        if isinstance(labels, tuple):
+            return labels.index(key)
+        if isinstance(key, slice):
+            return labels.slice_indexer(key.start, key.stop, key.step)
+        return labels.get_loc(key)
+    except Exception:  # None has no labels, and pandas has many errors for one that is absent
+        raise KeyError(key) from None
+
+
+def _expanded(key: Any, ndim: int) -> list[Any]:
+    """A key with one part for each axis, where it is simple enough to have that form."""
+    parts = list(key) if isinstance(key, tuple) else [key]
+    dots = next((i for i, part in enumerate(parts) if part is Ellipsis), None)
+    if dots is not None:
+        parts[dots : dots + 1] = [slice(None)] * (ndim - len(parts) + 1)
+    return parts + [slice(None)] * (ndim - len(parts))
+
+
+def _by_place(axes: Axes, key: Any, ndim: int) -> Any:
+    """A key with its labels replaced by places. A label alone is sought from the last axis."""
+    if isinstance(key, tuple):
+        if not any(map(_is_label, key)):
+            return key
+        parts = zip(axes, _expanded(key, ndim), strict=True)
+        return tuple(_places(own, part) if _is_label(part) else part for own, part in parts)
+    if not _is_label(key):
+        return key
+    for axis in reversed(range(ndim)):
+        with contextlib.suppress(KeyError):
+            return (slice(None),) * axis + (_places(axes[axis], key),)
+    raise KeyError(key)
+
+
+def _taken(labels: Labels, part: Any) -> Labels:
+    if labels is None:
+        return None
+    places = np.atleast_1d(np.arange(len(labels))[part])
+    return tuple(labels[i] for i in places) if isinstance(labels, tuple) else labels[places]
+
+
+def select(axes: Axes, shape: tuple[int, ...], key: Any) -> tuple[Any, Axes]:
+    """A key as numpy takes it, and the labels of what it selects from an array of this shape."""
+    axes = (*axes, *[None] * len(shape))[: len(shape)]
+    try:
+        key = _by_place(axes, key, len(shape))
+        selected = np.broadcast_to(0, shape)[key]
+    except KeyError as error:
+        known = next((own for own in reversed(axes) if own is not None), None)
+        there = "they have no labels" if known is None else f"there are {listing(known[:13])}"
+        raise BadIndex(f"The laws have no label {brief(error.args[0])}: {there}.") from None
+    except (IndexError, TypeError, ValueError, OverflowError) as error:
+        raise BadIndex(f"Cannot index the laws with {brief(key)}: {error}") from None
+    parts = _expanded(key, len(shape))
+    if all(own is None for own in axes) or len(parts) != len(shape):
+        return key, ()
+    if any(part is None or np.ndim(part) > 1 for part in parts):
+        return key, ()
+    if selected.ndim == 0:
+        return key, (_taken(axes[-1], parts[-1]),)
+    kept = [i for i, part in enumerate(parts) if isinstance(part, slice) or np.ndim(part)]
+    if len(kept) != selected.ndim:  # lists on several axes pick single points
+        return key, ()
+    return key, tuple(_taken(axes[i], parts[i]) for i in kept)
+
+
+def frame(columns: Mapping[str, Array], axes: Axes) -> Any:
+    """Arrays of one shape as the columns of a pandas table, with a level of index for each axis."""
+    with needs("pandas"):
+        import pandas as pd
+
+    shape = np.shape(next(iter(columns.values()))) or (1,)
+    indexes = [
+        pd.RangeIndex(size)
+        if own is None
+        else own.copy()
+        if hasattr(own, "get_loc")
+        else pd.Index(own)
+        for size, own in zip(shape, (*axes, *[None] * len(shape)), strict=False)
+    ]
+    index = indexes[0]
+    if len(indexes) > 1:
+        places = np.indices(shape).reshape(len(shape), -1)
+        index = pd.MultiIndex.from_arrays(
+            [
+                own.get_level_values(level)[at]
+                for own, at in zip(indexes, places, strict=True)
+                for level in range(own.nlevels)
+            ]
+        )
+    return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)

@@ -1,0 +1,136 @@
+"""Evaluate each factor of a formula on a table's variables, for formulaic to encode.
+
+formulaic could evaluate them too, but it would do integer arithmetic in the column's own width,
+and it confuses the learnt states of names such as `a b` and `a-b`.
+"""
+
+import ast
+import contextlib
+import copy
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from formulaic.materializers import FactorValues
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.layered_mapping import LayeredMapping
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from blm_fn.errors import InputError, warn
+from blm_fn.extra.formula.variables import Variables, as_series, is_mixed
+from blm_fn.inputs import scalars
+from blm_fn.inputs.columns import read_column
+
+_STRING_OR_QUOTED_NAME = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+
+
+class Factor(NamedTuple):
+    """One factor of a formula, as Python code in which every column has a plain name."""
+
+    text: str
+    code: str
+    columns: dict[str, str]  # {name in the code: name in the table}
+    summed: frozenset[str]  # names that are added or subtracted, so that True must count as 1
+
+
+def read_factor(text: str, is_name: bool, available: Iterable[str]) -> Factor:
+    """Find the columns that a factor uses."""
+    quoted: dict[str, str] = {}
+
+    def plain_name(name: str) -> str:
+        alias = "_column_" + name.encode("utf-8", "surrogatepass").hex()
+        quoted[alias] = name
+        return alias
+
+    code = (
+        plain_name(text)
+        if is_name
+        else _STRING_OR_QUOTED_NAME.sub(lambda m: m[1] or f" {plain_name(m[2])} ", text).strip()
+    )
+    names, summed = set(), set()
+    for node in ast.walk(ast.parse(code, mode="eval")):
+        match node:
+            case (
+                ast.Name(id=name) | ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(str(name))])
+            ):
+                names.add(name)
+            case ast.BinOp(op=ast.Add() | ast.Sub(), left=left, right=right):
+                summed |= {side.id for side in (left, right) if isinstance(side, ast.Name)}
+    columns = {name: name for name in available if name in names} | quoted
+    return Factor(text, code, columns, frozenset(summed))
+
+
+def _run(
+    factor: Factor, variables: Variables, context: Mapping[str, Any], state: Any, exact: bool
+) -> Any:
+    data = {}
+    for alias, name in factor.columns.items():
+        if name in variables.columns:
+            column = variables.columns[name]
+            logical = column.values.dtype == bool and alias not in factor.summed
+            data[alias] = as_series(column, variables.index, exact=exact or logical)
+        elif name in context:
+            data[alias] = context[name]
+        else:
+            raise InputError(f"The formula uses {name!r}, which is not a column of table.")
+    scope = LayeredMapping(LayeredMapping(data, name="data"), context, TRANSFORMS)
+    return stateful_eval(factor.code, scope, {}, state, None)
+
+
+def _unwrapped(value: Any) -> Any:
+    return value.__wrapped__ if isinstance(value, FactorValues) else value
+
+
+def _is_labels(value: Any) -> bool:
+    if isinstance(value, FactorValues) and value.__formulaic_metadata__.kind.value != "unknown":
+        return bool(value.__formulaic_metadata__.kind.value == "categorical")
+    return getattr(getattr(value, "dtype", None), "kind", "f") in "OUS"
+
+
+def _evaluated(factor: Factor, variables: Variables, context: Mapping[str, Any], state: Any) -> Any:
+    """Arithmetic is done in float64. Integers stay so as labels, or where a float will not do."""
+    used = (variables.columns.get(name) for name in factor.columns.values())
+    if not any(c is not None and c.kind == "number" and c.values.dtype.kind in "iu" for c in used):
+        return _run(factor, variables, context, state, exact=False)
+    trial = copy.deepcopy(state)
+    with contextlib.suppress(Exception):  # such as a & 1; a real fault comes again below
+        if not _is_labels(value := _run(factor, variables, context, trial, exact=False)):
+            state.update(trial)
+            return value
+    return _run(factor, variables, context, state, exact=True)
+
+
+def evaluate(factor: Factor, variables: Variables, context: Mapping[str, Any], state: Any) -> Any:
+    """A factor's values: float64, labels with no unused level, or a transform's own columns.
+
+    `state` holds what transforms such as center(x) have learnt, and is filled if it is empty.
+    """
+    value = _evaluated(factor, variables, context, state)
+    inner, declared = _unwrapped(value), isinstance(value, FactorValues) and _is_labels(value)
+    if isinstance(inner, dict) or np.ndim(inner) != 1:
+        return value
+    column = read_column(inner, factor.text)
+    if not declared and column.kind in ("date", "duration"):
+        raise InputError(
+            f"The formula takes {factor.text!r} as a number, but it holds {column.kind}s. Turn "
+            f"them into a number of days first, or write C({factor.text}) to give each a level."
+        )
+    if column.gaps.any():
+        raise InputError(
+            f"The formula's {factor.text} is null (NaN or None) at row "
+            f"{np.flatnonzero(variables.kept)[np.argmax(column.gaps)]} of table. Correct that row "
+            "or leave it out."
+        )
+    if not declared and is_mixed(column):
+        text = scalars.listing(dict.fromkeys(v for v in column.values if not scalars.is_real(v)))
+        warn(
+            f"{factor.text!r} mixes numbers with {text}, so each value becomes a category. Make "
+            f"the column numeric, or write C({factor.text}) if that is what you mean."
+        )
+    series = as_series(column, None, exact=declared)
+    if column.kind == "category":
+        series = series.cat.remove_unused_categories()
+    if isinstance(value, FactorValues):
+        return FactorValues(series, metadata=value.__formulaic_metadata__)
+    return series
