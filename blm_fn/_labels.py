@@ -10,6 +10,7 @@ from blm_fn._optional import needs
 from blm_fn._record import Array, Labels, brief
 from blm_fn.errors import InputError
 from blm_fn.inputs.scalars import listing
+from blm_fn.inputs.tables import pandas_index, warn_if_reordered
 
 Axes: TypeAlias = tuple[Labels, ...]
 """The labels of the leading axes. A single value may keep one label, as if it had one axis."""
@@ -75,9 +76,25 @@ def _taken(labels: Labels, part: Any) -> Labels:
     return tuple(labels[i] for i in places) if isinstance(labels, tuple) else labels[places]
 
 
+def in_step(value: Any, axes: Axes, name: str) -> Any:
+    """An argument with one entry for each place along the last of `axes`.
+
+    If both have the same names, it is put in their order. If it has the same row labels in another
+    order, that gets a warning.
+    """
+    labels = axes[-1] if axes else None
+    if isinstance(labels, tuple) and hasattr(value, "keys") and getattr(value, "ndim", 1) == 1:
+        named = len(value) == len(labels) and set(value.keys()) == set(labels)
+        return [value[label] for label in labels] if named else value
+    warn_if_reordered(name, pandas_index(value), labels)
+    return value
+
+
 def select(axes: Axes, shape: tuple[int, ...], key: Any) -> tuple[Any, Axes]:
     """A key as numpy takes it, and the labels of what it selects from an array of this shape."""
     axes = (*axes, *[None] * len(shape))[: len(shape)]
+    if getattr(key, "dtype", None) == np.bool_:
+        key = in_step(key, axes[:1], "The mask")
     try:
         key = _by_place(axes, key, len(shape))
         selected = np.broadcast_to(0, shape)[key]

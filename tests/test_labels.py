@@ -144,3 +144,15 @@ def test_without_pandas_to_frame_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match=r"\.\[pandas\]"):
         blm.describe(FIT).to_frame()
+
+
+def test_labelled_arguments_of_a_law_are_not_taken_in_the_wrong_order():
+    joint, backwards = blm.marginal(FIT, ["a", "b"], joint=True), {"b": 0.3, "a": 0.1}
+    for given in (backwards, pd.Series(backwards)):
+        assert joint.tail(given) == joint.tail([0.1, 0.3])
+        close(blm.marginal(FIT, ["a", "b"]).cdf(given), blm.marginal(FIT)[1:].cdf([0.1, 0.3]))
+    for call in (BY_ROW["loo"].logpdf, BY_ROW["joint"].logpdf, lambda y: BY_ROW["loo"][y > 1]):
+        with pytest.warns(blm.BlmWarning, match="another order"):
+            call(SERIES.sort_values())
+    with pytest.raises(blm.InputError, match="redundant contrast"):
+        blm.marginal(FIT, [{"a": 1}, {"b": 1}, {"a": 1, "b": 1}], joint=True).tail(0)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from blm_fn._labels import in_step
 from blm_fn._record import Array, Labels, Record, frozen, record
 from blm_fn.distributions.pointwise import Size, draw_generator, draw_shape, plain, points
 from blm_fn.distributions.special import student_logpdf
@@ -104,6 +105,9 @@ class MultivariateStudentT(Record):
         lacking = np.copysign(np.inf, dispersion) if self.df > 1 else np.nan
         return np.where(certain | certain[:, None], 0.0, lacking)
 
+    def _in_step(self, x: ArrayLike) -> Any:
+        return in_step(x, (self._labels,), "x")
+
     def _vectors(self, values: Array) -> Array:
         values = np.atleast_1d(values)
         if values.shape[-1] != len(self.loc):
@@ -112,7 +116,13 @@ class MultivariateStudentT(Record):
 
     def _distances(self, offsets: Array) -> Array:
         """The Mahalanobis length of each of some offsets from `loc`, as a vector."""
-        whitened = self._structure.whiten(offsets.reshape(-1, len(self.loc)).T)
+        try:
+            whitened = self._structure.whiten(offsets.reshape(-1, len(self.loc)).T)
+        except InputError as error:
+            raise InputError(
+                "The law is singular, so it has no density: some component is fixed by the others, "
+                "as a redundant contrast is. Leave that one out."
+            ) from error
         return column_norms(whitened) / self._unit
 
     @guarded
@@ -124,7 +134,7 @@ class MultivariateStudentT(Record):
         >>> round(float(MultivariateStudentT([1, 1], [[1, 0], [0, 1]], df=2).tail(0)), 12)
         0.5
         """
-        point, m = arrays.array(x, "x"), len(self.loc)
+        point, m = arrays.array(self._in_step(x), "x"), len(self.loc)
         offsets = (self._vectors(point) if point.ndim else point) - self.loc
         if offsets.size == 0 or self._unit == 0:
             return plain(np.where(offsets.any(axis=-1), 0.0, 1.0))
@@ -137,7 +147,7 @@ class MultivariateStudentT(Record):
     @guarded
     def logpdf(self, x: ArrayLike) -> Array:
         """The joint log density at x, of shape (..., m). A singular law has none."""
-        offsets = self._vectors(arrays.array(x, "x")) - self.loc
+        offsets = self._vectors(arrays.array(self._in_step(x), "x")) - self.loc
         m = len(self.loc)
         if m == 0 or offsets.size == 0:
             return plain(np.zeros(offsets.shape[:-1]))
@@ -155,7 +165,7 @@ class MultivariateStudentT(Record):
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(every component ≤ x), by scipy's quasi-Monte Carlo: good to about 1e-4."""
-        values = self._vectors(points(x, "x"))
+        values = self._vectors(points(self._in_step(x), "x"))
         # Standardised, so that the units of the components do not matter to scipy.
         margins = self._margins()
         scale = np.where(margins.scale > 0, margins.scale, 1)
@@ -170,7 +180,7 @@ class MultivariateStudentT(Record):
 
     def sf(self, x: ArrayLike) -> Array:
         """P(every component > x), computed as `cdf` is."""
-        return self.cdf(2 * self.loc - self._vectors(points(x, "x")))
+        return self.cdf(2 * self.loc - self._vectors(points(self._in_step(x), "x")))
 
     def rvs(self, size: Size = None, random_state: Any = None, *, rng: Any = None) -> Array:
         """Joint draws, of shape size + (m,), from a generator or a seed given as `rng`."""

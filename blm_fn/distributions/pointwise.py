@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._labels import Axes, frame
+from blm_fn._labels import Axes, frame, in_step
 from blm_fn._record import Array, Record
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, scalars
@@ -83,7 +83,7 @@ class Pointwise(Record, ABC):
             return self.std() ** 2
 
     def _argument(self, value: ArrayLike, name: str, *, probability: bool = False) -> Array:
-        values = points(value, name)
+        values = points(in_step(value, self._axes(), name), name)
         try:
             shape = np.broadcast_shapes(values.shape, self._shape())
         except ValueError:

@@ -10,6 +10,7 @@ import numpy as np
 
 import blm_fn as blm
 from blm_fn._optional import needs
+from blm_fn.errors import warn
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.tables import Missing
 
@@ -35,6 +36,7 @@ class _Pieces(NamedTuple):
     blocks: list[Any]
     lengths: list[Any]
     shuffles: set[str]
+    persisted: set[str]  # frames held in memory, whose past can no longer be seen
 
 
 def _pieces(collection: Any, name: str) -> _Pieces:
@@ -58,7 +60,9 @@ def _pieces(collection: Any, name: str) -> _Pieces:
         dask.delayed(len)(block) if math.isnan(length) else length
         for block, length in zip(blocks, lengths, strict=True)
     ]
-    return _Pieces(blocks, counts, set(filter(_SHUFFLE.search, tasks)))
+    steps = collection.expr.walk() if hasattr(collection, "to_dask_array") else ()
+    persisted = {step._name for step in steps if type(step).__name__ == "FromGraph"}
+    return _Pieces(blocks, counts, set(filter(_SHUFFLE.search, tasks)), persisted)
 
 
 def _counted(block: Any, length: int) -> Any:
@@ -98,6 +102,11 @@ def _by_label(X: Any, y: Any) -> Any:
     return y
 
 
+def _has_distinct_labels(X: Any) -> bool:
+    sorted_frame = getattr(X, "known_divisions", False)
+    return sorted_frame and X.map_partitions(lambda part: part.index.is_unique).compute().all()
+
+
 def _shuffled_apart() -> blm.InputError:
     return blm.InputError(
         "X and y went through different shuffles or merges, so their rows may not correspond. "
@@ -111,6 +120,11 @@ def _paired_summaries(X: Any, y: Any, missing: Missing) -> list[Any]:
     apart = design.shuffles != response.shuffles
     if apart and not all(getattr(each, "known_divisions", False) for each in (X, y)):
         raise _shuffled_apart()
+    if design.persisted != response.persisted and not _has_distinct_labels(X):
+        warn(
+            "X and y were persisted apart. If they came from a merge or shuffle, each now has its "
+            "rows in its own order. Persist the whole data frame, and take both from it."
+        )
     lengths = dask.compute(design.lengths, response.lengths)
     starts, edges = (list(itertools.accumulate(own, initial=0)) for own in lengths)
     if starts[-1] != edges[-1]:

@@ -71,6 +71,18 @@ def _declared_step(times: Any) -> Any:
     return times.freq or type(times)(times, freq="infer").freq
 
 
+def _filler(labels: Labels, times: Any) -> str:
+    """The pandas call that gives a series a row for every step."""
+    if hasattr(labels, "to_timestamp"):
+        return f'.reindex(pd.period_range("{labels[0]}", "{labels[-1]}", freq="{labels.freqstr}"))'
+    step = sys.modules["pandas"].tseries.frequencies.to_offset(_step(times))
+    if type(step).__name__ != "DateOffset":
+        return f'.asfreq("{step.freqstr}")'
+    if "days" in step.kwds:
+        return f'.asfreq("{step.days}D")'
+    return f'.asfreq("{step.months}MS")' if step.day == 1 else f".asfreq(pd.DateOffset(months={step.months}))"
+
+
 def warn_if_uneven(labels: Labels, name: str, *, either_way: bool = False) -> None:
     """Warn if rows that are taken as equal steps in time have dates that say otherwise."""
     if (times := _timestamps(labels)) is None or len(times) < 2:
@@ -87,7 +99,7 @@ def warn_if_uneven(labels: Labels, name: str, *, either_way: bool = False) -> No
         fault, remedy = "repeat", "Combine the rows of each date, as with .groupby(level=0).mean()"
     else:
         fault = "are not evenly spaced"
-        remedy = 'Put the absent dates in as gaps with .asfreq, as in .asfreq("D") or .asfreq("B")'
+        remedy = f"Put the absent dates in as gaps with {_filler(labels, times)}"
     before, bad = (str(labels[i]).replace(" 00:00:00", "") for i in (row - 1, row))
     warn(
         f"The dates of {name} {fault}: {bad} follows {before}, but each row is taken as one step "

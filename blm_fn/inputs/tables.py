@@ -61,7 +61,9 @@ def columns_of(table: Any) -> tuple[list[Any], Callable[[int], Any]] | None:
     if isinstance(table, Mapping):
         return list(table), list(table.values()).__getitem__
     if hasattr(table, "column_names"):  # pyarrow
-        return list(table.column_names), table.column
+        names = table.column_names  # less the unnamed index that pandas leaves in them
+        places = [j for j, name in enumerate(names) if not name.startswith("__index_level_")]
+        return [names[j] for j in places], lambda j: table.column(places[j])
     if hasattr(table, "to_series") and hasattr(table, "columns"):  # polars
         return list(table.columns), table.to_series
     if hasattr(table, "iloc") and table.ndim == 2 and not hasattr(table, "__dask_graph__"):

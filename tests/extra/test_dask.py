@@ -145,3 +145,13 @@ def test_parquet_files_with_gaps(frames, tmp_path):
     close(coefficients(lazy[["a", "b"]], lazy.y, missing="drop"), [2, -1])
     with pytest.raises(blm.InputError, match="is missing"):
         coefficients(lazy[["a", "b"]], lazy.y)
+
+
+def test_frames_that_were_persisted_apart_get_a_warning(frames):
+    with dask.config.set({"dataframe.shuffle.method": "disk", "scheduler": "threads"}):
+        m = frames[0].merge(frames[1], on="k")
+        with pytest.warns(blm.BlmWarning, match="persisted apart"):
+            coefficients(m[["a", "b"]].persist(), m.y.persist())
+        whole, ordered = m.persist(), m.set_index("k")
+        close(coefficients(whole[["a", "b"]], whole.y), [2, -1])
+        close(coefficients(ordered[["a", "b"]].persist(), ordered.y.persist()), [2, -1])

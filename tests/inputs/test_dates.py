@@ -118,3 +118,12 @@ def test_zoned_times_are_ticked_in_their_zone():
     ax = plot.band(run(index).one_step, ax=Figure().subplots())
     ax.figure.draw_without_rendering()
     assert "11:00" in [label.get_text() for label in ax.get_xticklabels()]
+
+
+@pytest.mark.parametrize("name", ["D in None", "B in None", "MS in None", "QE in None", "h in None", "mid-month", "months"])
+def test_the_remedy_for_absent_dates_works(name):
+    y = pd.Series(1.0, REGULAR[name]).drop(REGULAR[name][[7, 8]])
+    with pytest.warns(blm.BlmWarning) as caught:
+        dlm.filter(MODEL, PRIOR, y)
+    remedy = str(caught[0].message).partition("gaps with ")[2].partition(";")[0]
+    assert eval(f"y{remedy}", {"y": y, "pd": pd}).index.tolist() == REGULAR[name].tolist()

@@ -243,3 +243,18 @@ print(formula.build("y ~ g + s + I(t.dt.month)", table, missing="drop").X.to_num
 """
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert printed == "[[1.0, 1.0, 0.0, 1.0], [1.0, 0.0, 0.0, 2.0], [1.0, 0.0, 1.0, 4.0]]\n"
+
+
+def test_a_factor_that_pools_the_rows_is_pointed_out():
+    table = {"y": [1, None, 2, 5, 4], "class": [1, 2, 4, 8, 3]}
+    with pytest.warns(blm.BlmWarning, match="rows that were not dropped"):
+        design = formula.build("y ~ I(`class` - `class`.mean())", table, missing="drop")
+    with pytest.warns(blm.BlmWarning, match="these rows alone"):
+        formula.encode(design, table)
+    remembered = "y ~ center(`class`) + bs(`class`, df=4) + poly(`class`, 2) + C(`class` > 3)"
+    assert len(formula.encode(formula.build(remembered, table, missing="drop"), table)) == 5
+
+
+def test_the_index_that_pandas_leaves_in_an_arrow_table_is_no_column():
+    table = pa.Table.from_pandas(pd.DataFrame({"a": [1.0, 2, 4]}, [7, 3, 4]))
+    assert blm.sufficient_statistics(table, [1, 2, 3]).names == ("a",)

@@ -1,6 +1,7 @@
 """A formula's design: building it from a table, and encoding new rows in the same way."""
 
 import copy
+import keyword
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,8 +16,8 @@ from formulaic.errors import DataMismatchWarning, FormulaParsingError
 
 from blm_fn._record import Array, Data, Record, record
 from blm_fn._table import printable
-from blm_fn.errors import BlmError, BlmWarning, InputError
-from blm_fn.extra.formula.factors import Factor, evaluate, read_factor
+from blm_fn.errors import BlmError, BlmWarning, InputError, warn
+from blm_fn.extra.formula.factors import Factor, evaluate, read_factor, uses_other_rows
 from blm_fn.extra.formula.variables import (
     Variables,
     conformed,
@@ -40,6 +41,7 @@ class _Encoding(NamedTuple):
     state: dict[str, Any]  # of the transforms
     spec: Any  # formulaic's, with the levels of each factor
     context: Mapping[str, Any]
+    pooled: tuple[str, ...]  # the factors whose value in a row depends on the other rows
 
 
 @record
@@ -99,6 +101,11 @@ def _parsed(formula: str, available: tuple[str, ...]) -> Any:
     context = {"__formulaic_variables_available__": available}  # what a dot stands for
     try:
         parsed = formulaic.Formula.from_spec(formula, context=context)
+    except SyntaxError:  # formulaic takes the quotes off a keyword, as in C(`class`)
+        spelt = re.sub(f"`({'|'.join(keyword.kwlist)})`", r"Q('\1')", formula)
+        if spelt == formula:
+            raise
+        return _parsed(spelt, available)
     except FormulaParsingError:
         if "|" not in formula:
             raise
@@ -146,6 +153,14 @@ def _floats(matrix: Any) -> Array:
     return tables.design(pd.DataFrame(matrix), None, None, "The formula's result").values.copy()
 
 
+def _warn_of_pooling(factors: tuple[str, ...], rows: str) -> None:
+    warn(
+        f"The formula's {scalars.listing(factors)} depends on the other rows of the table, and is "
+        f"computed from {rows}. Use center(x) or scale(x), which remember what build saw, or add "
+        "it to the table as a column."
+    )
+
+
 def build(
     formula: str,
     table: Data,
@@ -173,6 +188,13 @@ def build(
             raise InputError("table has no complete row in the columns that the formula uses.")
         values = {each.text: evaluate(each, variables, extras, state) for each in left + right}
         y, X = (_matrix(_new_spec(side), values, variables) for side in (parsed.lhs, parsed.rhs))
+        pooled = tuple(
+            each.text
+            for each in right
+            if uses_other_rows(each, values[each.text], variables, extras, state)
+        )
+    if pooled and not variables.kept.all():
+        _warn_of_pooling(pooled, "the rows that were not dropped")
     if y.shape[1] != 1 or y.model_spec.factor_contrasts:
         raise InputError(
             f"The response must be one numeric column; got {scalars.listing(y.columns)}."
@@ -184,7 +206,7 @@ def build(
         if columns and str(term) != "1"
     )
     specimens = {name: specimen(variables.columns[name]) for name in _used(right, available)}
-    encoding = _Encoding(right, specimens, state, X.model_spec, extras)
+    encoding = _Encoding(right, specimens, state, X.model_spec, extras, pooled)
     return Design(formula, names, _floats(y)[:, 0], _floats(X), terms, variables.index, encoding)
 
 
@@ -206,7 +228,9 @@ def encode(design: Design, table: Data, *, missing: Missing = "raise") -> Any:
     [[1.0, 1.0]]
     """
     scalars.instance(design, Design, "design", "the result of formula.build")
-    factors, specimens, state, spec, context = design._encoding
+    factors, specimens, state, spec, context, pooled = design._encoding
+    if pooled:
+        _warn_of_pooling(pooled, "these rows alone")
     with _reported(design.formula):
         names_of(table)
         variables = conformed(read_variables(table, tuple(specimens), missing), specimens)

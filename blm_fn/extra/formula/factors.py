@@ -7,7 +7,9 @@ and it confuses the learnt states of names such as `a b` and `a-b`.
 import ast
 import contextlib
 import copy
+import math
 import re
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -22,7 +24,9 @@ from blm_fn.extra.formula.variables import Variables, as_series, is_mixed
 from blm_fn.inputs import scalars
 from blm_fn.inputs.columns import read_column
 
-_STRING_OR_QUOTED_NAME = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+_QUOTING = re.compile(rf"`(?P<ticked>[^`]*)`|(?<![\w.])Q\((?P<called>{_STRING})\)|{_STRING}")
+"""A name in backticks or in Q("..."); or else a string, inside which neither counts."""
 
 
 class Factor(NamedTuple):
@@ -43,17 +47,15 @@ def read_factor(text: str, is_name: bool, available: Iterable[str]) -> Factor:
         quoted[alias] = name
         return alias
 
-    code = (
-        plain_name(text)
-        if is_name
-        else _STRING_OR_QUOTED_NAME.sub(lambda m: m[1] or f" {plain_name(m[2])} ", text).strip()
-    )
+    def replaced(match: re.Match[str]) -> str:
+        name = ast.literal_eval(match["called"]) if match["called"] else match["ticked"]
+        return match[0] if name is None else f" {plain_name(name)} "
+
+    code = plain_name(text) if is_name else _QUOTING.sub(replaced, text).strip()
     names, summed = set(), set()
     for node in ast.walk(ast.parse(code, mode="eval")):
         match node:
-            case (
-                ast.Name(id=name) | ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(str(name))])
-            ):
+            case ast.Name(id=name):
                 names.add(name)
             case ast.BinOp(op=ast.Add() | ast.Sub(), left=left, right=right):
                 summed |= {side.id for side in (left, right) if isinstance(side, ast.Name)}
@@ -119,8 +121,8 @@ def evaluate(factor: Factor, variables: Variables, context: Mapping[str, Any], s
     if column.gaps.any():
         raise InputError(
             f"The formula's {factor.text} is null (NaN or None) at row "
-            f"{np.flatnonzero(variables.kept)[np.argmax(column.gaps)]} of table. Correct that row "
-            "or leave it out."
+            f"{np.flatnonzero(variables.kept)[np.argmax(column.gaps)]} of table. Correct that row, "
+            "or add the result to table as a column, whose gaps can be dropped."
         )
     if not declared and is_mixed(column):
         text = scalars.listing(dict.fromkeys(v for v in column.values if not scalars.is_real(v)))
@@ -134,3 +136,32 @@ def evaluate(factor: Factor, variables: Variables, context: Mapping[str, Any], s
     if isinstance(value, FactorValues):
         return FactorValues(series, metadata=value.__formulaic_metadata__)
     return series
+
+
+def _last_row(value: Any) -> list[Any]:
+    inner = _unwrapped(value)
+    parts = inner.values() if isinstance(inner, dict) else [inner]
+    return [entry for part in parts for entry in np.atleast_1d(np.asarray(part)[-1]).tolist()]
+
+
+def uses_other_rows(
+    factor: Factor, whole: Any, variables: Variables, context: Mapping[str, Any], state: Any
+) -> bool:
+    """Whether the last row, taken alone, gets other values than it got in the `whole` table.
+
+    So it does under x − x.mean() or a running sum, and not under center(x), which remembers.
+    """
+    if factor.code in factor.columns or not set(factor.columns.values()) & set(variables.columns):
+        return False
+    columns = {name: column.rows([-1]) for name, column in variables.columns.items()}
+    last = Variables(columns, variables.index[-1:], variables.kept)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            alone = _last_row(_evaluated(factor, last, context, copy.deepcopy(state)))
+        pairs = list(zip(alone, _last_row(whole), strict=True))
+    except Exception:  # the formula's own code may not take a single row; that proves nothing
+        return False
+    return not all(
+        math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-12) if isinstance(a, float) else a == b
+        for a, b in pairs
+    )
