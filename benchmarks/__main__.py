@@ -7,7 +7,7 @@ import logging
 import subprocess
 import sys
 
-GROUPS = ("regression", "kriging", "dynamic", "selection", "ecosystem")
+GROUPS = ("regression", "kriging", "dynamic", "selection", "ecosystem", "competition")
 
 
 @contextlib.contextmanager

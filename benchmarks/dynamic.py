@@ -1,8 +1,10 @@
 import sys
+from functools import partial
 from unittest import mock
 
 import numpy as np
 import pydlm
+from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import blm_fn as blm
@@ -29,16 +31,39 @@ def state_space(model, y):
     return ssm
 
 
+def peer_filter(ssm):
+    """The compiled filter alone, storing only the filtered states and their covariances."""
+    unwanted = (
+        kalman_filter.MEMORY_NO_PREDICTED
+        | kalman_filter.MEMORY_NO_GAIN
+        | kalman_filter.MEMORY_NO_SMOOTHING
+        | kalman_filter.MEMORY_NO_STD_FORECAST
+        | kalman_filter.MEMORY_NO_LIKELIHOOD
+    )
+    result = ssm._filter(conserve_memory=unwanted)
+    return np.asarray(result.filtered_state), np.asarray(result.filtered_state_cov)
+
+
+def peer_smoother(ssm):
+    """The compiled passes alone, without disturbances, autocovariances or copies of results."""
+    ssm._filter()
+    wanted = kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
+    result = ssm._smooth(smoother_output=wanted)
+    return np.asarray(result.smoothed_state), np.asarray(result.smoothed_state_cov)
+
+
 def against_statsmodels(label, model, y, targets):
-    prior, ssm = blm.NormalPrior(np.zeros(len(model.F)), 0.01, 1), state_space(model, y)
+    prior = blm.NormalPrior(np.zeros(len(model.F)), 0.01, 1)
     dlm.smooth(dlm.filter(model, prior, y[:3]))  # compile, or load from the cache
-    for verb, work, target in [
-        ("filter", lambda: dlm.filter(model, prior, y).states, targets[0]),
-        ("smooth", lambda: dlm.smooth(dlm.filter(model, prior, y)).states, targets[1]),
+    for verb, work, peer, target in [
+        ("filter", lambda: dlm.filter(model, prior, y), peer_filter, targets[0]),
+        ("smooth", lambda: dlm.smooth(dlm.filter(model, prior, y)), peer_smoother, targets[1]),
     ]:
-        (ours, law), (theirs, peer) = race(work, getattr(ssm, verb), 3)
-        agree(law.loc, getattr(peer, f"{verb}ed_state").T)
-        agree(law.var(), np.diagonal(getattr(peer, f"{verb}ed_state_cov")), 1e-6)
+        (ours, run), (theirs, (means, covariances)) = race(
+            work, partial(peer, state_space(model, y))
+        )
+        agree(run.states.loc, means.T)
+        agree(run.states.var(), np.diagonal(covariances), 1e-6)
         yield ratio(f"{verb}, {label}, a step", ours / STEPS, "statsmodels", theirs / STEPS, target)
 
 
@@ -56,6 +81,8 @@ def against_pydlm():
         component.transition, component.evaluation = np.array(model.G), np.array(model.F[None])
         fitted = pydlm.dlm(y.tolist()) + component
         fitted.setLoggingLevel("CRITICAL")
+        fitted.stableMode(False)
+        fitted.evolveMode("dependent")  # one discount for all the states
         fitted.fitForwardFilter()
         return fitted
 
@@ -68,5 +95,5 @@ def against_pydlm():
 def rows():
     yield from against_statsmodels("p = 2", TREND, series(), (0.5, 1))
     yield from against_statsmodels("p = 13", SEASONAL, series(), (1, 1))
-    yield from against_statsmodels("p = 13, 5% missing", SEASONAL, series(gaps=True), (None, None))
+    yield from against_statsmodels("p = 13, 5% missing", SEASONAL, series(gaps=True), (None, 1))
     yield from against_pydlm()

@@ -67,3 +67,11 @@ def memory(work, megabytes, target):
 
 def skipped(work, reason):
     return f"| {work} | | {reason} | | | | skipped |"
+
+
+def figure(work, value, least=None, most=None):
+    """A row for a number that is not a time, with the range that it should be in."""
+    if least is None:
+        return f"| {work} | {value:.4g} | | | | {_verdict(value, most)}"
+    verdict = "met" if least <= value <= most else "MISSED"
+    return f"| {work} | {value:.4g} | | | | {least:g} to {most:g} | {verdict} |"

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 from pykrige.uk import UniversalKriging
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
@@ -19,7 +21,10 @@ def field(n, m):
 def prediction():
     sites, y, targets = field(3000, 10_000)
     prior = gp.Prior(gp.Matern(1.0), 0.1, ZERO_MEAN)
-    model = GaussianProcessRegressor(kernels.Matern(1.0), alpha=0.1, optimizer=None)
+    model = GaussianProcessRegressor(
+        kernels.Matern(1.0), alpha=0.1, optimizer=None, copy_X_train=False
+    )
+    model.log_marginal_likelihood = lambda *_, **__: 0.0  # or `fit` factorises a second time
     (ours, law), (theirs, peer) = race(
         lambda: gp.latent(gp.update(prior, sites, y), targets),
         lambda: model.fit(sites, y).predict(targets, return_std=True),
@@ -40,11 +45,13 @@ def universal():
         )
         return model.execute("points", *targets.T)
 
-    (ours, law), (theirs, expected) = race(
-        lambda: gp.predictive(gp.update(prior, sites, y, X), targets, new), peer
-    )
+    # Its constructor would also cross-validate, which is nine tenths of its time.
+    with mock.patch("pykrige.uk._find_statistics", return_value=np.ones((3, 3))):
+        (ours, law), (theirs, expected) = race(
+            lambda: gp.predictive(gp.update(prior, sites, y, X), targets, new), peer
+        )
     agree([law.loc, law.var()], expected)
-    return ratio("universal kriging, n = 500, 2000 targets", ours, "PyKrige", theirs, 0.05)
+    return ratio("universal kriging, n = 500, 2000 targets", ours, "PyKrige", theirs)
 
 
 def tuning():

@@ -37,7 +37,9 @@ def batches():
     X[:, 1:] -= 100
     X[:, 2] = X[:, 1] + 1e-7 * X[:, 2]
     y = X @ theta + errors
-    (ours, mean), (theirs, peer) = race(fit(X, y), lambda: sm.OLS(y, X).fit().params, 3)
+    (ours, mean), (theirs, peer) = race(
+        fit(X, y), lambda: sm.OLS(y, X, hasconst=True).fit().params, 3
+    )
     agree(mean, peer, 1e-5)
     yield ratio("the same, ill conditioned", ours, "statsmodels OLS", theirs, 0.5)
     yield memory("memory beyond the inputs", peak_megabytes(fit(X, y)), 64)
@@ -73,7 +75,8 @@ def correlated():
     X, theta, errors = data(1500, 10)
     y, S = X @ theta + errors, toeplitz(0.9 ** np.arange(1500))
     (ours, mean), (theirs, peer) = race(
-        lambda: fit(X, y, blm.noise.Dense(S))(), lambda: sm.GLS(y, X, sigma=S).fit().params
+        lambda: fit(X, y, blm.noise.Dense(S))(),
+        lambda: sm.GLS(y, X, sigma=S, hasconst=True).fit().params,
     )
     agree(mean, peer)
     agree(fit(X, y, blm.noise.AR1(0.9))(), peer)

@@ -7,6 +7,8 @@ import numpy as np
 from benchmarks.harness import agree, memory, peak_megabytes, race, ratio, skipped, timed
 from blm_fn import selection
 
+LEAN = "nmodel=100, g.stats=FALSE, user.int=FALSE"  # as many models kept as we keep
+
 
 def bms(setup, call, given=""):
     """The seconds that a call of `bms` takes in R, and its inclusion probabilities."""
@@ -46,7 +48,7 @@ def rows():
         return
 
     np.savetxt(table := io.StringIO(), np.c_[y, X[:, :20]])
-    call = 'bms(d, mcmc="enumerate", g="UIP", mprior="uniform", user.int=FALSE)'
+    call = f'bms(d, mcmc="enumerate", g="UIP", mprior="uniform", {LEAN})'
     theirs, inclusion = bms('d <- read.table(file("stdin"))', call, table.getvalue())
     agree(result.inclusion, inclusion)
     yield ratio("2²⁰ models with moments, each", ours / 2**25, "BMS", theirs / 2**20, 1 / 30)
@@ -58,7 +60,7 @@ def rows():
     )
     options = {"prior": selection.GPrior(41**2), "draws": 150_000, "rng": 0, "chains": 64}
     ours, result = timed(lambda: selection.sample_models(growth[:, 1:], growth[:, 0], **options))
-    call = 'bms(datafls, burn=1e5, iter=2e6, g="BRIC", mprior="uniform", mcmc="bd", user.int=FALSE)'
+    call = f'bms(datafls, burn=1e5, iter=2e6, g="BRIC", mprior="uniform", mcmc="bd", {LEAN})'
     theirs, inclusion = bms("data(datafls)", call)
     # BMS seeds itself from the clock, and its own error is of the same size as ours.
     agree(result.inclusion, inclusion, 0.05)

@@ -74,6 +74,10 @@ class Record:
         self.__setstate__(fields)
         return self
 
+    def _replaced(self, **fields: Any) -> Self:
+        """The same record with some fields changed, on the terms of `_trusted`."""
+        return self._trusted(**self.__getstate__() | fields)
+
     def _fields(self) -> tuple["attrs.Attribute[Any]", ...]:
         return tuple(attrs.fields(cast(Any, type(self))))
 

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blm_fn._record import Array, Indices, Labels, Mask, Record, record
-from blm_fn.errors import InputError, guarded
+from blm_fn.errors import InputError, guarded, warn
 from blm_fn.inputs import arrays, dates, scalars, tables
 from blm_fn.inputs.columns import group_codes
 from blm_fn.linalg import low_rank_parts
 from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Woodbury
 from blm_fn.linalg.grouped import Chain, Clusters
-from blm_fn.linalg.triangular import semidefinite_root
+from blm_fn.linalg.triangular import row_squares, semidefinite_root
 
 __all__ = ["AR1", "Dense", "Exchangeable", "LowRank", "Noise", "Weights"]
 
@@ -40,6 +40,10 @@ class Noise(Record, ABC):
     def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
         """The operator for those of the n rows that are kept."""
 
+    def _is_weighted(self) -> bool:
+        """Whether Σ has a diagonal other than 1."""
+        return False
+
     def _is_one_series(self) -> bool:
         """Whether each row is taken as the step in time after the row before."""
         return False
@@ -53,6 +57,25 @@ def _checked(noise: object, n: int, seen: int) -> Noise:
         parts = f" ({seen} given, followed by {n - seen} new)" if seen else ""
         raise InputError(f"noise describes {noise._size()} rows, but there are {n}{parts}.")
     return noise
+
+
+def is_weighted(noise: Noise | None) -> bool:
+    """Whether a checked `noise` gives some row a variance other than 1/λ."""
+    return noise is not None and noise._is_weighted()
+
+
+def differs_from_one(variances: Array) -> bool:
+    """Whether some variance is not 1, beyond the rounding of a computed correlation matrix."""
+    return bool((np.abs(variances - 1) > 1e-6).any())
+
+
+def warn_of_unit_variance() -> None:
+    """The warning for a prediction with no `noise` from a fit that had weights."""
+    warn(
+        "The fit had a Σ whose diagonal is not 1, but with no noise= each new row is given a "
+        "variance of 1 in those units. Pass the new rows' own, such as noise=Weights(w); "
+        "Weights of 1 say that this is what you mean."
+    )
 
 
 def weighted_rows(noise: Noise | None, n: int, seen: int = 0) -> Mask | None:
@@ -101,6 +124,9 @@ class Weights(Noise):
     def _size(self) -> int:
         return len(self.w)
 
+    def _is_weighted(self) -> bool:
+        return differs_from_one(self.w[self.w > 0])
+
     def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
         if not (weights := self.w[keep]).all():
             raise InputError(
@@ -137,6 +163,9 @@ class Dense(Noise):
 
     def _size(self) -> int:
         return len(self.covariance)
+
+    def _is_weighted(self) -> bool:
+        return differs_from_one(self.covariance.diagonal())
 
     def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
         if isinstance(keep, slice):
@@ -232,6 +261,9 @@ class LowRank(Noise):
 
     def _size(self) -> int:
         return len(self.diagonal)
+
+    def _is_weighted(self) -> bool:
+        return differs_from_one(self.diagonal + row_squares(self.factors))
 
     def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
         variances = self.diagonal[keep]

@@ -16,6 +16,8 @@ from blm_fn.selection.result import Model
 from tests import public
 
 RECORDED = Path(__file__).with_name("api.txt").read_text().splitlines()
+# None still means 1e-6, and lets a value that was asked for be told from the default.
+DEFAULTS_NOW_NONE = {"extra.sklearn.BayesianLinearRegression"}
 RETURNED = {
     f"(returned) {kind.__name__}": kind
     for kind in (Table, Decomposition, Sample, Scaled, Sum, Model)
@@ -56,6 +58,8 @@ def test_every_recorded_call_still_works():
     today = {name: rest for name, *rest in map(parameters, listing())}
     for name, positional, keywords in map(parameters, RECORDED):
         now_positional, now_keywords = today[name]
+        if name in DEFAULTS_NOW_NONE:
+            positional = [(key, "None" if value == "1e-06" else value) for key, value in positional]
         assert now_positional[: len(positional)] == positional, name
         assert keywords.items() <= now_keywords.items(), name
         added = dict(now_positional[len(positional) :]) | now_keywords

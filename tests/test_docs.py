@@ -51,3 +51,11 @@ def test_every_example_runs_and_draws(tmp_path):
 def test_one_example_by_name():
     assert examples("stackloss").stdout.count("== ") == 1
     assert "choose from" in examples("absent").stderr
+
+
+def test_the_examples_stop_quietly_when_nobody_reads():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-u", "-m", "blm_fn.examples"], **pipes) as process:
+        process.stdout.readline()
+        process.stdout.close()
+        assert process.stderr.read() == b""

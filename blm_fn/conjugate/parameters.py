@@ -147,11 +147,14 @@ def describe(belief: Belief, level: float = 0.95) -> Table:
     level = scalars.number(level, "level", above=0, below=1)
     state, law = state_of(belief), marginal(belief)
     unit, df = solve(state).noise_law()
+    source = "process" if state.ledger.notes.process else "noise"
     noise = (
-        f"known noise sd = {unit:.6g}"
+        f"known {source} sd = {unit:.6g}"
         if math.isinf(df)
-        else f"df = {df:g}; noise scale = {unit:.6g}"
+        else f"df = {df:g}; {source} scale = {unit:.6g}"
     )
+    if state.ledger.notes.process:
+        noise += " (the kernel and nugget multiply its square)"
     return Table(
         state.names or tuple(f"x{j}" for j in range(state.p)),
         ("mean", "scale", "std", "lower", "upper"),

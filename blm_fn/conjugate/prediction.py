@@ -17,7 +17,7 @@ from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import compensated
 from blm_fn.linalg.covariance import Rooted, Woodbury
 from blm_fn.linalg.triangular import column_norms, row_squares
-from blm_fn.noise import Noise
+from blm_fn.noise import Noise, warn_of_unit_variance
 
 _BLOCK_ENTRIES = 2**16
 
@@ -107,6 +107,8 @@ def predictive(
     targets = read_targets(
         X, state.p, state.names, noise, given=given, absorbed=state.n, missing=missing
     )
+    if noise is None and state.ledger.notes.weighted:
+        warn_of_unit_variance()
     return observation_law(solve(state), targets, scalars.flag(joint, "joint"))
 
 

@@ -9,7 +9,7 @@ from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, tables
 from blm_fn.inputs.tables import Labelled
 from blm_fn.linalg.covariance import Covariance, Diagonal
-from blm_fn.noise import Noise, covariance_of, warn_if_mispaired, weighted_rows
+from blm_fn.noise import Noise, covariance_of, is_weighted, warn_if_mispaired, weighted_rows
 
 Given: TypeAlias = tuple[Data, Data]
 
@@ -22,11 +22,20 @@ class Rows(NamedTuple):
     covariance: Covariance
     names: Names
     labels: Labels = None
+    weighted: bool = False  # whether Σ, before any conditioning, has a diagonal other than 1
+    unconditioned: tuple[Array, Array] | None = None  # X and y before `given` changed them
 
     @property
     def independent(self) -> bool:
         """Whether Σ is the identity."""
         return isinstance(self.covariance, Diagonal) and self.covariance.variances is None
+
+    def excess(self, whitened: Array) -> Array:
+        """X′y of the rows as they came, less their given X′Σ⁻¹y. See `notes.Flatness`."""
+        X, y = self.unconditioned or (self.X, self.y)
+        with np.errstate(all="ignore"):
+            excess: Array = np.einsum("ij,i->j", X, y) - whitened
+        return np.where(np.isfinite(excess), excess, 0.0)
 
     def require_finite(self) -> None:
         """The check of X that `read_rows` leaves out when it is told to defer."""
@@ -126,15 +135,19 @@ def read_rows(
         before = len(seen["given y"].values)
         weighted = weighted_rows(noise, before + n, before)
         keep = tables.complete_rows(pair, drop, None if weighted is None else weighted[before:])
+        plain = matrix[keep], values[keep]
         matrix, shift, covariance, _ = _conditioned(matrix, keep, seen, absorbed, noise, drop)
-        return Rows(
-            matrix, values[keep] - shift, covariance, names, tables.kept_labels(labels, keep)
-        )
+        labels = tables.kept_labels(labels, keep)
+        return Rows(matrix, plain[1] - shift, covariance, names, labels, is_weighted(noise), plain)
     warn_if_mispaired(noise, labels)
-    weighted = weighted_rows(noise, n)
+    weighted, kept = weighted_rows(noise, n), None
     if defer and not drop and weighted is None:
         arrays.require_finite(values, "y", remedy=tables.DROP_REMEDY)
     elif not (keep := tables.complete_rows(pair, drop, weighted)).all():
-        covariance = covariance_of(noise, n, keep)
-        return Rows(matrix[keep], values[keep], covariance, names, tables.kept_labels(labels, keep))
-    return Rows(matrix, values, covariance_of(noise, n), names, labels)
+        matrix, values, labels, kept = (
+            matrix[keep],
+            values[keep],
+            tables.kept_labels(labels, keep),
+            keep,
+        )
+    return Rows(matrix, values, covariance_of(noise, n, kept), names, labels, is_weighted(noise))

@@ -1,17 +1,19 @@
 """The evidence of a model, and the probabilities of rival models."""
 
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
 from scipy import special
 
-from blm_fn._record import Data
+from blm_fn._record import Data, brief
 from blm_fn.conjugate.beliefs import Belief, state_of
+from blm_fn.conjugate.notes import share_flatness
 from blm_fn.conjugate.rows import read_rows
-from blm_fn.conjugate.state import State, log_evidence, solve, start
+from blm_fn.conjugate.state import State, log_evidence, restart, solve
 from blm_fn.conjugate.updating import absorb_rows
-from blm_fn.errors import ImproperError, InputError, guarded
+from blm_fn.errors import ImproperError, InputError, guarded, warn
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
@@ -55,11 +57,27 @@ def evidence(
         raise InputError("evidence takes X and y together, and noise only with them.")
     if X is not None:
         rows = read_rows(X, y, state.p, state.names, noise, missing=missing, defer=True)
-        known = state.ledger.noise_precision
-        state = start(state.factor, state.names, state.alpha, state.ledger.beta, known)
+        state = restart(state)
         if len(rows.y):
             state = absorb_rows(state, rows)
     return _score(state, allow_improper)
+
+
+def _warn_unless_comparable(states: Mapping[_Label, State]) -> None:
+    """An improper prior's missing constant cancels only among priors that share it."""
+    known = [  # a file of format 1 does not say how its prior was improper
+        (label, state.ledger.notes.flatness, state.factor)
+        for label, state in states.items()
+        if state.ledger.notes.flatness is not None or not state.ledger.improper
+    ]
+    for first, (label, flatness, factor) in itertools.pairwise(known):
+        if not share_flatness(*first[1:], flatness, factor):
+            warn(
+                f"The priors of {brief(first[0])} and {brief(label)} are not flat in the same "
+                "directions, so these probabilities change with the units of y and X. To compare "
+                "columns, give those that differ a proper prior, or use selection.enumerate_models."
+            )
+            return
 
 
 @guarded
@@ -72,7 +90,8 @@ def compare(
     """Each model's posterior probability, ∝ its prior probability times its evidence.
 
     All must have been fitted to the same y. `prior_probabilities`, by label or in order, are
-    equal by default and need not sum to 1.
+    equal by default and need not sum to 1. With `allow_improper`, priors that are flat in different
+    directions give a `BlmWarning`.
 
     >>> import blm_fn as blm
     >>> fits = {m: blm.update(blm.NormalPrior(m, 1, 1), 1, 0.0) for m in (0, 2)}
@@ -99,6 +118,7 @@ def compare(
     if len(weights) != len(states) or not weights.any():
         raise InputError(f"prior_probabilities must be {len(states)} numbers, not all of them 0.")
     scores = np.array([_score(state, allow_improper) for state in states.values()])
+    _warn_unless_comparable(states)
     with np.errstate(divide="ignore"):
         chances = special.softmax(scores + np.log(weights))
     return dict(zip(states, chances.tolist(), strict=True))

@@ -8,6 +8,7 @@ from scipy.linalg.blas import dtrsv
 
 from blm_fn._record import Array, Indices, Names
 from blm_fn.conjugate.factor import Deficiency, Factor, assemble, deficiency, plainly_regular
+from blm_fn.conjugate.notes import Flatness, Notes
 from blm_fn.conjugate.refine import Minimum
 from blm_fn.distributions.special import LOG_2PI, log_gamma_ratio
 from blm_fn.errors import BlmError, ImproperError, NumericalError
@@ -28,6 +29,7 @@ class Ledger(NamedTuple):
     flat: int  # how many directions of θ were undetermined
     offset: float | None  # the log evidence then, + ½log|A| then, − ½log|Σ| since; None if lost
     improper: bool  # whether the evidence lacks an improper prior's constant
+    notes: Notes = Notes()
 
 
 class State(NamedTuple):
@@ -110,9 +112,18 @@ class Solution(NamedTuple):
             )
 
 
+def _is_flat(state: State) -> bool:
+    """Whether what a state leaves undetermined is flat in the prior, not lost to rounding."""
+    flat, flatness = state.ledger.flat, state.ledger.notes.flatness
+    if not flat or flatness is None or len(flatness.columns) != flat:
+        return flat > 0
+    own = triangular.triangularize(state.factor.R[:, list(flatness.columns)])
+    return deficiency(own, state.n) is not None
+
+
 def _undetermined(state: State, columns: Indices) -> BlmError:
     subject = f"column{'s' * (len(columns) > 1)} {state.labels(columns)}"
-    if state.ledger.flat:
+    if _is_flat(state):
         return ImproperError(
             f"The prior is flat there and the {state.n} rows so far do not determine {subject}. "
             "Add rows, drop a column that is collinear with the others, or use a proper prior."
@@ -153,17 +164,21 @@ class History(NamedTuple):
     n: int = 0
     evidence: float | None = 0.0
     improper: bool = False
+    determined: bool = False  # if so, a direction that now looks flat was lost to rounding
+    notes: Notes | None = None  # None for a prior
 
 
 def history(solution: Solution) -> History:
     """The past of a belief that is about to be discounted."""
     state = solution.state
+    determined = solution.deficiency is None or not state.ledger.flat
     if state.n == 0:
-        return History()
+        return History(determined=determined)
+    past = History(state.n, None, True, determined, state.ledger.notes.after_mixing())
     try:
-        return History(state.n, log_evidence(solution), state.ledger.improper)
+        return past._replace(evidence=log_evidence(solution), improper=state.ledger.improper)
     except BlmError:
-        return History(state.n, None, True)
+        return past
 
 
 def start(
@@ -179,17 +194,46 @@ def start(
     blank = Ledger(n, alpha, beta, noise_precision, 0, 0.0, False)
     solution = solve(State(factor, n, names, blank))
     R, z, flat = factor.R, factor.z, 0
-    if (gap := solution.deficiency) is None:
+    if (gap := solution.deficiency) is None or past.determined:
         volume = triangular.log_det(R) / 2
     else:  # the density is taken to be 1 along each flat direction
         z, flat = gap.range @ (gap.range.T @ z), gap.null.shape[1]
         kept = triangular.triangularize((gap.range.T @ R).T)
         volume = (triangular.log_det(kept) + flat * (LOG_2PI - math.log(noise_precision or 1))) / 2
-    beta = 0.0 if noise_precision else solution.beta
+    rho = factor.rho if past.determined else solution.minimum.rho
+    beta = 0.0 if noise_precision else beta + rho**2 / 2
     improper = past.improper or flat > 0 or not (noise_precision or (alpha > 0 and beta > 0))
     offset = None if past.evidence is None else past.evidence + volume
-    ledger = Ledger(n, alpha, beta, noise_precision, flat, offset, improper)
+    if (notes := past.notes) is None:
+        columns = tuple(np.flatnonzero(~R.any(axis=0)).tolist()) if flat else ()
+        free_scale = None if noise_precision or beta > 0 else alpha
+        flatness = Flatness(flat, free_scale, columns, np.zeros(len(columns)))
+        notes = Notes(flatness=flatness if improper else None)
+    ledger = Ledger(n, alpha, beta, noise_precision, flat, offset, improper, notes)
     return State(assemble(R, factor.origin, z), n, names, ledger)
+
+
+def restart(state: State) -> State:
+    """The same belief as a prior, whose evidence will be that of later rows alone."""
+    ledger, past = state.ledger, History(determined=not state.ledger.flat)
+    return start(state.factor, state.names, state.alpha, ledger.beta, ledger.noise_precision, past)
+
+
+def with_noise_prior(state: State, alpha: float, beta: float) -> State:
+    """The state that the same rows would have given under another Gamma prior on λ."""
+    ledger, flatness = state.ledger, state.ledger.notes.flatness
+    flatness = flatness or Flatness(0, None, (), np.zeros(0))
+    flatness = flatness._replace(alpha=None if beta else alpha)
+    improper = ledger.flat > 0 or beta == 0
+    notes = ledger.notes._replace(flatness=flatness if improper else None)
+    return state._replace(
+        ledger=ledger._replace(alpha=alpha, beta=beta, improper=improper, notes=notes)
+    )
+
+
+def with_notes(state: State, notes: Notes) -> State:
+    """The state with other notes."""
+    return state._replace(ledger=state.ledger._replace(notes=notes))
 
 
 def with_log_det(ledger: Ledger, log_det: float) -> Ledger:
@@ -202,12 +246,12 @@ def with_log_det(ledger: Ledger, log_det: float) -> Ledger:
 def log_evidence(solution: Solution) -> float:
     """log f(y) = ½log(|A||A₀|/|Aₙ|) − (n/2)log 2π + log(β₀^α₀ Γ(αₙ) / (βₙ^αₙ Γ(α₀)))."""
     state, ledger = solution.state, solution.state.ledger
+    solution.require_determined()
     if ledger.offset is None:
         raise ImproperError(
             "The evidence is undefined: the belief was still improper when it was discounted. "
             "Start from a proper prior, or score new rows with evidence(belief, X, y)."
         )
-    solution.require_determined()
     solution.require_noisy()
     half_n, half_ss = (state.n - ledger.n) / 2, solution.minimum.rho**2 / 2
     if ledger.noise_precision is not None:

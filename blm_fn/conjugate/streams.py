@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from scipy.linalg import blas
 
-from blm_fn._record import EPS, Data, Names, Record, record
+from blm_fn._record import EPS, Array, Data, Names, Record, record
 from blm_fn.conjugate.beliefs import Belief, posterior_of, state_of
 from blm_fn.conjugate.factor import (
     Factor,
@@ -19,10 +19,11 @@ from blm_fn.conjugate.factor import (
     reordered,
     weighted,
 )
+from blm_fn.conjugate.notes import whitened_products
 from blm_fn.conjugate.rows import read_rows
 from blm_fn.conjugate.state import State, history, solve, start, with_log_det
 from blm_fn.conjugate.summary import summarize
-from blm_fn.conjugate.updating import whitened_about
+from blm_fn.conjugate.updating import noted, whitened_about
 from blm_fn.errors import InputError, NumericalError, guarded
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.tables import Missing
@@ -45,19 +46,21 @@ class SufficientStatistics(Record):
         )
     )
     _log_det: float
+    _weighted: bool
+    _excess: Array  # X′y less X′Σ⁻¹y, for the notes of a belief
 
     def _shown(self) -> dict[str, object]:
         return {"n": self.n, "p": len(self._factor.origin), "names": self.names}
 
 
-def _aligned(factor: Factor, found: Names, p: int, names: Names, name: str) -> Factor:
-    """A factor with its columns in the order of `names`, where both sides have names."""
+def _matched(factor: Factor, found: Names, p: int, names: Names, name: str) -> list[int]:
+    """A factor's columns in the order of `names`, where both sides have names."""
     columns = tables.match(found, names, name) if found and names else list(range(p))
     if len(factor.origin) != p:
         raise InputError(
             f"{name} must have {p} columns, as the other has; got {len(factor.origin)}."
         )
-    return reordered(factor, columns)
+    return columns
 
 
 def _statistics(value: object) -> SufficientStatistics:
@@ -79,15 +82,22 @@ def sufficient_statistics(
     """
     rows = read_rows(X, y, None, None, noise, missing=missing, defer=True)
     n, p = rows.X.shape
-    if n == 0:
-        return SufficientStatistics(0, rows.names, assemble(np.zeros((p, p)), np.zeros(p)), 0.0)
-    return SufficientStatistics(n, rows.names, summarize(rows).factor, rows.covariance.log_det())
+    factor = summarize(rows).factor if n else assemble(np.zeros((p, p)), np.zeros(p))
+    excess = np.zeros(p) if rows.independent else rows.excess(whitened_products(factor))
+    log_det = rows.covariance.log_det() if n else 0.0
+    return SufficientStatistics(n, rows.names, factor, log_det, rows.weighted, excess)
 
 
 def _merge_two(a: SufficientStatistics, b: SufficientStatistics) -> SufficientStatistics:
-    other = _aligned(b._factor, b.names, len(a._factor.origin), a.names, "statistics")
-    factor = combine(a._factor, other)
-    return SufficientStatistics(a.n + b.n, a.names or b.names, factor, a._log_det + b._log_det)
+    columns = _matched(b._factor, b.names, len(a._factor.origin), a.names, "statistics")
+    return SufficientStatistics(
+        a.n + b.n,
+        a.names or b.names,
+        combine(a._factor, reordered(b._factor, columns)),
+        a._log_det + b._log_det,
+        a._weighted or b._weighted,
+        a._excess + b._excess[columns],
+    )
 
 
 @guarded
@@ -111,10 +121,12 @@ def absorb(belief: Belief, statistics: SufficientStatistics) -> Any:
     NormalGammaPosterior(n=2, mean=[3], alpha=0.5, beta=1)
     """
     state, summary = state_of(belief), _statistics(statistics)
-    data = _aligned(summary._factor, summary.names, state.p, state.names, "statistics")
+    columns = _matched(summary._factor, summary.names, state.p, state.names, "statistics")
     if summary.n == 0:
         return belief
-    factor, ledger = combine(state.factor, data), with_log_det(state.ledger, summary._log_det)
+    factor = combine(state.factor, reordered(summary._factor, columns))
+    notes = state.ledger.notes.after_rows(summary._weighted, summary._excess[columns])
+    ledger = with_log_det(state.ledger, summary._log_det)._replace(notes=notes)
     names = state.names or summary.names
     return posterior_of(State(factor, state.n + summary.n, names, ledger, None, state.removed))
 
@@ -188,7 +200,7 @@ def downdate(
             "Removing these rows leaves a negative sum of squares, so they are not rows that the "
             "posterior absorbed. Pass the same X, y and noise as to update."
         )
-    return posterior_of(result)
+    return posterior_of(noted(result, rows, rest, factor, -1))
 
 
 @guarded
@@ -212,12 +224,13 @@ def forget(belief: Belief, factor: float, *, toward: Belief) -> Any:
             "toward must treat the noise precision as belief does: both unknown, or both known "
             f"and equal; got {target.ledger.noise_precision or 'unknown'} and {known or 'unknown'}."
         )
-    other = _aligned(target.factor, target.names, state.p, state.names, "toward")
+    columns = _matched(target.factor, target.names, state.p, state.names, "toward")
+    other = reordered(target.factor, columns)
     if kept == 1:
         return belief
     mixed = combine(weighted(state.factor, kept), weighted(other, 1 - kept))
     alpha = 0.0 if known else kept * state.alpha + (1 - kept) * target.alpha
     beta = kept * state.ledger.beta + (1 - kept) * target.ledger.beta
-    return posterior_of(
-        start(mixed, state.names or target.names, alpha, beta, known, history(solve(state)))
-    )
+    past = history(solve(state))
+    past = past._replace(determined=(past.determined and kept > 0) or not target.ledger.flat)
+    return posterior_of(start(mixed, state.names or target.names, alpha, beta, known, past))

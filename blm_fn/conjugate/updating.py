@@ -18,9 +18,10 @@ from blm_fn.conjugate.beliefs import (
     state_of,
 )
 from blm_fn.conjugate.factor import Factor, combine, deficiency, recentred
+from blm_fn.conjugate.notes import whitened_products
 from blm_fn.conjugate.refine import good_enough, refine
 from blm_fn.conjugate.rows import Given, Rows, read_rows
-from blm_fn.conjugate.state import State, with_log_det
+from blm_fn.conjugate.state import State, with_log_det, with_notes
 from blm_fn.conjugate.summary import summarize
 from blm_fn.errors import guarded, out_of_range
 from blm_fn.inputs.scalars import LARGEST
@@ -66,10 +67,21 @@ def whitened_about(rows: Rows, origin: Array) -> Array:
     return rows.covariance.whiten(np.column_stack([rows.X, residuals]))
 
 
+def noted(state: State, rows: Rows, without: Factor, with_them: Factor, sign: int = 1) -> State:
+    """The state, with a note of the Σ of rows that have been added, or removed if `sign` is −1."""
+    if rows.independent and rows.unconditioned is None:
+        return state
+    notes, excess = state.ledger.notes, None
+    if notes.flatness is not None and notes.flatness.columns:
+        with np.errstate(all="ignore"):
+            excess = sign * rows.excess(whitened_products(with_them) - whitened_products(without))
+    return with_notes(state, notes.after_rows(rows.weighted, excess))
+
+
 def absorb_rows(state: State, rows: Rows) -> State:
     """Absorb at least one row, by the fastest route that loses no digits."""
     n, prior = len(rows.y), state.factor
-    if n == 1 and rows.independent:
+    if n == 1 and rows.independent and rows.unconditioned is None:
         rows.require_finite()
         return absorb_row(state._replace(names=rows.names), rows.X[0], float(rows.y[0]))
     minimum = None
@@ -88,7 +100,8 @@ def absorb_rows(state: State, rows: Rows) -> State:
     if not np.isfinite(factor.triangle).all():
         raise out_of_range("update")
     ledger = with_log_det(state.ledger, rows.covariance.log_det())
-    return State(factor, state.n + n, rows.names, ledger, minimum, state.removed)
+    result = State(factor, state.n + n, rows.names, ledger, minimum, state.removed)
+    return noted(result, rows, prior, factor)
 
 
 @overload

@@ -18,6 +18,10 @@ from blm_fn.inputs import arrays, scalars
 from blm_fn.linalg.covariance import Covariance, Rooted
 from blm_fn.linalg.triangular import column_norms, semidefinite_root
 
+_SCALE_STEP = 0.3
+_ENDLESS, _SURE = 1e100, 40.0
+"""Standardised limits that stand for infinity, in a t and in a normal."""
+
 
 @guarded
 def _fields(loc: ArrayLike, dispersion: ArrayLike, df: float) -> dict[str, Any]:
@@ -39,6 +43,24 @@ def _scipy(loc: Array, dispersion: Array, df: float, seed: int | None = None) ->
         raise InputError(
             "scipy refuses this dispersion as singular. Ask for fewer components, or use rvs."
         ) from error
+
+
+def _standard_cdf(z: Array, correlation: Array, df: float) -> float:
+    """P(Z ≤ z). Below 1 df scipy is wrong, so there Φ(z·s) is averaged over the t's scale s."""
+    law = _scipy(0 * z, correlation, df if df >= 1 else math.inf, seed=0)
+    if df >= 1:
+        return float(law.cdf(z))
+    endless = np.where(np.abs(z) >= _ENDLESS, _SURE * np.sign(z), 0.0)
+    if not (z := np.where(endless == 0, z, 0.0)).any():
+        return float(law.cdf(endless))
+    # The trapezium rule in log s. Φ(z·s) − Φ(0) vanishes as s falls, and the density as s rises.
+    logs = np.arange(math.log(10 / math.sqrt(df)), math.log(1e-6 / np.abs(z).max()), -_SCALE_STEP)
+    gammas = np.log(df / 2) + 2 * logs
+    weights = 2 * _SCALE_STEP * np.exp(df / 2 * gammas - np.exp(gammas) - special.gammaln(df / 2))
+    centre, points = law.cdf(endless), np.clip(endless + np.outer(np.exp(logs), z), -_SURE, _SURE)
+    distinct, which = np.unique(points, axis=0, return_inverse=True)
+    rises = np.array([law.cdf(point) for point in distinct])[which.ravel()] - centre
+    return float(np.clip(centre + weights @ rises, 0, 1))
 
 
 @record
@@ -170,13 +192,14 @@ class MultivariateStudentT(Record):
         margins = self._margins()
         scale = np.where(margins.scale > 0, margins.scale, 1)
         with np.errstate(over="ignore"):
-            z = np.clip((values - self.loc) / scale, -1e100, 1e100)
+            z = np.clip((values - self.loc) / scale, -_ENDLESS, _ENDLESS)
         if z.size == 0:
             return plain(np.ones(z.shape[:-1]))
         if z.shape[-1] == 1:
             return margins.cdf(values)[..., 0][()]
-        law = _scipy(0 * self.loc, self.dispersion / scale / scale[:, None], self.df, seed=0)
-        return plain(np.reshape([law.cdf(row) for row in z.reshape(-1, len(scale))], z.shape[:-1]))
+        correlation, rows = self.dispersion / scale / scale[:, None], z.reshape(-1, len(scale))
+        chances = [_standard_cdf(row, correlation, self.df) for row in rows]
+        return plain(np.reshape(chances, z.shape[:-1]))
 
     def sf(self, x: ArrayLike) -> Array:
         """P(every component > x), computed as `cdf` is."""

@@ -50,3 +50,14 @@ def gamma_logpdf(x: Array, shape: float) -> Array:
         peak = -(LOG_2PI + math.log(shape)) / 2 - _stirling_remainder(np.asarray(shape))
         result = (shape - 1) * log_ratio - shape * excess + peak
     return result
+
+
+FAR_TAIL = 1e50
+"""From here on, the t's tail is its leading power of z to rounding, and scipy's z² may overflow.
+Only a t with few degrees of freedom has any probability left there."""
+
+
+def log_tail_coefficient(df: Array) -> Array:
+    """log c, where P(Z > z) → c·z^(−df) for the standard t."""
+    coefficient: Array = (df / 2 - 1) * np.log(df) - special.betaln(df / 2, 0.5)
+    return coefficient

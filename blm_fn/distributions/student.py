@@ -12,7 +12,7 @@ from scipy import special
 from blm_fn._labels import Axes, select
 from blm_fn._record import Array, Mask, record
 from blm_fn.distributions.pointwise import LocationScale, plain
-from blm_fn.distributions.special import student_logpdf
+from blm_fn.distributions.special import FAR_TAIL, log_tail_coefficient, student_logpdf
 from blm_fn.errors import InputError, out_of_range
 from blm_fn.inputs import arrays
 
@@ -102,6 +102,9 @@ class StudentT(LocationScale):
     def _standard_tail(self, z: Array, upper: bool) -> Array:
         z = -z if upper else z
         tail: Array = special.ndtr(z) if isinstance(self, Normal) else special.stdtr(self.df, z)
+        if not isinstance(self, Normal) and (far := (np.abs(z) > FAR_TAIL) & (self.df < 10)).any():
+            beyond = np.exp(log_tail_coefficient(self.df) - self.df * np.log(np.abs(z)))
+            return np.where(far, np.where(z < 0, beyond, 1 - beyond), tail)
         return tail
 
     def _standard_quantile(self, q: Array, upper: bool) -> Array:
@@ -113,6 +116,8 @@ class StudentT(LocationScale):
             # Older scipy stops its search at about 1e-8; one Newton step finishes it.
             step = (special.stdtr(self.df, z) - tail) / np.exp(student_logpdf(z, self.df))
             z = np.where(np.abs(step) < 1e-3 * np.abs(z), z - step, z)
+            far = np.exp((log_tail_coefficient(self.df) - np.log(tail)) / self.df)
+            z = np.where((far > FAR_TAIL) & (self.df < 10), far, z)
         distance = np.where(tail == 0, np.inf, np.where(tail == 0.5, 0.0, np.abs(z)))
         return np.where((q < 0.5) == upper, distance, -distance)
 
@@ -158,4 +163,4 @@ def with_gaps(law: StudentT, unknown: Mask) -> StudentT:
     if not unknown.any():
         return law
     blanked = {key: np.where(unknown, np.nan, getattr(law, key)) for key in ("loc", "scale")}
-    return law._trusted(**law.__getstate__() | blanked)
+    return law._replaced(**blanked)

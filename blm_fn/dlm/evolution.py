@@ -10,7 +10,7 @@ from blm_fn.conjugate.beliefs import Belief, posterior_of
 from blm_fn.conjugate.factor import Factor, assemble, deficiency
 from blm_fn.conjugate.state import Solution, State, history, solve, start, with_log_det
 from blm_fn.conjugate.updating import absorb_row
-from blm_fn.dlm import schedule
+from blm_fn.dlm import guards, schedule
 from blm_fn.dlm.model import Model, System
 from blm_fn.errors import InputError, guarded, out_of_range
 from blm_fn.inputs import scalars
@@ -24,9 +24,9 @@ def _moved_covariance(solution: Solution, model: Model, F: Array) -> tuple[Facto
     moved = triangular.solve(R, system.G.T, transposed=True)
     root = triangular.triangularize_graded(np.vstack([moved, system.spread(moved)]))
     spreads = triangular.column_norms(root)[None]
-    schedule.require_bounded(model.names, spreads)
-    schedule.require_definite(model.names, root[None], spreads)
-    schedule.require_resolved(model.names, F, spreads, np.hypot(1, np.linalg.norm(root @ F)))
+    guards.require_bounded(model, spreads)
+    guards.require_definite(model, root[None], spreads)
+    guards.require_resolved(model, F, spreads, np.hypot(1, np.linalg.norm(root @ F)))
     mean = system.G @ solution.mean()
     factor = assemble(triangular.inverse_factor(root), mean, 0.0, solution.minimum.rho)
     return factor, -triangular.log_det(root) - triangular.log_det(R)
@@ -57,6 +57,8 @@ def evolve(state: State, model: Model, F: Array, variance_discount: float) -> St
     if not drifts and np.array_equal(system.G, np.eye(state.p)):
         return state
     solution = solve(state)
+    if solution.deficiency is not None and not state.ledger.flat:
+        raise guards.lost_digits(model)
     if solution.deficiency is None:
         factor, change = _moved_covariance(solution, model, F)
     else:
@@ -65,7 +67,10 @@ def evolve(state: State, model: Model, F: Array, variance_discount: float) -> St
         raise out_of_range("The state")
     if solution.deficiency or not (known or (state.alpha > 0 and solution.beta > 0)):
         # Still improper: there is nothing to discount yet, and no evidence to carry over.
-        return State(factor, state.n, state.names, with_log_det(state.ledger, -change))
+        ledger = with_log_det(state.ledger, -change)._replace(
+            notes=state.ledger.notes.after_mixing()
+        )
+        return State(factor, state.n, state.names, ledger)
     alpha, beta = variance_discount * state.alpha, variance_discount * solution.beta
     if not known and min(alpha, beta) < 1e-300:
         raise out_of_range("The discounted law of the noise", "underflow")

@@ -12,7 +12,8 @@ from blm_fn.conjugate.factor import assemble
 from blm_fn.conjugate.state import Solution, State, history, solve, start
 from blm_fn.distributions.special import LOG_2PI, log_gamma_ratio, student_logpdf
 from blm_fn.distributions.student import StudentT, student, with_gaps
-from blm_fn.dlm import loops, schedule
+from blm_fn.dlm import guards, loops, schedule
+from blm_fn.dlm.model import Model
 from blm_fn.dlm.schedule import Models, Schedule, Series, Systems
 from blm_fn.errors import ImproperError, guarded, out_of_range
 from blm_fn.inputs import scalars
@@ -27,20 +28,32 @@ class Moments(NamedTuple):
     root: Array
 
 
+class Checkpoint(NamedTuple):
+    """A segment of steps, and the moments before it from which it can be recomputed."""
+
+    start: int
+    stop: int
+    before: Moments
+
+
 class Segment(NamedTuple):
-    """The states over some steps: step t has means[t] and roots[which[t]]."""
+    """The states over some steps: step t has means[t], and roots and variances at which[t].
+
+    Those two may be padded with columns of zeros.
+    """
 
     means: Array
     roots: Array
+    variances: Array
     which: Indices
 
     def at(self, t: int) -> Moments:
-        return Moments(self.means[t].copy(), self.roots[self.which[t]].copy())
+        root = self.roots[self.which[t], :, : self.means.shape[1]]
+        return Moments(self.means[t].copy(), root.copy())
 
     def spreads(self) -> Array:
         """The scale-free standard deviations, for each distinct factor."""
-        squares: Array = np.einsum("kij,kij->kj", self.roots, self.roots)
-        return np.sqrt(squares)
+        return np.sqrt(self.variances[:, : self.means.shape[1]])
 
 
 class NoisePath(NamedTuple):
@@ -65,7 +78,9 @@ class Run(Record):
     posterior: Posterior
     _schedule: Schedule
     _y: Array
-    _checkpoints: tuple[Moments, ...]  # one a segment: the smoother recomputes the rest
+    _checkpoints: tuple[Checkpoint, ...]
+    _last: Moments
+    _strain: float  # the most by which rounding may have been magnified
     _noise: NoisePath | None
     _labels: Labels = attrs.field(eq=False)
     _columns: Names = attrs.field(eq=False)  # of the table that held the regressors
@@ -79,9 +94,11 @@ class Run(Record):
         return {"steps": len(self._y), "names": self.names}
 
 
-def initial(state: State) -> tuple[Solution, Moments]:
+def initial(state: State, model: Model) -> tuple[Solution, Moments]:
     """A proper belief in covariance form."""
     solution = solve(state)
+    if solution.deficiency is not None and not state.ledger.flat:
+        raise guards.lost_digits(model)
     try:
         mean = solution.mean()
         solution.require_noisy()
@@ -90,10 +107,19 @@ def initial(state: State) -> tuple[Solution, Moments]:
     return solution, Moments(mean, triangular.inverse_factor(state.factor.R))
 
 
+class Pass(NamedTuple):
+    """What the filter makes of one segment. See `loops` for the links."""
+
+    states: Segment
+    forecasts: Array
+    sds: Array  # in units of the noise
+    links: Array
+
+
 def run_segment(
-    systems: Systems, F: Array, y: Array, before: Moments
-) -> tuple[Segment, Array, Array]:
-    """The filtered states of some steps, with each forecast and its scale-free sd."""
+    systems: Systems, F: Array, y: Array, before: Moments, *, linked: bool = False
+) -> Pass:
+    """Filter some steps."""
     missing, repeats = np.isnan(y), np.zeros(len(y), dtype=bool)
     repeats[1:] = (systems.which[1:] == systems.which[:-1]) & (missing[1:] == missing[:-1])
     if len(F) > 1:
@@ -101,8 +127,10 @@ def run_segment(
     # Fresh C-ordered arrays, so that numba compiles the loop for one signature only.
     arrays = (np.array(a, order="C") for a in (y, *before))
     with np.errstate(all="ignore"):  # the callers check the results, and name the state at fault
-        means, forecasts, sds, roots, index = loops.fastest().forward(*systems, F, repeats, *arrays)
-    return Segment(means, roots, index), forecasts, sds
+        means, forecasts, sds, roots, variances, links, index = loops.fastest().forward(
+            *systems, F, repeats, *arrays, linked
+        )
+    return Pass(Segment(means, roots, variances, index), forecasts, sds, links)
 
 
 def _noise_path(solution: Solution, errors: Array, seen: Array, discount: float) -> NoisePath:
@@ -118,35 +146,56 @@ def _noise_path(solution: Solution, errors: Array, seen: Array, discount: float)
     return NoisePath(alpha, beta, discount)
 
 
-def _sweep(
-    plan: Schedule, y: Array, now: Moments
-) -> tuple[list[Moments], Array, Array, Array, Array]:
-    """The moments between segments; the states' means and sds; the forecasts and their sds."""
-    names, checkpoints = plan.models[0].names, [now]
-    means, spreads = np.empty((len(y), len(names))), np.empty((len(y), len(names)))
-    forecasts, sds = np.empty(len(y)), np.empty(len(y))
-    for steps in plan.segments():
+def _checked_strain(model: Model, F: Array, filtered: Pass, spreads: Array) -> float:
+    """How much a segment may magnify rounding; an error if that, or overflow, has taken over."""
+    states, sound = filtered.states, len(spreads)
+    if not spreads.max() < guards.HUGE_SD:  # the cause may show in the factors before
+        sound = int(np.argmin((spreads < guards.HUGE_SD).all(axis=1)))
+    fresh = np.flatnonzero(np.diff(states.which, prepend=-1))[:sound]
+    loadings = F if len(F) == 1 else F[fresh]
+    strain = max(
+        guards.require_resolved(model, loadings, spreads[:sound], filtered.sds[fresh]),
+        guards.require_definite(model, states.roots[:sound], spreads[:sound]),
+    )
+    guards.require_bounded(model, spreads)
+    return strain
+
+
+class Sweep(NamedTuple):
+    """The filter over a whole series, in units of the noise."""
+
+    checkpoints: tuple[Checkpoint, ...]
+    last: Moments
+    strain: float
+    means: Array
+    spreads: Array
+    forecasts: Array
+    sds: Array
+
+
+def sweep(plan: Schedule, y: Array, now: Moments) -> Sweep:
+    """Filter a segment at a time, keeping only the moments between them."""
+    means, spreads = np.empty((2, len(y), len(now.mean)))
+    forecasts, sds = np.empty((2, len(y)))
+    checkpoints, strain, steps = [], 1.0, plan.segment_after(0, settled=False)
+    while steps.start < len(y):
         F = plan.loadings(steps)
-        part, forecasts[steps], sds[steps] = run_segment(
-            plan.systems(steps), F, y[steps], checkpoints[-1]
-        )
-        distinct, fresh = part.spreads(), np.flatnonzero(np.diff(part.which, prepend=-1))
-        sound = np.cumsum(~(distinct < 1e140).all(axis=1)) == 0  # the factors before any overflow
-        fresh = fresh[sound]
-        schedule.require_resolved(names, F[fresh % len(F)], distinct[sound], sds[steps][fresh])
-        schedule.require_definite(names, part.roots[: len(fresh)], distinct[sound])
-        schedule.require_bounded(names, distinct)
-        means[steps] = part.means
-        np.take(distinct, part.which, axis=0, out=spreads[steps], mode="clip")
-        checkpoints.append(part.at(-1))
-    return checkpoints, means, spreads, forecasts, sds
+        filtered = run_segment(plan.systems(steps), F, y[steps], now)
+        states, forecasts[steps], sds[steps], _ = filtered
+        distinct, means[steps] = states.spreads(), states.means
+        strain = max(strain, _checked_strain(plan.models[0], F, filtered, distinct))
+        np.take(distinct, states.which, axis=0, out=spreads[steps], mode="clip")
+        checkpoints.append(Checkpoint(steps.start, steps.stop, now))
+        now, settled = states.at(-1), 4 * len(distinct) < len(states.which)
+        steps = plan.segment_after(steps.stop, settled=settled)
+    return Sweep(tuple(checkpoints), now, strain, means, spreads, forecasts, sds)
 
 
 def run_filter(series: Series, state: State, discount: float) -> Run:
     """`filter`, on checked arguments."""
     plan, y, labels, columns = series
-    solution, first = initial(state)
-    checkpoints, means, spreads, forecasts, sds = _sweep(plan, y, first)
+    solution, first = initial(state, plan.models[0])
+    checkpoints, last, strain, means, spreads, forecasts, sds = sweep(plan, y, first)
     seen, known, noise = ~np.isnan(y), state.ledger.noise_precision, None
     errors, count = np.where(seen, (y - forecasts) / sds, 0.0), int(seen.sum())
     half_ss, alpha, beta = float(np.sum(errors**2)) / 2, state.alpha, solution.beta
@@ -172,14 +221,16 @@ def run_filter(series: Series, state: State, discount: float) -> Run:
             terms = student_logpdf(errors / units[:-1], dfs) - np.log(units[:-1])
             score = float(terms[seen].sum())
         alpha, beta = float(alphas[-1]), float(betas[-1])
-    past, last = history(solution), checkpoints.pop()
+    past = history(solution)
     score -= float(np.log(sds[seen]).sum())
     evidence = None if past.evidence is None else past.evidence + score
     past = past._replace(n=past.n + count, evidence=evidence)
     factor = assemble(triangular.inverse_factor(last.root), last.mean)
     posterior = posterior_of(start(factor, state.names, alpha, beta, known, past))
     one_step = with_gaps(one_step, plan.unknown)
-    return Run(states, one_step, posterior, plan, y, tuple(checkpoints), noise, labels, columns)
+    return Run(
+        states, one_step, posterior, plan, y, checkpoints, last, strain, noise, labels, columns
+    )
 
 
 @guarded
@@ -207,7 +258,11 @@ def filter(
     """
     series = schedule.read_series(model, y, X, missing)
     state = schedule.read_belief(series.plan.models[0], belief)
-    return run_filter(series, state, schedule.read_variance_discount(variance_discount, state))
+    run = run_filter(series, state, schedule.read_variance_discount(variance_discount, state))
+    if len(series.y):
+        last, F = series.plan.models[series.plan.which[-1]], series.plan.loadings(slice(-1, None))
+        guards.warn_if_diverging(last, F[0], run._last.root)
+    return run
 
 
 def checked_run(run: object) -> Run:

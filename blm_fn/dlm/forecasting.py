@@ -9,7 +9,7 @@ from blm_fn.conjugate.beliefs import Belief, state_of
 from blm_fn.conjugate.state import State
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
 from blm_fn.distributions.student import StudentT, student
-from blm_fn.dlm import schedule
+from blm_fn.dlm import guards, schedule
 from blm_fn.dlm.filtering import Run, checked_run, initial, run_segment
 from blm_fn.dlm.model import System
 from blm_fn.dlm.schedule import Models, Schedule
@@ -56,15 +56,18 @@ def _read_steps(steps: int, joint: bool) -> int:
 
 def _future(plan: Schedule, state: State, discount: float, joint: bool, labels: Labels) -> Any:
     """The filter, run on through steps at which nothing is seen."""
-    solution, first = initial(state)
+    solution, first = initial(state, plan.models[0])
+    if len(plan.which):
+        guards.warn_if_diverging(plan.models[0], plan.loadings(slice(1))[0], first.root)
     unit, df = solution.noise_law()
     systems, now = _held_systems(plan, first.root), first
     loc, sds = np.empty((2, len(plan.which)))
-    for part in plan.segments():
+    part = plan.segment_after(0, settled=False)
+    while part.start < len(loc):
         stacked, unseen = schedule.stack(systems, plan.which[part]), np.full(len(loc[part]), np.nan)
-        segment, loc[part], sds[part] = run_segment(stacked, plan.loadings(part), unseen, now)
-        schedule.require_bounded(plan.models[0].names, segment.spreads())
-        now = segment.at(-1)
+        segment, loc[part], sds[part], _ = run_segment(stacked, plan.loadings(part), unseen, now)
+        guards.require_bounded(plan.models[0], segment.spreads())
+        now, part = segment.at(-1), plan.segment_after(part.stop, settled=False)
     if joint:
         structure = _joint_structure(plan, systems, first.root)
         return joint_student(loc, structure, unit, discount * df, labels)

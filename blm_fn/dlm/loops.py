@@ -1,11 +1,20 @@
-"""The square-root recursions over one segment, in numpy. `compiled` has the same three loops.
+"""The square-root recursions over one segment, in numpy. `compiled` has the same two loops.
 
-A covariance is C = T′T with T upper triangular, in units of 1/λ. It does not depend on y, so
-while the steps repeat it settles, and from then on one factor serves. The loops return their
-distinct factors with an index that gives each step its own.
+A state is θ = mean + T′u, with T upper triangular and u standard normal in units of 1/λ. T does not
+depend on y, so while the steps repeat it settles, and from then on one factor serves. The loops
+return their distinct factors with an index that gives each step its own.
+
+A step of the filter is a rotation, which also links the old u to the new one:
+
+    uₜ₋₁ = c·εₜ + A′uₜ + B′ξ
+
+Here εₜ is the standardised forecast error, and ξ is independent of all that follows. A *link* is
+the rows [c′; A; B]. Smoothing follows the links back. It inverts nothing and never amplifies an
+error in u, whereas the textbook gain CG′R⁻¹ does both.
 """
 
 import importlib
+import math
 import sys
 from typing import Any
 
@@ -13,13 +22,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from blm_fn._record import Array, Indices, Mask
+from blm_fn.dlm.settling import SETTLED, SETTLED_DIAGONAL, WINDOW
 from blm_fn.linalg import triangular
 
-WINDOW = 32
-"""A factor has settled if it equals both the last one and the one this many steps back."""
-
-SETTLED = 2e-14
-SETTLED_DIAGONAL = 1e-11
+_VAGUE = 1e3
+"""Past this forecast sd, in units of the noise, a step's rows are too unequal for a plain QR."""
 
 
 def fastest() -> Any:
@@ -41,98 +48,136 @@ def _settled(roots: Array, k: int, repeats: int) -> bool:
     return all((np.abs(signed[0] - T) <= allowed).all() for T in signed[1:])
 
 
+def _variances(roots: Array) -> Array:
+    squares: Array = np.einsum("kij,kij->kj", roots, roots)
+    return squares
+
+
+def _rotate(packed: Array, tau: Array, link: Array) -> None:
+    """Apply the Q′ of a QR factorisation to `link`, in place."""
+    if link.size:
+        link[:] = lapack.dormqr("L", "T", packed, tau, link, 32 * link.shape[1])[0]
+
+
+def _graded_factor(rows: Array, link: Array) -> Array:
+    """`triangularize_graded(rows)`, with the same rotation applied to `link`."""
+    pivots = lapack.dgetrf(rows)[1]
+    packed, tau, *_ = lapack.dgeqrf(lapack.dlaswp(rows, pivots))
+    if link.size:
+        link[:] = lapack.dlaswp(link, pivots)
+    _rotate(packed, tau, link)
+    factor: Array = np.triu(packed[: rows.shape[1]])
+    return factor
+
+
+def _with_positive_diagonals(roots: Array, links: Array) -> None:
+    """Choose the signs of each u, so that a settled factor is its own predecessor."""
+    signs = np.where(np.diagonal(roots, axis1=1, axis2=2) < 0, -1.0, 1.0)
+    roots *= signs[:, :, None]
+    if links.size:
+        links[:, 1 : 1 + signs.shape[1]] *= signs[:, :, None]
+        links[1:] *= signs[:-1, None, :]
+
+
 def forward(
     G: Array,
     drift: Array,
     inflation: Array,
+    overall: Array,
     which: Indices,
     F: Array,
     repeats: Mask,
     y: Array,
     mean: Array,
     root: Array,
-) -> tuple[Array, Array, Array, Array, Indices]:
-    """Filter. Returns the means, each forecast and its scale-free sd, the factors and the index.
+    linked: bool,
+) -> tuple[Array, Array, Array, Array, Array, Array, Indices]:
+    """Filter. Returns the means, forecasts and their sds; factors, variances, links; and the index.
 
     `repeats[t]` says that step t has the system, F and missingness of step t − 1. One QR does a
     whole step: with M′M = GCG′ + W, the factor of [[1, 0], [MF, M]] is [[√q, √q·gain′], [0, T]].
+    The links are empty unless `linked`, which changes no bit of the other results.
     """
     (n,), p, blocks = y.shape, len(mean), inflation.shape[1]
     means, forecasts, sds = np.empty((n, p)), np.empty(n), np.empty(n)
-    roots, index = np.empty((n, p, p)), np.empty(n, dtype=np.intp)
     rows = np.zeros((1 + p * (1 + blocks) + drift.shape[1], p + 1))
+    roots, links = np.empty((n, p, p)), np.empty((n, len(rows), p if linked else 0))
     rows[0, 0], M, upper = 1.0, rows[1:, 1:], np.triu(np.ones((p, p)))
     moved, inflated = M[:p], M[p : p * (1 + blocks)].reshape(blocks, p, p)
+    index, link = np.empty(n, dtype=np.intp), np.empty((len(rows), 0))
     k, run, settled, system = -1, 0, False, -1
     steps = zip(which.tolist(), repeats.tolist(), y.tolist(), strict=True)
     for t, (current, repeat, value) in enumerate(steps):
         if current != system:
             system, G_t, D = current, G[current], inflation[current][:, None]
             M[p * (1 + blocks) :] = drift[system]
+            # Rows TG′ and odds·TG′ are merged here, exactly. Rounding would leave a trace of the
+            # second that a vague state magnifies.
+            stretch = math.hypot(1, odds := overall[system])
+            transition = stretch * G_t.T
+            old_u = (np.eye(len(rows), p, -1) + odds * np.eye(len(rows), p, -1 - p)) / stretch
         if not repeat:
             run, settled, f = -1, False, F[t % len(F)]
         if not settled:
-            np.matmul(root, G_t.T, out=moved)
+            np.matmul(root, transition, out=moved)
             if blocks:
                 np.multiply(moved, D, out=inflated)
             np.matmul(M, f, out=rows[1:, 0])
             k, run = k + 1, run + 1
+            if linked:
+                links[k], link = old_u, links[k]
             if value != value:
-                sd, roots[k] = np.linalg.norm(rows[:, 0]), triangular.triangularize_graded(M)
+                sd, roots[k] = np.linalg.norm(rows[:, 0]), _graded_factor(M, link[1:])
             else:
-                packed = lapack.dgeqrf(rows)[0]
-                if abs(packed[0, 0]) > 1e3:  # a vague state: merge its rows, then let them lead
-                    T = triangular.triangularize_graded(M)
-                    packed = triangular.triangularize_graded(np.vstack([rows[0], np.c_[T @ f, T]]))
+                packed, tau, _, _ = lapack.dgeqrf(rows)
+                if abs(packed[0, 0]) > _VAGUE:  # merge the state's rows, then let them lead
+                    T = _graded_factor(M, link[1:])
+                    packed = _graded_factor(np.vstack([rows[0], np.c_[T @ f, T]]), link[: p + 1])
+                elif linked:
+                    _rotate(packed, tau, link)
                 np.multiply(packed[1 : p + 1, 1:], upper, out=roots[k])
                 sd, gain = abs(packed[0, 0]), packed[0, 1:] / packed[0, 0]
+                if linked:
+                    link[0] *= np.sign(packed[0, 0])
             root, settled = roots[k], _settled(roots, k, run)
         mean = G_t.dot(mean)
         forecast = f.dot(mean)
         if value == value:
             mean += gain * (value - forecast)
         means[t], forecasts[t], sds[t], index[t] = mean, forecast, sd, k
-    return means, forecasts, sds, roots[: k + 1], index
-
-
-def reverse(
-    G: Array, drift: Array, inflation: Array, which: Indices, roots: Array
-) -> tuple[Array, Array]:
-    """θₜ | θₜ₊₁ ~ N(mₜ + J(θₜ₊₁ − Gmₜ), B′B): returns J′ and B for each factor and next system."""
-    p = roots.shape[1]
-    gains, residuals = np.empty_like(roots), np.empty_like(roots)
-    rows = np.zeros((p * (1 + inflation.shape[1]) + drift.shape[1], 2 * p))
-    for k, (system, root) in enumerate(zip(which, roots, strict=True)):
-        moved = root @ G[system].T
-        rows[:, :p] = np.vstack([moved, *(moved * inflation[system][:, None]), drift[system]])
-        rows[:p, p:] = root
-        T = triangular.triangularize_graded(rows)
-        gains[k], residuals[k] = triangular.solve(T[:p, :p], T[:p, p:]), T[p:, p:]
-    return gains, residuals
+    roots, links = roots[: k + 1], links[: k + 1]
+    _with_positive_diagonals(roots, links)
+    return means, forecasts, sds, roots, _variances(roots), links, index
 
 
 def backward(
-    gains: Array,
-    residuals: Array,
-    which: Indices,
     filtered: Array,
-    predicted: Array,
-    mean: Array,
+    factors: Array,
+    links: Array,
+    which: Indices,
+    errors: Array,
+    shift: Array,
     root: Array,
-) -> tuple[Array, Array, Indices]:
-    """Smooth back from the step after the segment. Returns the means, the factors and the index."""
+    rooted: bool,
+) -> tuple[Array, Array, Array, Indices, Array, Array]:
+    """Smooth, given that the last step's u has mean `shift` and the covariance factor `root`.
+
+    Returns the states' means, factors (if `rooted`), variances and index; then `shift` and `root`
+    for the u before the segment.
+    """
     n, p = filtered.shape
-    means, roots, index = np.empty((n, p)), np.empty((n, p, p)), np.empty(n, dtype=np.intp)
-    k, run, settled, gain = -1, 0, False, -1
+    means, index = np.empty((n, p)), np.empty(n, dtype=np.intp)
+    roots, inner = np.empty((2, n, p, p))
+    k, run, settled, current = -1, 0, False, -1
     for t in range(n - 1, -1, -1):
-        if which[t] != gain:
-            gain, run, settled = which[t], -1, False
+        if which[t] != current:
+            current, run, settled = which[t], -1, False
+            T, c, A, B = factors[current], *np.split(links[current], [1, 1 + p])
         if not settled:
             k, run = k + 1, run + 1
-            roots[k] = root = triangular.triangularize_graded(
-                np.vstack([root @ gains[gain], residuals[gain]])
-            )
-            settled = _settled(roots, k, run)
-        mean = filtered[t] + (mean - predicted[t]).dot(gains[gain])
-        means[t], index[t] = mean, k
-    return means, roots[: k + 1], index
+            roots[k] = root @ T
+            inner[k] = root = triangular.triangularize_graded(np.vstack([root @ A, B]))
+            settled = _settled(inner, k, run)
+        means[t], index[t] = filtered[t] + shift.dot(T), k
+        shift = errors[t] * c[0] + shift.dot(A)
+    return means, roots[: (k + 1) * rooted], _variances(roots[: k + 1]), index, shift, root

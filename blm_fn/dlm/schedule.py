@@ -1,20 +1,21 @@
 """Which model and which regressors apply at each step, checked and cut into segments."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from blm_fn._record import EPS, Array, Data, Indices, Labels, Mask, Names
+from blm_fn._record import Array, Data, Indices, Labels, Mask, Names
 from blm_fn.conjugate.beliefs import state_of
 from blm_fn.conjugate.state import State
 from blm_fn.dlm.model import Model, System
-from blm_fn.errors import InputError, NumericalError
+from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, dates, scalars, tables
 from blm_fn.inputs.tables import Labelled
 
 Models: TypeAlias = Model | Sequence[Model]
 
+_UNSETTLED_ENTRIES, _SETTLED_ENTRIES = 2**16, 2**19
 _FILL = 'Fill it in. For a step in the past, missing="drop" takes its y as missing instead.'
 
 
@@ -24,6 +25,7 @@ class Systems(NamedTuple):
     G: Array  # (k, p, p)
     drift: Array  # (k, r, p)
     inflation: Array  # (k, b, p)
+    overall: Array  # (k,) the inflation of a discount on all the states; its row above is then 0
     which: Indices  # the system of each step
 
 
@@ -40,7 +42,11 @@ def stack(systems: Sequence[System], which: Indices) -> Systems:
         used, which = np.unique(which, return_inverse=True)
         systems = [systems[i] for i in used]
     G, drift, inflation = zip(*((s.G, s.drift, s.inflation) for s in systems), strict=True)
-    return Systems(_stacked(G), _stacked(drift), _stacked(inflation), which.copy())
+    blocks, overall = _stacked(inflation), np.zeros(len(G))
+    if blocks.size:
+        overall = np.where(blocks[:, 0].all(axis=1), blocks[:, 0, 0], 0.0)
+        blocks[overall > 0] = 0.0
+    return Systems(_stacked(G), _stacked(drift), blocks, overall, which.copy())
 
 
 class Schedule(NamedTuple):
@@ -55,11 +61,15 @@ class Schedule(NamedTuple):
         """The steps with a gap in their regressors. Their y counts as missing."""
         return np.asarray(np.isnan(self.X).any(axis=1))
 
-    def segments(self) -> Iterator[slice]:
-        """Stretches short enough that all their covariance factors fit in about 4 MB."""
-        n, p = len(self.which), len(self.models[0].names)
-        length = min(max(2**19 // p**2, 64), 2**15)
-        return (slice(start, min(start + length, n)) for start in range(0, n, length))
+    def segment_after(self, start: int, *, settled: bool) -> slice:
+        """The steps to take next: as many as keep their covariance factors within the cache.
+
+        While the factor stays settled there are few of those, and the segment can be longer.
+        """
+        p = len(self.models[0].names)
+        entries = _SETTLED_ENTRIES if settled else _UNSETTLED_ENTRIES
+        length = min(max(entries // (p * max(p, 8)), 64), 2**15)
+        return slice(start, min(start + length, len(self.which)))
 
     def systems(self, steps: slice | Indices) -> Systems:
         return stack([model._system for model in self.models], self.which[steps])
@@ -172,36 +182,3 @@ def read_variance_discount(value: float, state: State) -> float:
     if discount < 1 and state.ledger.noise_precision is not None:
         raise InputError("variance_discount needs an unknown noise precision: a NormalGammaPrior.")
     return discount
-
-
-def require_bounded(names: Sequence[str], spreads: Array) -> None:
-    """Refuse states whose scale-free standard deviations, (k, p), are about to overflow."""
-    if spreads.size and not spreads.max() < 1e140:
-        state = names[int(np.argmax(~(spreads < 1e140))) % len(names)]
-        raise NumericalError(
-            f"The variance of state {state!r} grows without bound, because the data do not inform "
-            "it while a discount or G inflates it. Give it W in place of a discount, or drop it."
-        )
-
-
-def require_definite(names: Sequence[str], roots: Array, spreads: Array) -> None:
-    """Refuse covariance factors, (k, p, p), that are singular to working precision."""
-    lost = ~(np.abs(np.diagonal(roots, axis1=1, axis2=2)) > 4 * EPS * spreads + 1e-140)
-    if lost.any():
-        raise NumericalError(
-            f"GCG' + W is singular: state {names[int(np.argmax(lost)) % len(names)]!r} is fixed, "
-            "within rounding, by the states before it. Give it some W; or, if the variances are "
-            "huge, use discounts nearer to 1 or a less vague prior."
-        )
-
-
-def require_resolved(names: Sequence[str], F: Array, spreads: Array, total: Array) -> None:
-    """Refuse steps at which F′θ is so much surer than its terms that rounding decides it."""
-    parts = np.abs(F) * spreads
-    if (lost := EPS * parts.sum(axis=1) > 1e-5 * total).any():
-        row = parts[np.argmax(lost)]
-        states = [name for name, part in zip(names, row, strict=True) if part > 1e-3 * row.max()]
-        raise NumericalError(
-            f"The data do not tell apart the states {scalars.listing(states)}, and their variances "
-            "are now too large for float64. Drop one, or use W in place of a discount."
-        )

@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from blm_fn._record import Array, Indices, Record, record
+from blm_fn._record import Array, Record, record
 from blm_fn.conjugate.parameters import Sample
 from blm_fn.conjugate.state import solve
 from blm_fn.distributions.student import StudentT, student, with_gaps
-from blm_fn.dlm import loops
-from blm_fn.dlm.filtering import Moments, Run, Segment, checked_run, run_segment
+from blm_fn.dlm import guards, loops
+from blm_fn.dlm.filtering import Moments, Pass, Run, Segment, checked_run, run_segment, sweep
 from blm_fn.errors import guarded
 from blm_fn.inputs import scalars
 from blm_fn.linalg.triangular import recur, row_squares
+
+_TRUSTED_STRAIN = 1e7
+"""Rounding that is magnified by less than this leaves 8 digits."""
+
+_NUDGE, _AGREEMENT = 1e-12, 1e-7
+"""The relative change of the prior's sds in a second run, and how near the two must end."""
 
 
 @record
@@ -33,59 +38,33 @@ class Smoothed(Record):
         return self._run._shown()
 
 
-class _Reversal(NamedTuple):
-    """θₜ | θₜ₊₁ ~ N(filtered + (θₜ₊₁ − predicted)·gain, residual′residual/λ), over a segment."""
+def _passes(run: Run, *, linked: bool) -> Iterator[tuple[slice, Pass]]:
+    """The filter's segments, recomputed from their checkpoints, last first."""
+    plan = run._schedule
+    for start, stop, before in reversed(run._checkpoints):
+        steps = slice(start, stop)
+        F, y = plan.loadings(steps), run._y[steps]
+        yield steps, run_segment(plan.systems(steps), F, y, before, linked=linked)
 
-    gains: Array
-    residuals: Array
-    which: Indices
-    filtered: Array
-    predicted: Array
+
+def _errors(y: Array, filtered: Pass) -> Array:
+    """The forecast errors over their scale-free sds, and 0 where y is missing."""
+    return np.where(np.isnan(y), 0.0, (y - filtered.forecasts) / filtered.sds)
 
 
 def _filtered(run: Run) -> Iterator[tuple[slice, Segment]]:
-    """The filter's segments, recomputed from their checkpoints, last first."""
-    plan = run._schedule
-    for steps, before in reversed(list(zip(plan.segments(), run._checkpoints, strict=True))):
-        yield (
-            steps,
-            run_segment(plan.systems(steps), plan.loadings(steps), run._y[steps], before)[0],
+    return ((steps, filtered.states) for steps, filtered in _passes(run, linked=False))
+
+
+def _smoothed(run: Run, *, rooted: bool = True) -> Iterator[tuple[slice, Segment]]:
+    shift, root = np.zeros(len(run.names)), np.eye(len(run.names))
+    for steps, filtered in _passes(run, linked=True):
+        means, factors, _, which = filtered.states
+        errors = _errors(run._y[steps], filtered)
+        *segment, shift, root = loops.fastest().backward(
+            means, factors, filtered.links, which, errors, shift, root, rooted
         )
-
-
-def _reversals(run: Run) -> Iterator[tuple[slice, _Reversal]]:
-    n = len(run._y)
-    for steps, (means, roots, index) in _filtered(run):
-        # The last step has no successor: it borrows a system here, and a zero gain below.
-        ahead = np.minimum(np.arange(steps.start, steps.stop) + 1, n - 1)
-        G, drift, inflation, following = run._schedule.systems(ahead)
-        fresh = (np.diff(index, prepend=-1) != 0) | (np.diff(following, prepend=-1) != 0)
-        fresh[-1] = True
-        distinct = roots[index[fresh]]
-        if len(G) == 1 and inflation.size and inflation.all():
-            # One discount for all the states has a closed form, exact however vague they are.
-            odds = inflation[0, 0, 0] ** 2
-            gains = np.tile(np.linalg.inv(G[0]).T / (1 + odds), (len(distinct), 1, 1))
-            residuals = distinct * math.sqrt(odds / (1 + odds))
-        else:
-            reverse = loops.fastest().reverse
-            gains, residuals = reverse(G, drift, inflation, following[fresh], distinct)
-        if steps.stop == n:
-            gains[-1], residuals[-1] = 0.0, distinct[-1]
-        if len(G) == 1:
-            predicted = np.einsum("tj,ij->ti", means, G[0], optimize=len(G[0]) > 4, order="C")
-        else:
-            predicted = np.einsum("tj,tij->ti", means, G[following])
-        yield steps, _Reversal(gains, residuals, np.cumsum(fresh) - 1, means, predicted)
-
-
-def _smoothed(run: Run) -> Iterator[tuple[slice, Segment]]:
-    p = len(run.names)
-    after = Moments(np.zeros(p), np.zeros((p, p)))
-    for steps, reversal in _reversals(run):
-        segment = Segment(*loops.fastest().backward(*reversal, *after))
-        after = segment.at(0)
-        yield steps, segment
+        yield steps, Segment(*segment)
 
 
 def _noise_law(run: Run, *, looking_back: bool) -> tuple[Array, Array | float]:
@@ -101,12 +80,50 @@ def _noise_law(run: Run, *, looking_back: bool) -> tuple[Array, Array | float]:
     return 1 / np.sqrt(estimates[:, 0]), estimates[:, 1]
 
 
+def _moments(run: Run) -> tuple[Array, Array]:
+    """The smoothed means and scale-free sds."""
+    means, spreads = np.empty((2, *run.states.loc.shape))
+    for steps, segment in _smoothed(run, rooted=False):
+        means[steps] = segment.means
+        np.take(segment.spreads(), segment.which, axis=0, out=spreads[steps], mode="clip")
+    return means, spreads
+
+
+def _is_strained(run: Run, spreads: Array) -> bool:
+    """Whether the filter, or the fall from its sds to the smoothed ones, may have cost digits."""
+    blocked = any(not model._system.inflation.all() for model in run._schedule.models)
+    limit = math.sqrt(_TRUSTED_STRAIN) if blocked else _TRUSTED_STRAIN  # those act on squares
+    if run._strain > limit:
+        return True
+    units, filtered = _noise_law(run, looking_back=False)[0], run.states.scale
+    if filtered.max() < limit * units.min() * spreads.min():
+        return False
+    return bool((filtered > limit * units[:, None] * spreads).any())
+
+
+def _accurate_moments(run: Run) -> tuple[Array, Array]:
+    """`_moments`, or an error. A strained run is redone with other roundings, and must agree."""
+    means, spreads = _moments(run)
+    if len(means) == 0 or not _is_strained(run, spreads):
+        return means, spreads
+    mean, root = run._checkpoints[0].before
+    nudged = root * (1 + _NUDGE * np.cos(np.arange(1, len(root) + 1)))[:, None]
+    checkpoints = sweep(run._schedule, run._y, Moments(mean, nudged)).checkpoints
+    other_means, other_spreads = _moments(run._replaced(_checkpoints=checkpoints))
+    sizes = np.abs(means) + spreads * _noise_law(run, looking_back=True)[0][:, None]
+    agree = np.abs(other_means - means) <= _AGREEMENT * sizes
+    if not (agree & (np.abs(other_spreads - spreads) <= _AGREEMENT * spreads)).all():
+        raise guards.lost_digits(run._schedule.models[0])
+    return means, spreads
+
+
 @guarded
 def smooth(run: Run) -> Smoothed:
     """The law of each θₜ given the whole series, by the square-root backward recursion.
 
     It is exact unless the run had a `variance_discount`; then the means are exact, and the
-    scales and df are West and Harrison's retrospective approximation.
+    scales and df are West and Harrison's retrospective approximation. Where fewer than 6 digits
+    would be right, it raises `NumericalError`.
 
     >>> import blm_fn as blm
     >>> from blm_fn import dlm
@@ -114,11 +131,7 @@ def smooth(run: Run) -> Smoothed:
     >>> smooth(run).states.loc[:, 0].round(12).tolist()
     [2.0, 2.0]
     """
-    shape = checked_run(run).states.loc.shape
-    means, spreads = np.empty(shape), np.empty(shape)
-    for steps, segment in _smoothed(run):
-        means[steps] = segment.means
-        np.take(segment.spreads(), segment.which, axis=0, out=spreads[steps], mode="clip")
+    means, spreads = _accurate_moments(checked_run(run))
     units, df = _noise_law(run, looking_back=True)
     spreads *= units[:, None]
     df = df if isinstance(df, float) else df[:, None]
@@ -138,7 +151,7 @@ def components(run: Run | Smoothed) -> dict[str, StudentT]:
     source = run._run if isinstance(run, Smoothed) else checked_run(run)
     blocks = source._schedule.models[0]._blocks()
     locs, spreads = np.empty((2, len(blocks), len(source._y)))
-    for steps, (means, roots, index) in (_smoothed if looking_back else _filtered)(source):
+    for steps, (means, roots, _, index) in (_smoothed if looking_back else _filtered)(source):
         F = source._schedule.loadings(steps)
         for i, block in enumerate(blocks.values()):
             locs[i, steps] = (means[:, block] * F[:, block]).sum(axis=1)
@@ -175,11 +188,16 @@ def sample(run: Run, size: int, *, rng: np.random.Generator | int) -> Sample:
     (n, p), source = checked_run(run).states.loc.shape, scalars.generator(rng)
     size = scalars.count(size, "size")
     scalars.afford(size * max(n, 1) * (p + 1), "size", "Draw in batches.")
-    precisions, paths, theta = _draw_noise(run, size, source), np.empty((size, n, p)), np.zeros(p)
-    for steps, (gains, residuals, which, filtered, predicted) in _reversals(run):
+    _accurate_moments(run)  # the draws follow the same links
+    precisions, paths = _draw_noise(run, size, source), np.empty((size, n, p))
+    units = 1 / np.sqrt(precisions)
+    u = source.standard_normal((size, p)) * units[:, -1:] if n else np.zeros((size, p))
+    for steps, filtered in _passes(run, linked=True):
+        (means, factors, _, which), errors = filtered.states, _errors(run._y[steps], filtered)
+        factors, links = factors[..., :p], filtered.links[..., :p]
         for t in reversed(range(len(which))):
-            shocks = source.standard_normal((size, p)) @ residuals[which[t]]
-            shocks /= np.sqrt(precisions[:, steps.start + t, None])
-            theta = filtered[t] + (theta - predicted[t]) @ gains[which[t]] + shocks
-            paths[:, steps.start + t] = theta
+            now, (c, A, B) = steps.start + t, np.split(links[which[t]], [1, 1 + p])
+            paths[:, now] = means[t] + u @ factors[which[t]]
+            shocks = source.standard_normal((size, len(B))) @ B
+            u = errors[t] * c + u @ A + shocks * units[:, max(now - 1, 0), None]
     return Sample(paths, precisions)

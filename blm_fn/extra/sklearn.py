@@ -7,6 +7,8 @@ import numpy as np
 import blm_fn as blm
 from blm_fn._optional import needs
 from blm_fn._record import Array, Data
+from blm_fn.conjugate.beliefs import posterior_of, state_of
+from blm_fn.conjugate.state import solve, with_noise_prior
 from blm_fn.inputs import arrays, scalars
 
 with needs("sklearn"):
@@ -14,6 +16,23 @@ with needs("sklearn"):
     from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["BayesianLinearRegression"]
+
+_WEAK = 1e-6
+
+
+def _with_classical_df(posterior: Any, features: int) -> Any:
+    """The same mean, with n − (the coefficients that the data determine) degrees of freedom.
+
+    Even a precision of 1e-6 is proper, and a proper prior leaves all n. With no row to spare for
+    the noise, that is kept, since the prior is then all that can speak of it.
+    """
+    state = state_of(posterior)
+    if (solution := solve(state)).deficiency is not None:
+        return posterior
+    by_prior = _WEAK * np.sum(solution.loadings(np.eye(state.p)[-features:]) ** 2)
+    determined = state.p - float(by_prior)  # the trace of Aₙ⁻¹X′X
+    alpha, beta = (-determined / 2, 0.0) if state.n - determined > 0.5 else (_WEAK, _WEAK)
+    return posterior_of(with_noise_prior(state, alpha, beta))
 
 
 class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -23,15 +42,18 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
     `beta` are the Gamma prior on the noise precision. After `fit`, `posterior_` is the core
     posterior, with the intercept first; `coef_` and `intercept_` are its mean.
 
+    Each of the three that is left as None is 1e-6. If all are, the prior is meant to be flat, and
+    the fitted coefficients are taken off the degrees of freedom as under `reference_prior`.
+
     >>> BayesianLinearRegression().fit([[0], [1], [2]], [1, 3, 5]).coef_.round(3).tolist()
     [2.0]
     """
 
     def __init__(
         self,
-        precision: Any = 1e-6,
-        alpha: float = 1e-6,
-        beta: float = 1e-6,
+        precision: Any = None,
+        alpha: float | None = None,
+        beta: float | None = None,
         fit_intercept: bool = True,
     ) -> None:
         self.precision = precision
@@ -42,9 +64,13 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
     def _design(self, X: Array) -> Array:
         return np.column_stack([np.ones(len(X)), X]) if self.fit_intercept else X
 
+    def _settings(self) -> tuple[Any, Any, Any]:
+        return self.precision, self.alpha, self.beta
+
     def _prior(self) -> blm.NormalGammaPrior:
         p, lead = self.n_features_in_, int(scalars.flag(self.fit_intercept, "fit_intercept"))
-        precision = arrays.positive(self.precision, "precision", 0, 1, or_zero=True)
+        given, alpha, beta = (_WEAK if each is None else each for each in self._settings())
+        precision = arrays.positive(given, "precision", 0, 1, or_zero=True)
         if precision.shape not in ((), (p,)):
             raise blm.InputError(f"precision must be a number or have {p} entries, one a feature.")
         names = [*getattr(self, "feature_names_in_", (f"x{j}" for j in range(p)))]
@@ -53,7 +79,7 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
             intercept += "_"
         diagonal = np.r_[np.zeros(lead), np.broadcast_to(precision, p)]
         names = [intercept] * lead + names
-        return blm.NormalGammaPrior(0, diagonal, self.alpha, self.beta, names=names)
+        return blm.NormalGammaPrior(0, diagonal, alpha, beta, names=names)
 
     def _absorb(self, X: Data, y: Data, sample_weight: Data, *, reset: bool) -> Self:
         X, y = validate_data(self, X, y, reset=reset, y_numeric=True, dtype=np.float64)
@@ -67,9 +93,11 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
             weights = np.broadcast_to(weights, len(y))
             if reset and not weights.any():
                 raise blm.InputError("sample_weight must not be zero for every row.")
-            X, y, noise = X[weights > 0], y[weights > 0], blm.noise.Weights(weights[weights > 0])
+            noise = blm.noise.Weights(weights)
         belief: blm.Belief = self._prior() if reset else self.posterior_
         self.posterior_: Any = blm.update(belief, self._design(X), y, noise=noise)
+        if all(each is None for each in self._settings()):
+            self.posterior_ = _with_classical_df(self.posterior_, self.n_features_in_)
         return self
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
@@ -94,10 +122,12 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
         return float(self.posterior_.mean[0]) if self.fit_intercept else 0.0
 
     def predict(self, X: Data, return_std: bool = False) -> Any:
-        """The predictive centre, and on request the sd of a new observation (inf if df ≤ 2)."""
+        """The predictive centre, and on request the sd of a new row of weight 1 (inf if df ≤ 2)."""
         check_is_fitted(self, "posterior_")
         X = validate_data(self, X, reset=False, dtype=np.float64)
-        law = blm.predictive(self.posterior_, self._design(X))
+        law = blm.predictive(
+            self.posterior_, self._design(X), noise=blm.noise.Weights(np.ones(len(X)))
+        )
         if not return_std:
             return law.loc.copy()
         return law.loc.copy(), law.std() if law.df > 2 else np.full(len(X), np.inf)

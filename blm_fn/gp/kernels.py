@@ -16,7 +16,7 @@ BLOCK_ENTRIES = 2**15
 """Kernels are evaluated in blocks of this size, so that their temporaries stay in the cache."""
 
 
-class Parameter(NamedTuple):
+class Setting(NamedTuple):
     """One positive number that `tune` may vary."""
 
     path: str  # how to reach it from the kernel, such as "parts[0].length"
@@ -39,7 +39,7 @@ class Kernel(Record, ABC):
         """The matrix, and its derivative by the log of each parameter."""
 
     @abstractmethod
-    def _parameters(self) -> list[Parameter]: ...
+    def _parameters(self) -> list[Setting]: ...
 
     @abstractmethod
     def _with(self, values: Iterator[float]) -> "Kernel":
@@ -103,11 +103,11 @@ def per_axis(value: ArrayLike, name: str) -> Any:
     return values if values.ndim else float(values)
 
 
-def axis_parameters(path: str, kind: str, value: Array | float) -> list[Parameter]:
+def axis_parameters(path: str, kind: str, value: Array | float) -> list[Setting]:
     """One parameter, or one for each axis."""
     if isinstance(value, np.ndarray):
-        return [Parameter(path, kind, axis, float(item)) for axis, item in enumerate(value)]
-    return [Parameter(path, kind, None, value)]
+        return [Setting(path, kind, axis, float(item)) for axis, item in enumerate(value)]
+    return [Setting(path, kind, None, value)]
 
 
 def refill(like: Array | float, values: Iterator[float]) -> Any:
@@ -154,7 +154,7 @@ class Periodic(Kernel):
             *(by_period if np.ndim(self.period) else [np.sum(by_period, axis=0)]),
         ]
 
-    def _parameters(self) -> list[Parameter]:
+    def _parameters(self) -> list[Setting]:
         lengths = axis_parameters("length", "roughness", self.length)
         return lengths + axis_parameters("period", "period", self.period)
 
@@ -181,9 +181,9 @@ class Scaled(Kernel):
         matrix = self.scale * matrix
         return matrix, [matrix, *(self.scale * slope for slope in slopes)]
 
-    def _parameters(self) -> list[Parameter]:
+    def _parameters(self) -> list[Setting]:
         inner = [p._replace(path=f"kernel.{p.path}") for p in self.kernel._parameters()]
-        return [Parameter("scale", "scale", None, self.scale), *inner]
+        return [Setting("scale", "scale", None, self.scale), *inner]
 
     def _with(self, values: Iterator[float]) -> Kernel:
         scale = next(values)
@@ -211,7 +211,7 @@ class _Combination(Kernel):
         scalars.count(len(flat), "The number of kernels", at_least=1)
         self.__setstate__({"parts": tuple(flat)})
 
-    def _parameters(self) -> list[Parameter]:
+    def _parameters(self) -> list[Setting]:
         return [
             parameter._replace(path=f"parts[{i}].{parameter.path}")
             for i, part in enumerate(self.parts)

@@ -1,63 +1,92 @@
-"""The log evidence of a process and its gradient, as functions of the free log parameters."""
+"""The log evidence of a process and its gradient, as functions of the free parameters."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from scipy.spatial import KDTree
 
-from blm_fn._record import Array, Mask
+from blm_fn._record import Array, Indices, Mask
 from blm_fn.conjugate.diagnostics import residuals
 from blm_fn.conjugate.state import Solution, State, log_evidence, solve
+from blm_fn.conjugate.summary import spread_rows
 from blm_fn.conjugate.updating import absorb_rows
+from blm_fn.errors import NumericalError
 from blm_fn.gp.kernels import BLOCK_ENTRIES
-from blm_fn.gp.process import Prior, Sites, half_covariance, rows_of
+from blm_fn.gp.process import Prior, Sites, fit, half_covariance, rows_of
+from blm_fn.learning.parameters import Parameter, values_at
+from blm_fn.learning.surface import FAILURES, Surface
 from blm_fn.linalg import triangular
 
+_SCOUTED = 256
+"""Starts are compared on a subset of at most this many points."""
 
-class Objective(NamedTuple):
+_SMOOTH_ENOUGH = 1e-10
+"""With a smaller reciprocal condition number, rounding makes the evidence too rough to climb."""
+
+
+def _scouting_rows(points: Array) -> Indices:
+    """Points from all over, for the long lengths, and a few neighbourhoods, for the short."""
+    spread = spread_rows(len(points), _SCOUTED // 2)
+    near = KDTree(points).query(points[spread[8::16]], k=_SCOUTED // 16)[1]
+    return np.union1d(spread, near)
+
+
+class Objective(Surface):
     """The parameters are the kernel's, then the nugget as a multiple of the kernel's variance.
 
-    That ratio sets the condition number, so a bound on it keeps the search computable.
+    That ratio sets the condition number, so a bound on it keeps the search computable. `free` says
+    which of them all are in `parameters`.
     """
 
-    prior: Prior
-    trend: State
-    sites: Sites
-    free: Mask
-    tick: Callable[[int], object]
+    def __init__(
+        self, parameters: Sequence[Parameter], free: Mask, prior: Prior, trend: State, sites: Sites
+    ) -> None:
+        super().__init__(parameters)
+        self.free, self.prior, self.trend, self.sites = free, prior, trend, sites
 
-    def prior_at(self, x: Array) -> Prior:
-        values = np.array([*(p.value for p in self.prior.kernel._parameters()), 0.0])
-        values[self.free] = np.exp(x)
-        kernel = self.prior.kernel._with(iter(values.tolist()))
-        nugget = values[-1] * kernel._variance() if self.free[-1] else self.prior.nugget
+    def prior_at(self, values: Array) -> Prior:
+        every = np.array([*(p.value for p in self.prior.kernel._parameters()), 0.0])
+        every[self.free] = values
+        kernel = self.prior.kernel._with(iter(every.tolist()))
+        nugget = every[-1] * kernel._variance() if self.free[-1] else self.prior.nugget
         return Prior(kernel, nugget, self.prior.trend)
 
-    def _fit(self, prior: Prior) -> tuple[Array, Solution] | None:
-        self.tick(1)
-        noise = prior.nugget + self.sites.measurement_variance
+    def scout(self) -> Surface:
+        if len(self.sites.y) <= _SCOUTED:
+            return self
+        subset = self.sites.rows(_scouting_rows(self.sites.locations))
+        n, p = subset.X.shape
+        if np.linalg.matrix_rank(subset.X) == p < n // 2 and np.ptp(subset.y) > 0:
+            return Objective(self.parameters, self.free, self.prior, self.trend, subset)
+        return self
+
+    def _fit(self, prior: Prior) -> tuple[Array, Solution]:
+        noise, variance = prior.nugget + self.sites.measurement_variance, prior.kernel._variance()
         matrix = half_covariance(prior.kernel, self.sites.locations, noise)
         factor, failed = triangular.try_cholesky(matrix, overwrite=True)
-        variance = prior.kernel._variance()
-        if failed is not None:
-            return None
-        if noise.min() < 1e-10 * variance and lapack.dpocon(factor, variance)[0] < 1e-10:
-            return None
+        doubtful = noise.min() < _SMOOTH_ENOUGH * variance
+        if failed is not None or (doubtful and lapack.dpocon(factor, variance)[0] < _SMOOTH_ENOUGH):
+            raise NumericalError("The kernel matrix is too near to singular to be tuned.")
         return factor, solve(absorb_rows(self.trend, rows_of(self.sites, factor)))
 
-    def value(self, x: Array) -> float:
-        """The log evidence; −inf where Σ is too near to singular."""
-        fitted = self._fit(self.prior_at(x))
-        return -math.inf if fitted is None else log_evidence(fitted[1])
+    def evidence(self, values: Array) -> float:
+        return log_evidence(self._fit(self.prior_at(values))[1])
 
-    def with_gradient(self, x: Array) -> tuple[float, Array]:
+    def given_evidence(self) -> float:
+        return log_evidence(solve(fit(self.prior, self.sites, np.zeros((0, 0))).trend._state))
+
+    def slope(self, place: Array) -> tuple[float, Array]:
+        self.tick(1)
+        try:
+            return self._with_gradient(self.prior_at(values_at(self.parameters, place)))
+        except FAILURES:
+            return -math.inf, np.zeros(len(place))
+
+    def _with_gradient(self, prior: Prior) -> tuple[float, Array]:
         """d log f = ½tr((E[λ]·gg′ − P)·dΣ), with g = Σ⁻¹r and P = Σ⁻¹ − Σ⁻¹XAₙ⁻¹X′Σ⁻¹."""
-        prior = self.prior_at(x)
-        if (fitted := self._fit(prior)) is None:
-            return -math.inf, np.zeros(len(x))
-        factor, solution = fitted
+        factor, solution = self._fit(prior)
         rows, points = rows_of(self.sites, factor), self.sites.locations
         value, unit = log_evidence(solution), solution.noise_law()[0]
         g = rows.covariance.solve(residuals(solution, rows)) / unit

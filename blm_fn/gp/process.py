@@ -7,12 +7,12 @@ import attrs
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from blm_fn._record import EPS, Array, Data, Labels, Names, Record, record
+from blm_fn._record import EPS, Array, Data, Indices, Labels, Names, Record, record
 from blm_fn.conjugate import beliefs
 from blm_fn.conjugate.beliefs import Belief, posterior_of, reference_prior, state_of
 from blm_fn.conjugate.diagnostics import residuals
 from blm_fn.conjugate.rows import Rows
-from blm_fn.conjugate.state import State, solve
+from blm_fn.conjugate.state import State, solve, with_notes
 from blm_fn.conjugate.updating import absorb_rows
 from blm_fn.errors import InputError, NumericalError, guarded
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel, checked_kernel
@@ -21,6 +21,7 @@ from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.tables import Labelled, Missing
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import SINGULAR, Rooted
+from blm_fn.noise import differs_from_one
 
 _WORST_ERROR = 1e-6
 """The estimated error of a prediction, relative to the residuals, past which a fit is refused."""
@@ -58,6 +59,15 @@ class Sites(NamedTuple):
     measurement_variance: Array
     axes: Names
     names: Names
+
+    def rows(self, chosen: Indices) -> "Sites":
+        """Some of the observations."""
+        return self._replace(
+            locations=self.locations[chosen],
+            y=self.y[chosen],
+            X=self.X[chosen],
+            measurement_variance=self.measurement_variance[chosen],
+        )
 
 
 @record
@@ -217,6 +227,9 @@ def fit(prior: Prior, sites: Sites, old: Array, labels: Labels = None) -> Poster
     factor = _extended_factor(prior, sites, old)
     rows = rows_of(sites, factor)
     state = absorb_rows(trend_prior(prior, sites.X.shape[1]), rows)
+    variances = prior.kernel._variance() + prior.nugget + sites.measurement_variance
+    notes = state.ledger.notes.after_rows(differs_from_one(variances), None)
+    state = with_notes(state, notes._replace(process=True))
     r = residuals(solve(state), rows)
     whitened = rows.covariance.whiten(np.asfortranarray(np.column_stack([sites.X, r])))
     weights = triangular.solve(factor, whitened[:, -1])

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from blm_fn._record import Array, record
 from blm_fn.errors import InputError
-from blm_fn.gp.kernels import Kernel, Parameter, axis_parameters, decay, per_axis, refill
+from blm_fn.gp.kernels import Kernel, Setting, axis_parameters, decay, per_axis, refill
 from blm_fn.inputs import arrays, scalars
 
 _LARGE_NU = 20.0
@@ -55,12 +55,12 @@ class _Radial(Kernel):
         axes = zip(a.T, b.T, self.length, strict=True)
         return matrix, [per_square * (np.subtract.outer(x, y) / s) ** 2 for x, y, s in axes]
 
-    def _parameters(self) -> list[Parameter]:
+    def _parameters(self) -> list[Setting]:
         return axis_parameters("length", "length", self.length)
 
     def _with(self, values: Iterator[float]) -> Kernel:
         length = per_axis(refill(self.length, values), "length")
-        return self._trusted(**self.__getstate__() | {"length": length})
+        return self._replaced(length=length)
 
 
 class Exponential(_Radial):

@@ -1,97 +1,98 @@
 """Choose a kernel's parameters and the nugget by the evidence."""
 
 import itertools
+import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from blm_fn._optional import progress_bar
-from blm_fn._record import Array, Data, Indices, Mask
+from blm_fn._record import Array, Data, Mask
 from blm_fn.conjugate.diagnostics import residuals
 from blm_fn.conjugate.rows import Rows
-from blm_fn.conjugate.search import climb, held, warn_at_bounds
 from blm_fn.conjugate.state import State, log_evidence, solve
-from blm_fn.conjugate.summary import spread_rows
 from blm_fn.conjugate.updating import absorb_rows
-from blm_fn.errors import InputError, NumericalError, guarded
-from blm_fn.gp.kernels import Kernel, Parameter, Product, Scaled, Sum
+from blm_fn.errors import InputError, guarded
+from blm_fn.gp.kernels import Kernel, Product, Scaled, Setting, Sum
 from blm_fn.gp.objective import Objective
 from blm_fn.gp.process import Prior, Sites, read_sites, require_distinct, trend_prior
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
+from blm_fn.learning.parameters import Parameter, held
+from blm_fn.learning.search import best_values
 from blm_fn.linalg.covariance import Diagonal
 
-_SCOUTED = 256
-"""Starts are compared on a subset of at most this many points."""
+_PERIODOGRAM_POINTS, _PERIODOGRAM_FREQUENCIES = 2000, 20_000
 
 
-def _detrended(trend: State, sites: Sites) -> tuple[Array, float]:
-    """Residuals about the trend, and the kernel variance that they suggest."""
+def _detrended(trend: State, sites: Sites) -> Array:
     rows = Rows(sites.X, sites.y, Diagonal(len(sites.y)), sites.names)
     solution = solve(absorb_rows(trend, rows))
     log_evidence(solution)  # too few rows or an exact fit get their own errors here
-    r, known = residuals(solution, rows)[:, 0], trend.ledger.noise_precision
-    return r, (float(np.mean(r**2)) * known or 1.0) if known else 1.0
+    return residuals(solution, rows)[:, 0]
 
 
-def _spacing_and_extent(points: Array) -> tuple[float, float]:
+def _gaps_and_extent(points: Array) -> tuple[Array, float]:
+    """Each distinct point's distance from the nearest other, and the diagonal of their box."""
     distinct = np.unique(points, axis=0)
     if len(distinct) < 2:
-        return 1.0, 1.0  # the evidence does not depend on a length along this axis
+        return np.ones(1), 1.0  # the evidence does not depend on a length along this axis
     nearest = KDTree(distinct).query(distinct, k=2)[0][:, 1]
-    return float(np.median(nearest)), float(np.linalg.norm(np.ptp(distinct, axis=0)))
+    if not nearest.min() > 0:
+        raise InputError("locations are so close together that their distances underflow: rescale.")
+    return nearest, float(np.linalg.norm(np.ptp(distinct, axis=0)))
 
 
 def _likely_periods(x: Array, r: Array, shortest: float) -> list[float]:
     """The highest peaks of the periodogram, and twice the best in case that is a harmonic."""
-    x, r = x[:2000] - x.min(), r[:2000]
+    x, r = x[:_PERIODOGRAM_POINTS] - x.min(), r[:_PERIODOGRAM_POINTS]
     if (extent := np.ptp(x)) == 0:
         return [1.0]
     r = r - np.polyval(np.polyfit(x / extent, r, 1), x / extent)
-    frequencies = np.arange(1 / extent, 1 / shortest, 0.1 / extent)[:20_000]
-    power = np.array([abs(np.sum(r * np.exp(2j * np.pi * f * x))) for f in frequencies])
+    cycles = np.arange(1, min(extent / shortest, _PERIODOGRAM_FREQUENCIES / 10), 0.1)
+    power = np.array([abs(np.sum(r * np.exp(2j * np.pi * f / extent * x))) for f in cycles])
     peaks = np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:])) + 1
-    best = (1 / frequencies[peaks[np.argsort(-power[peaks])[:3]]]).tolist() or [extent]
+    best = (extent / cycles[peaks[np.argsort(-power[peaks])[:3]]]).tolist() or [extent]
     return [*best, 2 * best[0]]
 
 
-def _range(parameter: Parameter, sites: Sites, r: Array, variance: float) -> tuple[Array, Array]:
-    """The bounds of a parameter, and the values worth starting from, both as logs."""
-    if parameter.kind == "scale":
-        return np.log([1e-8 * variance, 1e8 * variance]), np.log([variance, variance / 30])
-    if parameter.kind == "roughness":
-        return np.log([0.02, 100.0]), np.log([0.5, 1.5])
-    points = sites.locations if parameter.axis is None else sites.locations[:, [parameter.axis]]
-    spacing, extent = _spacing_and_extent(points)
-    if parameter.kind == "period":
+def _range(setting: Setting, sites: Sites, r: Array, unit: float) -> tuple[Any, Any]:
+    """The bounds of a setting, and the values worth starting from. `unit` is a likely scale."""
+    if setting.kind == "scale":
+        return (1e-8 * unit, 1e8 * unit), (unit, unit / 30)
+    if setting.kind == "roughness":
+        return (0.02, 100.0), (0.5, 1.5)
+    points = sites.locations if setting.axis is None else sites.locations[:, [setting.axis]]
+    gaps, extent = _gaps_and_extent(points)
+    if setting.kind == "period":
+        # On a grid, a period under two steps is an alias. Uneven points can tell far shorter ones.
+        shortest = 2 * float(np.quantile(gaps, 0.05))
         axis = points[:, np.argmax(np.ptp(points, axis=0))]
-        periods = _likely_periods(axis, r, 2 * spacing)
-        return np.log([2 * spacing, 4 * extent]), np.log([parameter.value, *periods])
-    if parameter.axis is not None:  # along one axis of many, points are closer than in space
+        return (shortest, 4 * extent), (setting.value, *_likely_periods(axis, r, shortest))
+    spacing = float(np.median(gaps))
+    if setting.axis is not None:  # along one axis of many, points are closer than in space
         spacing = max(spacing, extent / len(points) ** (1 / sites.locations.shape[1]) / 4)
-    return np.log([spacing / 100, 1e3 * extent]), np.log(np.geomspace(spacing, extent, 5))
+    return (spacing / 100, 1e3 * extent), tuple(np.geomspace(spacing, extent, 5))
 
 
-def _starts(own: Array, options: list[Array], bounds: Array) -> Array:
-    """The user's values, then a grid of the options, thinned if it is large."""
-    size = 48 * len(options)
-    if np.prod([float(len(each)) for each in options]) <= size:
-        grid = np.array(list(itertools.product(*options)))
-    else:
-        rng = np.random.default_rng(0)  # a fixed design: the result is a function of the data
-        grid = np.column_stack([rng.choice(each, size) for each in options])
-        levels = [[each[i * len(each) // 5] for each in options] for i in range(5)]
-        grid = np.vstack([grid, levels])
-    starts: Array = np.clip(np.vstack([own, grid]), *bounds.T)
-    return starts
+def _likely_scales(kernel: Kernel, free: Mask, trend: State, r: Array, dimension: int) -> Array:
+    """For each setting, the value at which its own term would hold all of the likely variance.
 
-
-def _scouting_rows(points: Array) -> Indices:
-    """Points from all over, for the long lengths, and a few neighbourhoods, for the short."""
-    spread = spread_rows(len(points), _SCOUTED // 2)
-    near = KDTree(points).query(points[spread[8::16]], k=_SCOUTED // 16)[1]
-    return np.union1d(spread, near)
+    A prior on λ says what that variance is in units of 1/λ. Otherwise the terms whose scales are
+    not free set the units.
+    """
+    settings, ledger = kernel._parameters(), trend.ledger
+    values = np.array([each.value for each in settings])
+    precision = ledger.noise_precision or (trend.alpha / ledger.beta if ledger.beta else 0.0)
+    scales = np.array([each.kind == "scale" for each in settings]) & free[:-1]
+    anchored = kernel._with(iter(np.where(scales, 1e-30 * values, values).tolist()))._variance()
+    if anchored < 1e-25 * kernel._variance():
+        anchored = kernel._variance()
+    variance = precision * float(np.mean(r**2)) or anchored
+    origin = np.zeros((1, dimension))
+    shares = np.ravel(kernel._gradients(origin, origin)[1])
+    return np.asarray(values * variance / np.where(scales, shares, 1.0))
 
 
 def _overall_scale(kernel: Kernel, free: Mask) -> int | None:
@@ -113,41 +114,46 @@ def _overall_scale(kernel: Kernel, free: Mask) -> int | None:
     return found[0] if len(found) >= enough else None
 
 
-def _search(objective: Objective, starts: Array, bounds: Array) -> Array:
-    sites, scout = objective.sites, objective
-    if len(sites.y) > _SCOUTED:
-        rows = _scouting_rows(sites.locations)
-        a, b, c, d = (part[rows] for part in sites[:4])
-        subset = Sites(a, b, c, d, sites.axes, sites.names)
-        if np.linalg.matrix_rank(c) == c.shape[1] < len(rows) // 2 and np.ptp(b) > 0:
-            scout = objective._replace(sites=subset)
-    ranked = np.argsort([-scout.value(x) for x in starts], kind="stable")
-    chosen = starts[np.union1d(ranked[: len(bounds) + 1], [0])]
-    peaks = sorted(
-        (climb(scout.with_gradient, x, bounds, 1e-4) for x in chosen), key=lambda p: -p[0]
-    )
-    distinct = [x for i, (value, x) in enumerate(peaks) if i == 0 or peaks[i - 1][0] - value > 0.05]
-    candidates = [*distinct, starts[0]]
-    values = [objective.value(x) for x in candidates]
-    if not np.isfinite(max(values)):
-        candidates, values = list(starts), [objective.value(x) for x in starts]
-    value, x = climb(objective.with_gradient, candidates[np.argmax(values)], bounds, 1e-8)
-    if not np.isfinite(value):
-        raise NumericalError(
-            "The kernel matrix is nearly singular at every start. Let tune vary the nugget, or "
-            "hold it at 1e-8 or more."
+def _listed(prior: Prior) -> list[Parameter]:
+    """The parameters by name, as yet with no range."""
+    named = [
+        (each.path if each.axis is None else f"{each.path}[{each.axis}]", each.path, each.value)
+        for each in prior.kernel._parameters()
+    ]
+    named.append(("nugget", "nugget", prior.nugget / prior.kernel._variance()))
+    return [
+        Parameter(name, frozenset([path, path.rpartition(".")[2]]), value, (0.0, math.inf), ())
+        for name, path, value in named
+    ]
+
+
+def _free(prior: Prior, trend: State, sites: Sites, fixed: str | Iterable[str]) -> Mask:
+    free = ~np.array(held(fixed, _listed(prior)))
+    if not free[-1]:
+        require_distinct(sites.locations, prior.nugget + sites.measurement_variance)
+    # When only λ sets the units of Σ, rescaling all of it changes nothing: hold one scale.
+    unitless = trend.ledger.noise_precision is None and not sites.measurement_variance.any()
+    if unitless and trend.ledger.flat == trend.p and (free[-1] or prior.nugget == 0):
+        redundant = _overall_scale(prior.kernel, free)
+        if redundant is not None and trend.ledger.beta == 0:
+            free[redundant] = False
+    return free
+
+
+def _objective(prior: Prior, sites: Sites, fixed: str | Iterable[str]) -> Objective:
+    trend = trend_prior(prior, sites.X.shape[1])
+    free, r = _free(prior, trend, sites, fixed), _detrended(trend, sites)
+    units = _likely_scales(prior.kernel, free, trend, r, sites.locations.shape[1])
+    settings = itertools.compress(zip(prior.kernel._parameters(), units, strict=True), free)
+    ranges = [_range(setting, sites, r, unit) for setting, unit in settings]
+    ranges += [((1e-8, 1e6), (1e-4, 0.02, 0.5))] * int(free[-1])
+    parameters = [
+        each._replace(bounds=bounds, starts=starts)
+        for each, (bounds, starts) in zip(
+            itertools.compress(_listed(prior), free), ranges, strict=True
         )
-    return _slide_to_bounds(objective, value, x, bounds)
-
-
-def _slide_to_bounds(objective: Objective, value: float, x: Array, bounds: Array) -> Array:
-    """In log parameters a climb stalls on the plateau before a bound; finish the slide."""
-    for i, (low, high) in enumerate(bounds):
-        trial = x.copy()
-        trial[i] = low if x[i] - low < high - x[i] else high
-        if trial[i] != x[i] and (reached := objective.value(trial)) >= value:
-            value, x = reached, trial
-    return x
+    ]
+    return Objective(parameters, free, prior, trend, sites)
 
 
 @guarded
@@ -165,7 +171,8 @@ def tune(
     """The prior whose lengths, periods, scales and nugget have the highest evidence.
 
     Under a flat trend this is REML. Bounds and starts come from the data, so the given values
-    need not be good; ending on a bound gives a `BlmWarning`. `fixed` holds parameters by kind
+    need not be good, and the result never has less evidence than they do. Ending on a bound gives a
+    `BlmWarning`. `fixed` holds parameters by kind
     ("nugget", "length", "period", "scale") or by their path from the kernel ("parts[1].period").
     ν is never varied. `progress` shows a bar, and needs the `progress` extra.
 
@@ -179,30 +186,6 @@ def tune(
     sites, _ = read_sites(prior, locations, y, X, measurement_variance, missing)
     if len(sites.y) < 3:
         raise InputError(f"tune needs at least 3 observations; got {len(sites.y)}.")
-    trend, parameters = trend_prior(prior, sites.X.shape[1]), prior.kernel._parameters()
-    aliases = [{p.path, p.path.rpartition(".")[2]} for p in parameters]
-    free = ~np.array(held(fixed, [*aliases, {"nugget"}]))
-    if not free[-1]:
-        require_distinct(sites.locations, prior.nugget + sites.measurement_variance)
-    # When only λ sets the units of Σ, rescaling all of it changes nothing: hold one scale.
-    unitless = trend.ledger.noise_precision is None and not sites.measurement_variance.any()
-    if unitless and trend.ledger.flat == trend.p and (free[-1] or prior.nugget == 0):
-        redundant = _overall_scale(prior.kernel, free)
-        if redundant is not None and trend.ledger.beta == 0:
-            free[redundant] = False
-    if not free.any():
-        return prior
-    r, variance = _detrended(trend, sites)
-    ranges = [_range(p, sites, r, variance) for p in itertools.compress(parameters, free)]
-    ranges += [(np.log([1e-8, 1e6]), np.log([1e-4, 0.02, 0.5]))] * int(free[-1])
-    own = np.log(
-        [*(p.value for p in parameters), max(prior.nugget / prior.kernel._variance(), 1e-4)]
-    )
-    bounds = np.array([ends for ends, _ in ranges])
-    starts = _starts(own[free], [options for _, options in ranges], bounds)
-    with progress_bar(scalars.flag(progress, "progress"), "fits") as tick:
-        objective = Objective(prior, trend, sites, free, tick)
-        x = _search(objective, starts, bounds)
-    labels = [p.path + ("" if p.axis is None else f"[{p.axis}]") for p in parameters]
-    warn_at_bounds(list(itertools.compress([*labels, "nugget"], free)), x, bounds)
-    return objective.prior_at(x)
+    objective = _objective(prior, sites, fixed)
+    values = best_values(objective, progress)
+    return prior if values is None else objective.prior_at(values)

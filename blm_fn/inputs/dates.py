@@ -80,7 +80,11 @@ def _filler(labels: Labels, times: Any) -> str:
         return f'.asfreq("{step.freqstr}")'
     if "days" in step.kwds:
         return f'.asfreq("{step.days}D")'
-    return f'.asfreq("{step.months}MS")' if step.day == 1 else f".asfreq(pd.DateOffset(months={step.months}))"
+    return (
+        f'.asfreq("{step.months}MS")'
+        if step.day == 1
+        else f".asfreq(pd.DateOffset(months={step.months}))"
+    )
 
 
 def warn_if_uneven(labels: Labels, name: str, *, either_way: bool = False) -> None:

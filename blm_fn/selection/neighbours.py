@@ -100,13 +100,25 @@ class Scorer:
             rise[chain, units] = (np.log(pivots) - self.log_roots[members]).sum(axis=1)
         return after, rise
 
+    def _slots(self, state: Mask) -> Indices:
+        """Each model's columns, padded to the length of the longest."""
+        included = self.by_column(state) > 0
+        order = np.argsort(~included, axis=1, kind="stable")[
+            :, : max(included.sum(axis=1).max(), 1)
+        ]
+        return np.where(np.take_along_axis(included, order, axis=1), order, self.problem.p)
+
+    def identified(self, state: Mask) -> Mask:
+        """Whether the data determine each of some models."""
+        slots = self._slots(state)
+        pivots = np.abs(np.diagonal(self._factorize(slots)[1], 0, 1, 2))
+        small = (slots < self.problem.p).sum(axis=1) <= self.problem.largest
+        return np.asarray(small & (pivots > self.floors[slots]).all(axis=1))
+
     def visit(self, state: Mask) -> Visit:
         """Fit and score, for `state` (chains, units) of identified models."""
-        p, chains = self.problem.p, np.arange(len(state))[:, None]
-        included = self.by_column(state) > 0
-        size, count = included.sum(axis=1), state.sum(axis=1)
-        order = np.argsort(~included, axis=1, kind="stable")[:, : max(size.max(), 1)]
-        slots = np.where(included[chains, order], order, p)
+        p, chains, slots = self.problem.p, np.arange(len(state))[:, None], self._slots(state)
+        size, count = (slots < p).sum(axis=1), state.sum(axis=1)
         Q, R, z, residual = self._factorize(slots)
         inverse, ss = np.linalg.inv(R), np.einsum("cl,cl->c", residual, residual)
         log_pivots = (np.log(np.abs(np.diagonal(R, 0, 1, 2))) - self.log_roots[slots]).sum(axis=1)

@@ -11,7 +11,7 @@ from blm_fn.errors import guarded, warn
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import triangular
-from blm_fn.noise import Noise
+from blm_fn.noise import Noise, warn_of_unit_variance
 from blm_fn.selection import hyper_g
 from blm_fn.selection.priors import GPrior, HyperG
 from blm_fn.selection.problem import PERFECT, Fit, Problem, fit
@@ -54,6 +54,8 @@ def predictive(
         result, Result, "result", "the result of a search over models"
     )._problem
     targets = read_targets(X, problem.p, problem.names, noise, missing=missing)
+    if noise is None and problem.weighted:
+        warn_of_unit_variance()
     matrix = (targets.X - problem.centres[:-1]) / problem.lengths[:-1]
     floor = targets.covariance.diagonal() + 1 / problem.weight
     models = [model for model in result.top if model.probability > 0]

@@ -52,6 +52,7 @@ class Problem(NamedTuple):
     centres: Array  # the means of [X, y], where there is an intercept
     weight: float  # 1′Σ⁻¹1, or inf without an intercept
     floors: Array  # for each column, the pivot below which it counts as dependent
+    weighted: bool  # whether Σ had a diagonal other than 1
 
     @property
     def p(self) -> int:
@@ -222,7 +223,9 @@ def summarize_problem(rows: Rows, prior: CoefficientPrior) -> Problem:
             raise InputError("y is constant, so there is nothing for the columns to explain.")
         floors = np.maximum(COLLINEAR, 16 * EPS * sizes[:-1] / lengths[:-1])
     scaled = np.ascontiguousarray(triangle / lengths)
-    return Problem(prior, n, rows.names, scaled, lengths, centres.copy(), float(weight), floors)
+    return Problem(
+        prior, n, rows.names, scaled, lengths, centres.copy(), float(weight), floors, rows.weighted
+    )
 
 
 class Fit(NamedTuple):

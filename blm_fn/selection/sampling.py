@@ -1,21 +1,21 @@
 """Averages over more models than can be listed, by weighted tempered Gibbs sampling.
 
-The method is Zanella and Roberts's (2019, JRSS B 81). Each draw scores all the neighbours of the
-current model, flips one unit, and carries an importance weight. Inclusion probabilities average
-the exact conditional ones, which is far less noisy than counting visits.
+`chains` has the moves. Inclusion probabilities average the exact conditional ones, which is far
+less noisy than counting visits.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from blm_fn._optional import progress_bar
-from blm_fn._record import Array, Data, Indices, Mask
+from blm_fn._record import Array, Data, Indices
 from blm_fn.errors import guarded, warn
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
+from blm_fn.selection.chains import Chains
 from blm_fn.selection.neighbours import Scorer, Visit
 from blm_fn.selection.priors import GPrior, ModelPrior, Uniform
 from blm_fn.selection.problem import (
@@ -26,47 +26,11 @@ from blm_fn.selection.problem import (
 )
 from blm_fn.selection.result import MAX_KEPT, Averages, Result, assemble_result
 
-_EXPLORATION = 5.0
-"""About how many unpromising units are tried for each unit that is in the model."""
+_LARGE_ERROR = 0.05
 
-
-def _scattered(scorer: Scorer, chains: int, rng: np.random.Generator) -> Mask:
-    """Identified starting models of all sizes, so that chains stuck apart show in the error."""
-    units = len(scorer.space.units)
-    state = np.zeros((chains, units), dtype=bool)
-    sizes = np.linspace(0, min(units, scorer.problem.n // 2, 64), chains)
-    for size in range(int(sizes[-1])):
-        free = ~state & (scorer.visit(state).log_odds > -np.inf) & (sizes > size)[:, None]
-        chosen = np.arange(chains), np.argmax(free * rng.random(free.shape), axis=1)
-        state[chosen] |= free[chosen]
-    return state
-
-
-def _move(
-    visit: Visit, state: Mask, last: Indices, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Flip one unit in each chain, updating `state` and the `last` unit flipped in place.
-
-    Returns the draws' log weights, and each unit's probability of being in given the others.
-    """
-    chance = special.expit(np.where(state, -visit.log_odds, visit.log_odds))
-    possible, chains = visit.log_odds > -np.inf, np.arange(len(state))
-    if not possible.any(axis=1).all():  # there is only one model
-        return np.zeros(len(state)), chance
-    log_rates = np.log(chance + _EXPLORATION / state.shape[1]) + np.logaddexp(0, visit.log_odds)
-    log_rates[~possible] = -np.inf
-    peak = log_rates.max(axis=1)
-    rates = np.exp(log_rates - peak[:, None])
-    total = rates.sum(axis=1)
-    # Step back only as often as the stationary law demands (Neal's non-backtracking chain), so
-    # that a column just dropped is replaced by its twin and not by itself.
-    rates[chains, last] *= last < 0
-    onward, (pick, accept) = rates.cumsum(axis=1), rng.random((2, len(state)))
-    chosen = np.argmax(onward > (pick * onward[:, -1])[:, None], axis=1)
-    moves_on = (last < 0) | (accept * (total - rates[chains, chosen]) < onward[:, -1])
-    last[moves_on] = chosen[moves_on]
-    state[chains, last] ^= True
-    return -peak - np.log(total), chance
+_OFTEN, _OVERWEIGHT, _STRAY_MASS = 20, 5.0, 0.02
+"""A model drawn this often, at this many times the most probability that it can have, is a sign of
+stuck chains. Together, such models may hold this much of the draws' weight."""
 
 
 class _Tally:
@@ -94,28 +58,45 @@ class _Tally:
         )
 
 
-def _best(
-    codes: Any, scores: Array, log_weights: Array, units: int, keep: int
-) -> tuple[list[tuple[list[int], float]], float]:
-    """The best models visited, and the log of the sum of all models' weights.
+class _Visited(NamedTuple):
+    """The distinct models drawn, best first."""
 
-    The best models' exact weights, over the share of the draws that they took, estimate that sum.
-    """
+    codes: Any  # their units, as packed bits
+    scores: Array  # exact log weights
+    shares: Array  # of the draws' total weight
+    counts: Indices
+
+
+def _visited(codes: Any, scores: Array, log_weights: Array) -> _Visited:
     rows = np.ascontiguousarray(codes).view(f"V{codes.shape[1]}")[:, 0]
     _, first, which = np.unique(rows, return_index=True, return_inverse=True)
     ranked = np.argsort(-scores[first], kind="stable")
-    anchors = ranked[: max(keep, 1000)]
-    log_share = special.logsumexp(log_weights[np.isin(which, anchors)]) - special.logsumexp(
-        log_weights
-    )
-    log_total = max(
-        special.logsumexp(scores[first[anchors]]) - log_share, special.logsumexp(scores[first])
-    )
-    kept = first[ranked[:keep]]
-    best = [
-        (np.flatnonzero(np.unpackbits(codes[i])[:units]).tolist(), float(scores[i])) for i in kept
-    ]
-    return best, float(log_total)
+    shares = np.asarray(np.bincount(which, special.softmax(log_weights)), float)
+    counts = np.bincount(which)
+    return _Visited(codes[first[ranked]], scores[first[ranked]], shares[ranked], counts[ranked])
+
+
+def _log_total(visited: _Visited, anchors: int) -> float:
+    """The log of the sum of all models' weights: the best ones' sum, over their share of draws."""
+    share = max(visited.shares[:anchors].sum(), 1e-300)
+    estimate = special.logsumexp(visited.scores[:anchors]) - np.log(share)
+    return float(max(estimate, special.logsumexp(visited.scores)))
+
+
+def _warn_if_unmixed(visited: _Visited, error: Array) -> None:
+    """Check the chains against each other, and against the exact scores."""
+    overdrawn = visited.shares > _OVERWEIGHT * special.softmax(visited.scores)
+    stray = visited.shares[overdrawn & (visited.counts >= _OFTEN)].sum()
+    if error.max() > _LARGE_ERROR:
+        warn(
+            "The chains disagree: an inclusion probability has a standard error of "
+            f"{error.max():.2f}. Use more draws."
+        )
+    elif stray > _STRAY_MASS:
+        warn(
+            f"Some chains are stuck: {stray:.0%} of the draws went to models that the exact scores "
+            "put far below the best found. Use more draws and fewer chains."
+        )
 
 
 @guarded
@@ -155,31 +136,24 @@ def sample_models(
     problem = summarize_problem(rows, prior)
     require_searchable(problem, space)
     scorer, tally = Scorer(problem, space), _Tally(chains, problem.p)
-    state, last = _scattered(scorer, chains, source), np.full(chains, -1)
+    walk = Chains(scorer, chains, source)
     codes = np.zeros((steps, chains, units // 8 + 1), dtype=np.uint8)
     scores, log_weights = np.empty((2, steps, chains))
     burn_in = max(steps // 10, 50 + 2 * min(units, problem.n))
-    with progress_bar(
-        scalars.flag(progress, "progress"), "draws", (burn_in + steps) * chains
-    ) as tick:
+    total = (burn_in + steps) * chains
+    with progress_bar(scalars.flag(progress, "progress"), "draws", total) as tick:
         for i in range(-burn_in, steps):
-            visit, packed = scorer.visit(state), np.packbits(state, axis=1)
-            log_weight, chance = _move(visit, state, last, source)
+            state, visit, log_weight, chance = walk.draw(burning_in=i < 0)
             if i >= 0:
-                codes[i, :, : packed.shape[1]], scores[i], log_weights[i] = (
-                    packed,
-                    visit.log_weight,
-                    log_weight,
-                )
+                codes[i, :, : -(-units // 8)] = np.packbits(state, axis=1)
+                scores[i], log_weights[i] = visit.log_weight, log_weight
                 tally.add(log_weight, scorer.by_column(chance), visit)
             tick(chains)
     averages = tally.averages()
-    if (worst := averages.error.max()) > 0.05:
-        warn(
-            f"The chains disagree: an inclusion probability has a standard error of {worst:.2f}. "
-            "Use more draws."
-        )
-    best, log_total = _best(
-        codes.reshape(steps * chains, -1), scores.ravel(), log_weights.ravel(), units, keep
-    )
-    return assemble_result(problem, space, averages, best, log_total)
+    visited = _visited(codes.reshape(steps * chains, -1), scores.ravel(), log_weights.ravel())
+    _warn_if_unmixed(visited, averages.error)
+    best = [
+        (np.flatnonzero(np.unpackbits(code)[:units]).tolist(), float(score))
+        for code, score in zip(visited.codes[:keep], visited.scores, strict=False)
+    ]
+    return assemble_result(problem, space, averages, best, _log_total(visited, max(keep, 1000)))

@@ -15,7 +15,7 @@ from blm_fn.storage.fields import Fields
 
 __all__ = ["dumps", "load", "loads", "save"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 2**27
 
 

@@ -1,4 +1,4 @@
-"""Format version 1: each kind of record to JSON fields and back.
+"""Each kind of record to JSON fields and back.
 
 Every key is spelt out here, so that renaming something inside the library cannot change a file.
 """
@@ -13,6 +13,7 @@ from blm_fn import dlm, gp, noise, selection
 from blm_fn._record import brief
 from blm_fn.conjugate import beliefs
 from blm_fn.conjugate.factor import Factor
+from blm_fn.conjugate.notes import Flatness, Notes
 from blm_fn.conjugate.refine import Minimum
 from blm_fn.conjugate.state import Ledger, State
 from blm_fn.conjugate.streams import SufficientStatistics
@@ -61,6 +62,28 @@ def _read_factor(fields: Fields, p: int | None = None) -> Factor:
     return Factor(fields.triangle("triangle", len(origin) + 1), origin)
 
 
+def _write_notes(notes: Notes) -> Json:
+    flatness = notes.flatness and {
+        "directions": notes.flatness.directions,
+        "alpha": notes.flatness.alpha,
+        "columns": notes.flatness.columns,
+        "excess": notes.flatness.excess,
+    }
+    return {"weighted": notes.weighted, "process": notes.process, "flatness": flatness}
+
+
+def _read_notes(fields: Fields, p: int) -> Notes:
+    flatness = None
+    if fields.has("flatness"):
+        flat = fields.inner("flatness")
+        size = len(flat.items("columns"))
+        columns = flat.array("columns", (size,), 0, p - 1) if size else ()
+        excess = flat.array("excess", (size,)) if size else np.zeros(0)
+        alpha = flat.number("alpha") if flat.has("alpha") else None
+        flatness = Flatness(flat.integer("directions"), alpha, tuple(map(int, columns)), excess)
+    return Notes(fields.flag("weighted"), fields.flag("process"), flatness)
+
+
 def _write_posterior(posterior: beliefs.Posterior) -> Json:
     factor, n, names, ledger, minimum, removed = posterior._state
     return {
@@ -76,6 +99,7 @@ def _write_posterior(posterior: beliefs.Posterior) -> Json:
             "evidence_offset": ledger.offset,
             "improper": ledger.improper,
         },
+        "notes": _write_notes(ledger.notes),
         "minimum": minimum and {"high": minimum.high, "low": minimum.low, "rho": minimum.rho},
         "removed": removed and _write_factor(removed),
     }
@@ -94,6 +118,7 @@ def _read_posterior(fields: Fields) -> Any:
         start.integer("flat"),
         start.number("evidence_offset") if start.has("evidence_offset") else None,
         start.flag("improper"),
+        _read_notes(fields.inner("notes"), p) if fields.added("notes") else Notes(),
     )
     if fields.has("minimum"):
         best = fields.inner("minimum")
@@ -111,13 +136,22 @@ def _write_statistics(statistics: SufficientStatistics) -> Json:
         "names": statistics.names,
         "factor": _write_factor(statistics._factor),
         "log_det_noise": statistics._log_det,
+        "weighted": statistics._weighted,
+        "excess": statistics._excess,
     }
 
 
 def _read_statistics(fields: Fields) -> SufficientStatistics:
     factor = _read_factor(fields.inner("factor"))
-    names = fields.names("names", len(factor.origin))
-    return SufficientStatistics(fields.integer("n"), names, factor, fields.number("log_det_noise"))
+    p = len(factor.origin)
+    return SufficientStatistics(
+        fields.integer("n"),
+        fields.names("names", p),
+        factor,
+        fields.number("log_det_noise"),
+        fields.added("weighted") and fields.flag("weighted"),
+        fields.array("excess", (p,)) if fields.added("excess") else np.zeros(p),
+    )
 
 
 def _write_process(posterior: gp.Posterior) -> Json:
@@ -184,6 +218,7 @@ def _write_result(result: selection.Result) -> Json:
         "centres": problem.centres,
         "intercept_weight": problem.weight if math.isfinite(problem.weight) else None,
         "floors": problem.floors,
+        "weighted": problem.weighted,
     }
 
 
@@ -201,6 +236,7 @@ def _read_result(fields: Fields) -> selection.Result:
         fields.array("centres", (p + 1,)),
         fields.number("intercept_weight", tiny) if fields.has("intercept_weight") else math.inf,
         fields.array("floors", (p,), 0),
+        fields.added("weighted") and fields.flag("weighted"),
     )
     known = {label: label for label in labels(problem.names, range(p))}
 

@@ -28,6 +28,10 @@ class Fields:
         """Whether a field, which must be there, is not null."""
         return self.raw(key) is not None
 
+    def added(self, key: str) -> bool:
+        """Whether a field that format version 1 lacks is there, and not null."""
+        return self.content.get(key) is not None
+
     def require_only(self, *keys: str) -> None:
         if unknown := sorted(set(self.content) - set(keys)):
             raise InputError(f"{self.where} has the unknown fields {scalars.listing(unknown)}.")

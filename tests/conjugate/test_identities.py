@@ -124,7 +124,8 @@ def test_known_noise_is_the_limit_of_unknown(problem):
     sharp = blm.NormalGammaPrior(prior.mean, prior.precision, 1e14, 1e14 / prior.noise_precision)
     limit = blm.update(sharp, X, problem.y, noise=problem.noise)
     close(blm.evidence(limit), blm.evidence(fit(problem)))
-    close(blm.predictive(limit, X).interval(0.9), blm.predictive(fit(problem), X).interval(0.9))
+    laws = (blm.predictive(each, X, noise=problem.noise) for each in (limit, fit(problem)))
+    close(*(law.interval(0.9) for law in laws))
 
 
 @given(problems())

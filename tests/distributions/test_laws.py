@@ -7,6 +7,7 @@ import blm_fn as blm
 from blm_fn.distributions import (
     Gamma,
     InverseGamma,
+    Mixture,
     MultivariateNormal,
     MultivariateStudentT,
     Normal,
@@ -100,3 +101,30 @@ def test_a_singular_joint_law_has_draws_but_no_density():
     close(draws[:, 1], 2 * draws[:, 0])
     with pytest.raises(blm.InputError, match="singular"):
         law.logpdf([1, 2])
+
+
+@pytest.mark.parametrize(
+    ("law", "x", "expected"),
+    [
+        (Normal(0, 1), 30, stats.norm.sf(30)),
+        (StudentT(0, 1, 50), 100, stats.t.cdf(-100, 50)),
+        (StudentT(0, 1, 1), 1e200, 1e-200 / np.pi),
+        (Gamma(1, 1), 300, np.exp(-300)),
+        (InverseGamma(1, 1), 1e30, 1e-30),
+        (Mixture(StudentT([0, 0], 1, 1), np.array([0.3, 0.7]), 1.0), 1e30, 1e-30 / np.pi),
+    ],
+)
+def test_an_upper_tail_keeps_its_digits(law, x, expected):
+    close(law.sf(x), expected)
+
+
+def test_laws_with_less_than_one_degree_of_freedom():
+    assert StudentT(0, 1, 0.002).ppf([0.025, 0.975]).tolist() == [-np.inf, np.inf]
+    for df in (0.01, 0.02, 0.3):
+        law = StudentT(0, 1, df)
+        close(law.cdf(law.ppf([0.025, 0.3, 0.9])), [0.025, 0.3, 0.9])
+    dispersion = [[1, 0.5], [0.5, 1]]
+    close(MultivariateStudentT([0, 0], dispersion, 0.5).cdf([1, 1]), 0.5743, 2e-4)
+    for df in (0.01, 0.9):
+        margin = MultivariateStudentT([0, 0], dispersion, df).cdf([-2, np.inf])
+        close(margin, StudentT(0, 1, df).cdf(-2), 2e-4)

@@ -27,28 +27,34 @@ def dense_states(models, loadings, prior, y):
     return mean + cov[:, seen] @ weights[:, 0], unit * (cov - cov[:, seen] @ weights[:, 1:])
 
 
-def exact_filter(model, variance, y, X=None):
-    """Filtered and smoothed means and sds at 120 digits, from θ₀ ~ N(0, variance·I) and λ = 1."""
-    with mpmath.workdps(120):
-        p, G = len(model.F), mpmath.matrix(model.G.tolist())
-        m, C, steps = mpmath.zeros(p, 1), variance * mpmath.eye(p), []
+def _inverse(matrix):
+    return np.array((mpmath.matrix(matrix.tolist()) ** -1).tolist())
+
+
+def exact_filter(model, variance, y, X=None, digits=120):
+    """Filtered and smoothed means and sds, from θ₀ ~ N(0, variance·I) and λ = 1."""
+    with mpmath.workdps(digits):
+        exact = np.vectorize(mpmath.mpf, [object])
+        p, G, W, steps = len(model.F), exact(model.G), exact(model.W), []
+        m, C = exact(np.zeros(p)), exact(variance * np.eye(p))
         for t, value in enumerate(y):
             F = model.F.copy()
             F[model._system.regressors] = [] if X is None else X[t]
-            F, a, R = mpmath.matrix(F.tolist()), G * m, G * C * G.T
+            F, a, R = exact(F), G @ m, G @ C @ G.T
             for name, discount in model.discounts.items():
                 block = model._blocks()[name]
-                R[block, block] = R[block, block] / discount
-            R += mpmath.matrix(model.W.tolist())
-            gain = R * F / ((F.T * R * F)[0] + 1)
-            m, C = a + gain * (value - (F.T * a)[0]), R - gain * (F.T * R)
+                R[block, block] /= discount
+            m, C = a, (R := R + W)
+            if not np.isnan(value):
+                gain = R @ F / (F @ R @ F + 1)
+                m, C = a + gain * (value - F @ a), R - np.outer(gain, F @ R)
             C = (C + C.T) / 2
             steps.append((m, C, a, R))
         smoothed = [steps[-1][:2]]
         for (m, C, _, _), (_, _, a, R) in zip(steps[-2::-1], steps[:0:-1], strict=True):
-            J, (s, S) = C * G.T * R**-1, smoothed[-1]
-            smoothed.append((m + J * (s - a), C + J * (S - R) * J.T))
+            J, (s, S) = C @ G.T @ _inverse(R), smoothed[-1]
+            smoothed.append((m + J @ (s - a), C + J @ (S - R) @ J.T))
         return [
-            np.array([[[m[j], mpmath.sqrt(C[j, j])] for j in range(p)] for m, C, *_ in path], float)
+            np.array([[[m[j], abs(C[j, j]) ** 0.5] for j in range(p)] for m, C, *_ in path], float)
             for path in (steps, smoothed[::-1])
         ]

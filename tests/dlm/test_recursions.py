@@ -192,7 +192,7 @@ def test_smoothing_across_segments_keeps_few_factors(rng):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.5 * 8 * len(y) * 24**2
-    seam = list(run._schedule.segments())[5].stop
+    seam = next(each.stop for each in run._checkpoints if each.stop > 5000)
     local = dlm.smooth(dlm.filter(model, prior, y[seam - 1500 : seam + 1500])).states
     same_law(states[seam - 5 : seam + 5], local[1495:1505])
 

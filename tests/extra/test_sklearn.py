@@ -42,3 +42,25 @@ def test_grid_search_over_a_pipeline(rng):
     search.fit(X, X.sum(axis=1) + rng.normal(size=60))
     assert search.best_estimator_[-1].precision == 0.1
     assert np.all(search.best_estimator_.predict(X, return_std=True)[1] > 0.5)
+
+
+def test_the_default_intervals_cover_with_many_features(rng):
+    covered = []
+    for _ in range(60):
+        X = rng.normal(size=(200, 50))
+        y = X.sum(axis=1) + rng.normal(size=200)
+        model = BayesianLinearRegression().fit(X[:100], y[:100])
+        mean, sd = model.predict(X[100:], return_std=True)
+        covered.append(np.abs(y[100:] - mean) < 1.96 * sd)
+    assert 0.93 < np.mean(covered) < 0.97
+    explicit = BayesianLinearRegression(1e-6, 1e-6, 1e-6).fit(X[:100], y[:100])
+    assert explicit.coef_.tolist() == model.coef_.tolist()
+    assert explicit.posterior_.alpha == 50 + 1e-6
+    close(blm.loads(blm.dumps(model.posterior_)).alpha, 49 / 2, 1e-6)
+
+
+def test_the_default_counts_only_what_the_data_determine(rng):
+    X, y = rng.normal(size=(12, 20)), rng.normal(size=12)
+    close(BayesianLinearRegression().fit(X[:, [0, 0, 1]], y).posterior_.alpha, 9 / 2, 1e-6)
+    wide = BayesianLinearRegression().fit(X, y, sample_weight=np.arange(12))
+    assert np.isfinite(wide.predict(X, return_std=True)).all()

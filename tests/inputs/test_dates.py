@@ -120,7 +120,10 @@ def test_zoned_times_are_ticked_in_their_zone():
     assert "11:00" in [label.get_text() for label in ax.get_xticklabels()]
 
 
-@pytest.mark.parametrize("name", ["D in None", "B in None", "MS in None", "QE in None", "h in None", "mid-month", "months"])
+@pytest.mark.parametrize(
+    "name",
+    ["D in None", "B in None", "MS in None", "QE in None", "h in None", "mid-month", "months"],
+)
 def test_the_remedy_for_absent_dates_works(name):
     y = pd.Series(1.0, REGULAR[name]).drop(REGULAR[name][[7, 8]])
     with pytest.warns(blm.BlmWarning) as caught:

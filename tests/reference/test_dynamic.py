@@ -51,3 +51,11 @@ def test_discounts_match_pybats(case, name):
     close(ahead.loc, expected["forecast_mean"])
     close(ahead.scale[0] ** 2, expected["forecast_scale2_no_further_noise"][0])
     close(ahead.df, expected["forecast_df"])
+
+
+def test_discounts_are_tuned_on_the_air_passengers(case):
+    y = case("dlm_discount").table()["log_passengers"]
+    model = dlm.trend(discount=0.95) + dlm.seasonal(12, discount=0.98)
+    prior = dlm.vague_prior(model, y)
+    before, after = (dlm.filter(m, prior, y).posterior for m in (model, dlm.tune(model, prior, y)))
+    assert blm.evidence(after) > blm.evidence(before) + 1

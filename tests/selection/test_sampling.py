@@ -60,3 +60,31 @@ def test_a_pair_that_only_works_together_is_found(rng):
         X, y, draws=20_000, rng=0, model_prior=selection.Bernoulli(0.1)
     )
     assert result.median_model == (0, 1)
+
+
+def hidden_groups(kind, rng):
+    """Columns that explain y only together, so that deep valleys lie between the good models."""
+    X, (e, f, noise) = rng.normal(size=(200, 16)), rng.normal(size=(3, 200))
+    X[:, 2] = X[:, 0] + X[:, 1] + 0.01 * e
+    if kind == "rivals":
+        X[:, 5] = X[:, 3] + X[:, 4] + 0.01 * (e + 0.05 * f)
+    if kind == "two at once":
+        X[:, 4] = X[:, 3] + 0.01 * f
+    return X, noise + (0.4 * (e + f) if kind == "two at once" else e)
+
+
+@pytest.mark.parametrize("chains", [16, 128])
+@pytest.mark.parametrize("kind", ["one", "rivals", "two at once"])
+def test_designs_with_several_modes(kind, chains, rng):
+    X, y, options = *hidden_groups(kind, rng), {"model_prior": selection.Bernoulli(0.1)}
+    exact = selection.enumerate_models(X, y, **options)
+    result = selection.sample_models(X, y, draws=20_000, rng=0, chains=chains, **options)
+    assert (np.abs(result.inclusion - exact.inclusion) <= 4 * result.inclusion_error + 2e-3).all()
+    assert result.inclusion_error.max() < 0.025
+
+
+def test_chains_that_stay_stuck_are_noticed(rng, monkeypatch):
+    monkeypatch.setattr("blm_fn.selection.chains.Chains._jumped", lambda _, *given: given[:2])
+    options = {"model_prior": selection.Bernoulli(0.1), "chains": 512}
+    with pytest.warns(blm.BlmWarning, match="stuck"):
+        selection.sample_models(*hidden_groups("one", rng), draws=20_000, rng=0, **options)

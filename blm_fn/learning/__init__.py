@@ -1,0 +1,4 @@
+"""What is unknown about Σ is a few numbers, and the evidence is their likelihood. Internal.
+
+A family lists its `Parameter`s and gives their evidence as a `Surface`. `search` finds the peak.
+"""

@@ -1,0 +1,66 @@
+"""An unknown number of a model: what it is called, where it can lie, and where to look for it."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from blm_fn._record import Array
+from blm_fn.errors import InputError
+from blm_fn.inputs import scalars
+
+_FAR = 700.0
+"""On the line, this stands for an end of the range."""
+
+
+class Range(NamedTuple):
+    """An open interval, and its map to the real line: a log if it has no end, else a logit."""
+
+    low: float = 0.0
+    high: float = math.inf
+
+    def to_line(self, values: Array | Sequence[float] | float) -> Array:
+        with np.errstate(divide="ignore"):
+            places = np.log(np.subtract(values, self.low))
+            if math.isfinite(self.high):
+                places = places - np.log(np.subtract(self.high, values))
+        return np.asarray(np.clip(places, -_FAR, _FAR))
+
+    def from_line(self, places: Array) -> Array:
+        if math.isinf(self.high):
+            return self.low + np.exp(places)
+        return np.asarray(self.low + (self.high - self.low) * special.expit(places))
+
+
+class Parameter(NamedTuple):
+    """One number to be learnt. All values here are on its own scale."""
+
+    name: str
+    aliases: frozenset[str]  # other names by which `fixed` can hold it
+    value: float  # as the user gave it
+    bounds: tuple[float, float]  # of the search, following the units of the data
+    starts: tuple[float, ...]  # values worth trying
+    range: Range = Range()
+    natural_ends: tuple[str, ...] = ()  # "lower" or "upper", where a peak is no cause for warning
+
+
+def held(fixed: str | Iterable[str], parameters: Sequence[Parameter]) -> list[bool]:
+    """For each parameter, whether the argument `fixed` holds it."""
+    names = {fixed} if isinstance(fixed, str) else set(scalars.distinct_names(fixed, "fixed"))
+    known = [{each.name, *each.aliases} for each in parameters]
+    if unknown := sorted(names.difference(*known)):
+        raise InputError(
+            f"fixed names {scalars.listing(unknown)}, but the parameters are "
+            f"{scalars.listing(sorted(set().union(*known))) or 'none'}."
+        )
+    return [not names.isdisjoint(own) for own in known]
+
+
+def values_at(parameters: Sequence[Parameter], places: Array) -> Array:
+    """Points on the line, (..., d), on the parameters' own scales."""
+    values = np.empty(places.shape)
+    for j, each in enumerate(parameters):
+        values[..., j] = each.range.from_line(places[..., j])
+    return values

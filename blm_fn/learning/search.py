@@ -1,0 +1,167 @@
+"""The peak of the evidence: the search behind every `tune`.
+
+It works on the real line. It ranks a grid of starts, climbs from the best few and from the user's
+own, and polishes the highest peak. A point that cannot be evaluated is skipped.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blm_fn._optional import progress_bar
+from blm_fn._record import Array
+from blm_fn.errors import warn
+from blm_fn.inputs import scalars
+from blm_fn.learning.parameters import Parameter, values_at
+from blm_fn.learning.surface import FAILURES, Surface
+
+_STARTS_PER_PARAMETER = 48
+_ROUGH, _FINE = 1e-4, 1e-8
+"""A climb stops when a step gains less log evidence than this."""
+
+_SAME_PEAK = 0.05
+_SCAN_POINTS, _SCAN_ROUNDS = 9, 3
+
+_MARGIN = math.log(100)
+"""How far beyond a start that lies outside them the bounds are moved."""
+
+_UNREACHABLE = 100.0
+"""A start this far outside the bounds, such as a variance of 0, is only compared at the end."""
+
+
+class Peak(NamedTuple):
+    """A point on the line, and the log evidence there."""
+
+    height: float
+    place: Array
+
+
+def climb(
+    slope: Callable[[Array], tuple[float, Array]], start: Array, box: Array, tolerance: float
+) -> Peak:
+    """The best point that L-BFGS-B finds inside a box, (d, 2). It is never below the start."""
+    from scipy import optimize
+
+    first, gradient_at_start = slope(start)
+    best = [Peak(first, start)]
+    if not np.isfinite(first):
+        return best[0]
+    unit = max(float(np.linalg.norm(gradient_at_start)), 1.0)  # keeps the first step within 1
+
+    def loss(x: Array) -> tuple[float, Any]:
+        height, gradient = (first, gradient_at_start) if np.array_equal(x, start) else slope(x)
+        if not np.isfinite(height):
+            return 1.0, np.zeros(len(x))
+        if height > best[0].height:
+            best[0] = Peak(height, x.copy())
+        return (first - height) / unit, -gradient / unit
+
+    options = {
+        "ftol": tolerance / unit,
+        "gtol": 1e3 * tolerance / unit,
+        "maxls": 10,
+        "maxiter": 500,
+    }
+    optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=box, options=options)
+    return best[0]
+
+
+def _box_and_start(parameters: Sequence[Parameter]) -> tuple[Array, Array]:
+    """The bounds on the line, widened where need be to hold the user's start; and that start."""
+    box = np.array([each.range.to_line(each.bounds) for each in parameters])
+    own = np.array([each.range.to_line(each.value) for each in parameters])
+    low, high = box.T
+    reachable = (own > low - _UNREACHABLE) & (own < high + _UNREACHABLE)
+    low[:] = np.where(reachable & (own < low), own - _MARGIN, low)
+    high[:] = np.where(reachable & (own > high), own + _MARGIN, high)
+    return box, np.clip(own, low, high)
+
+
+def _grid(parameters: Sequence[Parameter]) -> Array:
+    """Every combination of the parameters' starts, or a sample of them if they are too many."""
+    options = [each.range.to_line(each.starts) for each in parameters]
+    size = _STARTS_PER_PARAMETER * len(options)
+    if math.prod(map(len, options)) <= size:
+        return np.array(list(itertools.product(*options)))
+    rng = np.random.default_rng(0)  # a fixed design: the result is a function of the data
+    in_step = [[each[i * len(each) // 5] for each in options] for i in range(5)]
+    return np.vstack([np.column_stack([rng.choice(each, size) for each in options]), in_step])
+
+
+def _scanned(surface: Surface, peak: Peak, box: Array) -> Peak:
+    """Look along each axis and climb again, since on a plateau the slope says nothing."""
+    grid, axes = np.linspace(box[:, 0], box[:, 1], _SCAN_POINTS), np.eye(len(box), dtype=bool)
+    for _ in range(_SCAN_ROUNDS):
+        trials = np.array([np.where(axis, row, peak.place) for axis in axes for row in grid])
+        heights = surface.heights(trials)
+        if not heights.max() > peak.height + _ROUGH:
+            break
+        peak = climb(surface.slope, trials[np.argmax(heights)], box, _ROUGH)
+    return peak
+
+
+def _rough_peaks(surface: Surface, starts: Array, box: Array) -> list[Array]:
+    """The distinct peaks that are reached from the first start and the best of the others."""
+    ranked = np.argsort(-surface.heights(starts), kind="stable")
+    chosen = starts[np.union1d(ranked[: len(box) + 1], [0])]
+    peaks = sorted((climb(surface.slope, x, box, _ROUGH) for x in chosen), key=lambda p: -p.height)
+    others = [b.place for a, b in itertools.pairwise(peaks) if a.height > b.height + _SAME_PEAK]
+    return [_scanned(surface, peaks[0], box).place, *others]
+
+
+def _slid_to_bounds(surface: Surface, peak: Peak, box: Array) -> Peak:
+    """A climb stalls on the plateau before a bound; finish the slide."""
+    for i, (low, high) in enumerate(box):
+        trial = peak.place.copy()
+        trial[i] = low if trial[i] - low < high - trial[i] else high
+        if trial[i] != peak.place[i] and (height := surface.heights(trial[None])[0]) >= peak.height:
+            peak = Peak(height, trial)
+    return peak
+
+
+def _summit(surface: Surface, box: Array, own: Array) -> Peak:
+    starts = np.clip(np.vstack([own, _grid(surface.parameters)]), *box.T)
+    scout = surface.scout()
+    scout.tick = surface.tick
+    candidates = np.array([*_rough_peaks(scout, starts, box), own])
+    if not np.isfinite((heights := surface.heights(candidates)).max()):
+        candidates, heights = starts, surface.heights(starts)
+    peak = climb(surface.slope, candidates[np.argmax(heights)], box, _FINE)
+    return _slid_to_bounds(surface, peak, box) if np.isfinite(peak.height) else peak
+
+
+def _warn_at_bounds(parameters: Sequence[Parameter], place: Array, box: Array) -> None:
+    edges = [
+        f"{each.name} at its {side} bound"
+        for each, value, ends in zip(parameters, place, box, strict=True)
+        for side, end in zip(("lower", "upper"), ends, strict=True)
+        if abs(value - end) < 1e-3 and side not in each.natural_ends
+    ]
+    if edges:
+        warn(
+            f"tune ended with {' and '.join(edges)}: the evidence has no peak inside the range "
+            "searched. Consider holding it with fixed=, or another model."
+        )
+
+
+def best_values(surface: Surface, progress: bool) -> Array | None:
+    """The parameters' values at the peak, or None if the user's own are at least as good."""
+    shown, parameters = scalars.flag(progress, "progress"), surface.parameters
+    if not parameters:
+        return None
+    box, own = _box_and_start(parameters)
+    with progress_bar(shown, "fits") as surface.tick:
+        peak = _summit(surface, box, own)
+    try:
+        if surface.given_evidence() > peak.height:
+            if not np.isfinite(peak.height):
+                warn("tune could evaluate no model near the one given, so it returns that one.")
+            return None
+    except FAILURES:
+        if not np.isfinite(peak.height):  # nothing could be evaluated, and this says why
+            raise
+    _warn_at_bounds(parameters, peak.place, box)
+    return values_at(parameters, peak.place)
