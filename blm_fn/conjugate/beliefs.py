@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blm_fn._record import Array, Names, Record, freeze, frozen, record
-from blm_fn.conjugate.factor import assemble
-from blm_fn.conjugate.state import State, mean_of, solve, start
+from blm_fn.engine import State, assemble, mean_of, solve, start
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.linalg import triangular

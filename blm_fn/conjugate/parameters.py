@@ -9,10 +9,10 @@ from blm_fn._record import Array, Record, record
 from blm_fn._table import Table
 from blm_fn.conjugate.beliefs import Belief, state_of
 from blm_fn.conjugate.prediction import marginal
-from blm_fn.conjugate.state import Solution, solve
 from blm_fn.distributions import Gamma, InverseGamma
 from blm_fn.distributions.pointwise import plain
 from blm_fn.distributions.special import LOG_2PI, student_logpdf
+from blm_fn.engine import Solution, solve
 from blm_fn.errors import InputError, guarded, out_of_range
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.linalg import triangular

@@ -9,10 +9,15 @@ from scipy import special
 
 from blm_fn._record import Data, brief
 from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.conjugate.notes import share_flatness
-from blm_fn.conjugate.rows import read_rows
-from blm_fn.conjugate.state import State, log_evidence, restart, solve
-from blm_fn.conjugate.updating import absorb_rows
+from blm_fn.engine import (
+    State,
+    absorb_rows,
+    log_evidence,
+    read_rows,
+    restart,
+    share_flatness,
+    solve,
+)
 from blm_fn.errors import ImproperError, InputError, guarded, warn
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.tables import Missing

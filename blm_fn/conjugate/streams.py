@@ -1,37 +1,33 @@
 """Data in pieces: summaries that merge, rolling windows and forgetting."""
 
 import functools
-import math
 from typing import Any
 
 import attrs
 import numpy as np
-from scipy.linalg import blas
 
-from blm_fn._record import EPS, Array, Data, Names, Record, record
+from blm_fn._record import Array, Data, Names, Record, record
 from blm_fn.conjugate.beliefs import Belief, posterior_of, state_of
-from blm_fn.conjugate.factor import (
+from blm_fn.engine import (
     Factor,
+    State,
     assemble,
     combine,
-    deficiency,
-    moved,
+    history,
+    read_rows,
+    remove_rows,
     reordered,
+    solve,
+    start,
+    summarize,
     weighted,
+    whitened_products,
+    with_log_det,
 )
-from blm_fn.conjugate.notes import whitened_products
-from blm_fn.conjugate.rows import read_rows
-from blm_fn.conjugate.state import State, history, solve, start, with_log_det
-from blm_fn.conjugate.summary import summarize
-from blm_fn.conjugate.updating import noted, whitened_about
-from blm_fn.errors import InputError, NumericalError, guarded
+from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.tables import Missing
-from blm_fn.linalg import triangular
 from blm_fn.noise import Noise
-
-_DOWNDATE_ERROR = 1e-7
-"""The estimated relative error in Aₙ or βₙ past which `downdate` refuses."""
 
 
 @record
@@ -131,27 +127,6 @@ def absorb(belief: Belief, statistics: SufficientStatistics) -> Any:
     return posterior_of(State(factor, state.n + summary.n, names, ledger, None, state.removed))
 
 
-def _downdate_error(state: State, gross: Factor) -> float:
-    """Estimate the relative error that absorbing and removing `gross` has left in a state.
-
-    Each step perturbed the factor by about eps times the columns' lengths at the time. What
-    that does to A is measured here against the A that is left.
-    """
-    factor, ledger = state.factor, state.ledger
-    if deficiency(factor.R, state.n) is not None:
-        return math.inf
-    inverse = triangular.invert(factor.R)
-    lengths = triangular.column_norms(gross.triangle)
-    error = EPS * np.linalg.norm(gross.R @ inverse) * np.linalg.norm(lengths[:-1, None] * inverse)
-    step = inverse @ factor.z
-    residual = blas.dnrm2(gross.triangle[:, -1] - gross.triangle[:, :-1] @ step)
-    blur = EPS * (lengths[-1] + lengths[:-1] @ np.abs(step))
-    known = ledger.noise_precision
-    left = factor.rho**2 + (1 / known if known else 2 * ledger.beta)
-    noisy = residual > 1e3 * blur and (known or state.alpha > 0)  # else βₙ is rightly about 0
-    return float(max(error, residual * blur / max(left, 1e-300) if noisy else 0.0))
-
-
 @guarded
 def downdate(
     posterior: Belief, X: Data, y: Data, *, noise: Noise | None = None, missing: Missing = "raise"
@@ -168,39 +143,7 @@ def downdate(
     """
     state = state_of(posterior, "posterior")
     rows = read_rows(X, y, state.p, state.names, noise, missing=missing)
-    n, held = len(rows.y), state.n - state.ledger.n
-    if n == 0:
-        return posterior
-    if n > held:
-        since = " since it was last discounted" if state.ledger.n else ""
-        raise InputError(f"X has {n} rows to remove, but the posterior has absorbed {held}{since}.")
-    solve(state).require_determined()
-    factor = state.factor
-    out = triangular.triangularize(whitened_about(rows, factor.origin))
-    X_out, step = out[:, :-1], triangular.solve(factor.R, factor.z)
-    residual = out[:, -1] - X_out @ step
-    R = triangular.remove_rows(factor.R, X_out)
-    pull = triangular.solve(R, X_out.T @ residual, transposed=True)
-    left = float(factor.rho**2 - residual @ residual - pull @ pull)
-    removed = Factor(out, factor.origin)
-    if state.removed is not None:
-        removed = moved(combine(state.removed, removed), factor.origin)
-    rest = assemble(R, factor.origin, R @ step - pull, math.sqrt(max(left, 0.0)))
-    ledger = with_log_det(state.ledger, -rows.covariance.log_det())
-    result = State(rest, state.n - n, state.names, ledger, None, removed)
-    gross = Factor(triangular.append_rows(rest.triangle, removed.triangle), factor.origin)
-    if not _downdate_error(result, gross) <= _DOWNDATE_ERROR:
-        raise NumericalError(
-            "downdate can no longer be accurate: the rows removed so far are too large beside "
-            "those that stay. Refit the rows to keep from the prior."
-        )
-    reach = blas.dnrm2(gross.triangle[:, -1]) + np.abs(gross.R).max(axis=0) @ np.abs(step)
-    if left < -(_DOWNDATE_ERROR * (factor.rho**2 + pull @ pull) + (1e3 * EPS * reach) ** 2):
-        raise NumericalError(
-            "Removing these rows leaves a negative sum of squares, so they are not rows that the "
-            "posterior absorbed. Pass the same X, y and noise as to update."
-        )
-    return posterior_of(noted(result, rows, rest, factor, -1))
+    return posterior_of(remove_rows(state, rows)) if len(rows.y) else posterior
 
 
 @guarded

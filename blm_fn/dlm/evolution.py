@@ -6,12 +6,21 @@ from typing import Any
 import numpy as np
 
 from blm_fn._record import Array, Data
-from blm_fn.conjugate.beliefs import Belief, posterior_of
-from blm_fn.conjugate.factor import Factor, assemble, deficiency
-from blm_fn.conjugate.state import Solution, State, history, solve, start, with_log_det
-from blm_fn.conjugate.updating import absorb_row
+from blm_fn.conjugate import Belief, posterior_of
 from blm_fn.dlm import guards, schedule
 from blm_fn.dlm.model import Model, System
+from blm_fn.engine import (
+    Factor,
+    Solution,
+    State,
+    absorb_row,
+    assemble,
+    deficiency,
+    history,
+    solve,
+    start,
+    with_log_det,
+)
 from blm_fn.errors import InputError, guarded, out_of_range
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing

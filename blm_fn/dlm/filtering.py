@@ -7,14 +7,13 @@ import attrs
 import numpy as np
 
 from blm_fn._record import Array, Data, Indices, Labels, Names, Record, record
-from blm_fn.conjugate.beliefs import Belief, Posterior, posterior_of
-from blm_fn.conjugate.factor import assemble
-from blm_fn.conjugate.state import Solution, State, history, solve, start
+from blm_fn.conjugate import Belief, Posterior, posterior_of
 from blm_fn.distributions.special import LOG_2PI, log_gamma_ratio, student_logpdf
 from blm_fn.distributions.student import StudentT, student, with_gaps
 from blm_fn.dlm import guards, loops, schedule
 from blm_fn.dlm.model import Model
 from blm_fn.dlm.schedule import Models, Schedule, Series, Systems
+from blm_fn.engine import Solution, State, assemble, history, solve, start
 from blm_fn.errors import ImproperError, guarded, out_of_range
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing

@@ -5,14 +5,14 @@ from typing import Any, Literal, overload
 import numpy as np
 
 from blm_fn._record import Array, Data, Labels
-from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.conjugate.state import State
+from blm_fn.conjugate import Belief, state_of
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.dlm import guards, schedule
 from blm_fn.dlm.filtering import Run, checked_run, initial, run_segment
 from blm_fn.dlm.model import System
 from blm_fn.dlm.schedule import Models, Schedule
+from blm_fn.engine import State
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import dates, scalars, tables
 from blm_fn.linalg.covariance import Covariance, Full, Woodbury

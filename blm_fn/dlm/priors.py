@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 
 from blm_fn._record import Array, Data
-from blm_fn.conjugate.beliefs import NormalGammaPrior
+from blm_fn.conjugate import NormalGammaPrior
 from blm_fn.dlm import schedule
 from blm_fn.dlm.filtering import run_filter
 from blm_fn.dlm.model import System, model_of

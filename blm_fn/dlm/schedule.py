@@ -6,9 +6,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from blm_fn._record import Array, Data, Indices, Labels, Mask, Names
-from blm_fn.conjugate.beliefs import state_of
-from blm_fn.conjugate.state import State
+from blm_fn.conjugate import state_of
 from blm_fn.dlm.model import Model, System
+from blm_fn.engine import State
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, dates, scalars, tables
 from blm_fn.inputs.tables import Labelled

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from blm_fn._record import Array, Record, record
-from blm_fn.conjugate.parameters import Sample
-from blm_fn.conjugate.state import solve
+from blm_fn.conjugate import Sample
 from blm_fn.distributions.student import StudentT, student, with_gaps
 from blm_fn.dlm import guards, loops
 from blm_fn.dlm.filtering import Moments, Pass, Run, Segment, checked_run, run_segment, sweep
+from blm_fn.engine import solve
 from blm_fn.errors import guarded
 from blm_fn.inputs import scalars
 from blm_fn.linalg.triangular import recur, row_squares

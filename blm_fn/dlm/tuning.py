@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from blm_fn._record import Array, Data
-from blm_fn.conjugate.beliefs import Belief
-from blm_fn.conjugate.state import State, log_evidence, restart, solve
+from blm_fn.conjugate import Belief
 from blm_fn.dlm import schedule
 from blm_fn.dlm.filtering import initial, run_filter
 from blm_fn.dlm.model import Model, model_of
 from blm_fn.dlm.schedule import Series
+from blm_fn.engine import State, log_evidence, restart, solve
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing

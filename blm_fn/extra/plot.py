@@ -15,7 +15,7 @@ from blm_fn import dlm, gp, selection
 from blm_fn._optional import needs
 from blm_fn._record import Array, Data, Labels
 from blm_fn._table import printable
-from blm_fn.conjugate.beliefs import state_of
+from blm_fn.conjugate import state_of
 from blm_fn.distributions import Mixture, StudentT
 from blm_fn.inputs import arrays, dates, scalars, tables
 from blm_fn.inputs.columns import library_reader, raw_array, read_column

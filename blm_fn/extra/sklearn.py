@@ -7,8 +7,8 @@ import numpy as np
 import blm_fn as blm
 from blm_fn._optional import needs
 from blm_fn._record import Array, Data
-from blm_fn.conjugate.beliefs import posterior_of, state_of
-from blm_fn.conjugate.state import solve, with_noise_prior
+from blm_fn.conjugate import posterior_of, state_of
+from blm_fn.engine import solve, with_noise_prior
 from blm_fn.inputs import arrays, scalars
 
 with needs("sklearn"):

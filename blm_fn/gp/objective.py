@@ -8,10 +8,7 @@ from scipy.linalg import blas, lapack
 from scipy.spatial import KDTree
 
 from blm_fn._record import Array, Indices, Mask
-from blm_fn.conjugate.diagnostics import residuals
-from blm_fn.conjugate.state import Solution, State, log_evidence, solve
-from blm_fn.conjugate.summary import spread_rows
-from blm_fn.conjugate.updating import absorb_rows
+from blm_fn.engine import Solution, State, absorb_rows, log_evidence, residuals, solve, spread_rows
 from blm_fn.errors import NumericalError
 from blm_fn.gp.kernels import BLOCK_ENTRIES
 from blm_fn.gp.process import Prior, Sites, fit, half_covariance, rows_of

@@ -6,12 +6,9 @@ import numpy as np
 from scipy.linalg import blas
 
 from blm_fn._record import Array, Data
-from blm_fn.conjugate.diagnostics import leave_one_out
-from blm_fn.conjugate.prediction import moments, observation_law
-from blm_fn.conjugate.rows import Targets
-from blm_fn.conjugate.state import Solution, solve
 from blm_fn.distributions.joint import MultivariateStudentT
 from blm_fn.distributions.student import StudentT, student
+from blm_fn.engine import Solution, Targets, leave_one_out, moments, observation_law, solve
 from blm_fn.errors import NumericalError, guarded
 from blm_fn.gp.process import Posterior, Prior, prior_of, read_points, rows_of, trend_prior
 from blm_fn.inputs import arrays, scalars, tables

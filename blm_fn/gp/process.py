@@ -7,13 +7,10 @@ import attrs
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from blm_fn import conjugate
 from blm_fn._record import EPS, Array, Data, Indices, Labels, Names, Record, record
-from blm_fn.conjugate import beliefs
-from blm_fn.conjugate.beliefs import Belief, posterior_of, reference_prior, state_of
-from blm_fn.conjugate.diagnostics import residuals
-from blm_fn.conjugate.rows import Rows
-from blm_fn.conjugate.state import State, solve, with_notes
-from blm_fn.conjugate.updating import absorb_rows
+from blm_fn.conjugate import Belief, posterior_of, reference_prior, state_of
+from blm_fn.engine import Rows, State, absorb_rows, residuals, solve, with_notes
 from blm_fn.errors import InputError, NumericalError, guarded
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel, checked_kernel
 from blm_fn.gp.locations import read_locations
@@ -75,7 +72,7 @@ class Posterior(Record):
     """A process after data, from `update`. `trend` is a core posterior, and holds the evidence."""
 
     prior: Prior
-    trend: beliefs.Posterior = attrs.field(eq=False)
+    trend: conjugate.Posterior = attrs.field(eq=False)
     _sites: Sites
     _factor: Array = attrs.field(eq=False)  # of Σ
     _whitened: Array = attrs.field(eq=False)  # [X, y − Xθₙ]

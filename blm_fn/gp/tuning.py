@@ -9,10 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from blm_fn._record import Array, Data, Mask
-from blm_fn.conjugate.diagnostics import residuals
-from blm_fn.conjugate.rows import Rows
-from blm_fn.conjugate.state import State, log_evidence, solve
-from blm_fn.conjugate.updating import absorb_rows
+from blm_fn.engine import Rows, State, absorb_rows, log_evidence, residuals, solve
 from blm_fn.errors import InputError, guarded
 from blm_fn.gp.kernels import Kernel, Product, Scaled, Setting, Sum
 from blm_fn.gp.objective import Objective

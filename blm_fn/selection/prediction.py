@@ -3,10 +3,10 @@
 import numpy as np
 
 from blm_fn._record import Array, Data
-from blm_fn.conjugate.beliefs import NormalGammaPrior
-from blm_fn.conjugate.rows import read_targets
+from blm_fn.conjugate import NormalGammaPrior
 from blm_fn.distributions.mixture import Mixture
 from blm_fn.distributions.student import student
+from blm_fn.engine import read_targets
 from blm_fn.errors import guarded, warn
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing

@@ -7,10 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from blm_fn._record import EPS, Array, Data, Indices, Names
-from blm_fn.conjugate.beliefs import NormalGammaPrior
-from blm_fn.conjugate.factor import moved, rank_tolerance
-from blm_fn.conjugate.rows import Rows, read_rows
-from blm_fn.conjugate.summary import summarize
+from blm_fn.conjugate import NormalGammaPrior
+from blm_fn.engine import Rows, moved, rank_tolerance, read_rows, summarize
 from blm_fn.errors import ImproperError, InputError, NumericalError
 from blm_fn.inputs import scalars
 from blm_fn.linalg import triangular

@@ -12,12 +12,9 @@ import numpy as np
 from blm_fn import dlm, gp, noise, selection
 from blm_fn._record import brief
 from blm_fn.conjugate import beliefs
-from blm_fn.conjugate.factor import Factor
-from blm_fn.conjugate.notes import Flatness, Notes
-from blm_fn.conjugate.refine import Minimum
-from blm_fn.conjugate.state import Ledger, State
 from blm_fn.conjugate.streams import SufficientStatistics
 from blm_fn.dlm.model import component, model_of
+from blm_fn.engine import Factor, Flatness, Ledger, Minimum, Notes, State
 from blm_fn.errors import InputError
 from blm_fn.gp import kernels, process
 from blm_fn.inputs import scalars

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import blm_fn as blm
 from blm_fn.conjugate import summary
-from blm_fn.conjugate.rows import read_rows
+from blm_fn.engine.rows import read_rows
 from blm_fn.extra.strategies import designs
 from tests.helpers import close, digits, exact_least_squares, with_ones
 

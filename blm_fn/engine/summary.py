@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from blm_fn._record import EPS, Array, Indices, Mask
-from blm_fn.conjugate.factor import Factor
-from blm_fn.conjugate.rows import Rows
+from blm_fn.engine.factor import Factor
+from blm_fn.engine.rows import Rows
 from blm_fn.linalg import compensated, triangular
 from blm_fn.linalg.covariance import Diagonal
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg.blas import dtrsv
 
 from blm_fn._record import Array, Indices, Names
-from blm_fn.conjugate.factor import Deficiency, Factor, assemble, deficiency, plainly_regular
-from blm_fn.conjugate.notes import Flatness, Notes
-from blm_fn.conjugate.refine import Minimum
 from blm_fn.distributions.special import LOG_2PI, log_gamma_ratio
+from blm_fn.engine.factor import Deficiency, Factor, assemble, deficiency, plainly_regular
+from blm_fn.engine.notes import Flatness, Notes
+from blm_fn.engine.refine import Minimum
 from blm_fn.errors import BlmError, ImproperError, NumericalError
 from blm_fn.inputs.scalars import listing
 from blm_fn.linalg import triangular

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import blas
 
 from blm_fn._record import EPS, Array
-from blm_fn.conjugate.factor import Factor
-from blm_fn.conjugate.rows import Rows
-from blm_fn.conjugate.summary import LONG_DATA
+from blm_fn.engine.factor import Factor
+from blm_fn.engine.rows import Rows
+from blm_fn.engine.summary import LONG_DATA
 from blm_fn.linalg import compensated, triangular
 from blm_fn.linalg.compensated import Pair
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blm_fn._record import Array
-from blm_fn.conjugate.factor import Factor
+from blm_fn.engine.factor import Factor
 from blm_fn.linalg.triangular import column_norms
 
 

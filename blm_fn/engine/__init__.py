@@ -1,0 +1,84 @@
+"""The machinery under every verb. Internal; the layers above import it from here alone.
+
+    rows = read_rows(X, y, ...)           whiten: Rows holds X, y and their Covariance
+    state = absorb_rows(state, rows)      absorb: a State holds a triangular Factor and a Ledger
+    solution = solve(state)               read: observation_law, leave_one_out, log_evidence
+
+A new kind of model supplies a `Covariance` and makes those three calls. The other names serve
+models that move a factor through time (`start`, `history`) or search within one (`summarize`).
+"""
+
+from blm_fn.engine.absorption import absorb_row, absorb_rows
+from blm_fn.engine.factor import (
+    Factor,
+    assemble,
+    combine,
+    deficiency,
+    moved,
+    rank_tolerance,
+    reordered,
+    weighted,
+)
+from blm_fn.engine.laws import fitted, leave_one_out, moments, observation_law, residuals
+from blm_fn.engine.notes import Flatness, Notes, share_flatness, whitened_products
+from blm_fn.engine.refine import Minimum
+from blm_fn.engine.removal import remove_rows
+from blm_fn.engine.rows import Given, Rows, Targets, read_rows, read_targets
+from blm_fn.engine.state import (
+    Ledger,
+    Solution,
+    State,
+    history,
+    log_evidence,
+    mean_of,
+    restart,
+    solve,
+    start,
+    with_log_det,
+    with_noise_prior,
+    with_notes,
+)
+from blm_fn.engine.summary import spread_rows, summarize
+
+__all__ = [
+    "Factor",
+    "Flatness",
+    "Given",
+    "Ledger",
+    "Minimum",
+    "Notes",
+    "Rows",
+    "Solution",
+    "State",
+    "Targets",
+    "absorb_row",
+    "absorb_rows",
+    "assemble",
+    "combine",
+    "deficiency",
+    "fitted",
+    "history",
+    "leave_one_out",
+    "log_evidence",
+    "mean_of",
+    "moments",
+    "moved",
+    "observation_law",
+    "rank_tolerance",
+    "read_rows",
+    "read_targets",
+    "remove_rows",
+    "reordered",
+    "residuals",
+    "restart",
+    "share_flatness",
+    "solve",
+    "spread_rows",
+    "start",
+    "summarize",
+    "weighted",
+    "whitened_products",
+    "with_log_det",
+    "with_noise_prior",
+    "with_notes",
+]
