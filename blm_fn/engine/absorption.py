@@ -18,7 +18,7 @@ _FEW_ENTRIES = 2**12
 
 _RECENTRING_PERIOD = 1000
 _EARLY_RECENTRING = frozenset(6 * 2**k - 1 for k in range(7))
-"""A fold's rounding piles up in proportion to z, so its origin moves to the minimum now and then."""
+"""A fold's rounding piles up in proportion to z, so its origin is moved now and then."""
 
 
 def absorb_row(state: State, x: Array, y: float) -> State:

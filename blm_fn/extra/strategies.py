@@ -9,10 +9,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from blm_fn import NormalGammaPrior, NormalPrior
 from blm_fn import noise as structures
 from blm_fn._optional import needs
 from blm_fn._record import Array, Record, record
-from blm_fn.conjugate import NormalGammaPrior, NormalPrior
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.noise import Noise, covariance_of

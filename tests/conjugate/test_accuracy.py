@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import blm_fn as blm
-from blm_fn.conjugate import summary
+from blm_fn.engine import summary
 from blm_fn.engine.rows import read_rows
 from blm_fn.extra.strategies import designs
 from tests.helpers import close, digits, exact_least_squares, with_ones
