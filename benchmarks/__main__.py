@@ -7,7 +7,7 @@ import logging
 import subprocess
 import sys
 
-GROUPS = ("regression", "kriging", "dynamic", "selection", "ecosystem", "competition")
+GROUPS = ("regression", "shapes", "kriging", "dynamic", "selection", "ecosystem", "competition")
 
 
 @contextlib.contextmanager

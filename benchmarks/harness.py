@@ -13,6 +13,11 @@ def timed(work):
     return time.perf_counter() - start, result
 
 
+def repeated(work, times):
+    """Work that is too short to time alone, done many times."""
+    return lambda: [work() for _ in range(times)][-1]
+
+
 def race(ours, theirs, rounds=7):
     """Each side's best time and its result. They take turns, so a slow spell falls on both."""
     times, results = [[], []], [None, None]

@@ -22,6 +22,7 @@ from blm_fn.conjugate.diagnostics import decompose, loo
 from blm_fn.conjugate.parameters import describe, logpdf, noise_precision, noise_variance, sample
 from blm_fn.conjugate.prediction import marginal, predictive
 from blm_fn.conjugate.scoring import compare, evidence
+from blm_fn.conjugate.stacks import Stack, rolling, update_each
 from blm_fn.conjugate.streams import (
     SufficientStatistics,
     absorb,
@@ -50,6 +51,7 @@ __all__ = [
     "NormalPosterior",
     "NormalPrior",
     "NumericalError",
+    "Stack",
     "SufficientStatistics",
     "absorb",
     "compare",
@@ -74,11 +76,13 @@ __all__ = [
     "noise_variance",
     "predictive",
     "reference_prior",
+    "rolling",
     "sample",
     "save",
     "selection",
     "sufficient_statistics",
     "update",
+    "update_each",
 ]
 
 

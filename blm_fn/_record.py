@@ -1,7 +1,7 @@
 """What all records share: read-only arrays, equality by value and a short repr."""
 
 from collections.abc import Hashable
-from typing import Any, Self, TypeAlias, cast, dataclass_transform
+from typing import Any, Self, TypeAlias, TypeVar, cast, dataclass_transform
 
 import attrs
 import numpy as np
@@ -17,6 +17,8 @@ Labels: TypeAlias = Any
 Data: TypeAlias = Any
 """An array-like, or a pandas, polars or pyarrow table."""
 
+_A = TypeVar("_A", bound=np.ndarray[Any, Any])
+
 EPS = float(np.finfo(np.float64).eps)
 
 
@@ -29,7 +31,7 @@ def freeze(value: Any) -> None:
             freeze(item)
 
 
-def frozen(array: Array) -> Array:
+def frozen(array: _A) -> _A:
     """Make an array that nobody else holds read-only, and return it."""
     array.setflags(write=False)
     return array

@@ -52,5 +52,6 @@ def is_constructed(name, kind):
         "Result",
         "Design",
         "Problem",
+        "Stack",
     )
     return not (inspect.isabstract(kind) or name.startswith("(") or name.endswith(results))

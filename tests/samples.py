@@ -36,6 +36,8 @@ def storable():
         "faded": blm.forget(posterior, 0.9, toward=prior),
         "undetermined": blm.update(blm.reference_prior(2), X[1], Y[1]),
         "statistics": blm.sufficient_statistics(X, Y, noise=blm.noise.Weights(T + 1)),
+        "stack": blm.update_each(prior, X, {"a": Y, "b": T}, noise=blm.noise.AR1(0.5)),
+        "windows": blm.rolling(known, X, Y, 9),
         "weights": blm.noise.Weights(T + 1),
         "dense": blm.noise.Dense(np.eye(3) + 0.5),
         "ar1": blm.noise.AR1(0.5, list("abab")),

@@ -43,6 +43,8 @@ VALID = {
     "NormalPrior": (np.zeros(2), np.ones(2), 1),
     "reference_prior": (2,),
     "update": (PRIOR, X, Y),
+    "update_each": (PRIOR, X, np.c_[Y, T]),
+    "rolling": (PRIOR, X, Y, 4),
     "predictive": (FIT, X),
     "marginal": (FIT, X),
     "evidence": (FIT, X, Y),
@@ -146,6 +148,7 @@ def variants(value):
             spoilt.flat[-1] = entry
             yield spoilt
     if isinstance(value, blm.Belief):
+        yield blm.update_each(PRIOR, X, np.c_[Y, T])
         yield from (blm.reference_prior(2), blm.NormalPrior([0, 0], 0, 1), blm.NormalPrior(0, 1, 1))
         yield from (
             blm.update(blm.reference_prior(2), X, 0 * Y),

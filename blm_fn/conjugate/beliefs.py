@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blm_fn._record import Array, Names, Record, freeze, frozen, record
-from blm_fn.engine import State, assemble, mean_of, solve, start
+from blm_fn.engine import Factor, State, assemble, mean_of, solve, start
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.linalg import triangular
@@ -42,10 +42,8 @@ def _normal_part(mean: ArrayLike, precision: ArrayLike, names: Any) -> dict[str,
     if given.ndim == 2:
         matrix = arrays.symmetric(precision, "precision")
     else:
-        matrix = np.diag(
-            np.broadcast_to(arrays.positive(given, "precision", 0, 1, 2, or_zero=True), p)
-        )
-    return {"mean": np.broadcast_to(centre, p).copy(), "precision": matrix, "names": labels}
+        matrix = np.diag(np.full(p, arrays.positive(given, "precision", 0, 1, 2, or_zero=True)))
+    return {"mean": np.full(p, centre), "precision": matrix, "names": labels}
 
 
 class _Prior(Belief):
@@ -59,8 +57,14 @@ class _Prior(Belief):
         return 0
 
     def _start(self, alpha: float, beta: float, noise_precision: float | None) -> State:
-        R = triangular.triangularize(triangular.semidefinite_root(self.precision, "precision"))
-        state = start(assemble(R, self.mean), self.names, alpha, beta, noise_precision)
+        diagonal = self.precision.diagonal()
+        if triangular.is_diagonal(self.precision) and diagonal.min() >= 0:
+            triangle = np.diag(np.sqrt(np.append(diagonal, 0.0))).T
+            factor = Factor(triangle, self.mean)
+        else:
+            root = triangular.semidefinite_root(self.precision, "precision")
+            factor = assemble(triangular.triangularize(root), self.mean)
+        state = start(factor, self.names, alpha, beta, noise_precision)
         freeze(state)
         return state
 
@@ -230,6 +234,8 @@ def state_of(belief: object, name: str = "belief") -> State:
     wanted = "a prior or a posterior, such as blm.reference_prior(p)"
     if hasattr(belief, "trend") or hasattr(belief, "posterior"):
         wanted += " (a Gaussian process has one as .trend, a filter run as .posterior)"
+    elif hasattr(belief, "determined"):
+        wanted += " (take one from a stack as stack[i])"
     raise scalars.wrong_type(belief, name, wanted)
 
 

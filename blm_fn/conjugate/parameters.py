@@ -1,58 +1,68 @@
 """The joint law of (θ, λ): its margin in λ, draws, density and a summary table."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blm_fn._labels import Axes
 from blm_fn._record import Array, Record, record
 from blm_fn._table import Table
 from blm_fn.conjugate.beliefs import Belief, state_of
 from blm_fn.conjugate.prediction import marginal
+from blm_fn.conjugate.stacks import Stack, noise_laws
 from blm_fn.distributions import Gamma, InverseGamma
 from blm_fn.distributions.pointwise import plain
 from blm_fn.distributions.special import LOG_2PI, student_logpdf
-from blm_fn.engine import Solution, solve
+from blm_fn.engine import solve
 from blm_fn.errors import InputError, guarded, out_of_range
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.linalg import triangular
 
 
-def _with_unknown_noise(belief: Belief) -> Solution:
-    solution = solve(state_of(belief))
-    if known := solution.state.ledger.noise_precision:
+def _gamma_parameters(belief: Belief | Stack, *, noisy: bool) -> tuple[Any, Any, Axes]:
+    """αₙ, βₙ and the labels of any members. If `noisy`, an exact fit has none."""
+    ledger = belief._states.ledger if isinstance(belief, Stack) else state_of(belief).ledger
+    if known := ledger.noise_precision:
         raise InputError(
             f"belief takes the noise precision as known ({known:g}), so it has no distribution. "
             "Read belief.noise_precision, or start from a NormalGammaPrior."
         )
+    if isinstance(belief, Stack):
+        unit, df, answers = noise_laws(belief)
+        beta = np.where(answers & ((unit > 0) | (not noisy)), df / 2 * unit**2, np.nan)
+        return df / 2, beta, (belief.labels,)
+    solution = solve(state_of(belief))
     if 0 < solution.noise_law()[0] < 1e-150:
         raise out_of_range("The noise variance", "underflow")
-    return solution
+    if noisy:
+        solution.require_noisy()
+    return solution.state.alpha, solution.beta, ()
 
 
 @guarded
-def noise_precision(belief: Belief) -> Gamma:
+def noise_precision(belief: Belief | Stack) -> Gamma:
     """The law of λ: Gamma(αₙ, rate βₙ).
 
     >>> import blm_fn as blm
     >>> noise_precision(blm.NormalGammaPrior(0, 1, alpha=3, beta=2))
     Gamma(shape=3, rate=2)
     """
-    solution = _with_unknown_noise(belief)
-    solution.require_noisy()
-    return Gamma._trusted(shape=solution.state.alpha, rate=solution.beta)
+    alpha, beta, labels = _gamma_parameters(belief, noisy=True)
+    return Gamma._trusted(shape=alpha, rate=beta, _labels=labels)
 
 
 @guarded
-def noise_variance(belief: Belief) -> InverseGamma:
+def noise_variance(belief: Belief | Stack) -> InverseGamma:
     """The law of σ² = 1/λ: inverse Gamma with shape αₙ and scale βₙ.
 
     >>> import blm_fn as blm
     >>> float(noise_variance(blm.NormalGammaPrior(0, 1, alpha=3, beta=2)).mean())
     1.0
     """
-    solution = _with_unknown_noise(belief)
-    return InverseGamma._trusted(shape=solution.state.alpha, scale=solution.beta)
+    alpha, beta, labels = _gamma_parameters(belief, noisy=False)
+    return InverseGamma._trusted(shape=alpha, scale=beta, _labels=labels)
 
 
 @record
@@ -125,7 +135,7 @@ def logpdf(
             raise InputError(f"noise_precision is known to be {known:g}; leave the argument out.")
         own: Array | float = 0.0
     else:
-        own = Gamma._trusted(shape=state.alpha, rate=solution.beta).logpdf(lam)
+        own = Gamma._trusted(shape=state.alpha, rate=solution.beta, _labels=()).logpdf(lam)
     safe = np.where(lam > 0, lam, 1.0)
     normal = volume + (state.p * (np.log(safe) - LOG_2PI) - safe * distance**2) / 2
     return plain(np.where(lam > 0, normal + own, -np.inf))

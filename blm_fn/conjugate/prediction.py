@@ -4,10 +4,12 @@ from typing import Any, Literal, overload
 
 from blm_fn._record import Data
 from blm_fn.conjugate.beliefs import Belief, state_of
+from blm_fn.conjugate.stacks import Stack, linear_laws, refuse_with_stack
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.engine import (
     Given,
+    Ledger,
     fitted,
     moments,
     observation_law,
@@ -22,9 +24,14 @@ from blm_fn.linalg.covariance import Rooted
 from blm_fn.noise import Noise, warn_of_unit_variance
 
 
+def _warn_if_unweighted(ledger: Ledger, noise: Noise | None) -> None:
+    if noise is None and ledger.notes.weighted:
+        warn_of_unit_variance()
+
+
 @overload
 def predictive(
-    belief: Belief,
+    belief: Belief | Stack,
     X: Data,
     *,
     noise: Noise | None = None,
@@ -44,7 +51,7 @@ def predictive(
 ) -> MultivariateStudentT: ...
 @guarded
 def predictive(
-    belief: Belief,
+    belief: Belief | Stack,
     X: Data,
     *,
     noise: Noise | None = None,
@@ -67,21 +74,28 @@ def predictive(
     >>> predictive(posterior, [1, 96])
     StudentT(loc=[6.04], scale=[0.224499], df=3)
     """
+    if isinstance(belief, Stack):
+        refuse_with_stack(given=given, joint=scalars.flag(joint, "joint"))
+        states = belief._states
+        X, _, covariance, labels = read_targets(X, states.p, states.names, noise, missing=missing)
+        _warn_if_unweighted(states.ledger, noise)
+        return linear_laws(belief, X, covariance.diagonal(), labels)
     state = state_of(belief)
     targets = read_targets(
         X, state.p, state.names, noise, given=given, absorbed=state.n, missing=missing
     )
-    if noise is None and state.ledger.notes.weighted:
-        warn_of_unit_variance()
+    _warn_if_unweighted(state.ledger, noise)
     return observation_law(solve(state), targets, scalars.flag(joint, "joint"))
 
 
 @overload
-def marginal(belief: Belief, T: Any = None, *, joint: Literal[False] = False) -> StudentT: ...
+def marginal(
+    belief: Belief | Stack, T: Any = None, *, joint: Literal[False] = False
+) -> StudentT: ...
 @overload
 def marginal(belief: Belief, T: Any = None, *, joint: Literal[True]) -> MultivariateStudentT: ...
 @guarded
-def marginal(belief: Belief, T: Any = None, *, joint: bool = False) -> Any:
+def marginal(belief: Belief | Stack, T: Any = None, *, joint: bool = False) -> Any:
     """The law of Tθ: loc = Tθₙ and dispersion = (βₙ/αₙ)TAₙ⁻¹T′, with 2αₙ df.
 
     `T` is None (every coefficient), a list of names, or a (k, p) matrix or table, which give
@@ -95,9 +109,17 @@ def marginal(belief: Belief, T: Any = None, *, joint: bool = False) -> Any:
     >>> marginal(blm.update(prior, [[1, 0], [1, 1], [1, 2]], [1, 2, 6]), "b")
     StudentT(loc=2.5, scale=0.866025, df=1)
     """
+    if isinstance(belief, Stack):
+        refuse_with_stack(joint=scalars.flag(joint, "joint"))
+        matrix, labels, single = read_combinations(T, belief._states.p, belief.names)
+        laws = linear_laws(belief, matrix, 0.0, labels)
+        return laws[:, 0] if single else laws
     solution = solve(state_of(belief))
+    if not scalars.flag(joint, "joint") and T is None:
+        loc, spread, (unit, df) = solution.mean(), solution.spreads(), solution.noise_law()
+        return student(loc, unit * spread, df, (solution.state.names,))
     matrix, labels, single = read_combinations(T, solution.state.p, solution.state.names)
-    if scalars.flag(joint, "joint"):
+    if joint:
         structure = Rooted(solution.loadings(matrix).T)
         return joint_student(fitted(solution, matrix), structure, *solution.noise_law(), labels)
     loc, spread = moments(solution, matrix)

@@ -2,14 +2,16 @@
 
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
 
-from blm_fn._record import Data, brief
+from blm_fn._record import Array, Data, brief
 from blm_fn.conjugate.beliefs import Belief, state_of
+from blm_fn.conjugate.stacks import Stack, update_each
 from blm_fn.engine import (
+    Ledger,
     State,
     absorb_rows,
     log_evidence,
@@ -26,40 +28,57 @@ from blm_fn.noise import Noise
 _Label = TypeVar("_Label", bound=Hashable)
 
 
-def _score(state: State, allow_improper: bool) -> float:
-    if not scalars.flag(allow_improper, "allow_improper") and state.ledger.improper:
+def _require_proper(ledger: Ledger, allow_improper: bool) -> None:
+    if not scalars.flag(allow_improper, "allow_improper") and ledger.improper:
         raise ImproperError(
             "An improper prior (flat in some direction, or with beta = 0) has no evidence. Use a "
             "proper prior; or, to compare noise structures on one X, pass allow_improper=True."
         )
+
+
+def _score(state: State, allow_improper: bool) -> float:
+    _require_proper(state.ledger, allow_improper)
     return log_evidence(solve(state)) if state.n else 0.0
+
+
+def _scores(stack: Stack, allow_improper: bool) -> Array:
+    states = stack._states
+    _require_proper(states.ledger, allow_improper)
+    if states.ledger.offset is None:
+        return np.array([_score(states.member(i), True) for i in range(len(stack))])  # it raises
+    return np.where(states.n > 0, stack._solutions.log_evidences(), 0.0)
 
 
 @guarded
 def evidence(
-    belief: Belief,
+    belief: Belief | Stack,
     X: Data = None,
     y: Data = None,
     *,
     noise: Noise | None = None,
     allow_improper: bool = False,
     missing: Missing = "raise",
-) -> float:
+) -> Any:
     """The natural log of the marginal likelihood, with every constant kept.
 
     With a posterior alone, it is that of all rows since the prior. With `X` and `y`, it is that
     of those rows given the belief. An improper prior has none: `allow_improper=True` drops its
     undefined constant, which is right for comparing Σ's on one X (it is REML) and wrong for
-    comparing X's.
+    comparing X's. A `Stack` gives (k,), and its `y` has a column for each member.
 
     >>> import blm_fn as blm
     >>> round(evidence(blm.NormalPrior(0, 1, noise_precision=2), 1, 0), 6)  # N(0 | 0, 1)
     -0.918939
     """
-    state = state_of(belief)
     tables.drops_missing(missing)
     if (X is None) != (y is None) or (X is None and noise is not None):
         raise InputError("evidence takes X and y together, and noise only with them.")
+    if isinstance(belief, Stack):
+        if X is None:
+            return _scores(belief, allow_improper)
+        later = update_each(belief, X, y, noise=noise, missing=missing)
+        return _scores(later, True) - _scores(belief, True)
+    state = state_of(belief)
     if X is not None:
         rows = read_rows(X, y, state.p, state.names, noise, missing=missing, defer=True)
         state = restart(state)

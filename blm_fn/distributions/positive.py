@@ -1,13 +1,14 @@
 """The laws of the noise: Gamma for its precision, inverse Gamma for its variance."""
 
-import math
-from typing import Any
+from typing import Any, Self
 
+import attrs
 import numpy as np
 from scipy import special
 
+from blm_fn._labels import Axes, select
 from blm_fn._record import Array, record
-from blm_fn.distributions.pointwise import LocationScale
+from blm_fn.distributions.pointwise import LocationScale, plain
 from blm_fn.distributions.special import gamma_logpdf
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
@@ -24,7 +25,23 @@ def _quantile(shape: float, q: Array, upper: bool) -> Array:
 
 
 @record
-class Gamma(LocationScale):
+class _Positive(LocationScale):
+    """Built by hand, it is one law. That of a stack has a parameter for each member."""
+
+    _labels: Axes = attrs.field(eq=False, init=False)
+
+    def _axes(self) -> Axes:
+        return self._labels
+
+    def __getitem__(self, key: Any) -> Self:
+        key, labels = select(self._labels, self._shape(), key)
+        own = {name: np.asarray(values) for name, values in self._shown().items()}
+        fields = {name: plain(np.array(values[key])) for name, values in own.items()}
+        return self._trusted(**fields, _labels=labels)
+
+
+@record
+class Gamma(_Positive):
     """The Gamma law with density ∝ x^(shape − 1)·exp(−rate·x).
 
     >>> float(Gamma(shape=3.0, rate=2.0).mean())
@@ -37,7 +54,7 @@ class Gamma(LocationScale):
     def __init__(self, shape: float, rate: float) -> None:
         shape = scalars.number(shape, "shape", above=0)
         rate = scalars.number(rate, "rate", at_least=1e-300)
-        self.__setstate__({"shape": shape, "rate": rate})
+        self.__setstate__({"shape": shape, "rate": rate, "_labels": ()})
 
     def to_scipy(self) -> Any:
         """The same law as a frozen `scipy.stats.gamma`."""
@@ -46,7 +63,7 @@ class Gamma(LocationScale):
         return stats.gamma(self.shape, scale=1 / self.rate)
 
     def _affine(self) -> tuple[Array, Array]:
-        return np.asarray(0.0), np.asarray(1 / self.rate)
+        return np.zeros(np.shape(self.rate)), np.asarray(1 / self.rate)
 
     def _standard_logpdf(self, z: Array) -> Array:
         return np.where((z >= 0) & (z < np.inf), gamma_logpdf(z, self.shape), -np.inf)
@@ -60,12 +77,12 @@ class Gamma(LocationScale):
     def _standard_draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         return rng.standard_gamma(self.shape, shape)
 
-    def _standard_moments(self) -> tuple[float, float]:
-        return self.shape, math.sqrt(self.shape)
+    def _standard_moments(self) -> tuple[float, Array]:
+        return self.shape, np.sqrt(self.shape)
 
 
 @record
-class InverseGamma(LocationScale):
+class InverseGamma(_Positive):
     """The law of 1/X for X ~ Gamma(shape, rate=scale). A zero scale is a point mass at 0.
 
     >>> float(InverseGamma(shape=3.0, scale=2.0).mean())
@@ -77,18 +94,19 @@ class InverseGamma(LocationScale):
 
     def __init__(self, shape: float, scale: float) -> None:
         shape = scalars.number(shape, "shape", above=0)
-        self.__setstate__({"shape": shape, "scale": scalars.number(scale, "scale", at_least=0)})
+        scale = scalars.number(scale, "scale", at_least=0)
+        self.__setstate__({"shape": shape, "scale": scale, "_labels": ()})
 
     def to_scipy(self) -> Any:
         """The same law as a frozen `scipy.stats.invgamma`, which has no point masses."""
         from scipy import stats
 
-        if self.scale == 0:
+        if not np.all(self.scale):
             raise InputError("scipy has no point masses, but the scale here is 0.")
         return stats.invgamma(self.shape, scale=self.scale)
 
     def _affine(self) -> tuple[Array, Array]:
-        return np.asarray(0.0), np.asarray(self.scale)
+        return np.zeros(np.shape(self.scale)), np.asarray(self.scale)
 
     def _standard_logpdf(self, z: Array) -> Array:
         inside = (z > 1e-308) & (z < np.inf)
@@ -103,6 +121,7 @@ class InverseGamma(LocationScale):
     def _standard_draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         return 1 / rng.standard_gamma(self.shape, shape)
 
-    def _standard_moments(self) -> tuple[float, float]:
-        mean = 1 / (self.shape - 1) if self.shape > 1 else math.inf
-        return mean, mean / math.sqrt(self.shape - 2) if self.shape > 2 else math.inf
+    def _standard_moments(self) -> tuple[Array, Array]:
+        with np.errstate(divide="ignore"):
+            mean = 1 / np.maximum(self.shape - 1, 0.0)
+            return mean, mean / np.sqrt(np.maximum(self.shape - 2, 0.0))

@@ -1,6 +1,7 @@
 """Log densities whose textbook forms cancel when the degrees of freedom are many."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -11,20 +12,26 @@ LOG_2PI = math.log(2 * math.pi)
 _STIRLING_FROM = 20.0
 
 
-def _stirling_remainder(a: Array) -> Array:
+def _stirling_remainder(a: Any) -> Any:
     """log Γ(a) − (a − ½)log a + a − ½log 2π, to 1e-17 for a ≥ 20."""
     s = (1 / a) ** 2
     return (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s / 1188)))) / a
 
 
-def log_gamma_ratio(a: Array | float, h: float) -> Array:
-    """log Γ(a + h) − log Γ(a), for a > 0 and h ≥ 0."""
+def _stirling_ratio(a: Any, h: Any, functions: Any) -> Any:
+    leading = (a - 0.5) * functions.log1p(h / a) + h * (functions.log(a + h) - 1)
+    return leading + (_stirling_remainder(a + h) - _stirling_remainder(a))
+
+
+def log_gamma_ratio(a: Any, h: Any) -> Any:
+    """log Γ(a + h) − log Γ(a), for a > 0 and h ≥ 0: numbers or arrays."""
+    if isinstance(a, float) and isinstance(h, float):
+        if a >= _STIRLING_FROM:
+            return _stirling_ratio(a, h, math)
+        return math.lgamma(a + h) - math.lgamma(a)
     small, large = np.minimum(a, _STIRLING_FROM), np.maximum(a, _STIRLING_FROM)
-    stirling = (large - 0.5) * np.log1p(h / large) + h * (np.log(large + h) - 1)
-    stirling += _stirling_remainder(large + h) - _stirling_remainder(large)
     direct = special.gammaln(small + h) - special.gammaln(small)
-    ratio: Array = np.where(np.less(a, _STIRLING_FROM), direct, stirling)
-    return ratio
+    return np.where(np.less(a, _STIRLING_FROM), direct, _stirling_ratio(large, h, np))
 
 
 def student_logpdf(distance: Array, df: Array | float, dimension: int = 1) -> Array:
@@ -39,17 +46,15 @@ def student_logpdf(distance: Array, df: Array | float, dimension: int = 1) -> Ar
     return result
 
 
-def gamma_logpdf(x: Array, shape: float) -> Array:
+def gamma_logpdf(x: Array, shape: Any) -> Array:
     """The log density of Gamma(shape, rate 1) at x ≥ 0."""
-    result: Array
-    if shape < _STIRLING_FROM:
-        result = special.xlogy(shape - 1, x) - x - special.gammaln(shape)
-    else:
-        excess = (x - shape) / shape
-        log_ratio = np.where(np.abs(excess) < 0.5, np.log1p(excess), np.log(x / shape))
-        peak = -(LOG_2PI + math.log(shape)) / 2 - _stirling_remainder(np.asarray(shape))
-        result = (shape - 1) * log_ratio - shape * excess + peak
-    return result
+    direct = special.xlogy(shape - 1, x) - x - special.gammaln(shape)
+    excess = (x - shape) / shape
+    log_ratio = np.where(np.abs(excess) < 0.5, np.log1p(excess), np.log(x / shape))
+    peak = -(LOG_2PI + np.log(shape)) / 2 - _stirling_remainder(np.asarray(shape))
+    stirling = (shape - 1) * log_ratio - shape * excess + peak
+    density: Array = np.where(shape < _STIRLING_FROM, direct, stirling)
+    return density
 
 
 FAR_TAIL = 1e50

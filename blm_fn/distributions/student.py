@@ -151,10 +151,12 @@ def student(loc: Array, scale: Array, df: Array | float, labels: Axes = ()) -> S
     """Wrap freshly computed arrays, as a `Normal` if df is inf."""
     if not (np.isfinite(loc).all() and np.isfinite(scale).all()):
         raise out_of_range("The result")
-    if np.ndim(df):
-        df = np.broadcast_to(df, np.shape(loc))
-    kind = Normal if np.size(df) and np.isinf(np.asarray(df).flat[0]) else StudentT
-    degrees = np.float64(math.inf) if kind is Normal else plain(np.asarray(df))
+    if isinstance(df, np.ndarray) and df.ndim:
+        normal = df.size > 0 and math.isinf(df.flat[0])
+        degrees = np.float64(math.inf) if normal else np.broadcast_to(df, np.shape(loc))
+    else:
+        degrees, normal = np.float64(df), math.isinf(df)
+    kind = Normal if normal else StudentT
     return kind._trusted(loc=plain(loc), scale=plain(scale), df=degrees, _labels=labels)
 
 

@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.linalg import blas
 
 from blm_fn._record import Array, Data
 from blm_fn.conjugate import Belief, posterior_of
-from blm_fn.dlm import guards, schedule
+from blm_fn.dlm import guards, quick, schedule
 from blm_fn.dlm.model import Model, System
 from blm_fn.engine import (
     Factor,
@@ -23,6 +24,7 @@ from blm_fn.engine import (
 )
 from blm_fn.errors import InputError, guarded, out_of_range
 from blm_fn.inputs import scalars
+from blm_fn.inputs.scalars import LARGEST
 from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import triangular
 
@@ -31,7 +33,7 @@ def _moved_covariance(solution: Solution, model: Model, F: Array) -> tuple[Facto
     """θ ~ N(Gm, GCG′ + W) as a factor, and the change in log|A|."""
     system, R = model._system, solution.state.factor.R
     moved = triangular.solve(R, system.G.T, transposed=True)
-    root = triangular.triangularize_graded(np.vstack([moved, system.spread(moved)]))
+    root = triangular.triangularize_graded(system.predicted(moved))
     spreads = triangular.column_norms(root)[None]
     guards.require_bounded(model, spreads)
     guards.require_definite(model, root[None], spreads)
@@ -62,9 +64,10 @@ def _moved_precision(solution: Solution, system: System) -> tuple[Factor, float]
 def evolve(state: State, model: Model, F: Array, variance_discount: float) -> State:
     """The belief about θₜ before yₜ. The evidence so far is kept."""
     system, known = model._system, state.ledger.noise_precision
-    drifts = len(system.drift) or len(system.inflation) or variance_discount < 1
-    if not drifts and np.array_equal(system.G, np.eye(state.p)):
+    if model._is_static and variance_discount == 1:
         return state
+    if blas.dnrm2(F) < quick.TAME and (ahead := quick.evolved(state, model, variance_discount)):
+        return ahead
     solution = solve(state)
     if solution.deficiency is not None and not state.ledger.flat:
         raise guards.lost_digits(model)
@@ -85,6 +88,23 @@ def evolve(state: State, model: Model, F: Array, variance_discount: float) -> St
         raise out_of_range("The discounted law of the noise", "underflow")
     bare = assemble(factor.R, factor.origin)
     return start(bare, state.names, alpha, beta, known, history(solution))
+
+
+def _read_step(model: Model, y: Data, x: Data, missing: str) -> tuple[Array, float]:
+    """Fₜ and yₜ. Plain floats, as a fold passes, need few checks."""
+    system = model._system
+    if isinstance(y, float) and abs(y) <= LARGEST and type(missing) is str and missing == "raise":
+        if x is None and not system.regressors.size:
+            return system.F, y
+        plain = type(x) is np.ndarray and x.dtype == float and x.shape == system.regressors.shape
+        if plain and x.size and blas.dnrm2(x) <= LARGEST:
+            F = system.F.copy()
+            F[system.regressors] = x
+            return F, y
+    plan, values, _, _ = schedule.read_series(model, y, x, missing, "x")
+    if len(values) != 1:
+        raise InputError(f"y must be one observation; got {len(values)}. For a series, use filter.")
+    return plan.loadings(slice(None))[0], float(values[0])
 
 
 @guarded
@@ -110,9 +130,6 @@ def step(
     NormalPosterior(n=1, names=('level',), mean=[1.13333], noise_precision=1)
     """
     state = schedule.read_belief(scalars.instance(model, Model, "model", "a dlm.Model"), belief)
-    plan, values, _, _ = schedule.read_series(model, y, x, missing, "x")
-    if len(values) != 1:
-        raise InputError(f"y must be one observation; got {len(values)}. For a series, use filter.")
-    F = plan.loadings(slice(None))[0]
+    F, value = _read_step(model, y, x, missing)
     state = evolve(state, model, F, schedule.read_variance_discount(variance_discount, state))
-    return posterior_of(state if np.isnan(values[0]) else absorb_row(state, F, float(values[0])))
+    return posterior_of(state if math.isnan(value) else absorb_row(state, F, value))

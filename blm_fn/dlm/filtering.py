@@ -10,7 +10,7 @@ from blm_fn._record import Array, Data, Indices, Labels, Names, Record, record
 from blm_fn.conjugate import Belief, Posterior, posterior_of
 from blm_fn.distributions.special import LOG_2PI, log_gamma_ratio, student_logpdf
 from blm_fn.distributions.student import StudentT, student, with_gaps
-from blm_fn.dlm import guards, loops, schedule
+from blm_fn.dlm import divergence, guards, loops, schedule
 from blm_fn.dlm.model import Model
 from blm_fn.dlm.schedule import Models, Schedule, Series, Systems
 from blm_fn.engine import Solution, State, assemble, history, solve, start
@@ -260,7 +260,7 @@ def filter(
     run = run_filter(series, state, schedule.read_variance_discount(variance_discount, state))
     if len(series.y):
         last, F = series.plan.models[series.plan.which[-1]], series.plan.loadings(slice(-1, None))
-        guards.warn_if_diverging(last, F[0], run._last.root)
+        divergence.warn_if_diverging(last, F[0], run._last.root)
     return run
 
 

@@ -8,7 +8,7 @@ from blm_fn._record import Array, Data, Labels
 from blm_fn.conjugate import Belief, state_of
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
 from blm_fn.distributions.student import StudentT, student
-from blm_fn.dlm import guards, schedule
+from blm_fn.dlm import divergence, guards, schedule
 from blm_fn.dlm.filtering import Run, checked_run, initial, run_segment
 from blm_fn.dlm.model import System
 from blm_fn.dlm.schedule import Models, Schedule
@@ -58,7 +58,7 @@ def _future(plan: Schedule, state: State, discount: float, joint: bool, labels: 
     """The filter, run on through steps at which nothing is seen."""
     solution, first = initial(state, plan.models[0])
     if len(plan.which):
-        guards.warn_if_diverging(plan.models[0], plan.loadings(slice(1))[0], first.root)
+        divergence.warn_if_diverging(plan.models[0], plan.loadings(slice(1))[0], first.root)
     unit, df = solution.noise_law()
     systems, now = _held_systems(plan, first.root), first
     loc, sds = np.empty((2, len(plan.which)))

@@ -42,6 +42,11 @@ class System(NamedTuple):
         """The rows of a root of the whole of Wₜ, given `moved` = TG′."""
         return np.vstack([self.drift, *(moved * block for block in self.inflation)])
 
+    def predicted(self, moved: Array) -> Array:
+        """The rows of a root of GCG′ + Wₜ."""
+        inflated = [moved * block for block in self.inflation] if self.inflation.size else []
+        return np.concatenate([moved, self.drift, *inflated])
+
 
 def _evolution_variance(W: ArrayLike, size: int) -> Array:
     if (values := arrays.floats(W, "W")).shape not in ((), (size,), (size, size)):
@@ -147,7 +152,8 @@ class Model(Record):
     def W(self) -> Array:
         """(p, p), with zeros in the blocks that have a discount or no drift."""
         blocks = (0 * part.G if part.W is None else part.W for part in self._components)
-        return frozen(block_diag(*blocks) + 0.0)
+        matrix: Array = block_diag(*blocks) + 0.0
+        return frozen(matrix)
 
     @property
     def discounts(self) -> dict[str, float]:
@@ -184,6 +190,19 @@ class Model(Record):
         )
         freeze(system)
         return system
+
+    @cached_property
+    def _reversed(self) -> System:
+        """The system with the new states in reverse order."""
+        F, G, drift, inflation, regressors = self._system
+        G, drift = frozen(G[::-1].copy()), frozen(drift[:, ::-1].copy())
+        return System(F[::-1], G, drift, inflation[:, ::-1], frozen(len(F) - 1 - regressors))
+
+    @cached_property
+    def _is_static(self) -> bool:
+        system = self._system
+        still = not (system.drift.size or system.inflation.size)
+        return still and np.array_equal(system.G, np.eye(len(system.G)))
 
     def __repr__(self) -> str:
         def shown(part: Component) -> str:

@@ -178,6 +178,8 @@ def read_belief(model: Model, belief: object) -> State:
 
 def read_variance_discount(value: float, state: State) -> float:
     """A factor in (0, 1] for α and β."""
+    if type(value) is float and value == 1:
+        return value
     discount = scalars.number(value, "variance_discount", above=0, at_most=1)
     if discount < 1 and state.ledger.noise_precision is not None:
         raise InputError("variance_discount needs an unknown noise precision: a NormalGammaPrior.")

@@ -4,11 +4,14 @@
     state = absorb_rows(state, rows)      absorb: a State holds a triangular Factor and a Ledger
     solution = solve(state)               read: observation_law, leave_one_out, log_evidence
 
+`States`, `absorb_each` and `solve_each` are the same for many responses or windows at once.
+
 A new kind of model supplies a `Covariance` and makes those three calls. The other names serve
 models that move a factor through time (`start`, `history`) or search within one (`summarize`).
 """
 
 from blm_fn.engine.absorption import absorb_row, absorb_rows
+from blm_fn.engine.batch import Factors
 from blm_fn.engine.factor import (
     Factor,
     assemble,
@@ -31,6 +34,7 @@ from blm_fn.engine.state import (
     history,
     log_evidence,
     mean_of,
+    noise_evidence,
     restart,
     solve,
     start,
@@ -38,10 +42,12 @@ from blm_fn.engine.state import (
     with_noise_prior,
     with_notes,
 )
+from blm_fn.engine.states import Solutions, States, absorb_each, absorb_windows, joined, solve_each
 from blm_fn.engine.summary import spread_rows, summarize
 
 __all__ = [
     "Factor",
+    "Factors",
     "Flatness",
     "Given",
     "Ledger",
@@ -49,20 +55,26 @@ __all__ = [
     "Notes",
     "Rows",
     "Solution",
+    "Solutions",
     "State",
+    "States",
     "Targets",
+    "absorb_each",
     "absorb_row",
     "absorb_rows",
+    "absorb_windows",
     "assemble",
     "combine",
     "deficiency",
     "fitted",
     "history",
+    "joined",
     "leave_one_out",
     "log_evidence",
     "mean_of",
     "moments",
     "moved",
+    "noise_evidence",
     "observation_law",
     "rank_tolerance",
     "read_rows",
@@ -73,6 +85,7 @@ __all__ = [
     "restart",
     "share_flatness",
     "solve",
+    "solve_each",
     "spread_rows",
     "start",
     "summarize",

@@ -5,9 +5,9 @@ from scipy.linalg.blas import ddot
 from scipy.linalg.lapack import dtpqrt
 
 from blm_fn._record import Array
-from blm_fn.engine.factor import Factor, combine, deficiency, recentred
+from blm_fn.engine.factor import Factor, combine, conditioning, is_regular, recentred
 from blm_fn.engine.notes import whitened_products
-from blm_fn.engine.refine import good_enough, refine
+from blm_fn.engine.refine import Minimum, good_enough, refine
 from blm_fn.engine.rows import Rows
 from blm_fn.engine.state import State, with_log_det, with_notes
 from blm_fn.engine.summary import summarize
@@ -26,7 +26,7 @@ def absorb_row(state: State, x: Array, y: float) -> State:
     (triangle, origin), n, names, ledger, _, removed = state
     p = len(origin)
     if (n + 1) % _RECENTRING_PERIOD == 0 or n in _EARLY_RECENTRING:
-        triangle, origin = recentred(state.factor)
+        triangle, origin = recentred(state.factor, n)
         origin.setflags(write=False)
     # The first term, usually the intercept, goes first: it cancels a large y exactly.
     first, rest = x.item(0), ddot(x, origin, n=p - 1, offx=1, offy=1) if p > 1 else 0.0
@@ -65,8 +65,15 @@ def noted(state: State, rows: Rows, without: Factor, with_them: Factor, sign: in
     return with_notes(state, notes.after_rows(rows.weighted, excess))
 
 
-def absorb_rows(state: State, rows: Rows) -> State:
-    """Absorb at least one row, by the fastest route that loses no digits."""
+def _refined(prior: Factor, rows: Rows, factor: Factor, error: float, n: int) -> Minimum | None:
+    state = conditioning(factor.R, n)
+    if state is None or not is_regular(state, n) or good_enough(factor, state, error, len(rows.y)):
+        return None
+    return refine(prior, rows, factor, state)
+
+
+def absorb_rows(state: State, rows: Rows, *, refined: bool = True) -> State:
+    """Absorb at least one row. Unless `refined`, the result has QR's accuracy and no more."""
     n, prior = len(rows.y), state.factor
     if n == 1 and rows.independent and rows.unconditioned is None:
         rows.require_finite()
@@ -81,9 +88,8 @@ def absorb_rows(state: State, rows: Rows) -> State:
     else:
         summary = summarize(rows)
         factor = combine(prior, summary.factor)
-        worthwhile = n > state.n and deficiency(factor.R, state.n + n) is None
-        if worthwhile and not good_enough(factor, summary.error, n):
-            minimum = refine(prior, rows, factor)
+        if refined and n > state.n:
+            minimum = _refined(prior, rows, factor, summary.error, state.n + n)
     if not np.isfinite(factor.triangle).all():
         raise out_of_range("update")
     ledger = with_log_det(state.ledger, rows.covariance.log_det())

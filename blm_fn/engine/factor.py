@@ -1,13 +1,20 @@
 """A sum of squares in θ, held as a triangular factor. Priors and data both take this form."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from blm_fn._record import EPS, Array, Indices
 from blm_fn.linalg import triangular
+from blm_fn.linalg.inverse import inverse_row_norms
+
+EMPTY = 1e-290
+"""A column shorter than this holds nothing."""
+
+_TAME_CONDITION = 1e4
+_QUICK_UP_TO = 256
 
 
 class Factor(NamedTuple):
@@ -47,11 +54,30 @@ def moved(factor: Factor, origin: Array) -> Factor:
     return assemble(factor.R, origin, factor.z + factor.R @ (factor.origin - origin), factor.rho)
 
 
-def recentred(factor: Factor) -> Factor:
+class Conditioning(NamedTuple):
+    """How well a factor determines each coefficient, whatever the units of the columns."""
+
+    lengths: Array  # of the columns of R
+    inflations: Array  # each coefficient's sd, over its sd if all the others were known
+
+    @property
+    def number(self) -> float:
+        """A condition number: the Frobenius norm of the inverse of R with unit columns."""
+        return float(blas.dnrm2(self.inflations))
+
+
+def conditioning(R: Array, n: int) -> Conditioning | None:
+    """That of a factor of n rows and a prior; None if some column is plainly dependent."""
+    lengths = triangular.column_norms(R)
+    if not (np.abs(R.diagonal()) > EPS * lengths + EMPTY).all():
+        return None
+    with np.errstate(all="ignore"):
+        return Conditioning(lengths, lengths * inverse_row_norms(R, n))
+
+
+def recentred(factor: Factor, n: int) -> Factor:
     """The factor about its own minimum, unless it is so ill conditioned that this may be wild."""
-    lengths = triangular.column_norms(factor.R)
-    inverse, failed = lapack.dtrtri(factor.R / np.where(lengths > 0, lengths, 1.0))
-    if failed or not lapack.dlange("F", inverse) < 1e4:
+    if (state := conditioning(factor.R, n)) is None or not state.number < _TAME_CONDITION:
         return factor
     return moved(factor, factor.origin + triangular.solve(factor.R, factor.z))
 
@@ -70,13 +96,26 @@ def reordered(factor: Factor, columns: list[int]) -> Factor:
 
 
 def combine(a: Factor, b: Factor) -> Factor:
-    """The sum of two sums of squares, about whichever origin makes it smaller."""
-    pairs = (a, moved(b, a.origin)), (moved(a, b.origin), b)
-    a, b = min(pairs, key=lambda pair: math.hypot(*(blas.dnrm2(f.triangle[:, -1]) for f in pair)))
+    """The sum of two sums of squares, about whichever origin makes it smaller.
+
+    It costs O(mp²), where m is the number of b's rows up to its last that is not zero.
+    """
+    if not a.triangle.any():
+        return b
+    gap = a.origin - b.origin
+    a_moved, b_moved = a.z + a.R @ gap, b.z - b.R @ gap
+    stay = math.hypot(blas.dnrm2(a.z), blas.dnrm2(b_moved))
+    at_a = stay <= math.hypot(blas.dnrm2(a_moved), blas.dnrm2(b.z))
+    m = int(np.flatnonzero(b.triangle.any(axis=1)).max(initial=0)) + 1
+    triangle, rows = a.triangle.copy("F"), b.triangle[:m].copy("F")
+    if at_a:
+        rows[: len(gap), -1] = b_moved[:m]
+    else:
+        triangle[:-1, -1] = a_moved
     # Householder reflections keep the digits of small rows only if the large ones lead.
-    if np.abs(a.R).max() < np.abs(b.R).max():
-        a, b = b, a
-    return Factor(triangular.append_rows(a.triangle, b.triangle), a.origin)
+    if max(a.R.max(), -a.R.min()) < np.abs(rows[:, :-1]).max():
+        triangle[:m], rows = rows, triangle[:m].copy("F")
+    return Factor(triangular.append_rows(triangle, rows, overwrite=True), (a if at_a else b).origin)
 
 
 class Deficiency(NamedTuple):
@@ -89,8 +128,11 @@ class Deficiency(NamedTuple):
     tolerance: float  # how far rounding may have turned them
     empty: Indices  # columns that hold nothing at all
 
-    def blocking(self, T: Array) -> Indices:
+    def blocking(self, T: Array | None) -> Indices:
         """The columns that leave some row of Tθ undetermined."""
+        if T is None:  # all of θ
+            involved = triangular.column_norms(self.null.T) > max(self.tolerance, 1e-7)
+            return np.union1d(np.flatnonzero(involved), self.empty)
         scaled = T / self.scale
         along = scaled @ self.null
         sizes = triangular.column_norms(scaled.T)[:, None]
@@ -101,30 +143,46 @@ class Deficiency(NamedTuple):
         return np.flatnonzero(involved)
 
 
-def rank_tolerance(n: int) -> float:
+def rank_tolerance(n: Any) -> Any:
     """The scaled singular value that rounding alone can leave after absorbing n rows."""
-    return EPS * (8 + 2 * math.sqrt(n))
+    return EPS * (8 + 2 * n**0.5)
 
 
 def plainly_regular(R: Array, n: int) -> bool:
-    """A quick bound on the condition number, which clears most factors without scaling them."""
+    """A quick bound on the condition number, which clears most small factors without scaling."""
+    if len(R) > _QUICK_UP_TO:
+        return False
     inverse, failed = lapack.dtrtri(R)
     condition = blas.dnrm2(R.ravel("K")) * blas.dnrm2(inverse.ravel("K"))
-    return not failed and condition * rank_tolerance(n) < 0.1
+    return not failed and bool(condition * rank_tolerance(n) < 0.1)
+
+
+def is_regular(state: Conditioning | None, n: int) -> bool:
+    """Whether a factor determines every coefficient beyond doubt."""
+    return state is not None and bool(state.number * rank_tolerance(n) < 1)
+
+
+def _singular_vectors(scaled: Array, tolerance: float) -> tuple[Array, Array, Array]:
+    """The SVD, from those rows alone that hold more than rounding; few do when p > n."""
+    if triangular.is_diagonal(scaled):
+        order = np.argsort(-np.abs(scaled.diagonal()), kind="stable")
+        vectors, values = np.eye(len(scaled))[order], scaled.diagonal()[order]
+        return vectors.T * np.sign(values), np.abs(values), vectors
+    kept = triangular.column_norms(scaled.T) > tolerance / len(scaled)
+    few, values, Vt = np.linalg.svd(scaled[kept])
+    U = np.zeros((len(scaled), len(values)))
+    U[kept] = few
+    return U, values, Vt
 
 
 def deficiency(R: Array, n: int) -> Deficiency | None:
     """None if R determines every coefficient. The verdict does not depend on the columns' units."""
-    if plainly_regular(R, n):
+    if plainly_regular(R, n) or is_regular(conditioning(R, n), n):
         return None
     lengths, tolerance = triangular.column_norms(R), rank_tolerance(n)
-    live = lengths > 1e-290
+    live = lengths > EMPTY
     scale = np.where(live, lengths, 1.0)
-    scaled = R / scale * live
-    inverse, failed = lapack.dtrtri(scaled)
-    if not failed and lapack.dlange("F", inverse) * tolerance < 1:
-        return None
-    U, values, Vt = np.linalg.svd(scaled)
+    U, values, Vt = _singular_vectors(R / scale * live, tolerance)
     rank = int((values > tolerance).sum())
     if rank == len(R):
         return None

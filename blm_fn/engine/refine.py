@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from blm_fn._record import EPS, Array
-from blm_fn.engine.factor import Factor
+from blm_fn.engine.factor import Conditioning, Factor
 from blm_fn.engine.rows import Rows
 from blm_fn.engine.summary import LONG_DATA
 from blm_fn.linalg import compensated, triangular
@@ -38,14 +38,18 @@ def _data_part(rows: Rows, theta: Pair) -> tuple[Pair, float]:
 
 def _prior_part(prior: Factor, theta: Pair) -> tuple[Pair, float]:
     """The same for the prior's rows."""
-    if not prior.R.any():
-        return (np.zeros(len(prior.origin)),) * 2, blas.dnrm2(prior.triangle[:, -1])
     high, low = compensated.two_sum(theta[0], -prior.origin)
-    gradient, size = compensated.gradient(prior.z, prior.R, (high, low + theta[1]))
-    return gradient, math.hypot(size, prior.rho)
+    if not triangular.is_diagonal(prior.R):
+        gradient, size = compensated.gradient(prior.z, prior.R, (high, low + theta[1]))
+        return gradient, math.hypot(size, prior.rho)
+    roots = prior.R.diagonal()
+    product, error = compensated.two_product(roots, high)
+    high, low = compensated.total(np.array([prior.z, -product, -error - roots * (low + theta[1])]))
+    product, error = compensated.two_product(roots, high)
+    return (product, error + roots * low), math.hypot(blas.dnrm2(high), prior.rho)
 
 
-def good_enough(posterior: Factor, error: float, n: int) -> bool:
+def good_enough(posterior: Factor, state: Conditioning, error: float, n: int) -> bool:
     """Whether an error of this size, measured as ‖R·δθ‖, leaves about 12 digits everywhere.
 
     A coefficient smaller than its standard error is measured against that.
@@ -53,25 +57,58 @@ def good_enough(posterior: Factor, error: float, n: int) -> bool:
     if math.isinf(error):
         return False
     error += EPS * blas.dnrm2(posterior.z)
-    spread = triangular.column_norms(triangular.invert(posterior.R).T)
     theta = posterior.origin + triangular.solve(posterior.R, posterior.z)
-    yardstick = np.maximum(np.abs(theta) / spread, posterior.rho / math.sqrt(n))
+    sizes = np.abs(theta) * state.lengths / state.inflations
+    yardstick = np.maximum(sizes, posterior.rho / math.sqrt(n))
     return bool(error <= 1e-13 * posterior.rho and error <= 1e-12 * yardstick.min())
 
 
-def refine(prior: Factor, rows: Rows, posterior: Factor) -> Minimum:
+def _stacked(prior: Factor, rows: Rows) -> tuple[Array, Pair]:
+    """X′ and y, with the prior's rows after the data's."""
+    if not prior.triangle.any():
+        return rows.X.T.copy(), (rows.y, np.zeros(1))
+    (n, p), high = rows.X.shape, prior.triangle[:, -1]
+    low = np.zeros_like(high)
+    if prior.origin.any():
+        high, low = compensated.residual(high, prior.triangle[:, :-1], (-prior.origin, low[:p]))
+    columns = np.concatenate([rows.X.T, prior.triangle[:, :-1].T], axis=1)
+    return columns, (np.concatenate([rows.y, high]), np.concatenate([np.zeros(n), low]))
+
+
+def _quick_pass(
+    prior: Factor, rows: Rows, R: Array, theta: Array, state: Conditioning, rate: float
+) -> Minimum | None:
+    """One pass with 20 bits to spare, if that settles the last digit, as it mostly does."""
+    theta, gradient, size = compensated.quick_gradient(*_stacked(prior, rows), theta, state.lengths)
+    w = blas.dtrsv(R, gradient, trans=1)
+    error, terms = blas.dnrm2(w), np.abs(theta * state.lengths)
+    # Each row's rounding is on the scale of its terms, and they average out over the rows.
+    blur = EPS * 2.0**-compensated.QUICK_BITS * (blas.dasum(terms) + size * state.number)
+    doubt = 4 * blur + rate * error
+    if error > 1e-3 * size or doubt > EPS * size:
+        return None
+    if doubt > EPS / 4 * (terms / state.inflations).min():
+        return None
+    rho = math.sqrt(size - error) * math.sqrt(size + error)
+    return Minimum(*compensated.two_sum(theta, blas.dtrsv(R, w)), rho)
+
+
+def refine(prior: Factor, rows: Rows, posterior: Factor, state: Conditioning) -> Minimum:
     """Correct the minimum of a full-rank `posterior` against the rows that it came from.
 
     Each pass solves R′R·δ = X′Σ⁻¹r with r and the product to 100 bits, and shrinks ‖R·error‖ by
     about the scaled condition number of R times the rounding unit.
     """
-    R = np.asfortranarray(posterior.R)
-    lengths = triangular.column_norms(R)
-    spread = triangular.column_norms(triangular.invert(R / lengths).T)
-    rate = max(16 * EPS * blas.dnrm2(spread), 1e-11)
-    theta = compensated.two_sum(posterior.origin, triangular.solve(R, posterior.z))
+    R, (lengths, spread) = np.asfortranarray(posterior.R), state
+    rate, step = max(16 * EPS * state.number, 1e-11), blas.dtrsv(R, posterior.z)
+    short = rows.X.size < LONG_DATA
+    if short and rows.independent and len(rows.y) > len(R):
+        quick = _quick_pass(prior, rows, R, posterior.origin + step, state, rate)
+        if quick is not None:
+            return quick
+    theta = compensated.two_sum(posterior.origin, step)
     floor = _RESOLUTION * blas.dnrm2(lengths * theta[0])
-    previous, wanted = math.inf, EPS / 4 if rows.X.size < LONG_DATA else 1e-13
+    previous, wanted = math.inf, EPS / 4 if short else 1e-13
     for _ in range(_MOST_PASSES):
         (data, data_size), (own, own_size) = _data_part(rows, theta), _prior_part(prior, theta)
         gradient = compensated.total(np.array([*data, *own]))[0]

@@ -1,10 +1,11 @@
 """What every belief holds, and how its parameters and its evidence are read from that."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
+from scipy.special import gammaln
 
 from blm_fn._record import Array, Indices, Names
 from blm_fn.distributions.special import LOG_2PI, log_gamma_ratio
@@ -14,6 +15,7 @@ from blm_fn.engine.refine import Minimum
 from blm_fn.errors import BlmError, ImproperError, NumericalError
 from blm_fn.inputs.scalars import listing
 from blm_fn.linalg import triangular
+from blm_fn.linalg.inverse import inverse_row_norms
 
 
 class Ledger(NamedTuple):
@@ -30,6 +32,11 @@ class Ledger(NamedTuple):
     offset: float | None  # the log evidence then, + ½log|A| then, − ½log|Σ| since; None if lost
     improper: bool  # whether the evidence lacks an improper prior's constant
     notes: Notes = Notes()
+
+    @property
+    def rows_needed(self) -> int:
+        """How many rows it takes for an unknown λ to have a proper law."""
+        return max(math.floor(-2 * self.alpha), self.flat if self.beta == 0 else -1) + 1
 
 
 class State(NamedTuple):
@@ -69,7 +76,7 @@ class Solution(NamedTuple):
     def require_determined(self, T: Array | None = None) -> None:
         """Raise unless Tθ (all of θ by default) is determined."""
         if self.deficiency is not None:
-            columns = self.deficiency.blocking(np.eye(self.state.p) if T is None else T)
+            columns = self.deficiency.blocking(T)
             if len(columns):
                 raise _undetermined(self.state, columns)
 
@@ -85,6 +92,11 @@ class Solution(NamedTuple):
         self.require_determined(T)
         return T @ self.deficiency.root
 
+    def spreads(self) -> Array:
+        """√diag(Aₙ⁻¹)."""
+        self.require_determined()
+        return inverse_row_norms(self.state.factor.R, self.state.n)
+
     def noise_law(self) -> tuple[float, float]:
         """(√(βₙ/αₙ), 2αₙ), or (1/√λ, inf): the scale and df of every predictive."""
         state, ledger = self.state, self.state.ledger
@@ -93,8 +105,7 @@ class Solution(NamedTuple):
         if ledger.beta == 0:
             # With columns undetermined, n − p and n − rank have equal claims to be the df.
             self.require_determined()
-        least = max(math.floor(-2 * ledger.alpha), ledger.flat if ledger.beta == 0 else -1) + 1
-        if (short := least - (state.n - ledger.n)) > 0:
+        if (short := ledger.rows_needed - (state.n - ledger.n)) > 0:
             raise ImproperError(
                 f"The noise precision is not determined yet (alpha = {state.alpha:g} after "
                 f"{state.n} rows). Absorb at least {short} more, or use a prior with alpha and "
@@ -149,9 +160,11 @@ def solve(state: State) -> Solution:
 
 def mean_of(state: State) -> Array:
     """`solve(state).mean()`, without building the records in between: a fold may ask every row."""
+    if state.minimum is not None:
+        return state.minimum.high + state.minimum.low
     triangle, origin = state.factor
     R = triangle[:-1, :-1].copy("F")
-    if state.minimum is None and plainly_regular(R, state.n):
+    if plainly_regular(R, state.n):
         mean: Array = dtrsv(R, triangle[:-1, -1])
         mean += origin
         return mean
@@ -181,6 +194,25 @@ def history(solution: Solution) -> History:
         return past
 
 
+def _proper_part(factor: Factor, n: int) -> tuple[Array, float, int, float]:
+    """z within the range of R; the minimum; the number of flat directions; log|A| on the others."""
+    R, z = factor.R, factor.z
+    if triangular.is_diagonal(R):  # as most priors are
+        roots = np.abs(R.diagonal())
+        live = roots[roots > 0]
+        rho = math.hypot(factor.rho, *z[roots == 0])
+        return z * (roots > 0), rho, len(R) - len(live), 2 * float(np.log(live).sum())
+    if (gap := deficiency(R, n)) is None:
+        return z, factor.rho, 0, triangular.log_det(R)
+    within, kept = gap.range @ (gap.range.T @ z), triangular.triangularize((gap.range.T @ R).T)
+    return (
+        within,
+        math.hypot(factor.rho, *(z - within)),
+        gap.null.shape[1],
+        triangular.log_det(kept),
+    )
+
+
 def start(
     factor: Factor,
     names: Names,
@@ -190,17 +222,12 @@ def start(
     past: History = History(),  # noqa: B008
 ) -> State:
     """A state with a fresh ledger. The factor's own minimum is moved into β."""
-    n = past.n
-    blank = Ledger(n, alpha, beta, noise_precision, 0, 0.0, False)
-    solution = solve(State(factor, n, names, blank))
-    R, z, flat = factor.R, factor.z, 0
-    if (gap := solution.deficiency) is None or past.determined:
+    n, R, z, rho, flat = past.n, factor.R, factor.z, factor.rho, 0
+    if past.determined:
         volume = triangular.log_det(R) / 2
     else:  # the density is taken to be 1 along each flat direction
-        z, flat = gap.range @ (gap.range.T @ z), gap.null.shape[1]
-        kept = triangular.triangularize((gap.range.T @ R).T)
-        volume = (triangular.log_det(kept) + flat * (LOG_2PI - math.log(noise_precision or 1))) / 2
-    rho = factor.rho if past.determined else solution.minimum.rho
+        z, rho, flat, log_det = _proper_part(factor, n)
+        volume = (log_det + flat * (LOG_2PI - math.log(noise_precision or 1))) / 2
     beta = 0.0 if noise_precision else beta + rho**2 / 2
     improper = past.improper or flat > 0 or not (noise_precision or (alpha > 0 and beta > 0))
     offset = None if past.evidence is None else past.evidence + volume
@@ -210,7 +237,8 @@ def start(
         flatness = Flatness(flat, free_scale, columns, np.zeros(len(columns)))
         notes = Notes(flatness=flatness if improper else None)
     ledger = Ledger(n, alpha, beta, noise_precision, flat, offset, improper, notes)
-    return State(assemble(R, factor.origin, z), n, names, ledger)
+    unchanged = rho == 0 and np.array_equal(z, factor.z)
+    return State(factor if unchanged else assemble(R, factor.origin, z), n, names, ledger)
 
 
 def restart(state: State) -> State:
@@ -243,6 +271,24 @@ def with_log_det(ledger: Ledger, log_det: float) -> Ledger:
     return ledger._replace(offset=ledger.offset - log_det / 2)
 
 
+def noise_evidence(ledger: Ledger, n: Any, rho: Any) -> Any:
+    """The evidence's factor from λ, as a log, for n rows since the ledger's start and their ρ.
+
+    That is (2π)^(−n/2)·β₀^α₀·Γ(αₙ)/(βₙ^αₙ·Γ(α₀)), less the prior's constant if it has none. The
+    arguments may be arrays.
+    """
+    half_n, half_ss, alpha, beta = n / 2, rho**2 / 2, ledger.alpha, ledger.beta
+    if ledger.noise_precision is not None:
+        fit = half_n * math.log(ledger.noise_precision) - ledger.noise_precision * half_ss
+    elif alpha > 0 and beta > 0:
+        fit = log_gamma_ratio(alpha, half_n) - half_n * np.log(beta + half_ss)
+        fit -= alpha * np.log1p(half_ss / beta)
+    else:
+        log_beta = 2 * np.log(np.hypot(math.sqrt(beta), rho / math.sqrt(2)))
+        fit = gammaln(alpha + half_n) - (alpha + half_n) * log_beta
+    return fit - half_n * LOG_2PI
+
+
 def log_evidence(solution: Solution) -> float:
     """log f(y) = ½log(|A||A₀|/|Aₙ|) − (n/2)log 2π + log(β₀^α₀ Γ(αₙ) / (βₙ^αₙ Γ(α₀)))."""
     state, ledger = solution.state, solution.state.ledger
@@ -253,16 +299,8 @@ def log_evidence(solution: Solution) -> float:
             "Start from a proper prior, or score new rows with evidence(belief, X, y)."
         )
     solution.require_noisy()
-    half_n, half_ss = (state.n - ledger.n) / 2, solution.minimum.rho**2 / 2
-    if ledger.noise_precision is not None:
-        fit = half_n * math.log(ledger.noise_precision) - ledger.noise_precision * half_ss
-    elif ledger.alpha > 0 and ledger.beta > 0:
-        fit = float(log_gamma_ratio(ledger.alpha, half_n)) - half_n * math.log(solution.beta)
-        fit -= ledger.alpha * math.log1p(half_ss / ledger.beta)
-    else:
-        log_beta = 2 * math.log(solution.noise_law()[0]) + math.log(state.alpha)
-        fit = math.lgamma(state.alpha) - state.alpha * log_beta
-    result = ledger.offset - triangular.log_det(state.factor.R) / 2 - half_n * LOG_2PI + fit
+    fit = float(noise_evidence(ledger, state.n - ledger.n, solution.minimum.rho))
+    result = ledger.offset - triangular.log_det(state.factor.R) / 2 + fit
     if not math.isfinite(result):
         raise NumericalError("The log evidence overflows: the prior is on another scale than y.")
     return result

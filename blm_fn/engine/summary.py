@@ -15,6 +15,7 @@ from scipy.linalg import blas, lapack
 from blm_fn._record import EPS, Array, Indices, Mask
 from blm_fn.engine.factor import Factor
 from blm_fn.engine.rows import Rows
+from blm_fn.inputs.scalars import LARGEST
 from blm_fn.linalg import compensated, triangular
 from blm_fn.linalg.covariance import Diagonal
 
@@ -65,9 +66,8 @@ def _blocks(rows: Rows, shift: _Shift, step: int) -> Iterator[Array]:
 
 def _uncentred(shifted: Array, shift: _Shift) -> Factor:
     """The factor of [X, r] from that of [1, X − centre, r]."""
-    rows = shifted[:, 1:].copy()
-    rows[0, :-1] += shifted[0, 0] * shift.centre
-    return Factor(triangular.triangularize(rows[rows.any(axis=1)]), shift.origin)
+    shifted[0, 1:-1] += shifted[0, 0] * shift.centre
+    return Factor(triangular.triangularize(shifted[shifted.any(axis=1), 1:]), shift.origin)
 
 
 def spread_rows(n: int, size: int) -> Indices:
@@ -216,6 +216,27 @@ def _by_qr(rows: Rows) -> Summary:
     return Summary(_uncentred(shifted, shift), math.inf)
 
 
+def _by_one_qr(rows: Rows) -> Summary:
+    """`_by_qr` for short data with equal weights: one block, laid out as LAPACK wants it."""
+    (n, p), block = rows.X.shape, np.empty((rows.X.shape[1] + 2, len(rows.y)))
+    block[0], block[1:-1], block[-1] = 1.0, rows.X.T, rows.y
+    if not blas.dasum(block.ravel()) <= LARGEST:
+        rows.require_finite()
+    columns, origin = block[1:], np.zeros(p)
+    first = columns[:, 0].copy()
+    # Measured from its first entry, a constant column is exactly 0, and so is its mean.
+    moves = columns - first[:, None]
+    centre = first + moves.sum(axis=1) / n
+    ones = [j for j, value in enumerate(centre[:-1].tolist()) if value == 1 and not moves[j].any()]
+    if ones:
+        origin[ones[0]] = centre[-1]
+    else:
+        centre[-1] = 0.0
+    columns -= centre[:, None]
+    shifted = triangular.trapezoid(rows.covariance.whiten(block.T), overwrite=True)
+    return Summary(_uncentred(shifted, _Shift(centre[:-1], origin)), math.inf)
+
+
 def summarize(rows: Rows) -> Summary:
     """The factor of the whitened rows, of which there is at least one."""
     n, p = rows.X.shape
@@ -223,5 +244,8 @@ def summarize(rows: Rows) -> Summary:
         with np.errstate(all="ignore"):  # a NaN in X shows in the Gram matrix, at no extra cost
             if (summary := _by_gram(rows)) is not None:
                 return summary
+    weighted = isinstance(rows.covariance, Diagonal) and not rows.independent
+    if (n * p < LONG_DATA or n < p) and not weighted:
+        return _by_one_qr(rows)
     rows.require_finite()
     return _by_qr(rows)

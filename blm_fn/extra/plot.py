@@ -182,7 +182,9 @@ def marginals(belief: blm.Belief, columns: Any = None, *, ax: Axes | None = None
     """The density of each coefficient, or of those listed by name or index."""
     (names, laws), ax, lines = _columns(belief, columns), _axes(ax), []
     for law in laws:
-        grid = np.linspace(*law.interval(0.999 if law.df > 4 else 0.95), 301)
+        if not np.isfinite(ends := law.interval(0.999 if law.df > 4 else 0.95)).all():
+            raise blm.NumericalError(f"With {law.df:g} df, the densities are too wide to draw.")
+        grid = np.linspace(*ends, 301)
         lines += ax.plot(grid, law.pdf(grid)) if law.scale else [ax.axvline(float(law.loc))]
     _legend(ax, lines, names)
     ax.set(ylabel="density", ylim=(0, None))

@@ -9,6 +9,7 @@ from blm_fn._optional import needs
 from blm_fn._record import Array, Data
 from blm_fn.conjugate import posterior_of, state_of
 from blm_fn.engine import solve, with_noise_prior
+from blm_fn.errors import warn
 from blm_fn.inputs import arrays, scalars
 
 with needs("sklearn"):
@@ -29,7 +30,7 @@ def _with_classical_df(posterior: Any, features: int) -> Any:
     state = state_of(posterior)
     if (solution := solve(state)).deficiency is not None:
         return posterior
-    by_prior = _WEAK * np.sum(solution.loadings(np.eye(state.p)[-features:]) ** 2)
+    by_prior = _WEAK * np.sum(solution.spreads()[-features:] ** 2)
     determined = state.p - float(by_prior)  # the trace of Aₙ⁻¹X′X
     alpha, beta = (-determined / 2, 0.0) if state.n - determined > 0.5 else (_WEAK, _WEAK)
     return posterior_of(with_noise_prior(state, alpha, beta))
@@ -130,4 +131,9 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
         )
         if not return_std:
             return law.loc.copy()
+        if all(each is None for each in self._settings()) and law.df >= self.posterior_.n:
+            warn(
+                "The fit passes through every row, so the sds rest on the default prior alone. "
+                "Give precision a value that you believe."
+            )
         return law.loc.copy(), law.std() if law.df > 2 else np.full(len(X), np.inf)

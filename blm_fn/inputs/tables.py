@@ -166,6 +166,19 @@ def read_design(
     return Labelled(matrix, names, index)
 
 
+def read_matrix(Y: Any, names: Names, name: str, *, vector_is_row: bool) -> Labelled:
+    """An (n, k) matrix of any width. The values are not yet checked to be finite."""
+    if (table := _read_table(Y, name, names)) is not None:
+        return table
+    if vector_is_row and pandas_index(Y) is not None:
+        return read_design(Y, len(Y) if names is None else len(names), names, name)
+    if (values := floats(Y, name)).ndim > 2:
+        raise InputError(f"{name} must have shape (n, k); got {values.shape}.")
+    if values.ndim < 2:
+        values = values.reshape((1, -1) if vector_is_row else (-1, 1))
+    return Labelled(values, None, pandas_index(Y))
+
+
 def design(X: Any, p: int | None, names: Names, name: str = "X") -> Labelled:
     """As `read_design`, with every value finite."""
     read = read_design(X, p, names, name)

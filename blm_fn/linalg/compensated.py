@@ -108,3 +108,49 @@ def gradient(y: Array, X: Array, theta: Pair) -> tuple[Pair, float]:
         result = _add_block_product(result, parts, scales, r)
         sizes.append(blas.dnrm2(r[0]))
     return result, math.hypot(*sizes)
+
+
+def two_product(a: Array, b: Array) -> Pair:
+    """a·b, rounded, and the rounding error (Dekker's method)."""
+
+    def halves(x: Array) -> Pair:
+        scaled = x * (2.0**27 + 1)
+        high = scaled - (scaled - x)
+        return high, x - high
+
+    (a_high, a_low), (b_high, b_low), product = halves(a), halves(b), a * b
+    error = ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
+    return product, error
+
+
+QUICK_BITS = 20
+"""What `quick_gradient` gains on float64."""
+
+
+def _rounded(values: Array, exponent: int) -> Array:
+    """Values rounded to multiples of 2^exponent."""
+    rounder = math.ldexp(1.5, exponent + 52)
+    return (values + rounder) - rounder
+
+
+def quick_gradient(
+    columns: Array, y: Pair, theta: Array, lengths: Array
+) -> tuple[Array, Array, float]:
+    """A θ near the one given, with X′r and ‖r‖ there, from two slices and few calls.
+
+    `columns` is X′, and is overwritten; `lengths` are its rows'. θ is rounded so that its product
+    with the first slice is exact.
+    """
+    scales = np.ldexp(1.0, np.frexp(lengths)[1])
+    columns /= scales[:, None]
+    first = _rounded(columns, -QUICK_BITS)
+    second = np.subtract(columns, first, out=columns)
+    # Each column now has length 1 at most, so its products with v sum to ‖v‖ at most.
+    spare, scaled = 51 - QUICK_BITS, theta * scales
+    scaled = _rounded(scaled, math.frexp(blas.dasum(scaled))[1] - spare)
+    high, low = two_sum(y[0], -scaled.dot(first))
+    low += y[1] - scaled.dot(second)
+    leading = _rounded(high, math.frexp(blas.dnrm2(high))[1] - spare)
+    whole, rest = high + low, (high - leading) + low
+    gradient = first.dot(leading) + (first.dot(rest) + second.dot(whole))
+    return scaled / scales, gradient * scales, blas.dnrm2(whole)

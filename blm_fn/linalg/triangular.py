@@ -1,10 +1,31 @@
 """Kernels on upper-triangular factors, A = R′R. They trust their arguments."""
 
+import functools
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from blm_fn._record import EPS, Array
+from blm_fn._record import EPS, Array, Mask, frozen
 from blm_fn.errors import InputError, NumericalError
+
+_MASKED_UP_TO = 64
+
+
+@functools.cache
+def upper_mask(p: int) -> Mask:
+    """The upper triangle of a small square. At that size, `np.triu` costs more than a QR."""
+    return frozen(np.asfortranarray(np.tri(p, dtype=bool).T))
+
+
+def trapezoid(rows: Array, *, overwrite: bool = False) -> Array:
+    """The first min(m, p) rows of the factor of an (m, p) matrix; the others are zero."""
+    p = rows.shape[1]
+    packed: Array = lapack.dgeqrf(rows, 32 * p, overwrite)[0][:p]
+    return (
+        np.where(upper_mask(p)[: len(packed)], packed, 0.0)
+        if p <= _MASKED_UP_TO
+        else np.triu(packed)
+    )
 
 
 def triangularize(rows: Array) -> Array:
@@ -12,8 +33,13 @@ def triangularize(rows: Array) -> Array:
     m, p = rows.shape
     factor = np.zeros((p, p), order="F")
     if m and p:
-        factor[:m] = np.triu(lapack.dgeqrf(rows, lwork=32 * p)[0][:p])
+        factor[:m] = trapezoid(rows)
     return factor
+
+
+def is_diagonal(factor: Array) -> bool:
+    """Whether a square matrix has nothing off its diagonal."""
+    return bool(np.count_nonzero(factor) == np.count_nonzero(factor.diagonal()))
 
 
 def pivoted(rows: Array) -> Array:
@@ -27,10 +53,11 @@ def triangularize_graded(rows: Array) -> Array:
     return triangularize(pivoted(rows))
 
 
-def append_rows(factor: Array, rows: Array) -> Array:
+def append_rows(factor: Array, rows: Array, *, overwrite: bool = False) -> Array:
     """The factor of R′R + rows′rows, in O(mp²)."""
     p = len(factor)
-    result: Array = lapack.dtpqrt(0, min(p, 4 if p < 32 else 8 if p < 256 else 32), factor, rows)[0]
+    panel = min(p, 4 if p < 32 else 8 if p < 256 else 32)
+    result: Array = lapack.dtpqrt(0, panel, factor, rows, overwrite)[0]
     return result
 
 
@@ -88,7 +115,13 @@ def log_det(factor: Array) -> float:
 
 def column_norms(matrix: Array) -> Array:
     """The length of each column, free of overflow and underflow."""
-    norms: Array = np.hypot.reduce(matrix, axis=0, initial=0.0)
+    if matrix.size <= _MASKED_UP_TO or matrix.ndim != 2:
+        return np.asarray(np.hypot.reduce(matrix, axis=0, initial=0.0))
+    with np.errstate(over="ignore", invalid="ignore"):
+        norms: Array = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    if (doubtful := ~((norms > 1e-140) & (norms < 1e140))).any():
+        doubtful &= matrix.any(axis=0)
+        norms[doubtful] = np.hypot.reduce(matrix[:, doubtful], axis=0, initial=0.0)
     return norms
 
 

@@ -12,17 +12,16 @@ import numpy as np
 from blm_fn import dlm, gp, noise, selection
 from blm_fn._record import brief
 from blm_fn.conjugate import beliefs
+from blm_fn.conjugate.stacks import Stack
 from blm_fn.conjugate.streams import SufficientStatistics
 from blm_fn.dlm.model import component, model_of
-from blm_fn.engine import Factor, Flatness, Ledger, Minimum, Notes, State
 from blm_fn.errors import InputError
 from blm_fn.gp import kernels, process
 from blm_fn.inputs import scalars
 from blm_fn.selection.problem import CoefficientPrior, Problem, labels
 from blm_fn.selection.result import Model
-from blm_fn.storage.fields import Fields, packed
-
-Json = dict[str, Any]
+from blm_fn.storage import core
+from blm_fn.storage.fields import Fields, Json, packed
 
 
 class _Codec(NamedTuple):
@@ -48,107 +47,6 @@ def _plain(kind: type, *keys: str, records: tuple[str, ...] = ()) -> _Codec:
         return kind(**{key: fields.raw(key) for key in keys}, **inner)
 
     return _Codec(kind, write, read)
-
-
-def _write_factor(factor: Factor) -> Json:
-    return {"origin": factor.origin, "triangle": packed(factor.triangle)}
-
-
-def _read_factor(fields: Fields, p: int | None = None) -> Factor:
-    origin = fields.array("origin", (p,))
-    return Factor(fields.triangle("triangle", len(origin) + 1), origin)
-
-
-def _write_notes(notes: Notes) -> Json:
-    flatness = notes.flatness and {
-        "directions": notes.flatness.directions,
-        "alpha": notes.flatness.alpha,
-        "columns": notes.flatness.columns,
-        "excess": notes.flatness.excess,
-    }
-    return {"weighted": notes.weighted, "process": notes.process, "flatness": flatness}
-
-
-def _read_notes(fields: Fields, p: int) -> Notes:
-    flatness = None
-    if fields.has("flatness"):
-        flat = fields.inner("flatness")
-        size = len(flat.items("columns"))
-        columns = flat.array("columns", (size,), 0, p - 1) if size else ()
-        excess = flat.array("excess", (size,)) if size else np.zeros(0)
-        alpha = flat.number("alpha") if flat.has("alpha") else None
-        flatness = Flatness(flat.integer("directions"), alpha, tuple(map(int, columns)), excess)
-    return Notes(fields.flag("weighted"), fields.flag("process"), flatness)
-
-
-def _write_posterior(posterior: beliefs.Posterior) -> Json:
-    factor, n, names, ledger, minimum, removed = posterior._state
-    return {
-        "n": n,
-        "names": names,
-        "factor": _write_factor(factor),
-        "start": {
-            "n": ledger.n,
-            "alpha": ledger.alpha,
-            "beta": ledger.beta,
-            "noise_precision": ledger.noise_precision,
-            "flat": ledger.flat,
-            "evidence_offset": ledger.offset,
-            "improper": ledger.improper,
-        },
-        "notes": _write_notes(ledger.notes),
-        "minimum": minimum and {"high": minimum.high, "low": minimum.low, "rho": minimum.rho},
-        "removed": removed and _write_factor(removed),
-    }
-
-
-def _read_posterior(fields: Fields) -> Any:
-    factor, start = _read_factor(fields.inner("factor")), fields.inner("start")
-    p, minimum = len(factor.origin), None
-    if (known := start.has("noise_precision")) != (fields.raw("type") == "NormalPosterior"):
-        raise InputError(f"{fields.where}'s noise_precision does not go with its type.")
-    ledger = Ledger(
-        start.integer("n"),
-        start.number("alpha", -p / 2),
-        start.number("beta", 0),
-        start.number("noise_precision", math.ulp(0)) if known else None,
-        start.integer("flat"),
-        start.number("evidence_offset") if start.has("evidence_offset") else None,
-        start.flag("improper"),
-        _read_notes(fields.inner("notes"), p) if fields.added("notes") else Notes(),
-    )
-    if fields.has("minimum"):
-        best = fields.inner("minimum")
-        minimum = Minimum(best.array("high", (p,)), best.array("low", (p,)), best.number("rho", 0))
-        if not factor.R.diagonal().all():
-            raise InputError(f"{fields.where} has a minimum, but its factor is singular.")
-    removed = _read_factor(fields.inner("removed"), p) if fields.has("removed") else None
-    n, names = fields.integer("n", at_least=ledger.n), fields.names("names", p)
-    return beliefs.posterior_of(State(factor, n, names, ledger, minimum, removed))
-
-
-def _write_statistics(statistics: SufficientStatistics) -> Json:
-    return {
-        "n": statistics.n,
-        "names": statistics.names,
-        "factor": _write_factor(statistics._factor),
-        "log_det_noise": statistics._log_det,
-        "weighted": statistics._weighted,
-        "excess": statistics._excess,
-    }
-
-
-def _read_statistics(fields: Fields) -> SufficientStatistics:
-    factor = _read_factor(fields.inner("factor"))
-    p = len(factor.origin)
-    return SufficientStatistics(
-        fields.integer("n"),
-        fields.names("names", p),
-        factor,
-        fields.number("log_det_noise"),
-        fields.added("weighted") and fields.flag("weighted"),
-        fields.array("excess", (p,)) if fields.added("excess") else np.zeros(p),
-    )
 
 
 def _write_process(posterior: gp.Posterior) -> Json:
@@ -259,9 +157,14 @@ _CODECS = {
         beliefs.NormalGammaPrior, "mean", "precision", "alpha", "beta", "names"
     ),
     "NormalPrior": _plain(beliefs.NormalPrior, "mean", "precision", "noise_precision", "names"),
-    "NormalGammaPosterior": _Codec(beliefs.NormalGammaPosterior, _write_posterior, _read_posterior),
-    "NormalPosterior": _Codec(beliefs.NormalPosterior, _write_posterior, _read_posterior),
-    "SufficientStatistics": _Codec(SufficientStatistics, _write_statistics, _read_statistics),
+    "NormalGammaPosterior": _Codec(
+        beliefs.NormalGammaPosterior, core.write_posterior, core.read_posterior
+    ),
+    "NormalPosterior": _Codec(beliefs.NormalPosterior, core.write_posterior, core.read_posterior),
+    "SufficientStatistics": _Codec(
+        SufficientStatistics, core.write_statistics, core.read_statistics
+    ),
+    "Stack": _Codec(Stack, core.write_stack, core.read_stack),
     "noise.Weights": _plain(noise.Weights, "w"),
     "noise.Dense": _plain(noise.Dense, "covariance"),
     "noise.AR1": _plain(noise.AR1, "rho", "groups"),
@@ -296,8 +199,8 @@ def encode(record: object) -> Json:
         )
     if (name := _NAMES.get(type(record))) is None:
         wanted = (
-            "a belief, sufficient statistics, noise, a kernel, a Gaussian process, a dlm.Model "
-            "(of a run, save .posterior) or a selection prior or result"
+            "a belief, a stack, sufficient statistics, noise, a kernel, a Gaussian process, a "
+            "dlm.Model (of a run, save .posterior) or a selection prior or result"
         )
         raise scalars.wrong_type(record, "record", wanted)
     return {"type": name, **_CODECS[name].write(record)}

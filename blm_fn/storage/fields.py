@@ -1,12 +1,14 @@
 """Checked access to one object of a parsed file, which is never trusted."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from blm_fn._record import Array, Names, brief
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, scalars
+
+Json = dict[str, Any]
 
 
 class Fields:
@@ -45,6 +47,11 @@ class Fields:
     def each(self, key: str) -> list["Fields"]:
         return [Fields(item, self._name(key)) for item in self.items(key)]
 
+    def text(self, key: str) -> str | None:
+        return (
+            scalars.instance(self.raw(key), str, self._name(key), "text") if self.has(key) else None
+        )
+
     def flag(self, key: str) -> bool:
         return scalars.flag(self.raw(key), self._name(key))
 
@@ -61,6 +68,8 @@ class Fields:
     ) -> Array:
         """Finite numbers within bounds. None in `shape` is any length but 0."""
         values = arrays.floats(self.raw(key), self._name(key))
+        if values.size == 0 and 0 in shape and None not in shape:
+            return np.zeros(cast(tuple[int, ...], shape))
         sizes = zip(values.shape, shape, strict=False)
         if (
             values.ndim != len(shape)

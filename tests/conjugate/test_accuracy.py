@@ -137,3 +137,46 @@ def test_ordinary_designs_take_the_gram_route_and_keep_twelve_digits(kind, rng):
     law = blm.marginal(blm.update(blm.reference_prior(6), *tiled(X, y)))
     assert digits(law.loc, theta) > 12
     assert digits(law.scale, np.sqrt(diagonal * ss / law.df)) > 12
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 2**32), st.floats(0, 7), st.floats(0, 3), st.booleans())
+def test_the_quick_refinement_has_every_digit_or_stands_aside(seed, signal, offset, proper):
+    rng = np.random.default_rng(seed)
+    X = with_ones(*(10**offset + rng.normal(size=(3, 40))))
+    y, centre = 10**signal * X[:, 1] + rng.normal(size=40), rng.normal(size=4)
+    prior = blm.NormalGammaPrior(centre, 0.25 * proper, 0, 0)
+    theta, ss, _ = exact_least_squares(
+        np.r_[X, proper * np.eye(4) / 2], np.r_[y, proper * centre / 2]
+    )
+    posterior = blm.update(prior, X, y)
+    assert digits(posterior.mean, theta) > 14.7
+    assert digits(2 * posterior.beta, ss) > 14.3
+
+
+@pytest.mark.parametrize("penalty", [1.0, 1e-12])
+@pytest.mark.parametrize("chunks", [1, 2])
+def test_wide_designs_agree_with_the_n_by_n_form(penalty, chunks, rng):
+    n, p, units = 12, 700, 10 ** rng.uniform(-6, 6, 700)
+    Z, y = rng.normal(size=(n, p)), rng.normal(size=n)
+    belief = blm.NormalGammaPrior(0, np.r_[0, penalty * units**2], 1, 1)
+    for rows in np.split(np.arange(n), chunks):
+        belief = blm.update(belief, with_ones(Z[rows] * units), y[rows])
+    centred = Z - Z.mean(axis=0)
+    U, values, Vt = (
+        part[..., : n - 1] if i < 2 else part[: n - 1]
+        for i, part in enumerate(np.linalg.svd(centred, False))
+    )
+    mean = Vt.T @ (values / (values**2 + penalty) * (U.T @ y))
+    variances = (1 - (Vt.T**2) @ (values**2 / (values**2 + penalty))) / penalty
+    law = blm.marginal(belief)
+    # A fold is not refined, so it keeps what QR does at this condition number.
+    close(law.loc[1:] * units, mean, 1e-13 if chunks == 1 else 1e-14 * np.sqrt(p / penalty))
+    close((law.scale[1:] * units) ** 2 * belief.alpha / belief.beta, variances, 1e-9)
+
+
+def test_the_sds_of_a_wide_fit_under_a_dense_prior(rng):
+    root = rng.normal(size=(300, 300))
+    prior = blm.NormalPrior(np.zeros(300), root @ root.T + np.eye(300), 1)
+    posterior = blm.update(prior, rng.normal(size=(5, 300)), rng.normal(size=5))
+    close(blm.marginal(posterior).var(), np.linalg.inv(posterior.precision).diagonal())

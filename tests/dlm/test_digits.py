@@ -152,3 +152,14 @@ def test_a_damaged_or_unwritable_cache_compiles_afresh(tmp_path):
         file.unlink()
         file.mkdir()
     assert hits() == 0
+
+
+@pytest.mark.parametrize("discounts", [(0.8, 0.8), (0.9, 0.7)])
+def test_a_short_season_can_diverge_too(backend, discounts, rng):
+    model = dlm.trend(discount=discounts[0]) + dlm.seasonal(12, discount=discounts[1])
+    y = rng.normal(size=130)
+    with pytest.warns(blm.BlmWarning, match="The discounts, not the data"):
+        dlm.filter(model, dlm.vague_prior(model, y), y)
+    usual = dlm.trend(discount=0.95) + dlm.seasonal(12, discount=0.98)
+    for n in (3, 14, 130):
+        dlm.predictive(dlm.filter(usual, dlm.vague_prior(usual, y), y[:n]), 2)

@@ -63,4 +63,5 @@ def test_the_default_counts_only_what_the_data_determine(rng):
     X, y = rng.normal(size=(12, 20)), rng.normal(size=12)
     close(BayesianLinearRegression().fit(X[:, [0, 0, 1]], y).posterior_.alpha, 9 / 2, 1e-6)
     wide = BayesianLinearRegression().fit(X, y, sample_weight=np.arange(12))
-    assert np.isfinite(wide.predict(X, return_std=True)).all()
+    with pytest.warns(blm.BlmWarning, match="passes through every row"):
+        assert np.isfinite(wide.predict(X, return_std=True)).all()

@@ -13,7 +13,7 @@ from tests.helpers import close
 
 RECORDS = samples.storable()
 TEXT = blm.dumps(RECORDS["posterior"])
-VERSION_1 = Path(__file__).with_name("version_1")
+FILES = sorted(Path(__file__).parent.glob("version_*/*.json"))
 
 
 def resigned(document):
@@ -58,6 +58,8 @@ def fingerprint(record):
             *blm.predictive(later, samples.X).interval(0.9)[1],
             blm.evidence(later, allow_improper=True),
         ]
+    if isinstance(record, blm.Stack):
+        return [number for member in record for number in fingerprint(member)]
     if isinstance(record, blm.SufficientStatistics):
         return fingerprint(blm.absorb(blm.reference_prior(2), record))
     if isinstance(record, gp.Posterior):
@@ -74,19 +76,20 @@ def fingerprint(record):
     return None
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in VERSION_1.glob("*.json")))
-def test_version_1_files_still_open_and_mean_the_same(name):
+@pytest.mark.filterwarnings("ignore:The fit had a")
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_sample_files_still_open_and_mean_the_same(path):
     """These files are a promise: never regenerate them."""
-    record = blm.load(VERSION_1 / f"{name}.json")
-    expected = json.loads(VERSION_1.with_name("version_1_answers.json").read_text())[name]
+    record, name = blm.load(path), path.stem
+    expected = json.loads(Path(f"{path.parent}_answers.json").read_text())[name]
     if expected is None:
         assert record == RECORDS[name]
     else:
         close(fingerprint(record), expected)
 
 
-def test_every_type_has_a_version_1_file():
-    text = "".join(path.read_text() for path in VERSION_1.glob("*.json"))
+def test_every_type_has_a_sample_file():
+    text = "".join(path.read_text() for path in FILES)
     assert [name for name in codecs._CODECS if f'"type": "{name}"' not in text] == []
 
 

@@ -1,0 +1,199 @@
+"""Many posteriors with the same columns: one for each response, or for each window."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from blm_fn._labels import select
+from blm_fn._record import Array, Data, Labels, Mask, Names, Record, freeze, frozen, record
+from blm_fn.conjugate.beliefs import Belief, posterior_of, state_of
+from blm_fn.distributions.student import StudentT, student, with_gaps
+from blm_fn.engine import Solutions, States, absorb_each, absorb_windows, joined, solve, solve_each
+from blm_fn.errors import InputError, guarded
+from blm_fn.inputs import scalars, tables
+from blm_fn.inputs.tables import Labelled, Missing
+from blm_fn.noise import Noise, covariance_of, is_weighted, warn_if_mispaired, weighted_rows
+
+
+@record
+class Stack(Record):
+    """k posteriors held as arrays, from `update_each` or `rolling`.
+
+    `stack[i]` or `stack[label]` is an ordinary posterior, and a slice, list or mask is a `Stack`.
+    `marginal`, `predictive`, `evidence`, `noise_variance` and `noise_precision` take a stack and
+    give a leading axis of k, with NaN for a member that cannot answer.
+    """
+
+    _states: States
+    _labels: Labels = attrs.field(eq=False)
+
+    @cached_property
+    @guarded
+    def _solutions(self) -> Solutions:
+        solutions = solve_each(self._states)
+        freeze(solutions)
+        return solutions
+
+    @property
+    def mean(self) -> Array:
+        """Each member's θₙ, (k, p); NaN where it is not determined."""
+        return frozen(self._solutions.mean())
+
+    @property
+    def determined(self) -> Mask:
+        """For each member, whether its prior and rows determine every coefficient."""
+        return self._solutions.determined
+
+    @property
+    def names(self) -> Names:
+        """The coefficients' names."""
+        return self._states.names
+
+    @property
+    def labels(self) -> Labels:
+        """The members' labels: Y's columns, or each window's last row. None if there are none."""
+        return self._labels
+
+    def __len__(self) -> int:
+        return len(self._states.n)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Any:
+        key, labels = select((self._labels,), (len(self),), key)
+        if (places := np.arange(len(self))[key]).ndim > 1:
+            raise InputError(f"A stack has one axis; the index asks for shape {places.shape}.")
+        if places.ndim == 0:
+            return posterior_of(self._states.member(int(places)))
+        return Stack(self._states.members(places), labels[0] if labels else None)
+
+    def _shown(self) -> dict[str, object]:
+        undetermined = int((~self.determined).sum()) or None
+        shown = {"members": len(self), "p": self._states.p, "names": self.names}
+        return {**shown, "undetermined": undetermined}
+
+
+def noise_laws(stack: Stack) -> tuple[Array, Array, Mask]:
+    """Each member's scale and df, and which have them. If none has, the first says why."""
+    unit, df, known = stack._solutions.noise_laws()
+    if len(stack) and not known.any():
+        first = solve(stack._states.member(0))
+        first.require_determined()
+        first.noise_law()
+    return unit, df, known
+
+
+def linear_laws(stack: Stack, T: Array, variances: Array | float, labels: Labels) -> StudentT:
+    """The (k, m) laws of Tθ + N(0, variances/λ)."""
+    scalars.afford(len(stack) * len(T), "The result", "Ask for fewer rows or members at a time.")
+    (unit, df, known), axes = noise_laws(stack), (stack._labels, labels)
+    loc, spread = stack._solutions.moments(T, variances)
+    distinct = np.unique(df[known])
+    degrees = float(distinct[0]) if len(distinct) == 1 else df[:, None]
+    return with_gaps(student(loc, unit[:, None] * spread, degrees, axes), ~known[:, None])
+
+
+def refuse_with_stack(**options: object) -> None:
+    """Refuse the options that only a single belief takes, if any is set."""
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise InputError(
+                f"{name}= needs a single belief. Take one from the stack, as stack[i]."
+            )
+
+
+def _read_responses(Y: Data, stack: Stack | None) -> tuple[Labelled, Labels]:
+    """Y as (n, k), and the labels of its columns. A stack's labels are matched by name."""
+    wanted = None if stack is None or stack.labels is None else tuple(map(str, stack.labels))
+    read = tables.read_matrix(Y, wanted, "Y", vector_is_row=stack is not None and len(stack) > 1)
+    if stack is not None and read.values.shape[1] != len(stack):
+        raise InputError(
+            f"Y must have a column for each of the stack's {len(stack)} members; "
+            f"got shape {read.values.shape}."
+        )
+    if wanted is not None and stack is not None:
+        return read, stack.labels
+    return read, Y.columns if hasattr(Y, "iloc") and Y.ndim == 2 else read.names
+
+
+def _absorb_by_gaps(states: States, X: Array, Y: Array, kept: Mask, noise: Noise | None) -> States:
+    """Absorb together the responses that have their gaps in the same rows."""
+    present = kept[:, None] & ~np.isnan(Y)
+    _, first, pattern = np.unique(np.packbits(present, axis=0), True, True, axis=1)
+    order, parts = np.argsort(pattern.ravel(), kind="stable"), []
+    for j, members in zip(
+        first, np.split(order, np.bincount(pattern.ravel()).cumsum()), strict=False
+    ):
+        rows = present[:, j]
+        covariance = covariance_of(noise, len(X), rows)
+        parts.append(absorb_each(states.members(members), X[rows], Y[:, members][rows], covariance))
+    return joined(parts).members(np.argsort(order))
+
+
+@guarded
+def update_each(
+    belief: Belief | Stack,
+    X: Data,
+    Y: Data,
+    *,
+    noise: Noise | None = None,
+    missing: Missing = "raise",
+) -> Stack:
+    """One posterior for each column of `Y` (n, k), from one factorisation of `X`.
+
+    `belief` is the prior of all, or a `Stack` whose members each take their own column. With
+    `missing="drop"`, a gap in `Y` leaves that row out for that response alone.
+
+    >>> import blm_fn as blm
+    >>> stack = update_each(blm.reference_prior(1), [1, 1, 1], {"a": [1, 2, 3], "b": [4, 4, 7]})
+    >>> stack.mean.round(12).tolist(), stack["b"].n
+    ([[2.0], [5.0]], 3)
+    """
+    stack = belief if isinstance(belief, Stack) else None
+    responses, labels = _read_responses(Y, stack)
+    (n, k), drop = responses.values.shape, tables.drops_missing(missing)
+    states = States.of(state_of(belief), k) if stack is None else stack._states
+    scalars.afford(k * states.p, "The stack", "Take fewer responses at a time.")
+    design = tables.read_design(X, states.p, states.names)
+    warn_if_mispaired(noise, tables.paired({"X": design, "Y": responses}))
+    kept = tables.complete_rows({"X": design}, drop, weighted_rows(noise, n))
+    complete = tables.complete_rows({"Y": responses}, drop, None if kept.all() else kept)
+    if complete.all() or k == 0:
+        states = absorb_each(states, design.values, responses.values, covariance_of(noise, n))
+    else:
+        scalars.afford(k * states.p**2, "The stack", "Take fewer responses at a time.")
+        states = _absorb_by_gaps(states, design.values, responses.values, kept, noise)
+    notes = states.ledger.notes.after_rows(is_weighted(noise), None)
+    return Stack(
+        states._replace(names=design.names, ledger=states.ledger._replace(notes=notes)), labels
+    )
+
+
+@guarded
+def rolling(prior: Belief, X: Data, y: Data, window: int, *, missing: Missing = "raise") -> Stack:
+    """One posterior for each run of `window` consecutive rows: n − window + 1 of them.
+
+    Each is labelled by its last row, and nothing outside a window can affect it, even by rounding.
+    With `missing="drop"`, a row with a gap still takes its place in the window.
+
+    >>> import blm_fn as blm
+    >>> rolling(blm.reference_prior(1), [1, 1, 1, 1], [1, 3, 8, 2], 2).mean.round(12).tolist()
+    [[2.0], [5.5], [5.0]]
+    """
+    state, window = state_of(prior, "prior"), scalars.count(window, "window", at_least=1)
+    pair = {"X": tables.read_design(X, state.p, state.names), "y": tables.read_response(y)}
+    labels, (design, response) = tables.paired(pair), pair.values()
+    if window > (n := len(response.values)):
+        raise InputError(f"window must be at most the number of rows, {n}; got {window}.")
+    scalars.afford(
+        4 * n * (state.p + 1) ** 2, "The windows", "Roll over a part of the rows at a time."
+    )
+    kept = tables.complete_rows(pair, tables.drops_missing(missing))
+    states = absorb_windows(
+        state._replace(names=design.names), design.values, response.values, kept, window
+    )
+    return Stack(states, (np.arange(n) if labels is None else labels)[window - 1 :])

@@ -1,0 +1,163 @@
+"""Posteriors, summaries and stacks, to JSON fields and back."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from blm_fn.conjugate import beliefs
+from blm_fn.conjugate.stacks import Stack
+from blm_fn.conjugate.streams import SufficientStatistics
+from blm_fn.engine import Factor, Factors, Flatness, Ledger, Minimum, Notes, State, States
+from blm_fn.errors import InputError
+from blm_fn.inputs import scalars
+from blm_fn.inputs.scalars import MAX_COLUMNS
+from blm_fn.storage.fields import Fields, Json, packed
+from blm_fn.storage.labels import read_labels, write_labels
+
+
+def _write_factor(factor: Factor) -> Json:
+    return {"origin": factor.origin, "triangle": packed(factor.triangle)}
+
+
+def _read_factor(fields: Fields, p: int | None = None) -> Factor:
+    origin = fields.array("origin", (p,))
+    return Factor(fields.triangle("triangle", len(origin) + 1), origin)
+
+
+def _write_notes(notes: Notes) -> Json:
+    flatness = notes.flatness and {
+        "directions": notes.flatness.directions,
+        "alpha": notes.flatness.alpha,
+        "columns": notes.flatness.columns,
+        "excess": notes.flatness.excess,
+    }
+    return {"weighted": notes.weighted, "process": notes.process, "flatness": flatness}
+
+
+def _read_notes(fields: Fields, p: int) -> Notes:
+    flatness = None
+    if fields.has("flatness"):
+        flat = fields.inner("flatness")
+        size = len(flat.items("columns"))
+        columns = flat.array("columns", (size,), 0, p - 1) if size else ()
+        excess = flat.array("excess", (size,)) if size else np.zeros(0)
+        alpha = flat.number("alpha") if flat.has("alpha") else None
+        flatness = Flatness(flat.integer("directions"), alpha, tuple(map(int, columns)), excess)
+    return Notes(fields.flag("weighted"), fields.flag("process"), flatness)
+
+
+def _write_ledger(ledger: Ledger) -> Json:
+    return {
+        "start": {
+            "n": ledger.n,
+            "alpha": ledger.alpha,
+            "beta": ledger.beta,
+            "noise_precision": ledger.noise_precision,
+            "flat": ledger.flat,
+            "evidence_offset": ledger.offset,
+            "improper": ledger.improper,
+        },
+        "notes": _write_notes(ledger.notes),
+    }
+
+
+def _read_ledger(fields: Fields, p: int) -> Ledger:
+    start = fields.inner("start")
+    return Ledger(
+        start.integer("n"),
+        start.number("alpha", -p / 2),
+        start.number("beta", 0),
+        start.number("noise_precision", math.ulp(0)) if start.has("noise_precision") else None,
+        start.integer("flat"),
+        start.number("evidence_offset") if start.has("evidence_offset") else None,
+        start.flag("improper"),
+        _read_notes(fields.inner("notes"), p) if fields.added("notes") else Notes(),
+    )
+
+
+def write_posterior(posterior: beliefs.Posterior) -> Json:
+    factor, n, names, ledger, minimum, removed = posterior._state
+    return {
+        "n": n,
+        "names": names,
+        "factor": _write_factor(factor),
+        **_write_ledger(ledger),
+        "minimum": minimum and {"high": minimum.high, "low": minimum.low, "rho": minimum.rho},
+        "removed": removed and _write_factor(removed),
+    }
+
+
+def read_posterior(fields: Fields) -> Any:
+    factor = _read_factor(fields.inner("factor"))
+    p, minimum = len(factor.origin), None
+    ledger = _read_ledger(fields, p)
+    if (ledger.noise_precision is not None) != (fields.raw("type") == "NormalPosterior"):
+        raise InputError(f"{fields.where}'s noise_precision does not go with its type.")
+    if fields.has("minimum"):
+        best = fields.inner("minimum")
+        minimum = Minimum(best.array("high", (p,)), best.array("low", (p,)), best.number("rho", 0))
+        if not factor.R.diagonal().all():
+            raise InputError(f"{fields.where} has a minimum, but its factor is singular.")
+    removed = _read_factor(fields.inner("removed"), p) if fields.has("removed") else None
+    n, names = fields.integer("n", at_least=ledger.n), fields.names("names", p)
+    return beliefs.posterior_of(State(factor, n, names, ledger, minimum, removed))
+
+
+def write_statistics(statistics: SufficientStatistics) -> Json:
+    return {
+        "n": statistics.n,
+        "names": statistics.names,
+        "factor": _write_factor(statistics._factor),
+        "log_det_noise": statistics._log_det,
+        "weighted": statistics._weighted,
+        "excess": statistics._excess,
+    }
+
+
+def read_statistics(fields: Fields) -> SufficientStatistics:
+    factor = _read_factor(fields.inner("factor"))
+    p = len(factor.origin)
+    return SufficientStatistics(
+        fields.integer("n"),
+        fields.names("names", p),
+        factor,
+        fields.number("log_det_noise"),
+        fields.added("weighted") and fields.flag("weighted"),
+        fields.array("excess", (p,)) if fields.added("excess") else np.zeros(p),
+    )
+
+
+def write_stack(stack: Stack) -> Json:
+    factors, n, names, ledger, log_det, excess = stack._states
+    return {
+        "p": stack._states.p,
+        "n": n,
+        "names": names,
+        **_write_ledger(ledger),
+        "triangles": factors.R[:, *np.triu_indices(stack._states.p)],
+        "z": factors.z,
+        "rho": factors.rho,
+        "origin": factors.origin,
+        "log_det_noise": log_det,
+        "excess": excess,
+        "labels": write_labels(stack.labels),
+    }
+
+
+def read_stack(fields: Fields) -> Stack:
+    k, p = len(fields.items("n")), scalars.count(fields.integer("p", 1), "p", at_most=MAX_COLUMNS)
+    ledger, distinct = _read_ledger(fields, p), 1 if len(fields.items("triangles")) == 1 else k
+    packs, R = fields.array("triangles", (distinct, p * (p + 1) // 2)), np.zeros((distinct, p, p))
+    R[:, *np.triu_indices(p)] = packs
+    z, origin = fields.array("z", (k, p)), fields.array("origin", (k, p))
+    flat = 0 if ledger.notes.flatness is None else len(ledger.notes.flatness.columns)
+    states = States(
+        Factors(R, z, fields.array("rho", (k,), 0), origin),
+        fields.array("n", (k,), ledger.n, 2**62).astype(np.intp),
+        fields.names("names", p),
+        ledger,
+        fields.array("log_det_noise", (k,)),
+        fields.array("excess", (k, flat)),
+    )
+    return Stack(states, read_labels(fields, "labels", k))
