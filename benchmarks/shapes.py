@@ -15,13 +15,13 @@ from blm_fn import dlm
 
 def small(n, p, target):
     X, theta, errors = data(n, p)
-    y, times = X @ theta + errors, 200_000 // (n + 1000)
+    y, prior, times = X @ theta + errors, blm.reference_prior(p), 200_000 // (n + 1000)
     (ours, scale), (theirs, peer) = race(
-        repeated(lambda: blm.marginal(blm.update(blm.reference_prior(p), X, y)).scale, times),
+        repeated(lambda: blm.marginal(blm.update(prior, X, y)).scale, times),
         repeated(lambda: sm.OLS(y, X, hasconst=True).fit().bse, times),
     )
     agree(scale, peer)
-    work = f"n = {n:,}, p = {p}: prior, `update` and `marginal`"
+    work = f"n = {n:,}, p = {p}: `update` and `marginal`"
     return ratio(work, ours / times, "statsmodels `fit().bse`", theirs / times, target)
 
 

@@ -21,6 +21,8 @@ _A = TypeVar("_A", bound=np.ndarray[Any, Any])
 
 EPS = float(np.finfo(np.float64).eps)
 
+_HOLDERS = (np.ndarray, tuple)
+
 
 def freeze(value: Any) -> None:
     """Make an array, or every array in nested tuples, read-only."""
@@ -28,7 +30,8 @@ def freeze(value: Any) -> None:
         value.setflags(write=False)
     elif isinstance(value, tuple):
         for item in value:
-            freeze(item)
+            if isinstance(item, _HOLDERS):
+                freeze(item)
 
 
 def frozen(array: _A) -> _A:

@@ -29,7 +29,8 @@ def absorb_row(state: State, x: Array, y: float) -> State:
         triangle, origin = recentred(state.factor, n)
         origin.setflags(write=False)
     # The first term, usually the intercept, goes first: it cancels a large y exactly.
-    first, rest = x.item(0), ddot(x, origin, n=p - 1, offx=1, offy=1) if p > 1 else 0.0
+    # ddot takes (x, y, n, offx, incx, offy); as keywords they would cost a tenth of the update.
+    first, rest = x.item(0), ddot(x, origin, p - 1, 1, 1, 1) if p > 1 else 0.0
     residual = y - first * origin.item(0) - rest
     if n == 0 and first == 1 and abs(triangle[0, 0]) <= 1:
         # The first y tells more about the intercept than the prior did: measure from there.
