@@ -7,7 +7,17 @@ import logging
 import subprocess
 import sys
 
-GROUPS = ("regression", "shapes", "kriging", "dynamic", "selection", "ecosystem", "competition")
+GROUPS = (
+    "regression",
+    "shapes",
+    "kriging",
+    "dynamic",
+    "selection",
+    "ecosystem",
+    "unknowns",
+    "coverage",
+    "competition",
+)
 
 
 @contextlib.contextmanager

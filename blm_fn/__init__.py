@@ -10,6 +10,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from blm_fn import distributions, linalg, noise
+from blm_fn.conjugate.averages import Average
 from blm_fn.conjugate.beliefs import (
     Belief,
     NormalGammaPosterior,
@@ -21,7 +22,7 @@ from blm_fn.conjugate.beliefs import (
 from blm_fn.conjugate.diagnostics import decompose, loo
 from blm_fn.conjugate.parameters import describe, logpdf, noise_precision, noise_variance, sample
 from blm_fn.conjugate.prediction import marginal, predictive
-from blm_fn.conjugate.scoring import compare, evidence
+from blm_fn.conjugate.scoring import average, compare, evidence
 from blm_fn.conjugate.stacks import Stack, rolling, update_each
 from blm_fn.conjugate.streams import (
     SufficientStatistics,
@@ -33,6 +34,7 @@ from blm_fn.conjugate.streams import (
 )
 from blm_fn.conjugate.updating import update
 from blm_fn.errors import BlmError, BlmWarning, ImproperError, InputError, NumericalError
+from blm_fn.learning.regression import integrate, tune
 
 if TYPE_CHECKING:
     from blm_fn import dlm, gp, selection
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
 __version__ = "1.0.0"
 
 __all__ = [
+    "Average",
     "Belief",
     "BlmError",
     "BlmWarning",
@@ -54,6 +57,7 @@ __all__ = [
     "Stack",
     "SufficientStatistics",
     "absorb",
+    "average",
     "compare",
     "decompose",
     "describe",
@@ -64,6 +68,7 @@ __all__ = [
     "evidence",
     "forget",
     "gp",
+    "integrate",
     "linalg",
     "load",
     "loads",
@@ -81,6 +86,7 @@ __all__ = [
     "save",
     "selection",
     "sufficient_statistics",
+    "tune",
     "update",
     "update_each",
 ]

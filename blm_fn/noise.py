@@ -5,22 +5,25 @@ in n. With `given=`, a structure spans the rows already seen followed by the new
 """
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Indices, Labels, Mask, Record, record
+from blm_fn._record import Array, Indices, Labels, Mask, Record, brief, record
 from blm_fn.errors import InputError, guarded, warn
 from blm_fn.inputs import arrays, dates, scalars, tables
 from blm_fn.inputs.columns import group_codes
-from blm_fn.linalg import low_rank_parts
+from blm_fn.linalg import arma, low_rank_parts
 from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Woodbury
 from blm_fn.linalg.grouped import Chain, Clusters
 from blm_fn.linalg.triangular import row_squares, semidefinite_root
 
-__all__ = ["AR1", "Dense", "Exchangeable", "LowRank", "Noise", "Weights"]
+__all__ = ["AR1", "ARMA", "Dense", "Exchangeable", "LowRank", "Noise", "Weights"]
+
+_MOST_LAGS = 60
 
 
 @record
@@ -40,6 +43,10 @@ class Noise(Record, ABC):
     def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
         """The operator for those of the n rows that are kept."""
 
+    def _with(self, values: Mapping[str, float]) -> "Noise":
+        """The structure with those of its parameters that are named replaced, and checked."""
+        return self
+
     def _is_weighted(self) -> bool:
         """Whether Σ has a diagonal other than 1."""
         return False
@@ -57,6 +64,11 @@ def _checked(noise: object, n: int, seen: int) -> Noise:
         parts = f" ({seen} given, followed by {n - seen} new)" if seen else ""
         raise InputError(f"noise describes {noise._size()} rows, but there are {n}{parts}.")
     return noise
+
+
+def with_values(noise: Noise, values: Mapping[str, float]) -> Noise:
+    """A structure with learnt values in place of its own. Names that it lacks are passed over."""
+    return noise._with(values)
 
 
 def is_weighted(noise: Noise | None) -> bool:
@@ -174,7 +186,35 @@ class Dense(Noise):
 
 
 @record
-class AR1(Noise):
+class _Serial(Noise):
+    """Rows that are steps in time, in one series or in one for each of some `groups`."""
+
+    if TYPE_CHECKING:
+        groups: Indices | None
+
+    def _size(self) -> int | None:
+        return None if self.groups is None else len(self.groups)
+
+    def _is_one_series(self) -> bool:
+        return self.groups is None
+
+    def _steps(self, n: int, keep: Mask | slice) -> tuple[Indices | None, Indices]:
+        """An order that puts each series together, and in it each row's lag; 0 starts a series."""
+        order = None if self.groups is None else np.argsort(self.groups, kind="stable")
+        if isinstance(keep, slice):
+            lags = np.ones(n, dtype=np.intp)
+        else:
+            times = np.flatnonzero(keep if order is None else keep[order])
+            lags = np.diff(times, prepend=-1)
+            order = None if order is None else (np.cumsum(keep) - 1)[order[times]]
+        lags[:1] = 0
+        if self.groups is not None:
+            lags[1:][np.diff(self.groups[keep][order]) != 0] = 0
+        return order, lags
+
+
+@record
+class AR1(_Serial):
     """Correlation ρ^|i − j| between rows i and j, with −1 < ρ < 1.
 
     With `groups`, one label per row, each group is an independent series in the order of its
@@ -189,27 +229,61 @@ class AR1(Noise):
 
     def __init__(self, rho: float, groups: ArrayLike | None = None) -> None:
         rho = scalars.number(rho, "rho", above=-1, below=1)
-        codes = None if groups is None else group_codes(groups, "groups")
-        self._set(groups, rho=rho, groups=codes)
+        self._set(groups, rho=rho, groups=None if groups is None else group_codes(groups, "groups"))
 
-    def _size(self) -> int | None:
-        return None if self.groups is None else len(self.groups)
-
-    def _is_one_series(self) -> bool:
-        return self.groups is None
+    def _with(self, values: Mapping[str, float]) -> Noise:
+        return self._replaced(
+            rho=scalars.number(values.get("rho", self.rho), "rho", above=-1, below=1)
+        )
 
     def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
-        order = None if self.groups is None else np.argsort(self.groups, kind="stable")
-        if isinstance(keep, slice):
-            links = np.full(n, self.rho)
-        else:
-            times = np.flatnonzero(keep if order is None else keep[order])
-            links = self.rho ** np.diff(times, prepend=-1)
-            order = None if order is None else (np.cumsum(keep) - 1)[order[times]]
-        links[:1] = 0
-        if self.groups is not None:
-            links[1:][np.diff(self.groups[keep][order]) != 0] = 0
-        return Chain(links, (1 - links) * (1 + links), order)
+        order, lags = self._steps(n, keep)
+        links = self.rho * lags if isinstance(keep, slice) else (lags > 0) * self.rho**lags
+        return Chain(order, links, (1 - links) * (1 + links))
+
+
+@record
+class ARMA(_Serial):
+    """The correlation matrix of the stationary εₜ = Σ ar[i]·εₜ₋₁₋ᵢ + uₜ + Σ ma[j]·uₜ₋₁₋ⱼ.
+
+    The signs are those of R and statsmodels. `groups` and dropped rows are as for `AR1`.
+
+    >>> ARMA([0.5, 0.2], [0.3])
+    ARMA(ar=[0.5, 0.2], ma=[0.3])
+    """
+
+    ar: Array
+    ma: Array
+    groups: Indices | None
+
+    @guarded
+    def __init__(
+        self, ar: ArrayLike = (), ma: ArrayLike = (), groups: ArrayLike | None = None
+    ) -> None:
+        phi, theta = (np.atleast_1d(arrays.array(v, k, 0, 1)) for k, v in (("ar", ar), ("ma", ma)))
+        scalars.count(max(len(phi), len(theta)), "The number of lags", at_most=_MOST_LAGS)
+        if not (np.abs(arma.partial_correlations(phi)) < 1).all():
+            raise InputError(
+                f"ar must describe a stationary process; got {brief(phi)}. For a unit root, take "
+                "differences, or use a dynamic model."
+            )
+        codes = None if groups is None else group_codes(groups, "groups")
+        self._set(groups, ar=phi, ma=theta, groups=codes)
+
+    def _coefficients(self, values: Mapping[str, float]) -> list[Array]:
+        return [
+            np.array([values.get(f"{kind}[{j}]", own) for j, own in enumerate(getattr(self, kind))])
+            for kind in ("ar", "ma")
+        ]
+
+    def _with(self, values: Mapping[str, float]) -> Noise:
+        return ARMA(*self._coefficients(values))._replaced(groups=self.groups, _labels=self._labels)
+
+    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
+        states = max(len(self.ar), len(self.ma) + 1)
+        scalars.afford(12 * n * states**2, "ARMA on these rows", "Use fewer lags, or fewer rows.")
+        order, lags = self._steps(n, keep)
+        return arma.innovations(self.ar, self.ma, lags, order)
 
 
 @record
@@ -226,15 +300,22 @@ class Exchangeable(Noise):
     groups: Indices
 
     def __init__(self, rho: float, groups: ArrayLike) -> None:
-        rho = scalars.number(rho, "rho", above=-1, below=1)
         codes = group_codes(groups, "groups")
+        self._set(groups, rho=self._checked(rho, codes), groups=codes)
+
+    @staticmethod
+    def _checked(rho: float, codes: Indices) -> float:
+        rho = scalars.number(rho, "rho", above=-1, below=1)
         largest = int(np.bincount(codes, minlength=1).max())
         if (1 - rho) + largest * rho <= 1e-14:
             raise InputError(
                 f"rho must be above -1/{largest - 1} for a group of {largest} rows to have a "
                 f"positive definite covariance; got {rho!r}."
             )
-        self._set(groups, rho=rho, groups=codes)
+        return rho
+
+    def _with(self, values: Mapping[str, float]) -> Noise:
+        return self._replaced(rho=self._checked(values.get("rho", self.rho), self.groups))
 
     def _size(self) -> int:
         return len(self.groups)
@@ -261,6 +342,9 @@ class LowRank(Noise):
 
     def _size(self) -> int:
         return len(self.diagonal)
+
+    def _with(self, values: Mapping[str, float]) -> Noise:
+        return self._replaced(factors=self.factors * values.get("scale", 1.0))
 
     def _is_weighted(self) -> bool:
         return differs_from_one(self.diagonal + row_squares(self.factors))

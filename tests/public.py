@@ -53,5 +53,6 @@ def is_constructed(name, kind):
         "Design",
         "Problem",
         "Stack",
+        "Average",
     )
     return not (inspect.isabstract(kind) or name.startswith("(") or name.endswith(results))

@@ -27,6 +27,8 @@ def storable():
         + dlm.regression(["price"])
         + dlm.Model(1, 0.5, W=1)
     )
+    integrated = blm.integrate(prior, X, Y, noise=blm.noise.AR1(0))
+    wide = blm.NormalGammaPrior(0, [0, 1, 1, 1, 1, 1], 1, 1)
     table, sizes = {"a": X[:, 1], "b": T}, selection.BetaBinomial(1, 2)
     return {
         "prior": prior,
@@ -52,6 +54,13 @@ def storable():
         "sampled": selection.sample_models(
             X, Y, prior=blm.NormalGammaPrior([0, 0], 1, 1, 1), draws=3200, rng=0
         ),
+        "arma": blm.noise.ARMA([0.5, 0.2], [0.3], list("abab")),
+        "tuned": blm.tune(prior, X, Y, noise=blm.noise.AR1(0)),
+        "average": blm.average({"plain": posterior, "learnt": integrated}, allow_improper=True),
+        "wide": blm.integrate(wide, np.c_[X[:4], np.eye(4)], Y[:4], shrink=[range(1, 6)]),
+        "processes": gp.integrate(gp.Prior(gp.Matern(1), 0.1), T, Y, fixed="nugget"),
+        "runs": dlm.integrate(dlm.trend(W=[1, 0]), known, np.where(T == 3, np.nan, Y)),
+        "run": dlm.filter([dlm.trend(W=t % 2) for t in T], known, Y),
         "g_prior": selection.GPrior(9),
         "uniform": selection.Uniform(),
         "bernoulli": selection.Bernoulli(0.2),
@@ -74,6 +83,7 @@ def others():
         "decomposition": blm.decompose(posterior, X, Y),
         "table": blm.describe(posterior),
         "row": blm.update(known["known_prior"], X[0], Y[0]),
-        "run": run,
+        "joint_mixture": blm.marginal(known["average"], joint=True),
+        "parameter": known["runs"].parameters["level"],
         "smoothed": dlm.smooth(run),
     }

@@ -28,6 +28,7 @@ BAD = [
 
 PRIOR = blm.NormalGammaPrior([0, 0], 1, 2, 2)
 FIT = blm.update(PRIOR, X, Y)
+AVERAGE = blm.integrate(PRIOR, X, Y, noise=blm.noise.AR1(0))
 S = np.eye(2) + 0.5
 STATISTICS = blm.sufficient_statistics(X, Y)
 PROCESS = gp.Prior(gp.Matern(2.0), 0.1)
@@ -49,6 +50,9 @@ VALID = {
     "marginal": (FIT, X),
     "evidence": (FIT, X, Y),
     "compare": ({"a": FIT, "b": FIT},),
+    "average": ({"a": FIT, "b": AVERAGE},),
+    "tune": (PRIOR, X, Y),
+    "integrate": (PRIOR, X, Y),
     "noise_precision": (FIT,),
     "noise_variance": (FIT,),
     "sample": (FIT, 3),
@@ -73,6 +77,7 @@ VALID = {
     "noise.Weights": (T + 1,),
     "noise.Dense": (S,),
     "noise.AR1": (0.5, T // 4),
+    "noise.ARMA": (np.array([0.5, 0.1]), np.array([0.3]), T // 4),
     "noise.Exchangeable": (0.5, T // 4),
     "noise.LowRank": (T + 1, X),
     "distributions.StudentT": (T, T, 5),
@@ -93,6 +98,7 @@ VALID = {
     "gp.latent": (KRIGED, T, X),
     "gp.loo": (KRIGED,),
     "gp.tune": (PROCESS, T, Y, X),
+    "gp.integrate": (PROCESS, T, Y, X),
     "dlm.Model": (np.ones(2), S),
     "dlm.level": (),
     "dlm.trend": (),
@@ -104,6 +110,7 @@ VALID = {
     "dlm.filter": (MODEL, PRIOR, Y, T),
     "dlm.forecast": (MODEL, PRIOR, 12, T),
     "dlm.tune": (MODEL, PRIOR, Y, T),
+    "dlm.integrate": (MODEL, PRIOR, Y, T),
     "dlm.predictive": (RUN, 12, T),
     "dlm.smooth": (RUN,),
     "dlm.components": (RUN,),
@@ -126,6 +133,7 @@ VALID = {
     "extra.plot.band": (RUN.one_step, T),
     "extra.plot.fit": (FIT, X, T),
     "extra.plot.marginals": (FIT,),
+    "extra.plot.parameters": (AVERAGE,),
     "extra.plot.coefficients": (FIT,),
     "extra.plot.probabilities": (RESULT,),
     "extra.plot.inclusion": (RESULT,),
@@ -135,7 +143,7 @@ VALID = {
     "extra.plot.components": (RUN,),
     "extra.plot.forecast": (RUN.one_step, Y),
 }
-KEYWORDS = {"rng": 0, "toward": PRIOR, "draws": 64}
+KEYWORDS = {"rng": 0, "toward": PRIOR, "draws": 64, "shrink": [[1]]}
 
 
 def variants(value):
@@ -148,7 +156,7 @@ def variants(value):
             spoilt.flat[-1] = entry
             yield spoilt
     if isinstance(value, blm.Belief):
-        yield blm.update_each(PRIOR, X, np.c_[Y, T])
+        yield from (blm.update_each(PRIOR, X, np.c_[Y, T]), AVERAGE)
         yield from (blm.reference_prior(2), blm.NormalPrior([0, 0], 0, 1), blm.NormalPrior(0, 1, 1))
         yield from (
             blm.update(blm.reference_prior(2), X, 0 * Y),
@@ -164,7 +172,7 @@ def has_nan(value):
     if attrs.has(type(value)):
         # A run keeps its missing y as NaN, and a table shows an sd that does not exist as NaN.
         return any(
-            has_nan(item) for key, item in vars(value).items() if key not in ("_y", "values")
+            has_nan(item) for key, item in vars(value).items() if key not in ("_y", "y", "values")
         )
     return False
 
@@ -218,6 +226,8 @@ def test_functions(name, tmp_path, monkeypatch):
         blm.noise_precision(FIT),
         blm.noise_variance(FIT),
         selection.predictive(RESULT, X[:2]),
+        blm.predictive(AVERAGE, X[:2], joint=True),
+        AVERAGE.parameters["rho"],
     ],
     ids=lambda law: type(law).__name__,
 )

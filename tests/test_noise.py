@@ -4,9 +4,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import blm_fn as blm
-from blm_fn.noise import AR1, Dense, Exchangeable, LowRank, Weights
+from blm_fn.noise import AR1, ARMA, Dense, Exchangeable, LowRank, Weights
 from tests.helpers import close, same_belief, same_law, with_ones
 
 N = 14
@@ -15,7 +16,22 @@ SAME = GROUPS[:, None] == GROUPS
 LAG = np.abs(np.subtract.outer(range(N), range(N)))
 TIME = np.tril(SAME).sum(axis=1)
 D, Z = np.linspace(0.5, 2, N), np.sin(np.arange(3 * N) ** 2).reshape(N, 3)
+
+
+def arma_correlations(ar, ma):
+    """From the weights of the process as an endless moving average."""
+    weights = signal.lfilter([1, *ma], [1, *np.negative(ar)], np.eye(1, 2000)[0])
+    return np.correlate(weights, weights, "full")[1999:] / (weights @ weights)
+
+
 CASES = {
+    "arma": (ARMA([0.9, -0.3], [0.5]), arma_correlations([0.9, -0.3], [0.5])[LAG]),
+    "white arma": (ARMA(), np.eye(N)),
+    "moving average on the circle": (ARMA(ma=[0, -1]), arma_correlations([], [0, -1])[LAG]),
+    "arma in groups, not invertible": (
+        ARMA([-0.7], [2, 0.3], GROUPS),
+        SAME * arma_correlations([-0.7], [2, 0.3])[np.abs(TIME[:, None] - TIME)],
+    ),
     "weights": (Weights(1 / D), np.diag(D)),
     "ar1": (AR1(0.8), 0.8**LAG),
     "ar1 at zero": (AR1(0.0), np.eye(N)),
@@ -74,13 +90,14 @@ def test_joint_draws_have_the_covariance(noise, S):
     close(np.cov(law.rvs(40_000, random_state=1).T), S + X @ X.T, 0.03)
 
 
-@pytest.mark.parametrize("kind", ["ar1", "grouped", "exchangeable", "low rank"])
+@pytest.mark.parametrize("kind", ["ar1", "arma", "grouped", "exchangeable", "low rank"])
 def test_long_data_needs_linear_memory_and_obeys_the_chain_rule(kind, rng):
     n, k = 120_000, 100_000
     X, y, groups = with_ones(rng.normal(size=n)), rng.normal(size=n), rng.integers(0, 500, n)
     Z = rng.normal(size=(n, 2))
     build = {
         "ar1": lambda m: AR1(0.5),
+        "arma": lambda m: ARMA([0.5], [0.3], groups[:m]),
         "grouped": lambda m: AR1(0.5, groups[:m]),
         "exchangeable": lambda m: Exchangeable(0.5, groups[:m]),
         "low rank": lambda m: LowRank(2.0, Z[:m]),
@@ -108,6 +125,7 @@ def test_long_data_needs_linear_memory_and_obeys_the_chain_rule(kind, rng):
         (lambda: Weights([1, -1]), "row 1 must be zero or positive"),
         (lambda: blm.predictive(PRIOR, X[:2], noise=Weights([1, 0])), "row 1 a weight of 0"),
         (lambda: AR1(1.0), "below 1"),
+        (lambda: ARMA([0.6, 0.4]), "stationary"),
         (lambda: AR1(0.5, ["a", None]), "row 1 is missing"),
         (lambda: Exchangeable(-0.5, [1, 1, 1]), "above -1/2"),
         (lambda: LowRank([1, 1], Z), "14 rows"),

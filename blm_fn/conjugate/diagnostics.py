@@ -1,10 +1,13 @@
 """How a fit came about: the parts of βₙ, and each row's prediction from the others."""
 
+from typing import Any
+
 import numpy as np
 
 from blm_fn._record import Array, Data, Record, record
+from blm_fn.conjugate.averages import Average, core_average, for_members, noises
 from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.distributions.student import StudentT
+from blm_fn.distributions.joint_mixture import mixture_of
 from blm_fn.engine import (
     absorb_rows,
     leave_one_out,
@@ -56,18 +59,29 @@ def decompose(
 
 @guarded
 def loo(
-    posterior: Belief, X: Data, y: Data, *, noise: Noise | None = None, missing: Missing = "raise"
-) -> StudentT:
+    posterior: Belief | Average,
+    X: Data,
+    y: Data,
+    *,
+    noise: Noise | None = None,
+    missing: Missing = "raise",
+) -> Any:
     """The exact predictive of each absorbed row given all the others, without refits.
 
     Pass the `X`, `y`, `noise` and `missing` that went into `update`. `(y − loc)/scale` is the
     externally studentised residual, and `logpdf(y).sum()` the leave-one-out score. Rows that
-    were left out of the fit are left out here, and the others keep their labels.
+    were left out of the fit are left out here, and the others keep their labels. An `Average`
+    keeps the weights that all the rows gave it.
 
     >>> import blm_fn as blm
     >>> X, y = [1, 1, 1], [1, 2, 6]
     >>> loo(blm.update(blm.reference_prior(1), X, y), X, y).loc.round(12).tolist()
     [4.0, 3.5, 1.5]
     """
+    if isinstance(posterior, Average):
+        X, _ = for_members(core_average(posterior, "posterior"), X, None)
+        each = zip(posterior.members, noises(posterior, noise), strict=True)
+        laws = (loo(member, X, y, noise=own, missing=missing) for member, own in each)
+        return mixture_of(laws, posterior.weights)
     state = state_of(posterior, "posterior")
     return leave_one_out(state, read_rows(X, y, state.p, state.names, noise, missing=missing))

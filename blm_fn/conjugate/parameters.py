@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from blm_fn._labels import Axes
 from blm_fn._record import Array, Record, record
 from blm_fn._table import Table
+from blm_fn.conjugate.averages import Average, averaged, core_average, shared_draws
 from blm_fn.conjugate.beliefs import Belief, state_of
 from blm_fn.conjugate.prediction import marginal
 from blm_fn.conjugate.stacks import Stack, noise_laws
@@ -41,26 +42,35 @@ def _gamma_parameters(belief: Belief | Stack, *, noisy: bool) -> tuple[Any, Any,
     return solution.state.alpha, solution.beta, ()
 
 
+def _noise_beliefs(average: Average) -> Average:
+    """An average with the same laws of λ, whose members are cheap to build."""
+    return average._replaced(members=average._core.members._noise_beliefs())
+
+
 @guarded
-def noise_precision(belief: Belief | Stack) -> Gamma:
+def noise_precision(belief: Belief | Stack | Average) -> Any:
     """The law of λ: Gamma(αₙ, rate βₙ).
 
     >>> import blm_fn as blm
     >>> noise_precision(blm.NormalGammaPrior(0, 1, alpha=3, beta=2))
     Gamma(shape=3, rate=2)
     """
+    if isinstance(belief, Average):
+        return averaged(_noise_beliefs(belief), noise_precision)
     alpha, beta, labels = _gamma_parameters(belief, noisy=True)
     return Gamma._trusted(shape=alpha, rate=beta, _labels=labels)
 
 
 @guarded
-def noise_variance(belief: Belief | Stack) -> InverseGamma:
+def noise_variance(belief: Belief | Stack | Average) -> Any:
     """The law of σ² = 1/λ: inverse Gamma with shape αₙ and scale βₙ.
 
     >>> import blm_fn as blm
     >>> float(noise_variance(blm.NormalGammaPrior(0, 1, alpha=3, beta=2)).mean())
     1.0
     """
+    if isinstance(belief, Average):
+        return averaged(_noise_beliefs(belief), noise_variance)
     alpha, beta, labels = _gamma_parameters(belief, noisy=False)
     return InverseGamma._trusted(shape=alpha, scale=beta, _labels=labels)
 
@@ -73,14 +83,27 @@ class Sample(Record):
     noise_precision: Array
 
 
+def _averaged_sample(average: Average, size: int, rng: np.random.Generator) -> Sample:
+    columns, size = average._columns, scalars.count(size, "size")
+    scalars.afford(size * (columns.p + 1), "size", "Draw in batches.")
+    coefficients, precisions = np.zeros((size, columns.p)), np.empty(size)
+    for i, rows in shared_draws(average, size, rng):
+        own, places = sample(average.members[i], len(rows), rng=rng), np.arange(columns.p)
+        coefficients[np.ix_(rows, places[columns.of(i)])] = own.coefficients
+        precisions[rows] = own.noise_precision
+    return Sample(coefficients, precisions)
+
+
 @guarded
-def sample(belief: Belief, size: int, *, rng: np.random.Generator | int) -> Sample:
+def sample(belief: Belief | Average, size: int, *, rng: np.random.Generator | int) -> Sample:
     """`size` independent draws of (θ, λ), from a generator or a seed.
 
     >>> import blm_fn as blm
     >>> sample(blm.NormalGammaPrior([0, 0], 1, 2, 2), 5, rng=0).coefficients.shape
     (5, 2)
     """
+    if isinstance(belief, Average):
+        return _averaged_sample(core_average(belief), size, scalars.generator(rng))
     solution, source = solve(state_of(belief)), scalars.generator(rng)
     state, size = solution.state, scalars.count(size, "size")
     scalars.afford(size * (state.p + 1), "size", "Draw in batches.")
@@ -141,12 +164,29 @@ def logpdf(
     return plain(np.where(lam > 0, normal + own, -np.inf))
 
 
+def _described_average(average: Average, level: float) -> Table:
+    def summary(law: Any) -> Array:
+        return np.column_stack([law.mean(), law.ppf(0.5), law.std(), *law.interval(level)])
+
+    noise, (p, names, _) = _noise_beliefs(average), average._columns
+    ledger, labels = noise.members[0]._state.ledger, list(names or (f"x{j}" for j in range(p)))
+    for name in average.parameters:
+        labels.append(f"{name} (parameter)" if name in labels else name)
+    notes = f"{100 * level:.10g}% intervals; n = {average.n}; an average of {len(average.weights)}"
+    if not any(member._state.ledger.noise_precision for member in noise.members):
+        source = "process" if ledger.notes.process else "noise"
+        notes += f"; median {source} sd = {math.sqrt(noise_variance(noise).ppf(0.5)):.6g}"
+    rows = np.vstack([summary(law) for law in (marginal(average), *average.parameters.values())])
+    return Table(tuple(labels), ("mean", "median", "std", "lower", "upper"), rows, (notes,))
+
+
 @guarded
-def describe(belief: Belief, level: float = 0.95) -> Table:
+def describe(belief: Belief | Average, level: float = 0.95) -> Table:
     """A table of each coefficient's mean, scale, sd and equal-tailed interval.
 
     `scale` is the t's, the classical standard error under the reference prior. Print the table,
-    show it in a notebook, or call `.to_frame()` or `.to_dict()`.
+    show it in a notebook, or call `.to_frame()` or `.to_dict()`. An `Average` has a `median` in
+    place of `scale`, and a row for each of its parameters.
 
     >>> import blm_fn as blm
     >>> describe(blm.update(blm.reference_prior(["mu"]), [1] * 4, [1, 2, 3, 6]))
@@ -155,6 +195,8 @@ def describe(belief: Belief, level: float = 0.95) -> Table:
     95% intervals; n = 4; df = 3; noise scale = 2.16025
     """
     level = scalars.number(level, "level", above=0, below=1)
+    if isinstance(belief, Average):
+        return _described_average(belief._core, level)
     state, law = state_of(belief), marginal(belief)
     unit, df = solve(state).noise_law()
     source = "process" if state.ledger.notes.process else "noise"

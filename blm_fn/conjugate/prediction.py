@@ -3,9 +3,11 @@
 from typing import Any, Literal, overload
 
 from blm_fn._record import Data
+from blm_fn.conjugate.averages import Average, core_average, for_members, noises
 from blm_fn.conjugate.beliefs import Belief, state_of
 from blm_fn.conjugate.stacks import Stack, linear_laws, refuse_with_stack
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
+from blm_fn.distributions.joint_mixture import mixture_of
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.engine import (
     Given,
@@ -24,11 +26,56 @@ from blm_fn.linalg.covariance import Rooted
 from blm_fn.noise import Noise, warn_of_unit_variance
 
 
+def _averaged_predictive(
+    average: Average, X: Data, noise: Noise | None, given: Any, joint: Any, missing: Missing
+) -> Any:
+    members, (p, names, _), laws = average.members, average._columns, []
+    X, given = for_members(average, X, given)
+    for i, own in enumerate(noises(average, noise)):
+        law = None
+        if members._is_implicit and given is None and joint is False:
+            targets = read_targets(X, p, names, own, missing=missing)
+            law = members._linear_law(i, targets.X, targets.covariance.diagonal())
+            law = law._replaced(_labels=(targets.labels,))
+        laws.append(
+            law or predictive(members[i], X, noise=own, given=given, joint=joint, missing=missing)
+        )
+    return mixture_of(laws, average.weights)
+
+
+def _averaged_marginal(average: Average, T: Any, joint: bool) -> Any:
+    members, columns = average.members, average._columns
+    matrix, labels, single = None, columns.names, False
+    if T is not None or columns.places is not None:
+        matrix, labels, single = read_combinations(T, columns.p, columns.names)
+
+    def law(i: int) -> Any:
+        if members._is_implicit and not joint:
+            own = members._linear_law(i, matrix, 0.0)
+        else:
+            part = None if matrix is None else matrix[:, columns.of(i)]
+            own = marginal(members[i], part, joint=joint)
+        return own._replaced(_labels=labels if joint else (labels,))
+
+    mixture = mixture_of(map(law, range(len(members))), average.weights)
+    return mixture[0] if single and not joint else mixture
+
+
 def _warn_if_unweighted(ledger: Ledger, noise: Noise | None) -> None:
     if noise is None and ledger.notes.weighted:
         warn_of_unit_variance()
 
 
+@overload
+def predictive(
+    belief: Average,
+    X: Data,
+    *,
+    noise: Noise | None = None,
+    given: Given | None = None,
+    joint: bool = False,
+    missing: Missing = "raise",
+) -> Any: ...
 @overload
 def predictive(
     belief: Belief | Stack,
@@ -51,7 +98,7 @@ def predictive(
 ) -> MultivariateStudentT: ...
 @guarded
 def predictive(
-    belief: Belief | Stack,
+    belief: Belief | Stack | Average,
     X: Data,
     *,
     noise: Noise | None = None,
@@ -74,6 +121,8 @@ def predictive(
     >>> predictive(posterior, [1, 96])
     StudentT(loc=[6.04], scale=[0.224499], df=3)
     """
+    if isinstance(belief, Average):
+        return _averaged_predictive(core_average(belief), X, noise, given, joint, missing)
     if isinstance(belief, Stack):
         refuse_with_stack(given=given, joint=scalars.flag(joint, "joint"))
         states = belief._states
@@ -89,13 +138,15 @@ def predictive(
 
 
 @overload
+def marginal(belief: Average, T: Any = None, *, joint: bool = False) -> Any: ...
+@overload
 def marginal(
     belief: Belief | Stack, T: Any = None, *, joint: Literal[False] = False
 ) -> StudentT: ...
 @overload
 def marginal(belief: Belief, T: Any = None, *, joint: Literal[True]) -> MultivariateStudentT: ...
 @guarded
-def marginal(belief: Belief | Stack, T: Any = None, *, joint: bool = False) -> Any:
+def marginal(belief: Belief | Stack | Average, T: Any = None, *, joint: bool = False) -> Any:
     """The law of Tθ: loc = Tθₙ and dispersion = (βₙ/αₙ)TAₙ⁻¹T′, with 2αₙ df.
 
     `T` is None (every coefficient), a list of names, or a (k, p) matrix or table, which give
@@ -109,6 +160,8 @@ def marginal(belief: Belief | Stack, T: Any = None, *, joint: bool = False) -> A
     >>> marginal(blm.update(prior, [[1, 0], [1, 1], [1, 2]], [1, 2, 6]), "b")
     StudentT(loc=2.5, scale=0.866025, df=1)
     """
+    if isinstance(belief, Average):
+        return _averaged_marginal(core_average(belief), T, scalars.flag(joint, "joint"))
     if isinstance(belief, Stack):
         refuse_with_stack(joint=scalars.flag(joint, "joint"))
         matrix, labels, single = read_combinations(T, belief._states.p, belief.names)

@@ -2,13 +2,23 @@
 
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
 
 from blm_fn._record import Array, Data, brief
+from blm_fn.conjugate.averages import (
+    NOTHING_LEARNT,
+    Average,
+    Learnt,
+    core_average,
+    for_members,
+    noises,
+    of_kind,
+)
 from blm_fn.conjugate.beliefs import Belief, state_of
+from blm_fn.conjugate.members import Joined, Listed, core_of
 from blm_fn.conjugate.stacks import Stack, update_each
 from blm_fn.engine import (
     Ledger,
@@ -41,6 +51,23 @@ def _score(state: State, allow_improper: bool) -> float:
     return log_evidence(solve(state)) if state.n else 0.0
 
 
+class _Rival(NamedTuple):
+    """A model in a comparison: a state like its own, and its evidence if it is an average."""
+
+    state: State
+    evidence: float | None
+
+    @classmethod
+    def of(cls, fit: Any, name: str) -> "_Rival":
+        if isinstance(fit, Average):
+            return cls(core_of(fit.members[0])._state, fit._evidence)
+        return cls(state_of(core_of(fit), name), None)
+
+    def score(self, allow_improper: bool) -> float:
+        own = _score(self.state, allow_improper)
+        return own if self.evidence is None else self.evidence
+
+
 def _scores(stack: Stack, allow_improper: bool) -> Array:
     states = stack._states
     _require_proper(states.ledger, allow_improper)
@@ -51,7 +78,7 @@ def _scores(stack: Stack, allow_improper: bool) -> Array:
 
 @guarded
 def evidence(
-    belief: Belief | Stack,
+    belief: Belief | Stack | Average,
     X: Data = None,
     y: Data = None,
     *,
@@ -73,6 +100,13 @@ def evidence(
     tables.drops_missing(missing)
     if (X is None) != (y is None) or (X is None and noise is not None):
         raise InputError("evidence takes X and y together, and noise only with them.")
+    if isinstance(belief, Average):
+        if X is None:
+            return _Rival.of(belief, "belief").score(allow_improper)
+        X, _ = for_members(core_average(belief), X, None)
+        each = zip(belief.members, noises(belief, noise), strict=True)
+        gains = [evidence(m, X, y, noise=own, missing=missing) for m, own in each]
+        return float(special.logsumexp(np.log(belief.weights) + gains))
     if isinstance(belief, Stack):
         if X is None:
             return _scores(belief, allow_improper)
@@ -104,9 +138,37 @@ def _warn_unless_comparable(states: Mapping[_Label, State]) -> None:
             return
 
 
+def _log_weights(posteriors: Any, prior_probabilities: Any, allow_improper: bool) -> Array:
+    """Each model's log evidence plus the log of its prior probability."""
+    if not isinstance(posteriors, Mapping):
+        raise scalars.wrong_type(posteriors, "posteriors", "a dict {label: posterior}")
+    if not posteriors:
+        raise InputError("posteriors must hold at least one model; got none.")
+    rivals = {label: _Rival.of(fit, f"posteriors[{label!r}]") for label, fit in posteriors.items()}
+    states = {label: rival.state for label, rival in rivals.items()}
+    if len({state.n for state in states.values()}) > 1:
+        counts = scalars.listing((label, state.n) for label, state in states.items())
+        raise InputError(f"posteriors must be fitted to the same rows, but their n are {counts}.")
+    if isinstance(prior_probabilities, Mapping):
+        if set(prior_probabilities) != set(states):
+            raise InputError(
+                f"prior_probabilities must have the labels {scalars.listing(states)}; "
+                f"got {scalars.listing(prior_probabilities)}."
+            )
+        prior_probabilities = [prior_probabilities[label] for label in states]
+    given = np.ones(len(states)) if prior_probabilities is None else prior_probabilities
+    weights = arrays.positive(given, "prior_probabilities", 1, or_zero=True)
+    if len(weights) != len(states) or not weights.any():
+        raise InputError(f"prior_probabilities must be {len(states)} numbers, not all of them 0.")
+    scores = np.array([rival.score(allow_improper) for rival in rivals.values()])
+    _warn_unless_comparable(states)
+    with np.errstate(divide="ignore"):
+        return np.asarray(scores + np.log(weights / weights.sum()))
+
+
 @guarded
 def compare(
-    posteriors: Mapping[_Label, Belief],
+    posteriors: Mapping[_Label, Any],
     *,
     prior_probabilities: Mapping[_Label, float] | Sequence[float] | None = None,
     allow_improper: bool = False,
@@ -122,27 +184,44 @@ def compare(
     >>> {m: round(chance, 4) for m, chance in compare(fits).items()}
     {0: 0.7311, 2: 0.2689}
     """
-    if not isinstance(posteriors, Mapping):
-        raise scalars.wrong_type(posteriors, "posteriors", "a dict {label: posterior}")
-    if not posteriors:
-        raise InputError("posteriors must hold at least one model; got none.")
-    states = {label: state_of(fit, f"posteriors[{label!r}]") for label, fit in posteriors.items()}
-    if len({state.n for state in states.values()}) > 1:
-        counts = scalars.listing((label, state.n) for label, state in states.items())
-        raise InputError(f"posteriors must be fitted to the same rows, but their n are {counts}.")
-    if isinstance(prior_probabilities, Mapping):
-        if set(prior_probabilities) != set(states):
-            raise InputError(
-                f"prior_probabilities must have the labels {scalars.listing(states)}; "
-                f"got {scalars.listing(prior_probabilities)}."
-            )
-        prior_probabilities = [prior_probabilities[label] for label in states]
-    given = np.ones(len(states)) if prior_probabilities is None else prior_probabilities
-    weights = arrays.positive(given, "prior_probabilities", 1, or_zero=True)
-    if len(weights) != len(states) or not weights.any():
-        raise InputError(f"prior_probabilities must be {len(states)} numbers, not all of them 0.")
-    scores = np.array([_score(state, allow_improper) for state in states.values()])
-    _warn_unless_comparable(states)
-    with np.errstate(divide="ignore"):
-        chances = special.softmax(scores + np.log(weights))
-    return dict(zip(states, chances.tolist(), strict=True))
+    chances = special.softmax(_log_weights(posteriors, prior_probabilities, allow_improper))
+    return dict(zip(posteriors, chances.tolist(), strict=True))
+
+
+def _as_average(fit: Any) -> Average:
+    if isinstance(fit, Average):
+        return fit
+    return Average(np.ones(1), Listed((fit,)), 0.0, 0.0, NOTHING_LEARNT)
+
+
+@guarded
+def average(
+    posteriors: Mapping[_Label, Any],
+    *,
+    prior_probabilities: Mapping[_Label, float] | Sequence[float] | None = None,
+    allow_improper: bool = False,
+) -> Average:
+    """`compare`, keeping the posteriors: their mixture, weighted by their probabilities.
+
+    Posteriors with different columns need names, and a coefficient that one lacks is 0 in it. An
+    `Average` among them brings its members.
+
+    >>> import blm_fn as blm
+    >>> fits = {m: blm.update(blm.NormalPrior(m, 1, 1), 1, 0.0) for m in (0, 2)}
+    >>> average(fits).mean.round(4).tolist()
+    [0.2689]
+    """
+    logs = _log_weights(posteriors, prior_probabilities, allow_improper)
+    each = [_as_average(fit) for fit in posteriors.values()]
+    if len({Belief if of_kind(own, Belief) else own.members._kind() for own in each}) > 1:
+        raise InputError("posteriors must all be of one family. Take .trend or .posterior of each.")
+    chances = special.softmax(logs)
+    weights = np.concatenate([c * own.weights for c, own in zip(chances, each, strict=True)])
+    return Average(
+        np.maximum(weights, np.finfo(float).tiny),
+        Joined(tuple(own.members for own in each)),
+        float(chances @ [own.error for own in each]),
+        float(special.logsumexp(logs)),
+        Learnt(parts=tuple(own._learnt for own in each)),
+        tuple(label for label, own in zip(posteriors, each, strict=True) for _ in own.weights),
+    )

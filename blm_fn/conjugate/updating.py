@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg.blas import ddot
 
 from blm_fn._record import Data
+from blm_fn.conjugate.averages import Average, core_average, for_members, noises, reweighted
 from blm_fn.conjugate.beliefs import (
     Belief,
     NormalGammaPosterior,
@@ -16,6 +17,7 @@ from blm_fn.conjugate.beliefs import (
     posterior_of,
     state_of,
 )
+from blm_fn.conjugate.members import Listed
 from blm_fn.engine import (
     Given,
     absorb_row,
@@ -23,7 +25,7 @@ from blm_fn.engine import (
     read_rows,
 )
 from blm_fn.errors import guarded
-from blm_fn.inputs.scalars import LARGEST
+from blm_fn.inputs.scalars import LARGEST, afford
 from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
 
@@ -60,8 +62,18 @@ def update(
     given: Given | None = None,
     missing: Missing = "raise",
 ) -> Posterior: ...
+@overload
 def update(
-    belief: Belief,
+    belief: Average,
+    X: Data,
+    y: Data,
+    *,
+    noise: Noise | None = None,
+    given: Given | None = None,
+    missing: Missing = "raise",
+) -> Average: ...
+def update(
+    belief: Belief | Average,
     X: Data,
     y: Data,
     *,
@@ -77,6 +89,7 @@ def update(
     added. `y` is a number, (n,) or (n, 1). `noise` gives Σ, the identity by default.
     `given=(X_seen, y_seen)` names absorbed rows that these are correlated with; `noise` then
     spans both. `missing="drop"` leaves out incomplete rows. No rows return the belief itself.
+    An `Average` has each member updated, and is reweighted by their evidence for the rows.
 
     >>> import blm_fn as blm
     >>> update(blm.reference_prior(2), [[1, 0], [1, 1], [1, 2]], [1, 2, 6])
@@ -107,8 +120,17 @@ def update(
 
 @guarded
 def _update(
-    belief: Belief, X: Data, y: Data, noise: Noise | None, given: Given | None, missing: str
+    belief: Belief | Average, X: Data, y: Data, noise: Noise | None, given: Any, missing: str
 ) -> Any:
+    if isinstance(belief, Average):
+        size = len(core_average(belief).weights) * belief._columns.p**2
+        afford(size, "The members of this average", "Integrate afresh on all the rows.")
+        X, given = for_members(belief, X, given)
+        before, each = tuple(belief.members), noises(belief, noise)
+        after = tuple(
+            _update(m, X, y, own, given, missing) for m, own in zip(before, each, strict=True)
+        )
+        return reweighted(belief, Listed(after), before)
     state = state_of(belief)
     rows = read_rows(
         X,

@@ -1,40 +1,45 @@
-"""Pointwise mixtures of t's, the result of averaging over models."""
+"""Pointwise mixtures, the result of averaging over models."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from blm_fn._labels import Axes, select
 from blm_fn._record import EPS, Array, record
 from blm_fn.distributions.pointwise import Pointwise, plain
-from blm_fn.distributions.student import StudentT, student
+from blm_fn.distributions.student import StudentT
+from blm_fn.inputs import scalars
+
+_MOST_ITERATIONS = 200
+_AS_GOOD_AS_NORMAL = 1e18
+"""The df that stands for a normal among t's."""
 
 
 @record
 class Mixture(Pointwise):
-    """At each point, a mixture of k t's. `selection.predictive` returns one.
+    """At each point, a mixture of k laws. An `Average` and `selection.predictive` give one.
 
     `components` has shape (..., k) and `weights` (k,) sums to 1. `coverage` is the posterior
     probability of the models behind the components, before the weights were rescaled.
     """
 
-    components: StudentT
+    components: Any
     weights: Array
     coverage: float
 
     def __getitem__(self, key: Any) -> "Mixture":
         key, labels = select(self._axes(), self._shape(), key)
-        places = np.array(np.arange(np.prod(self._shape(), dtype=int)).reshape(self._shape())[key])
-        loc, scale = (
-            values.reshape(-1, len(self.weights))[places].copy()
-            for values in (self.components.loc, self.components.scale)
-        )
-        return Mixture(student(loc, scale, self.components.df, labels), self.weights, self.coverage)
+        parts = key if isinstance(key, tuple) else (key,)
+        whole = any(part is Ellipsis for part in parts)
+        chosen = self.components[(*parts, slice(None)) if whole else (*parts, ...)]
+        return Mixture(chosen._replaced(_labels=labels), self.weights, self.coverage)
 
     def __len__(self) -> int:
-        return len(self.components.loc[..., 0][()])
+        return len(np.broadcast_to(0, self._shape())[()])
 
     def __bool__(self) -> bool:
         return True
@@ -43,13 +48,13 @@ class Mixture(Pointwise):
         return (self[i] for i in range(len(self)))
 
     def _shown(self) -> dict[str, object]:
-        return {"mean": self.mean(), "components": len(self.weights), "coverage": self.coverage}
+        return {"median": self.ppf(0.5), "components": len(self.weights), "coverage": self.coverage}
 
     def _shape(self) -> tuple[int, ...]:
-        return self.components.loc.shape[:-1]
+        return tuple(self.components._shape()[:-1])
 
     def _axes(self) -> Axes:
-        return self.components._axes()
+        return tuple(self.components._axes())
 
     def mean(self) -> Array:
         """The mean; inf where it does not exist, as in scipy."""
@@ -57,9 +62,14 @@ class Mixture(Pointwise):
 
     def std(self) -> Array:
         """The standard deviation, within and between components."""
-        loc = self.components.loc
-        between = (loc - (loc @ self.weights)[..., None]) ** 2
-        return plain(np.sqrt((self.components.var() + between) @ self.weights))
+        means, sds = self.components.mean(), self.components.std()
+        means = np.where(np.isfinite(means), means, 0.0)  # their sds are then not finite either
+        spreads = np.hypot(sds, means - (means @ self.weights)[..., None])
+        return plain(np.hypot.reduce(spreads * np.sqrt(self.weights), axis=-1))
+
+    def tail(self, x: ArrayLike) -> Array:
+        """Twice the probability on the far side of x: the level at which an interval reaches it."""
+        return plain(np.minimum(2 * np.minimum(self.cdf(x), self.sf(x)), 1.0))
 
     def _logpdf(self, x: Array) -> Array:
         terms = self.components._logpdf(x[..., None]) + np.log(self.weights)
@@ -67,27 +77,67 @@ class Mixture(Pointwise):
         return total
 
     def _tail(self, x: Array, upper: bool) -> Array:
-        return np.minimum(self.components._tail(x[..., None], upper) @ self.weights, 1.0)
+        tails: Array = self.components._tail(x[..., None], upper)
+        return np.minimum(tails @ self.weights, 1.0)
 
     def _quantile(self, q: Array, upper: bool) -> Array:
         # Newton's method, kept inside the bracket that the components' own quantiles give.
         ends = self.components._quantile(q[..., None], upper)
-        low, high, x = ends.min(axis=-1), ends.max(axis=-1), ends @ self.weights
-        resolution = 16 * EPS * (np.abs(x) + self.components.scale @ self.weights)
-        for _ in range(200):
+        low, high = ends.min(axis=-1), ends.max(axis=-1)
+        settled = ~(low < high)
+        largest = np.finfo(float).max / 4
+        x, fallback = np.clip(ends, -largest, largest) @ self.weights, low
+        low, high = np.maximum(low, -largest), np.minimum(high, largest)
+        for _ in range(_MOST_ITERATIONS):
             excess = (q - self._tail(x, True)) if upper else (self._tail(x, False) - q)
             low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
-            newton = x - excess / np.exp(self._logpdf(x))
-            inside = ((low < newton) & (newton < high)) | (np.abs(newton - x) <= resolution)
-            x, previous = np.where(inside, newton, (low + high) / 2), x
-            if not (np.abs(x - previous) > resolution).any():
+            density = np.exp(self.components._logpdf(x[..., None])) @ self.weights
+            newton = x - excess / density
+            # Newton's error is about the square of this one's, so one last step ends it.
+            near = (np.abs(excess) <= 1e-9 * np.minimum(q, 1 - q)) & np.isfinite(newton)
+            inside = near | ((low < newton) & (newton < high))
+            x, previous = np.where(inside, newton, _between(low, high)), x
+            if (settled | near | (np.abs(x - previous) <= 4 * EPS * np.abs(x))).all():
                 break
-        return x
+        return np.asarray(np.where(settled, fallback, x))
 
     def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        chosen = rng.choice(len(self.weights), size=shape, p=self.weights)[..., None]
-        loc, scale = (
-            np.take_along_axis(np.broadcast_to(values, (*shape, len(self.weights))), chosen, -1)
-            for values in (self.components.loc, self.components.scale)
-        )
-        return student(loc[..., 0], scale[..., 0], self.components.df)._draw(rng, shape)
+        chosen = rng.choice(len(self.weights), size=shape, p=self.weights)
+        places: Any = np.indices(self._shape(), sparse=True)
+        draws: Array = self.components[(*places, chosen)]._draw(rng, shape)
+        return draws
+
+
+def _between(low: Array, high: Array) -> Array:
+    """A point inside a bracket: 0 if it can be, where a point mass may lie; else a middle."""
+    far = np.abs(high) / 1e6 > np.abs(low)
+    far |= np.abs(low) / 1e6 > np.abs(high)
+    geometric = np.sign(low + high) * np.sqrt(np.abs(low)) * np.sqrt(np.abs(high))
+    middle = np.where(far & (geometric != 0), geometric, (low + high) / 2)
+    return np.where((low < 0) & (high > 0), 0.0, middle)
+
+
+def _gathered(laws: Sequence[Any], gather: Callable[[list[Array], int], Array]) -> Any:
+    first, count = laws[0], sum(math.prod(law._shape()) for law in laws)
+    scalars.afford(3 * count, "The mixture", "Ask for less at a time.")
+    fields = {
+        name: gather([np.broadcast_to(getattr(law, name), law._shape()) for law in laws], -1)
+        for name in first.__getstate__()
+        if name != "_labels"
+    }
+    if not isinstance(first, StudentT):
+        return first._replaced(**fields)
+    df = fields.pop("df")
+    if df.size and (df == df.flat[0]).all():
+        return first._replaced(**fields, df=np.float64(df.flat[0]))
+    return StudentT._trusted(**fields, df=np.minimum(df, _AS_GOOD_AS_NORMAL), _labels=first._labels)
+
+
+def side_by_side(laws: Sequence[Any]) -> Any:
+    """Laws of one kind and shape as one, with a last axis for them."""
+    return _gathered(laws, np.stack)
+
+
+def joined(laws: Sequence[Any]) -> Any:
+    """Results of `side_by_side` as one."""
+    return _gathered(laws, np.concatenate)

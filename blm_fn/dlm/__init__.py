@@ -10,7 +10,7 @@ from blm_fn.dlm.forecasting import forecast, predictive
 from blm_fn.dlm.model import Model
 from blm_fn.dlm.priors import vague_prior
 from blm_fn.dlm.smoothing import Smoothed, components, sample, smooth
-from blm_fn.dlm.tuning import tune
+from blm_fn.dlm.tuning import integrate, tune
 
 __all__ = [
     "Model",
@@ -20,6 +20,7 @@ __all__ = [
     "components",
     "filter",
     "forecast",
+    "integrate",
     "level",
     "predictive",
     "regression",

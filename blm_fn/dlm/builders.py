@@ -21,13 +21,19 @@ def level(*, W: ArrayLike | None = None, discount: float | None = None) -> Model
     return model_of(component("level", ["level"], [1], [[1]], W, discount))
 
 
-def trend(*, W: ArrayLike | None = None, discount: float | None = None) -> Model:
-    """A level and its slope per step.
+def trend(
+    *, damping: float = 1.0, W: ArrayLike | None = None, discount: float | None = None
+) -> Model:
+    """A level and its slope per step. Each step first multiplies the slope by `damping`.
+
+    A damping below 1 flattens far forecasts, and is a parameter for `tune` and `integrate`.
 
     >>> trend(discount=0.95).G.tolist()
     [[1.0, 1.0], [0.0, 1.0]]
     """
-    return model_of(component("trend", ["level", "slope"], [1, 0], [[1, 1], [0, 1]], W, discount))
+    kept = scalars.number(damping, "damping", above=0, at_most=1)
+    G = [[1, kept], [0, kept]]
+    return model_of(component("trend", ["level", "slope"], [1, 0], G, W, discount))
 
 
 def seasonal(

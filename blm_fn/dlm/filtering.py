@@ -6,7 +6,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from blm_fn._record import Array, Data, Indices, Labels, Names, Record, record
+from blm_fn._record import Array, Data, Indices, Labels, Mask, Names, Record, record
 from blm_fn.conjugate import Belief, Posterior, posterior_of
 from blm_fn.distributions.special import LOG_2PI, log_gamma_ratio, student_logpdf
 from blm_fn.distributions.student import StudentT, student, with_gaps
@@ -81,6 +81,7 @@ class Run(Record):
     _last: Moments
     _strain: float  # the most by which rounding may have been magnified
     _noise: NoisePath | None
+    _start: State = attrs.field(eq=False)
     _labels: Labels = attrs.field(eq=False)
     _columns: Names = attrs.field(eq=False)  # of the table that held the regressors
 
@@ -115,14 +116,20 @@ class Pass(NamedTuple):
     links: Array
 
 
+def repeated_steps(which: Indices, F: Array, y: Array) -> Mask:
+    """The steps that have the system, the F and the missingness of the one before."""
+    missing, repeats = np.isnan(y), np.zeros(len(y), dtype=bool)
+    repeats[1:] = (which[1:] == which[:-1]) & (missing[1:] == missing[:-1])
+    if len(F) > 1:
+        repeats[1:] &= (F[1:] == F[:-1]).all(axis=1)
+    return repeats
+
+
 def run_segment(
     systems: Systems, F: Array, y: Array, before: Moments, *, linked: bool = False
 ) -> Pass:
     """Filter some steps."""
-    missing, repeats = np.isnan(y), np.zeros(len(y), dtype=bool)
-    repeats[1:] = (systems.which[1:] == systems.which[:-1]) & (missing[1:] == missing[:-1])
-    if len(F) > 1:
-        repeats[1:] &= (F[1:] == F[:-1]).all(axis=1)
+    repeats = repeated_steps(systems.which, F, y)
     # Fresh C-ordered arrays, so that numba compiles the loop for one signature only.
     arrays = (np.array(a, order="C") for a in (y, *before))
     with np.errstate(all="ignore"):  # the callers check the results, and name the state at fault
@@ -228,8 +235,26 @@ def run_filter(series: Series, state: State, discount: float) -> Run:
     posterior = posterior_of(start(factor, state.names, alpha, beta, known, past))
     one_step = with_gaps(one_step, plan.unknown)
     return Run(
-        states, one_step, posterior, plan, y, checkpoints, last, strain, noise, labels, columns
+        states,
+        one_step,
+        posterior,
+        plan,
+        y,
+        checkpoints,
+        last,
+        strain,
+        noise,
+        state,
+        labels,
+        columns,
     )
+
+
+def warn_if_run_diverges(run: Run) -> None:
+    """See `divergence`."""
+    if len((plan := run._schedule).which):
+        last, F = plan.models[plan.which[-1]], plan.loadings(slice(-1, None))
+        divergence.warn_if_diverging(last, F[0], run._last.root)
 
 
 @guarded
@@ -258,12 +283,10 @@ def filter(
     series = schedule.read_series(model, y, X, missing)
     state = schedule.read_belief(series.plan.models[0], belief)
     run = run_filter(series, state, schedule.read_variance_discount(variance_discount, state))
-    if len(series.y):
-        last, F = series.plan.models[series.plan.which[-1]], series.plan.loadings(slice(-1, None))
-        divergence.warn_if_diverging(last, F[0], run._last.root)
+    warn_if_run_diverges(run)
     return run
 
 
 def checked_run(run: object) -> Run:
     """An argument that must be a run."""
-    return scalars.instance(run, Run, "run", "the result of dlm.filter")
+    return scalars.instance(run, Run, "run", "the result of dlm.filter or dlm.integrate")

@@ -5,12 +5,14 @@ from typing import Any, Literal, overload
 import numpy as np
 
 from blm_fn._record import Array, Data, Labels
-from blm_fn.conjugate import Belief, state_of
+from blm_fn.conjugate import Average, Belief, Joined, Members, averaged, of_kind, state_of
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
+from blm_fn.distributions.mixture import Mixture, joined, side_by_side
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.dlm import divergence, guards, schedule
 from blm_fn.dlm.filtering import Run, checked_run, initial, run_segment
 from blm_fn.dlm.model import System
+from blm_fn.dlm.runs import Runs
 from blm_fn.dlm.schedule import Models, Schedule
 from blm_fn.engine import State
 from blm_fn.errors import InputError, guarded
@@ -120,17 +122,38 @@ def forecast(
     return _future(plan, state, discount, joint, regressors.labels)
 
 
-def _future_labels(run: Run, steps: int, of_regressors: Labels) -> Labels:
-    """The labels that follow the run's. Dated regressors must be for those dates."""
-    expected = dates.following(run._labels, steps)
+def _future_labels(past: Labels, steps: int, of_regressors: Labels) -> Labels:
+    """The labels that follow a run's. Dated regressors must be for those dates."""
+    expected = dates.following(past, steps)
     if not (dates.is_dated(of_regressors) and dates.is_dated(expected)):
         return of_regressors if expected is None else expected
     if dates.same_dates(expected, of_regressors):
         return expected
-    dates.warn_if_uneven(tables.joined_labels(run._labels[-8:], of_regressors), "y and then X")
+    dates.warn_if_uneven(tables.joined_labels(past[-8:], of_regressors), "y and then X")
     return of_regressors
 
 
+def _ahead(members: Members, steps: int, X: Data) -> Any:
+    """The members' pointwise forecasts, (steps, k)."""
+    if isinstance(members, Joined):
+        return joined([_ahead(part, steps, X) for part in members.parts])
+    if not (isinstance(members, Runs) and members.together):
+        return side_by_side([predictive(member, steps, X) for member in members])
+    scalars.afford(4 * steps * len(members), "The forecast", "Ask for fewer steps.")
+    plan, regressors = schedule.read_schedule(members.model, steps, X, columns=members.columns)
+    return members.ahead(plan, _future_labels(members.labels, steps, regressors.labels))
+
+
+def _averaged_predictive(average: Average, steps: int, X: Data, joint: bool) -> Any:
+    steps = _read_steps(steps, joint)
+    if not joint:
+        return Mixture(_ahead(average.members, steps, X), average.weights, 1.0)
+    scalars.afford(len(average.weights) * steps**2, "A joint forecast", "Ask for fewer steps.")
+    return averaged(average, lambda member: predictive(member, steps, X, joint=True))
+
+
+@overload
+def predictive(run: Average, steps: int, X: Data = None, *, joint: bool = False) -> Any: ...
 @overload
 def predictive(
     run: Run, steps: int, X: Data = None, *, joint: Literal[False] = False
@@ -140,7 +163,7 @@ def predictive(
     run: Run, steps: int, X: Data = None, *, joint: Literal[True]
 ) -> MultivariateStudentT: ...
 @guarded
-def predictive(run: Run, steps: int, X: Data = None, *, joint: bool = False) -> Any:
+def predictive(run: Run | Average, steps: int, X: Data = None, *, joint: bool = False) -> Any:
     """`forecast`, from the run's own model, posterior and `variance_discount`.
 
     If the series had a pandas index of dates, or of evenly rising integers, the result is
@@ -152,7 +175,10 @@ def predictive(run: Run, steps: int, X: Data = None, *, joint: bool = False) -> 
     >>> predictive(run, 2).loc.round(12).tolist()
     [2.0, 2.0]
     """
-    past = checked_run(run)._schedule
+    if of_kind(run, Run):
+        return _averaged_predictive(run, steps, X, joint)
+    run = checked_run(run)
+    past = run._schedule
     if len(set(latest := past.which[-2:].tolist())) > 1:
         raise InputError(
             "run changed its model at the last step, so which one carries on is unclear. Say so "
@@ -161,5 +187,5 @@ def predictive(run: Run, steps: int, X: Data = None, *, joint: bool = False) -> 
     model, steps = past.models[latest[-1] if latest else 0], _read_steps(steps, joint)
     plan, regressors = schedule.read_schedule(model, steps, X, columns=run._columns)
     discount = 1.0 if run._noise is None else run._noise.discount
-    labels = _future_labels(run, steps, regressors.labels)
+    labels = _future_labels(run._labels, steps, regressors.labels)
     return _future(plan, state_of(run.posterior), discount, joint, labels)

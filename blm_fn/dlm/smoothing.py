@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from blm_fn._record import Array, Record, record
-from blm_fn.conjugate import Sample
-from blm_fn.distributions.student import StudentT, student, with_gaps
+from blm_fn.conjugate import Average, Sample, averaged, of_kind, require_alike, shared_draws
+from blm_fn.distributions.joint_mixture import mixture_of
+from blm_fn.distributions.student import student, with_gaps
 from blm_fn.dlm import guards, loops
 from blm_fn.dlm.filtering import Moments, Pass, Run, Segment, checked_run, run_segment, sweep
 from blm_fn.engine import solve
-from blm_fn.errors import guarded
+from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import scalars
 from blm_fn.linalg.triangular import recur, row_squares
 
@@ -26,16 +28,16 @@ _NUDGE, _AGREEMENT = 1e-12, 1e-7
 class Smoothed(Record):
     """The result of `smooth`: `states` (n, p) is θₜ given the whole series."""
 
-    states: StudentT
-    _run: Run
+    states: Any
+    _run: Run | Average
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the states."""
-        return self._run.names
+        return self._run.names or ()
 
     def _shown(self) -> dict[str, object]:
-        return self._run._shown()
+        return {"steps": len(self.states), "names": self.names}
 
 
 def _passes(run: Run, *, linked: bool) -> Iterator[tuple[slice, Pass]]:
@@ -118,7 +120,7 @@ def _accurate_moments(run: Run) -> tuple[Array, Array]:
 
 
 @guarded
-def smooth(run: Run) -> Smoothed:
+def smooth(run: Run | Average) -> Smoothed:
     """The law of each θₜ given the whole series, by the square-root backward recursion.
 
     It is exact unless the run had a `variance_discount`; then the means are exact, and the
@@ -131,7 +133,11 @@ def smooth(run: Run) -> Smoothed:
     >>> smooth(run).states.loc[:, 0].round(12).tolist()
     [2.0, 2.0]
     """
-    means, spreads = _accurate_moments(checked_run(run))
+    if of_kind(run, Run):
+        require_alike(run)
+        return Smoothed(averaged(run, lambda member: smooth(member).states), run)
+    run = checked_run(run)
+    means, spreads = _accurate_moments(run)
     units, df = _noise_law(run, looking_back=True)
     spreads *= units[:, None]
     df = df if isinstance(df, float) else df[:, None]
@@ -139,7 +145,7 @@ def smooth(run: Run) -> Smoothed:
 
 
 @guarded
-def components(run: Run | Smoothed) -> dict[str, StudentT]:
+def components(run: Run | Smoothed | Average) -> dict[str, Any]:
     """Each component's contribution to the series, (n,), filtered or smoothed as `run` is.
 
     >>> from blm_fn import dlm
@@ -148,7 +154,16 @@ def components(run: Run | Smoothed) -> dict[str, StudentT]:
     ['level', 'seasonal']
     """
     looking_back = isinstance(run, Smoothed)
-    source = run._run if isinstance(run, Smoothed) else checked_run(run)
+    source = run._run if isinstance(run, Smoothed) else run
+    if not of_kind(source, Run):
+        return _components(checked_run(source), looking_back)
+    each = [_components(member, looking_back) for member in source.members]
+    if any(own.keys() != each[0].keys() for own in each):
+        raise InputError("The members of this average have different components. Take them singly.")
+    return {name: mixture_of((own[name] for own in each), source.weights) for name in each[0]}
+
+
+def _components(source: Run, looking_back: bool) -> dict[str, Any]:
     blocks = source._schedule.models[0]._blocks()
     locs, spreads = np.empty((2, len(blocks), len(source._y)))
     for steps, (means, roots, _, index) in (_smoothed if looking_back else _filtered)(source):
@@ -176,7 +191,7 @@ def _draw_noise(run: Run, size: int, rng: np.random.Generator) -> Array:
 
 
 @guarded
-def sample(run: Run, size: int, *, rng: np.random.Generator | int) -> Sample:
+def sample(run: Run | Average, size: int, *, rng: np.random.Generator | int) -> Sample:
     """Joint draws of the whole path: `.coefficients` (size, n, p), `.noise_precision` (size, n).
 
     >>> import blm_fn as blm
@@ -185,9 +200,22 @@ def sample(run: Run, size: int, *, rng: np.random.Generator | int) -> Sample:
     >>> sample(run, 5, rng=0).coefficients.shape
     (5, 3, 1)
     """
-    (n, p), source = checked_run(run).states.loc.shape, scalars.generator(rng)
+    first = run.members[0] if of_kind(run, Run) else checked_run(run)
+    n, p, source = len(first._y), len(first.names), scalars.generator(rng)
     size = scalars.count(size, "size")
     scalars.afford(size * max(n, 1) * (p + 1), "size", "Draw in batches.")
+    if not isinstance(run, Average):
+        return _paths(run, size, source)
+    require_alike(run)
+    precisions, paths = np.empty((size, n)), np.empty((size, n, p))
+    for i, rows in shared_draws(run, size, source):
+        own = sample(run.members[i], len(rows), rng=source)
+        paths[rows], precisions[rows] = own.coefficients, own.noise_precision
+    return Sample(paths, precisions)
+
+
+def _paths(run: Run, size: int, source: np.random.Generator) -> Sample:
+    n, p = run.states.loc.shape
     _accurate_moments(run)  # the draws follow the same links
     precisions, paths = _draw_noise(run, size, source), np.empty((size, n, p))
     units = 1 / np.sqrt(precisions)

@@ -10,7 +10,7 @@ A new kind of model supplies a `Covariance` and makes those three calls. The oth
 models that move a factor through time (`start`, `history`) or search within one (`summarize`).
 """
 
-from blm_fn.engine.absorption import absorb_row, absorb_rows
+from blm_fn.engine.absorption import absorb_row, absorb_rows, absorb_summary
 from blm_fn.engine.batch import Factors
 from blm_fn.engine.factor import (
     Factor,
@@ -62,6 +62,7 @@ __all__ = [
     "absorb_each",
     "absorb_row",
     "absorb_rows",
+    "absorb_summary",
     "absorb_windows",
     "assemble",
     "combine",

@@ -91,8 +91,17 @@ def absorb_rows(state: State, rows: Rows, *, refined: bool = True) -> State:
         factor = combine(prior, summary.factor)
         if refined and n > state.n:
             minimum = _refined(prior, rows, factor, summary.error, state.n + n)
+    return _with_rows(state, rows, factor, minimum)
+
+
+def absorb_summary(state: State, rows: Rows, summary: Factor) -> State:
+    """`absorb_rows`, unrefined, for rows whose factor is at hand."""
+    return _with_rows(state, rows, combine(state.factor, summary), None)
+
+
+def _with_rows(state: State, rows: Rows, factor: Factor, minimum: Minimum | None) -> State:
     if not np.isfinite(factor.triangle).all():
         raise out_of_range("update")
     ledger = with_log_det(state.ledger, rows.covariance.log_det())
-    result = State(factor, state.n + n, rows.names, ledger, minimum, state.removed)
-    return noted(result, rows, prior, factor)
+    result = State(factor, state.n + len(rows.y), rows.names, ledger, minimum, state.removed)
+    return noted(result, rows, state.factor, factor)

@@ -24,6 +24,7 @@ class Rows(NamedTuple):
     labels: Labels = None
     weighted: bool = False  # whether Σ, before any conditioning, has a diagonal other than 1
     unconditioned: tuple[Array, Array] | None = None  # X and y before `given` changed them
+    kept: Mask | None = None  # which of the rows that arrived these are, unless they are all
 
     @property
     def independent(self) -> bool:
@@ -150,4 +151,6 @@ def read_rows(
             tables.kept_labels(labels, keep),
             keep,
         )
-    return Rows(matrix, values, covariance_of(noise, n, kept), names, labels, is_weighted(noise))
+    return Rows(
+        matrix, values, covariance_of(noise, n, kept), names, labels, is_weighted(noise), None, kept
+    )

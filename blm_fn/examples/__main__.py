@@ -11,6 +11,8 @@ NAMES = (
     "polynomial",
     "normal",
     "stackloss",
+    "autocorrelation",
+    "spline",
     "interpolator",
     "field",
     "kriging",

@@ -39,6 +39,28 @@ def polynomial(study: SimpleNamespace) -> Figures:
     plot.probabilities({f"p = {p}": chance for p, chance in study.probabilities.items()}, ax=ax)
     yield "probabilities", figure
 
+    figure, ax = _figure()
+    X = np.vander(grid, 6, increasing=True)
+    plot.fit(study.averaged, X, grid, data=(study.x, study.y), ax=ax).set(xlabel="x", ylabel="y")
+    yield "average", figure
+
+
+def autocorrelation(study: SimpleNamespace) -> Figures:
+    figure, (left, right) = _figure(1, 2)
+    for fit in study.fits.values():
+        plot.marginals(fit, "slope", ax=left)
+    left.legend(left.lines, study.fits, frameon=False, fontsize="small", loc="upper left")
+    left.set(xlabel="yearly change in flow", xlim=(-30, 15))
+    plot.parameters(study.fits["rho integrated out"], ax=right)
+    yield "slope", figure
+
+
+def spline(study: SimpleNamespace) -> Figures:
+    figure, ax = _figure()
+    plot.fit(study.fit, study.X, study.years, data=(study.years, study.y), ax=ax)
+    ax.set_ylabel("flow at Aswan")
+    yield "curve", figure
+
 
 def stackloss(study: SimpleNamespace) -> Figures:
     figure, ax = _figure(height=2.2)

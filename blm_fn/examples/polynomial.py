@@ -26,4 +26,11 @@ def run() -> SimpleNamespace:
     print(f"\nThe most probable model has {best} coefficients:")
     print(blm.describe(fits[best]))
     print("The true noise sd is 0.1; the paper's beta = 1 pulls the estimate up.")
-    return SimpleNamespace(x=x, y=y, fits=fits, probabilities=probabilities)
+
+    averaged = blm.average(fits)
+    curve = blm.marginal(averaged, np.vander([0.25], 6, increasing=True))[0]
+    low, high = curve.interval(0.95)
+    print(
+        f"\nAveraged over all six, the curve at x = 0.25 is {low:.2f} to {high:.2f}. It is truly 2."
+    )
+    return SimpleNamespace(x=x, y=y, fits=fits, averaged=averaged, probabilities=probabilities)

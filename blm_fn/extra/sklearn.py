@@ -8,6 +8,7 @@ import blm_fn as blm
 from blm_fn._optional import needs
 from blm_fn._record import Array, Data
 from blm_fn.conjugate import posterior_of, state_of
+from blm_fn.distributions import Mixture
 from blm_fn.engine import solve, with_noise_prior
 from blm_fn.errors import warn
 from blm_fn.inputs import arrays, scalars
@@ -41,7 +42,9 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
 
     `precision` is A₀, a number or one per feature, and acts as the ridge penalty. `alpha` and
     `beta` are the Gamma prior on the noise precision. After `fit`, `posterior_` is the core
-    posterior, with the intercept first; `coef_` and `intercept_` are its mean.
+    posterior, with the intercept first; `coef_` and `intercept_` are its mean. With
+    `precision="auto"`, one penalty for all the features is integrated out, and `posterior_` is an
+    `Average`.
 
     Each of the three that is left as None is 1e-6. If all are, the prior is meant to be flat, and
     the fitted coefficients are taken off the degrees of freedom as under `reference_prior`.
@@ -68,9 +71,16 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
     def _settings(self) -> tuple[Any, Any, Any]:
         return self.precision, self.alpha, self.beta
 
-    def _prior(self) -> blm.NormalGammaPrior:
+    def _is_auto(self) -> bool:
+        return isinstance(self.precision, str) and self.precision == "auto"
+
+    def _prior(self, y: Array) -> blm.NormalGammaPrior:
         p, lead = self.n_features_in_, int(scalars.flag(self.fit_intercept, "fit_intercept"))
         given, alpha, beta = (_WEAK if each is None else each for each in self._settings())
+        if self._is_auto():
+            given = 1.0
+            if self.alpha is None and self.beta is None:  # so that the units of y do not matter
+                beta = _WEAK * (float(np.var(y)) or 1.0)
         precision = arrays.positive(given, "precision", 0, 1, or_zero=True)
         if precision.shape not in ((), (p,)):
             raise blm.InputError(f"precision must be a number or have {p} entries, one a feature.")
@@ -95,8 +105,16 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
             if reset and not weights.any():
                 raise blm.InputError("sample_weight must not be zero for every row.")
             noise = blm.noise.Weights(weights)
-        belief: blm.Belief = self._prior() if reset else self.posterior_
-        self.posterior_: Any = blm.update(belief, self._design(X), y, noise=noise)
+        belief: blm.Belief = self._prior(y) if reset else self.posterior_
+        if reset and self._is_auto():
+            if len(y) < 2:
+                raise blm.InputError('precision="auto" needs 2 rows or more; got 1 sample.')
+            shrink = {"precision": range(int(self.fit_intercept), state_of(belief).p)}
+            self.posterior_: Any = blm.integrate(
+                belief, self._design(X), y, noise=noise, shrink=shrink
+            )
+        else:
+            self.posterior_ = blm.update(belief, self._design(X), y, noise=noise)
         if all(each is None for each in self._settings()):
             self.posterior_ = _with_classical_df(self.posterior_, self.n_features_in_)
         return self
@@ -106,7 +124,7 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
         return self._absorb(X, y, sample_weight, reset=True)
 
     def partial_fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Absorb more rows. The result is that of one `fit` on all of them."""
+        """Absorb more rows, as one `fit` on them all would. An `Average` is reweighted."""
         return self._absorb(X, y, sample_weight, reset=not hasattr(self, "posterior_"))
 
     @property
@@ -129,11 +147,15 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
         law = blm.predictive(
             self.posterior_, self._design(X), noise=blm.noise.Weights(np.ones(len(X)))
         )
+        if isinstance(law, Mixture):
+            centre, df = law.components.loc @ law.weights, law.components.df
+        else:
+            centre, df = law.loc.copy(), law.df
         if not return_std:
-            return law.loc.copy()
-        if all(each is None for each in self._settings()) and law.df >= self.posterior_.n:
+            return centre
+        if all(each is None for each in self._settings()) and df >= self.posterior_.n:
             warn(
                 "The fit passes through every row, so the sds rest on the default prior alone. "
                 "Give precision a value that you believe."
             )
-        return law.loc.copy(), law.std() if law.df > 2 else np.full(len(X), np.inf)
+        return centre, law.std() if df > 2 else np.full(len(X), np.inf)

@@ -9,10 +9,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from blm_fn import NormalGammaPrior, NormalPrior
 from blm_fn import noise as structures
 from blm_fn._optional import needs
 from blm_fn._record import Array, Record, record
+from blm_fn.conjugate import NormalGammaPrior, NormalPrior
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.noise import Noise, covariance_of
@@ -95,6 +95,9 @@ def _noise(rng: np.random.Generator, n: int, condition: float, kind: str) -> Noi
         factors = _orthonormal(rng, n, min(n, 2)) * math.sqrt(condition - root)
         return structures.LowRank(root ** rng.uniform(0, 1, size=n), factors)
     rho = float(rng.choice([-1, 1])) * (root - 1) / (root + 1)
+    if kind == "arma":  # each factor of the spectrum takes half of the condition number
+        half = math.copysign((math.sqrt(root) - 1) / (math.sqrt(root) + 1), rho)
+        return structures.ARMA([half], [half], groups)
     return structures.AR1(rho, groups if kind == "grouped ar1" else None)
 
 
@@ -118,7 +121,9 @@ def priors(
 
 def noises(n: Sizes = (1, 20), *, max_condition: float = 100.0) -> st.SearchStrategy[Noise]:
     """Every kind of noise structure, for n rows."""
-    kinds = st.sampled_from(["weights", "dense", "ar1", "grouped ar1", "exchangeable", "low rank"])
+    kinds = st.sampled_from(
+        ["weights", "dense", "ar1", "grouped ar1", "exchangeable", "low rank", "arma"]
+    )
     return st.builds(_noise, _generators(), _sizes(n, "n"), _conditions(max_condition), kinds)
 
 

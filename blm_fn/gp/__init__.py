@@ -6,9 +6,10 @@ y(s) = x(s)′θ + f(s) + ε,   Cov(f + ε) = (K + nugget·I)/λ
 from blm_fn.gp.kernels import Kernel, Periodic
 from blm_fn.gp.locations import lonlat
 from blm_fn.gp.prediction import latent, loo, predictive
-from blm_fn.gp.process import Posterior, Prior, update
+from blm_fn.gp.process import Posterior, Prior
 from blm_fn.gp.radial import Custom, Exponential, Matern, SquaredExponential
-from blm_fn.gp.tuning import tune
+from blm_fn.gp.tuning import integrate, tune
+from blm_fn.gp.updating import update
 
 __all__ = [
     "Custom",
@@ -19,6 +20,7 @@ __all__ = [
     "Posterior",
     "Prior",
     "SquaredExponential",
+    "integrate",
     "latent",
     "lonlat",
     "loo",

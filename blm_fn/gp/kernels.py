@@ -45,8 +45,14 @@ class Kernel(Record, ABC):
     def _with(self, values: Iterator[float]) -> "Kernel":
         """The same kernel with its parameters, in order, taken from `values`."""
 
-    def _variance(self) -> float:
+    def _variances(self, values: Iterator[Any]) -> Any:
+        """k(0) with the parameters, which may be arrays, taken from `values`."""
+        for _ in self._parameters():
+            next(values)
         return 1.0
+
+    def _variance(self) -> float:
+        return float(self._variances(each.value for each in self._parameters()))
 
     def _require_dimension(self, dimension: int) -> None:
         axes = {p.path: p.axis + 1 for p in self._parameters() if p.axis is not None}
@@ -189,8 +195,8 @@ class Scaled(Kernel):
         scale = next(values)
         return Scaled(self.kernel._with(values), scale)
 
-    def _variance(self) -> float:
-        return self.scale * self.kernel._variance()
+    def _variances(self, values: Iterator[Any]) -> Any:
+        return next(values) * self.kernel._variances(values)
 
     def __repr__(self) -> str:
         return f"{brief(self.scale)} * {_operand(self.kernel)}"
@@ -232,8 +238,8 @@ class Sum(_Combination):
         matrices, slopes = zip(*(part._gradients(a, b) for part in self.parts), strict=True)
         return np.asarray(sum(matrices)), [slope for own in slopes for slope in own]
 
-    def _variance(self) -> float:
-        return sum(part._variance() for part in self.parts)
+    def _variances(self, values: Iterator[Any]) -> Any:
+        return sum(part._variances(values) for part in self.parts)
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
@@ -253,8 +259,8 @@ class Product(_Combination):
             for slope in own
         ]
 
-    def _variance(self) -> float:
-        return math.prod(part._variance() for part in self.parts)
+    def _variances(self, values: Iterator[Any]) -> Any:
+        return math.prod(part._variances(values) for part in self.parts)
 
     def __repr__(self) -> str:
         return " * ".join(map(_operand, self.parts))

@@ -8,11 +8,13 @@ from scipy.linalg import blas, lapack
 from scipy.spatial import KDTree
 
 from blm_fn._record import Array, Indices, Mask
+from blm_fn.conjugate import Members
 from blm_fn.engine import Solution, State, absorb_rows, log_evidence, residuals, solve, spread_rows
 from blm_fn.errors import NumericalError
+from blm_fn.gp.averages import Processes
 from blm_fn.gp.kernels import BLOCK_ENTRIES
 from blm_fn.gp.process import Prior, Sites, fit, half_covariance, rows_of
-from blm_fn.learning.parameters import Parameter, values_at
+from blm_fn.learning.parameters import Parameter, Range, values_at
 from blm_fn.learning.surface import FAILURES, Surface
 from blm_fn.linalg import triangular
 
@@ -34,20 +36,27 @@ class Objective(Surface):
     """The parameters are the kernel's, then the nugget as a multiple of the kernel's variance.
 
     That ratio sets the condition number, so a bound on it keeps the search computable. `free` says
-    which of them all are in `parameters`.
+    which of them all are in `parameters`. Unless `relative`, the nugget is taken as it is.
     """
 
     def __init__(
-        self, parameters: Sequence[Parameter], free: Mask, prior: Prior, trend: State, sites: Sites
+        self,
+        parameters: Sequence[Parameter],
+        free: Mask,
+        prior: Prior,
+        trend: State,
+        sites: Sites,
+        relative: bool,
     ) -> None:
         super().__init__(parameters)
         self.free, self.prior, self.trend, self.sites = free, prior, trend, sites
+        self.relative, self.labels = relative and bool(free[-1]), None
 
     def prior_at(self, values: Array) -> Prior:
-        every = np.array([*(p.value for p in self.prior.kernel._parameters()), 0.0])
+        every = np.array([*(p.value for p in self.prior.kernel._parameters()), self.prior.nugget])
         every[self.free] = values
         kernel = self.prior.kernel._with(iter(every.tolist()))
-        nugget = every[-1] * kernel._variance() if self.free[-1] else self.prior.nugget
+        nugget = every[-1] * (kernel._variance() if self.relative else 1.0)
         return Prior(kernel, nugget, self.prior.trend)
 
     def scout(self) -> Surface:
@@ -56,7 +65,9 @@ class Objective(Surface):
         subset = self.sites.rows(_scouting_rows(self.sites.locations))
         n, p = subset.X.shape
         if np.linalg.matrix_rank(subset.X) == p < n // 2 and np.ptp(subset.y) > 0:
-            return Objective(self.parameters, self.free, self.prior, self.trend, subset)
+            return Objective(
+                self.parameters, self.free, self.prior, self.trend, subset, self.relative
+            )
         return self
 
     def _fit(self, prior: Prior) -> tuple[Array, Solution]:
@@ -66,10 +77,22 @@ class Objective(Surface):
         doubtful = noise.min() < _SMOOTH_ENOUGH * variance
         if failed is not None or (doubtful and lapack.dpocon(factor, variance)[0] < _SMOOTH_ENOUGH):
             raise NumericalError("The kernel matrix is too near to singular to be tuned.")
-        return factor, solve(absorb_rows(self.trend, rows_of(self.sites, factor)))
+        return factor, solve(absorb_rows(self.trend, rows_of(self.sites, factor), refined=False))
 
     def evidence(self, values: Array) -> float:
         return log_evidence(self._fit(self.prior_at(values))[1])
+
+    def members(self, settings: Array) -> Members:
+        return Processes(tuple(map(self.prior_at, settings)), self.sites, self.labels)
+
+    def reported(self, settings: Array) -> dict[str, tuple[Array, Range]]:
+        reported = super().reported(settings)
+        if self.relative:
+            every = np.tile([p.value for p in self.prior.kernel._parameters()], (len(settings), 1))
+            every[:, self.free[:-1]] = settings[:, :-1]
+            variances = self.prior.kernel._variances(iter(every.T))
+            reported["nugget"] = settings[:, -1] * variances, Range()
+        return reported
 
     def given_evidence(self) -> float:
         return log_evidence(solve(fit(self.prior, self.sites, np.zeros((0, 0))).trend._state))
@@ -98,6 +121,7 @@ class Objective(Surface):
             gradient[:-1] += [np.einsum("ij,ij->", M[start:stop, :stop], s) for s in slopes]
         if self.free[-1]:
             gradient[-1] = prior.nugget * np.trace(M)
+        if self.relative:
             variance, slopes = prior.kernel._gradients(points[:1], points[:1])
             gradient[:-1] += gradient[-1] * np.ravel(slopes) / variance.item()
         return value, gradient[self.free]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from blm_fn._record import Array, Data
+from blm_fn.conjugate import Average, averaged, of_kind
 from blm_fn.distributions.joint import MultivariateStudentT
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.engine import Solution, Targets, leave_one_out, moments, observation_law, solve
@@ -41,7 +42,10 @@ def _given_data(
     return a, X - leaning[:, :-1], shift, unexplained(variance, explained, len(a))
 
 
-def _law(belief: Prior | Posterior, locations: Data, X: Data, nugget: float, joint: bool) -> Any:
+def _law(belief: Any, locations: Data, X: Data, noisy: bool, joint: bool) -> Any:
+    if of_kind(belief, Posterior):
+        return averaged(belief, lambda member: _law(member, locations, X, noisy, joint))
+    nugget = prior_of(belief).nugget * noisy
     given = read_points(belief, locations, X)
     labels, points, design = tables.paired(given), given["locations"].values, given["X"].values
     for name, read in given.items():
@@ -81,9 +85,11 @@ def predictive(
 def predictive(
     belief: Prior | Posterior, locations: Data, X: Data = None, *, joint: Literal[True]
 ) -> MultivariateStudentT: ...
+@overload
+def predictive(belief: Average, locations: Data, X: Data = None, *, joint: bool = False) -> Any: ...
 @guarded
 def predictive(
-    belief: Prior | Posterior, locations: Data, X: Data = None, *, joint: bool = False
+    belief: Prior | Posterior | Average, locations: Data, X: Data = None, *, joint: bool = False
 ) -> Any:
     """The law of a new observation at each of m locations, nugget included.
 
@@ -96,7 +102,7 @@ def predictive(
     >>> predictive(posterior, [1.0]).loc.round(12).tolist()
     [2.0]
     """
-    return _law(belief, locations, X, prior_of(belief).nugget, joint)
+    return _law(belief, locations, X, True, joint)
 
 
 @overload
@@ -107,9 +113,11 @@ def latent(
 def latent(
     belief: Prior | Posterior, locations: Data, X: Data = None, *, joint: Literal[True]
 ) -> MultivariateStudentT: ...
+@overload
+def latent(belief: Average, locations: Data, X: Data = None, *, joint: bool = False) -> Any: ...
 @guarded
 def latent(
-    belief: Prior | Posterior, locations: Data, X: Data = None, *, joint: bool = False
+    belief: Prior | Posterior | Average, locations: Data, X: Data = None, *, joint: bool = False
 ) -> Any:
     """The law of the surface itself, trend included: `predictive` without the nugget.
 
@@ -120,17 +128,21 @@ def latent(
     >>> latent(posterior, [0.5, 2, 4], joint=True).rvs(10, random_state=0).shape
     (10, 3)
     """
-    return _law(belief, locations, X, 0.0, joint)
+    return _law(belief, locations, X, False, joint)
 
 
 @guarded
-def loo(posterior: Posterior) -> StudentT:
+def loo(posterior: Posterior | Average) -> Any:
     """Each observation's exact predictive given the others, with the trend and λ learnt afresh.
+
+    An `Average` keeps the weights that all the observations gave it.
 
     >>> from blm_fn import gp
     >>> loo(gp.update(gp.Prior(gp.Matern(2.0)), [0, 1, 3], [1.0, 2.0, 0.0])).loc.shape
     (3,)
     """
-    scalars.instance(posterior, Posterior, "posterior", "the result of gp.update")
+    if of_kind(posterior, Posterior):
+        return averaged(posterior, loo)
+    posterior = scalars.instance(posterior, Posterior, "posterior", "the result of gp.update")
     rows = rows_of(posterior._sites, posterior._factor)._replace(labels=posterior._labels)
     return leave_one_out(posterior.trend._state, rows)

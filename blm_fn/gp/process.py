@@ -11,11 +11,11 @@ from blm_fn import conjugate
 from blm_fn._record import EPS, Array, Data, Indices, Labels, Names, Record, record
 from blm_fn.conjugate import Belief, posterior_of, reference_prior, state_of
 from blm_fn.engine import Rows, State, absorb_rows, residuals, solve, with_notes
-from blm_fn.errors import InputError, NumericalError, guarded
+from blm_fn.errors import InputError, NumericalError
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel, checked_kernel
 from blm_fn.gp.locations import read_locations
 from blm_fn.inputs import arrays, scalars, tables
-from blm_fn.inputs.tables import Labelled, Missing
+from blm_fn.inputs.tables import Labelled
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import SINGULAR, Rooted
 from blm_fn.noise import differs_from_one
@@ -233,30 +233,3 @@ def fit(prior: Prior, sites: Sites, old: Array, labels: Labels = None) -> Poster
     if EPS * prior.kernel._variance() * blas.dnrm2(weights) > _WORST_ERROR * np.abs(r).max():
         raise _ill_conditioned(prior, len(r), "predictions would have fewer than 6 digits")
     return Posterior(prior, posterior_of(state), sites, factor, whitened, labels)
-
-
-@guarded
-def update(
-    belief: Prior | Posterior,
-    locations: Data,
-    y: Data,
-    X: Data = None,
-    *,
-    measurement_variance: Data = 0.0,
-    missing: Missing = "raise",
-) -> Posterior:
-    """Condition on values `y` (n,) at `locations` (n, d); a vector is n points on a line.
-
-    `X` (n, p) is the trend's design, ones by default. `measurement_variance`, a number or (n,),
-    adds to the nugget for these rows alone, in the same units. A posterior takes k more points
-    in O(n²k). The limit is 20,000 points in all. `missing="drop"` leaves out incomplete rows.
-
-    >>> from blm_fn import gp
-    >>> update(Prior(gp.Matern(2.0)), [0, 1, 3], [1.0, 2.0, 0.0])
-    Posterior(n=3, kernel=Matern(length=2, nu=1.5), nugget=0)
-    """
-    sites, labels = read_sites(belief, locations, y, X, measurement_variance, missing)
-    old = belief._factor if isinstance(belief, Posterior) else np.zeros((0, 0))
-    if len(sites.y) == len(old):
-        return belief  # type: ignore[return-value]
-    return fit(prior_of(belief), sites, old, labels)

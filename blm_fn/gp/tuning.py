@@ -1,14 +1,15 @@
-"""Choose a kernel's parameters and the nugget by the evidence."""
+"""A kernel's parameters and the nugget: their ranges and priors, `tune` and `integrate`."""
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from blm_fn._record import Array, Data, Mask
+from blm_fn.conjugate import Average
 from blm_fn.engine import Rows, State, absorb_rows, log_evidence, residuals, solve
 from blm_fn.errors import InputError, guarded
 from blm_fn.gp.kernels import Kernel, Product, Scaled, Setting, Sum
@@ -16,11 +17,13 @@ from blm_fn.gp.objective import Objective
 from blm_fn.gp.process import Prior, Sites, read_sites, require_distinct, trend_prior
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
-from blm_fn.learning.parameters import Parameter, held
+from blm_fn.learning.parameters import LinePrior, Parameter, Range, held, log_normal
+from blm_fn.learning.quadrature import integrated
 from blm_fn.learning.search import best_values
 from blm_fn.linalg.covariance import Diagonal
 
 _PERIODOGRAM_POINTS, _PERIODOGRAM_FREQUENCIES = 2000, 20_000
+_LEAST_NUGGET, _LIKELY_NUGGET = 1e-8, 0.02
 
 
 def _detrended(trend: State, sites: Sites) -> Array:
@@ -54,23 +57,28 @@ def _likely_periods(x: Array, r: Array, shortest: float) -> list[float]:
     return [*best, 2 * best[0]]
 
 
-def _range(setting: Setting, sites: Sites, r: Array, unit: float) -> tuple[Any, Any]:
-    """The bounds of a setting, and the values worth starting from. `unit` is a likely scale."""
+def _range(setting: Setting, sites: Sites, r: Array, unit: float) -> tuple[Any, Any, LinePrior]:
+    """A setting's bounds, starts and prior. `unit` is a likely scale."""
     if setting.kind == "scale":
-        return (1e-8 * unit, 1e8 * unit), (unit, unit / 30)
+        return (1e-8 * unit, 1e8 * unit), (unit, unit / 30), log_normal(unit / 2, 2.5)
     if setting.kind == "roughness":
-        return (0.02, 100.0), (0.5, 1.5)
+        return (0.02, 100.0), (0.5, 1.5), log_normal(1.0, 1.0)
     points = sites.locations if setting.axis is None else sites.locations[:, [setting.axis]]
     gaps, extent = _gaps_and_extent(points)
     if setting.kind == "period":
         # On a grid, a period under two steps is an alias. Uneven points can tell far shorter ones.
         shortest = 2 * float(np.quantile(gaps, 0.05))
-        axis = points[:, np.argmax(np.ptp(points, axis=0))]
-        return (shortest, 4 * extent), (setting.value, *_likely_periods(axis, r, shortest))
-    spacing = float(np.median(gaps))
+        axis, longest = points[:, np.argmax(np.ptp(points, axis=0))], 4 * extent
+        prior = LinePrior(Range(shortest, longest), -math.log(longest / shortest) / 2, 2.0)
+        return (shortest, longest), (setting.value, *_likely_periods(axis, r, shortest)), prior
+    spacing, (n, dimension) = float(np.median(gaps)), sites.locations.shape
+    reach = extent
     if setting.axis is not None:  # along one axis of many, points are closer than in space
-        spacing = max(spacing, extent / len(points) ** (1 / sites.locations.shape[1]) / 4)
-    return (spacing / 100, 1e3 * extent), tuple(np.geomspace(spacing, extent, 5))
+        spacing = max(spacing, extent / n ** (1 / dimension) / 4)
+        reach = extent * math.sqrt(dimension)
+    # The median is between the sites' spacing and their extent, and both are within 2 sds.
+    prior = log_normal(spacing ** (1 / 3) * reach ** (2 / 3), 1 + math.log(reach / spacing) / 6)
+    return (spacing / 100, 1e3 * extent), tuple(np.geomspace(spacing, extent, 5)), prior
 
 
 def _likely_scales(kernel: Kernel, free: Mask, trend: State, r: Array, dimension: int) -> Array:
@@ -83,9 +91,7 @@ def _likely_scales(kernel: Kernel, free: Mask, trend: State, r: Array, dimension
     values = np.array([each.value for each in settings])
     precision = ledger.noise_precision or (trend.alpha / ledger.beta if ledger.beta else 0.0)
     scales = np.array([each.kind == "scale" for each in settings]) & free[:-1]
-    anchored = kernel._with(iter(np.where(scales, 1e-30 * values, values).tolist()))._variance()
-    if anchored < 1e-25 * kernel._variance():
-        anchored = kernel._variance()
+    anchored = kernel._variances(iter(np.where(scales, 0.0, values))) or kernel._variance()
     variance = precision * float(np.mean(r**2)) or anchored
     origin = np.zeros((1, dimension))
     shares = np.ravel(kernel._gradients(origin, origin)[1])
@@ -124,33 +130,45 @@ def _listed(prior: Prior) -> list[Parameter]:
     ]
 
 
-def _free(prior: Prior, trend: State, sites: Sites, fixed: str | Iterable[str]) -> Mask:
+def _free(
+    prior: Prior, trend: State, sites: Sites, fixed: str | Iterable[str], relative: bool
+) -> Mask:
     free = ~np.array(held(fixed, _listed(prior)))
     if not free[-1]:
         require_distinct(sites.locations, prior.nugget + sites.measurement_variance)
     # When only λ sets the units of Σ, rescaling all of it changes nothing: hold one scale.
     unitless = trend.ledger.noise_precision is None and not sites.measurement_variance.any()
-    if unitless and trend.ledger.flat == trend.p and (free[-1] or prior.nugget == 0):
+    if relative and unitless and trend.ledger.flat == trend.p and (free[-1] or prior.nugget == 0):
         redundant = _overall_scale(prior.kernel, free)
         if redundant is not None and trend.ledger.beta == 0:
             free[redundant] = False
     return free
 
 
-def _objective(prior: Prior, sites: Sites, fixed: str | Iterable[str]) -> Objective:
+def _objective(
+    prior: Prior, data: tuple[Any, ...], fixed: str | Iterable[str], relative: bool = True
+) -> Objective:
+    sites, labels = read_sites(scalars.instance(prior, Prior, "prior", "a gp.Prior"), *data)
+    if len(sites.y) < 3:
+        raise InputError(f"It takes at least 3 observations to learn a kernel; got {len(sites.y)}.")
     trend = trend_prior(prior, sites.X.shape[1])
-    free, r = _free(prior, trend, sites, fixed), _detrended(trend, sites)
+    free, r = _free(prior, trend, sites, fixed, relative), _detrended(trend, sites)
     units = _likely_scales(prior.kernel, free, trend, r, sites.locations.shape[1])
     settings = itertools.compress(zip(prior.kernel._parameters(), units, strict=True), free)
     ranges = [_range(setting, sites, r, unit) for setting, unit in settings]
-    ranges += [((1e-8, 1e6), (1e-4, 0.02, 0.5))] * int(free[-1])
+    if free[-1]:
+        unit = 1.0 if relative else prior.kernel._variance()
+        least, likely = unit * _LEAST_NUGGET, unit * _LIKELY_NUGGET
+        nugget_prior = LinePrior(Range(least), math.log(likely), 3.0)
+        ranges.append(((least, unit * 1e6), (likely / 200, likely, 25 * likely), nugget_prior))
+    listed = itertools.compress(_listed(prior), free)
     parameters = [
-        each._replace(bounds=bounds, starts=starts)
-        for each, (bounds, starts) in zip(
-            itertools.compress(_listed(prior), free), ranges, strict=True
-        )
+        each._replace(bounds=bounds, starts=starts, prior=law)
+        for each, (bounds, starts, law) in zip(listed, ranges, strict=True)
     ]
-    return Objective(parameters, free, prior, trend, sites)
+    objective = Objective(parameters, free, prior, trend, sites, relative)
+    objective.labels = labels
+    return objective
 
 
 @guarded
@@ -179,10 +197,37 @@ def tune(
     >>> round(tune(gp.Prior(gp.SquaredExponential(1e3)), x, y).kernel.length)
     2
     """
-    scalars.instance(prior, Prior, "prior", "a gp.Prior")
-    sites, _ = read_sites(prior, locations, y, X, measurement_variance, missing)
-    if len(sites.y) < 3:
-        raise InputError(f"tune needs at least 3 observations; got {len(sites.y)}.")
-    objective = _objective(prior, sites, fixed)
+    objective = _objective(prior, (locations, y, X, measurement_variance, missing), fixed)
     values = best_values(objective, progress)
     return prior if values is None else objective.prior_at(values)
+
+
+@guarded
+def integrate(
+    prior: Prior,
+    locations: Data,
+    y: Data,
+    X: Data = None,
+    *,
+    measurement_variance: Data = 0.0,
+    fixed: str | Iterable[str] = (),
+    priors: Mapping[str, Any] | None = None,
+    progress: bool = False,
+    missing: Missing = "raise",
+) -> Average:
+    """The posterior with the parameters of `tune` integrated out: an `Average` of processes.
+
+    `priors` maps a name, as for `fixed`, to a law. The defaults follow the sites' spacing and
+    extent. Each prediction refits every member, since none keeps its n × n factor.
+
+    >>> from blm_fn import gp
+    >>> x = np.linspace(0, 10, 15)
+    >>> fit = integrate(gp.Prior(gp.Matern(1.0)), x, np.sin(x) + 0.1 * np.cos(x**2))
+    >>> list(fit.parameters), gp.latent(fit, [1.5]).ppf(0.5).round().tolist()
+    (['length', 'nugget'], [1.0])
+    """
+    data = locations, y, X, measurement_variance, missing
+    # A prior of the user's on the nugget or a scale is in the kernel's units, and so sets them.
+    named = {str(name).rpartition(".")[2] for name in priors} if isinstance(priors, Mapping) else ()
+    relative = {"nugget", "scale"}.isdisjoint(named)
+    return integrated(_objective(prior, data, fixed, relative), priors, progress)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
@@ -28,10 +28,41 @@ class Range(NamedTuple):
                 places = places - np.log(np.subtract(self.high, values))
         return np.asarray(np.clip(places, -_FAR, _FAR))
 
-    def from_line(self, places: Array) -> Array:
+    def from_line(self, places: Array, /) -> Array:
         if math.isinf(self.high):
             return self.low + np.exp(places)
         return np.asarray(self.low + (self.high - self.low) * special.expit(places))
+
+
+class ScorePrior(Protocol):
+    """A prior, as a rising map between a standard normal score and the parameter's value."""
+
+    def values(self, scores: Array, /) -> Array: ...
+
+    def scores(self, values: Array) -> Array: ...
+
+
+class LinePrior(NamedTuple):
+    """A default prior: on the line of a range, normal or logistic with this centre and spread."""
+
+    range: Range
+    centre: float
+    spread: float
+    logistic: bool = False
+
+    def values(self, scores: Array) -> Array:
+        if self.logistic:
+            scores = special.log_ndtr(scores) - special.log_ndtr(-scores)
+        return self.range.from_line(np.clip(self.centre + self.spread * scores, -_FAR, _FAR))
+
+    def scores(self, values: Array) -> Array:
+        places = (self.range.to_line(np.clip(values, *self.range)) - self.centre) / self.spread
+        return np.asarray(special.ndtri(special.expit(places))) if self.logistic else places
+
+
+def log_normal(median: float, spread: float) -> LinePrior:
+    """The prior under which the log of a positive parameter has this sd."""
+    return LinePrior(Range(), math.log(median), spread)
 
 
 class Parameter(NamedTuple):
@@ -42,6 +73,7 @@ class Parameter(NamedTuple):
     value: float  # as the user gave it
     bounds: tuple[float, float]  # of the search, following the units of the data
     starts: tuple[float, ...]  # values worth trying
+    prior: ScorePrior = log_normal(1.0, 1.0)
     range: Range = Range()
     natural_ends: tuple[str, ...] = ()  # "lower" or "upper", where a peak is no cause for warning
 

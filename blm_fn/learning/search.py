@@ -22,7 +22,7 @@ _STARTS_PER_PARAMETER = 48
 _ROUGH, _FINE = 1e-4, 1e-8
 """A climb stops when a step gains less log evidence than this."""
 
-_SAME_PEAK = 0.05
+_SAME_PEAK, _SAME_PLACE = 0.2, 0.3
 _SCAN_POINTS, _SCAN_ROUNDS = 9, 3
 
 _MARGIN = math.log(100)
@@ -61,7 +61,7 @@ def climb(
 
     options = {
         "ftol": tolerance / unit,
-        "gtol": 1e3 * tolerance / unit,
+        "gtol": min(1e3 * tolerance, 0.2) / unit,
         "maxls": 10,
         "maxiter": 500,
     }
@@ -80,9 +80,8 @@ def _box_and_start(parameters: Sequence[Parameter]) -> tuple[Array, Array]:
     return box, np.clip(own, low, high)
 
 
-def _grid(parameters: Sequence[Parameter]) -> Array:
-    """Every combination of the parameters' starts, or a sample of them if they are too many."""
-    options = [each.range.to_line(each.starts) for each in parameters]
+def grid(options: list[Array]) -> Array:
+    """Every combination of each parameter's options, or a sample of them if they are too many."""
     size = _STARTS_PER_PARAMETER * len(options)
     if math.prod(map(len, options)) <= size:
         return np.array(list(itertools.product(*options)))
@@ -93,9 +92,9 @@ def _grid(parameters: Sequence[Parameter]) -> Array:
 
 def _scanned(surface: Surface, peak: Peak, box: Array) -> Peak:
     """Look along each axis and climb again, since on a plateau the slope says nothing."""
-    grid, axes = np.linspace(box[:, 0], box[:, 1], _SCAN_POINTS), np.eye(len(box), dtype=bool)
+    rungs, axes = np.linspace(box[:, 0], box[:, 1], _SCAN_POINTS), np.eye(len(box), dtype=bool)
     for _ in range(_SCAN_ROUNDS):
-        trials = np.array([np.where(axis, row, peak.place) for axis in axes for row in grid])
+        trials = np.array([np.where(axis, row, peak.place) for axis in axes for row in rungs])
         heights = surface.heights(trials)
         if not heights.max() > peak.height + _ROUGH:
             break
@@ -103,13 +102,44 @@ def _scanned(surface: Surface, peak: Peak, box: Array) -> Peak:
     return peak
 
 
-def _rough_peaks(surface: Surface, starts: Array, box: Array) -> list[Array]:
-    """The distinct peaks that are reached from the first start and the best of the others."""
-    ranked = np.argsort(-surface.heights(starts), kind="stable")
-    chosen = starts[np.union1d(ranked[: len(box) + 1], [0])]
-    peaks = sorted((climb(surface.slope, x, box, _ROUGH) for x in chosen), key=lambda p: -p.height)
-    others = [b.place for a, b in itertools.pairwise(peaks) if a.height > b.height + _SAME_PEAK]
-    return [_scanned(surface, peaks[0], box).place, *others]
+def _hilltops(places: Array, heights: Array) -> list[Any]:
+    """On a line, the points that are above their neighbours, highest first."""
+    order = np.unique(places, return_index=True)[1]
+    padded = np.r_[-np.inf, heights[order], -np.inf]
+    tops = order[(padded[1:-1] > padded[:-2]) & (padded[1:-1] >= padded[2:])]
+    return sorted(tops, key=lambda i: -heights[i]) or [0]
+
+
+def rough_peaks(
+    surface: Surface, starts: Array, box: Array, tolerance: float = _ROUGH
+) -> list[Peak]:
+    """The distinct peaks, highest first, reached from the first start and the best of the others.
+
+    A climb that comes to a peak already found is ended there.
+    """
+    heights, peaks = surface.heights(starts), list[Peak]()
+    chosen = dict.fromkeys([*np.argsort(-heights, kind="stable")[: len(box) + 1], 0])
+    if len(box) == 1:
+        chosen = dict.fromkeys(_hilltops(starts[:, 0], heights))
+
+    def slope(place: Array) -> tuple[float, Array]:
+        height, gradient = surface.slope(place)
+        arrived = any(_is_near(Peak(height, place), peak) for peak in peaks)
+        return height, gradient * (not arrived)
+
+    for i in chosen:
+        found = climb(slope, starts[i], box, tolerance)
+        if not any(_is_near(found, peak) for peak in peaks):
+            peaks.append(found)
+    return sorted(peaks, key=lambda peak: -peak.height)
+
+
+def _is_near(point: Peak, peak: Peak) -> bool:
+    """Whether a point is just below a peak and beside it."""
+    if not np.isfinite(point.height):
+        return not np.isfinite(peak.height)
+    drop, distance = peak.height - point.height, np.abs(point.place - peak.place).max()
+    return bool(-10 * _ROUGH <= drop < _SAME_PEAK and distance < _SAME_PLACE)
 
 
 def _slid_to_bounds(surface: Surface, peak: Peak, box: Array) -> Peak:
@@ -123,10 +153,16 @@ def _slid_to_bounds(surface: Surface, peak: Peak, box: Array) -> Peak:
 
 
 def _summit(surface: Surface, box: Array, own: Array) -> Peak:
-    starts = np.clip(np.vstack([own, _grid(surface.parameters)]), *box.T)
+    options = [each.range.to_line(each.starts) for each in surface.parameters]
+    starts = np.clip(np.vstack([own, grid(options)]), *box.T)
     scout = surface.scout()
     scout.tick = surface.tick
-    candidates = np.array([*_rough_peaks(scout, starts, box), own])
+    best, *others = rough_peaks(scout, starts, box)
+    best = _scanned(scout, best, box)
+    # Peaks of one height are mostly one plateau, on which a parameter has ceased to matter.
+    steps = itertools.pairwise([best, *others])
+    lower = [b.place for a, b in steps if a.height > b.height + _SAME_PEAK / 4]
+    candidates = np.array([best.place, *lower, own])
     if not np.isfinite((heights := surface.heights(candidates)).max()):
         candidates, heights = starts, surface.heights(starts)
     peak = climb(surface.slope, candidates[np.argmax(heights)], box, _FINE)

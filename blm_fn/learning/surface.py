@@ -3,12 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from blm_fn._record import Array
+from blm_fn.conjugate import Members
 from blm_fn.errors import BlmError
-from blm_fn.learning.parameters import Parameter, values_at
+from blm_fn.learning.parameters import Parameter, Range, values_at
 
 FAILURES = (BlmError, FloatingPointError, OverflowError, np.linalg.LinAlgError)
 """What a trial point may raise. It is then skipped."""
@@ -16,8 +18,21 @@ FAILURES = (BlmError, FloatingPointError, OverflowError, np.linalg.LinAlgError)
 _DIFFERENCE_STEP = 1e-4
 
 
+class Effort(NamedTuple):
+    """How hard the quadrature works when it samples."""
+
+    finds_peaks: bool = True  # or else it starts from the prior
+    first_round: int = 128
+    most_points: int = 2**15
+    most_members: int = 256
+    tolerance: float = 0.01
+    large_error: float = 0.03
+
+
 class Surface(ABC):
-    """Subclasses give `evidence`, and override the others where they have a faster way."""
+    """Subclasses give `evidence` and `members`, and override the others where they know better."""
+
+    effort = Effort()
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:
         self.parameters = tuple(parameters)
@@ -26,6 +41,19 @@ class Surface(ABC):
     @abstractmethod
     def evidence(self, values: Array) -> float:
         """The log evidence at one setting, (d,). It raises where there is none."""
+
+    def members(self, settings: Array) -> Members:
+        """The posteriors at k settings, (k, d). Only `integrate` needs them."""
+        raise NotImplementedError
+
+    def reported(self, settings: Array) -> dict[str, tuple[Array, Range]]:
+        """The parameters as users know them, at k settings, and the range of each."""
+        own = zip(self.parameters, settings.T, strict=True)
+        return {each.name: (values, each.range) for each, values in own}
+
+    def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
+        """The log probability of a valid setting, given a way to draw from the priors."""
+        return 0.0
 
     def given_evidence(self) -> float:
         """The log evidence of the model as the user gave it."""

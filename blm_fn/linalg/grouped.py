@@ -10,15 +10,12 @@ from blm_fn.linalg.triangular import recur
 
 
 @record
-class Chain(Covariance):
-    """εᵢ = linksᵢ·εᵢ₋₁ + N(0, shocksᵢ), where i runs through the rows in `order`.
+class InSeries(Covariance):
+    """Rows that are worked through in an `order` that puts each series together.
 
-    A zero link starts a new series. Within a series, `order` keeps the rows' own order; None
-    means that they need no rearranging.
+    Within a series it keeps the rows' own order. None means that they need no rearranging.
     """
 
-    links: Array
-    shocks: Array
     order: Indices | None
 
     def _sorted(self, rows: Array) -> Array:
@@ -30,6 +27,14 @@ class Chain(Covariance):
         result = np.empty_like(rows)
         result[self.order] = rows
         return result
+
+
+@record
+class Chain(InSeries):
+    """εᵢ = linksᵢ·εᵢ₋₁ + N(0, shocksᵢ). A zero link starts a new series."""
+
+    links: Array
+    shocks: Array
 
     def _innovations(self, rows: Array, span: slice) -> Array:
         """Whiten consecutive sorted rows, taking the first to have no predecessor."""
@@ -82,7 +87,7 @@ class Chain(Covariance):
         links = self.links[new]
         start = np.zeros((len(new), seen.shape[1]))
         start[resumes] = links[resumes, None] * seen[order[new[resumes] - 1]]
-        rest = Chain(np.where(resumes, 0.0, links), self.shocks[new], order[new] - len(seen))
+        rest = Chain(order[new] - len(seen), np.where(resumes, 0.0, links), self.shocks[new])
         return rest._unsorted(recur(rest.links, start)), rest
 
 

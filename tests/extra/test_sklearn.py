@@ -12,7 +12,17 @@ from blm_fn.extra.sklearn import BayesianLinearRegression
 from tests.helpers import close, same_belief, with_ones
 
 
-@parametrize_with_checks([BayesianLinearRegression()])
+def inapplicable(estimator):
+    reason = (
+        "A weight is a precision. Repeated rows would tell the evidence that there is no noise."
+    )
+    return {"check_sample_weight_equivalence_on_dense_data": reason} if estimator.precision else {}
+
+
+@parametrize_with_checks(
+    [BayesianLinearRegression(), BayesianLinearRegression("auto")],
+    expected_failed_checks=inapplicable,
+)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -65,3 +75,17 @@ def test_the_default_counts_only_what_the_data_determine(rng):
     wide = BayesianLinearRegression().fit(X, y, sample_weight=np.arange(12))
     with pytest.warns(blm.BlmWarning, match="passes through every row"):
         assert np.isfinite(wide.predict(X, return_std=True)).all()
+
+
+@pytest.mark.parametrize("p", [8, 90])
+def test_an_automatic_penalty_follows_the_units(p, rng):
+    X = rng.normal(size=(160, p))
+    y = X @ rng.normal(size=p) / 3 + rng.normal(size=160)
+    fit, other = (
+        BayesianLinearRegression("auto").fit(a * X[:60], b * y[:60])
+        for a, b in ((1, 1), (1e4, 1e-6))
+    )
+    centre, sd = fit.predict(X[60:], return_std=True)
+    close(other.predict(1e4 * X[60:], return_std=True), [1e-6 * centre, 1e-6 * sd], 1e-5)
+    close(centre, fit.intercept_ + X[60:] @ fit.coef_)
+    assert 0.88 < np.mean(np.abs(y[60:] - centre) < 1.96 * sd) <= 1

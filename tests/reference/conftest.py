@@ -14,10 +14,10 @@ def case():
     if not (root := os.environ.get("BLM_FN_REFERENCE_DIR")):
         pytest.skip("BLM_FN_REFERENCE_DIR is not set")
 
-    def load(name):
+    def load(name, answers="expected.json"):
         folder = Path(root, name)
         return SimpleNamespace(
-            expected=json.loads((folder / "expected.json").read_text()),
+            expected=json.loads((folder / answers).read_text()),
             table=lambda file="data.csv": np.genfromtxt(
                 folder / file, delimiter=",", names=True, deletechars=""
             ),

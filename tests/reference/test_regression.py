@@ -2,7 +2,6 @@ import math
 
 import numpy as np
 import pytest
-from scipy import optimize
 
 import blm_fn as blm
 from tests.helpers import close, digits, fold, with_ones
@@ -62,7 +61,9 @@ def test_lake_huron(case):
         close(fit(expected["phi"]).mean, expected["coef"])
         close(blm.marginal(fit(expected["phi"]), joint=True).dispersion, expected["vcov"])
     close(score(reml["phi"]) - score(fixed["phi"]), reml["loglik_reml"] - fixed["loglik_reml"])
-    close(optimize.minimize_scalar(lambda rho: -score(rho), bounds=(0, 0.99)).x, reml["phi"], 1e-4)
+    close(
+        blm.tune(blm.reference_prior(2), X, y, noise=blm.noise.AR1(0)).noise.rho, reml["phi"], 1e-4
+    )
 
 
 def nist(case, name):
@@ -103,3 +104,17 @@ def test_nist_in_pieces_is_as_good_as_qr(case, pieces, merging):
     # QR's own digits move by about one with the order of the rows.
     assert min(gaps) > -1.5
     assert np.mean(gaps) > -0.3
+
+
+@pytest.mark.parametrize("name", ["arma20", "arma11"])
+def test_arma_errors_tuned_by_reml_as_in_nlme(case, name):
+    lake = case("gls_lakehuron", "arma.json")
+    expected, table = lake.expected["cases"][name], lake.table()
+    X, level, prior = with_ones(table["year_c"]), table["level"], blm.reference_prior(2)
+    start = blm.noise.ARMA(np.zeros_like(expected["ar"]), np.zeros_like(expected["ma"]))
+    noise = blm.tune(prior, X, level, noise=start).noise
+    close([*noise.ar, *noise.ma], expected["ar"] + expected["ma"], 1e-4)
+    fit = blm.update(prior, X, level, noise=blm.noise.ARMA(expected["ar"], expected["ma"]))
+    close(fit.mean, expected["coef"])
+    close(blm.marginal(fit).scale, expected["se"], 1e-9)
+    close(np.sqrt(fit.beta / fit.alpha), expected["sigma"], 1e-9)

@@ -58,6 +58,17 @@ def fingerprint(record):
             *blm.predictive(later, samples.X).interval(0.9)[1],
             blm.evidence(later, allow_improper=True),
         ]
+    if isinstance(record, blm.Average):
+        quantiles = [law.ppf(0.3) for law in record.parameters.values()]
+        return [
+            *blm.marginal(record.trend).ppf(0.9),
+            blm.evidence(record, allow_improper=True),
+            *quantiles,
+        ]
+    if isinstance(record, blm.dlm.Run):
+        return record.states.ppf(0.9)[-1].tolist()
+    if hasattr(record, "noise"):
+        return [*record.prior.precision.ravel(), record.noise.rho]
     if isinstance(record, blm.Stack):
         return [number for member in record for number in fingerprint(member)]
     if isinstance(record, blm.SufficientStatistics):
@@ -90,7 +101,7 @@ def test_sample_files_still_open_and_mean_the_same(path):
 
 def test_every_type_has_a_sample_file():
     text = "".join(path.read_text() for path in FILES)
-    assert [name for name in codecs._CODECS if f'"type": "{name}"' not in text] == []
+    assert [name for name in codecs.CODECS if f'"type": "{name}"' not in text] == []
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])

@@ -1,0 +1,94 @@
+"""How often 95% intervals hold the truth, with parameters tuned and with them integrated out.
+
+Each design draws one data set from fixed true values, and returns the two laws and the truth.
+"""
+
+import multiprocessing
+import warnings
+from functools import partial
+
+import numpy as np
+
+import blm_fn as blm
+from benchmarks.harness import figure
+from blm_fn import dlm, gp
+from blm_fn.noise import AR1, ARMA, Exchangeable
+
+
+def errors(rng, noise, n):
+    return blm.predictive(blm.NormalPrior(0, 1, 1), np.zeros(n), noise=noise, joint=True).rvs(
+        rng=rng
+    )
+
+
+def coefficient(rng, x, noise):
+    X, prior = np.column_stack([np.ones(len(x)), x]), blm.reference_prior(2)
+    y = errors(rng, noise, len(x))
+    plugged = blm.update(prior, X, y, noise=blm.tune(prior, X, y, noise=noise).noise)
+    return blm.marginal(plugged, 1), blm.marginal(blm.integrate(prior, X, y, noise=noise), 1), 0
+
+
+def process(rng, n, kernel, nugget):
+    sites = rng.uniform(size=(n + 20, np.size(kernel.length)))
+    y = errors(rng, blm.noise.Dense(kernel(sites) + nugget * np.eye(n + 20)), n + 20)
+    prior, seen = gp.Prior(kernel, nugget), (sites[:n], y[:n])
+    fits = gp.update(gp.tune(prior, *seen), *seen), gp.integrate(prior, *seen)
+    return *(gp.predictive(fit, sites[n:]) for fit in fits), y[n:]
+
+
+def ridge(rng, n=30, p=20):
+    X, theta = rng.normal(size=(n, p)), 0.2 * rng.normal(size=p)
+    y, prior = X @ theta + rng.normal(size=n), blm.NormalGammaPrior(np.zeros(p), 1, 0, 0)
+    plugged = blm.update(blm.tune(prior, X, y, shrink=[range(p)]).prior, X, y)
+    fit = blm.integrate(prior, X, y, shrink=[range(p)])
+    return blm.marginal(plugged), blm.marginal(fit), theta
+
+
+def forecast(rng, n=20, steps=8):
+    drifts = rng.normal(size=(3, n + steps)) * [[1], [0.5], [0.1]]
+    y, model = drifts[0] + (drifts[1] + drifts[2].cumsum()).cumsum(), dlm.trend(W=1)
+    prior = dlm.vague_prior(model, y[:n])
+    runs = (
+        dlm.filter(dlm.tune(model, prior, y[:n]), prior, y[:n]),
+        dlm.integrate(model, prior, y[:n]),
+    )
+    return *(dlm.predictive(run, steps) for run in runs), y[n:]
+
+
+CLUSTERS, UNEVEN = np.arange(60) // 10, np.repeat(range(8), [2, 3, 4, 6, 9, 12, 20, 30])
+DESIGNS = {
+    "slope, n = 30, AR(1) of 0.8": (1500, partial(coefficient, x=range(30), noise=AR1(0.8))),
+    "slope, n = 20, AR(1) of 0": (1500, partial(coefficient, x=range(20), noise=AR1(0))),
+    "a step, n = 50, ARMA(0.7, 0.4)": (
+        400,
+        partial(coefficient, x=np.arange(50) > 30, noise=ARMA([0.7], [0.4])),
+    ),
+    "3 of 6 clusters of 10, ρ = 0.3": (
+        1500,
+        partial(coefficient, x=CLUSTERS % 2, noise=Exchangeable(0.3, CLUSTERS)),
+    ),
+    "4 of 8 uneven clusters, ρ = 0.6": (
+        1500,
+        partial(coefficient, x=UNEVEN % 2, noise=Exchangeable(0.6, UNEVEN)),
+    ),
+    "ridge, n = 30, p = 20": (400, ridge),
+    "process, n = 12, 1-D": (300, partial(process, n=12, kernel=gp.Matern(0.2), nugget=0.05)),
+    "process, n = 25, 5-D": (
+        60,
+        partial(process, n=25, kernel=gp.Matern([0.4, 0.7, 1, 2, 4], 2.5), nugget=0.02),
+    ),
+    "8 steps of a local trend, n = 20": (400, forecast),
+}
+
+
+def trial(name, seed):
+    with warnings.catch_warnings(action="ignore"):
+        *laws, truth = DESIGNS[name][1](np.random.default_rng(seed))
+    return [np.mean(np.abs(law.cdf(truth) - 0.5) < 0.475) for law in laws]
+
+
+def rows():
+    for name, (repeats, _) in DESIGNS.items():
+        with multiprocessing.Pool() as pool:
+            tuned, integrated = np.mean(pool.map(partial(trial, name), range(repeats), 4), axis=0)
+        yield figure(f"{name} ({repeats} data sets; tuned {tuned:.3f})", integrated, 0.93, 0.98)

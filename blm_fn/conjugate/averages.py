@@ -1,0 +1,255 @@
+"""A mixture of exact posteriors, and what the verbs share in reading one."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeGuard
+
+import attrs
+import numpy as np
+from scipy import special
+
+from blm_fn._record import Array, Indices, Labels, Names, Record, frozen, record
+from blm_fn._table import Table
+from blm_fn.conjugate.beliefs import Belief
+from blm_fn.conjugate.members import Members
+from blm_fn.distributions.joint_mixture import mixture_of
+from blm_fn.distributions.tabulated import Tabulated
+from blm_fn.engine import log_evidence, solve
+from blm_fn.errors import InputError, warn
+from blm_fn.inputs import scalars, tables
+from blm_fn.linalg.tilting import tilt
+from blm_fn.noise import Noise, with_values
+
+
+class Learnt(NamedTuple):
+    """What a quadrature knows of the parameters."""
+
+    names: tuple[str, ...] = ()
+    laws: tuple[Tabulated, ...] = ()
+    settings: Array = frozen(np.zeros((0, 0)))  # (members, parameters)
+    fewest: float = 0.0  # the effective number of members below which the quadrature fails
+    parts: tuple["Learnt", ...] = ()  # of the fits that `average` joined
+
+    def by_member(self) -> Iterator[dict[str, float]]:
+        """Each member's values of the parameters."""
+        yield from (dict(zip(self.names, row, strict=True)) for row in self.settings.tolist())
+        for part in self.parts:
+            yield from part.by_member()
+
+
+NOTHING_LEARNT = Learnt(settings=frozen(np.zeros((1, 0))))
+"""Of a single posterior."""
+
+
+class Columns(NamedTuple):
+    """All the coefficients of some members, and where each member's own are among them."""
+
+    p: int
+    names: Names
+    places: list[Indices] | None  # None if every member has them all
+
+    def of(self, i: int) -> Indices | slice:
+        return slice(None) if self.places is None else self.places[i]
+
+
+@record
+class Average(Record):
+    """A mixture of exact posteriors, from an `integrate` or from `average`.
+
+    `weights` go with `members`. `parameters` is {name: law} for what was integrated out, and
+    `error` estimates the quadrature's error in a probability. Whatever reads a member also reads
+    the average, and gives a mixture.
+    """
+
+    weights: Array
+    members: Members
+    error: float
+    _evidence: float
+    _learnt: Learnt
+    _labels: Labels = attrs.field(eq=False, default=None)
+
+    @property
+    def parameters(self) -> Mapping[str, Tabulated]:
+        """The marginal law of each parameter that was integrated out."""
+        return MappingProxyType(dict(zip(self._learnt.names, self._learnt.laws, strict=True)))
+
+    @cached_property
+    def _core(self) -> "Average":
+        if issubclass(self.members._kind(), Belief):
+            return self
+        return self._replaced(members=self.members._cores())
+
+    @property
+    def trend(self) -> "Average":
+        """The average of the core posteriors of the members' trends."""
+        return self._core
+
+    @property
+    def posterior(self) -> "Average":
+        """The average of the core posteriors at the end of the members' runs."""
+        return self._core
+
+    @cached_property
+    def _columns(self) -> Columns:
+        if len(layouts := self.members._layouts()) == 1:
+            return Columns(*layouts[0], None)
+        if any(names is None for _, names in layouts):
+            raise InputError(
+                "The members have different columns, so each needs names to match them by. Fit "
+                "them to tables, or give their priors names=."
+            )
+        every = tuple(dict.fromkeys(name for _, names in layouts for name in names or ()))
+        places = [np.array([every.index(name) for name in names or ()]) for _, names in layouts]
+        return Columns(len(every), every, places)
+
+    @property
+    def names(self) -> Names:
+        """The names of the coefficients or states."""
+        return self._columns.names
+
+    @property
+    def mean(self) -> Array:
+        """The coefficients' mean, with 0 for one that a member lacks."""
+        members, mean = self._core.members, np.zeros(self._columns.p)
+        for i, weight in enumerate(self.weights):
+            own = members._linear_law(i, None, 0.0).loc if members._is_implicit else members[i].mean
+            mean[self._columns.of(i)] += weight * own
+        return frozen(mean)
+
+    @property
+    def n(self) -> int:
+        """The number of rows absorbed."""
+        return int(self._core.members._noise_beliefs()[0].n)
+
+    @property
+    def states(self) -> Any:
+        """Of an average of runs: the mixture of their `states`."""
+        return self._attribute("states")
+
+    @property
+    def one_step(self) -> Any:
+        """Of an average of runs: each yₜ given those before, with parameters learnt from all."""
+        return self._attribute("one_step")
+
+    def _attribute(self, name: str) -> Any:
+        if name not in {field.name for field in attrs.fields(self.members._kind())}:
+            raise AttributeError(f"An average of {self.members._kind().__name__} has no {name}.")
+        if name == "states":
+            require_alike(self)
+        return averaged(self, lambda member: getattr(member, name))
+
+    def _summary(self) -> Table:
+        kind = self.members._kind().__name__
+        head = (
+            f"An average of {len(self.weights)} of {kind}; error in a probability {self.error:.1g}"
+        )
+        if self._learnt.names:
+            rows = [[law.ppf(0.5), *law.interval(0.95)] for law in self._learnt.laws]
+            return Table(self._learnt.names, ("median", "lower", "upper"), np.array(rows), (head,))
+        labels, weights = zip(*self._by_label().items(), strict=True)
+        return Table(tuple(map(str, labels)), ("weight",), np.array(weights)[:, None], (head,))
+
+    def _by_label(self) -> dict[Any, float]:
+        """The total weight of each fit that `average` was given."""
+        totals: dict[Any, float] = {}
+        for label, weight in zip(
+            self._labels or range(len(self.weights)), self.weights, strict=True
+        ):
+            totals[label] = totals.get(label, 0.0) + float(weight)
+        return totals
+
+    def __repr__(self) -> str:
+        return repr(self._summary())
+
+    def _repr_html_(self) -> str:
+        return self._summary()._repr_html_()
+
+
+def of_kind(value: object, *kinds: type) -> TypeGuard[Average]:
+    """Whether a value is an average of one of these kinds of posterior."""
+    return isinstance(value, Average) and issubclass(value.members._kind(), kinds)
+
+
+def core_average(average: Average, name: str = "belief") -> Average:
+    """An argument that must be an average of core posteriors."""
+    if not of_kind(average, Belief):
+        raise InputError(
+            f"{name} is an average of {average.members._kind().__name__}, not of core posteriors. "
+            "Use its family's own verb, or take .trend or .posterior."
+        )
+    return average
+
+
+def require_alike(average: Average) -> None:
+    """Refuse an average of runs whose states cannot be laid side by side."""
+    if len(average.members._layouts()) > 1:
+        raise InputError("The members of this average have different states. Take them singly.")
+
+
+def averaged(average: Average, verb: Callable[[Any], Any]) -> Any:
+    """The mixture of the laws that a verb gives for the members."""
+    return mixture_of(map(verb, average.members), average.weights)
+
+
+def for_members(average: Average, X: Any, given: Any) -> tuple[Any, Any]:
+    """`X` and `given`, with names on their columns if the members each take their own."""
+    p, names, places = average._columns
+
+    def named(design: Any) -> Any:
+        if places is None or tables.columns_of(design) is not None:
+            return design
+        return dict(zip(names or (), tables.read_design(design, p, names).values.T, strict=True))
+
+    paired = isinstance(given, tuple | list) and len(given) == 2
+    return named(X), (named(given[0]), given[1]) if paired else given
+
+
+def noises(average: Average, noise: Noise | None) -> Iterable[Noise | None]:
+    """For each member, `noise` with the learnt parameters in place of its own."""
+    if not isinstance(noise, Noise):
+        return [noise] * len(average.weights)
+    return (with_values(noise, values) for values in average._learnt.by_member())
+
+
+def _tilted(law: Tabulated, values: Array, before: Array, after: Array) -> Tabulated:
+    """The law, changed so that four moments of its normal score move as the members' do."""
+    scores = law._scores(values)
+
+    def features(u: Array) -> Array:
+        return np.vander(np.clip(u, scores.min(), scores.max()) / 2, 5)[:, :-1]
+
+    slopes = tilt(before, features(scores), after @ features(scores))
+    return law._tilted(lambda u: features(u) @ slopes)
+
+
+def _scores(cores: Iterable[Any]) -> Array:
+    return np.array([log_evidence(solve(core._state)) for core in cores])
+
+
+def reweighted(average: Average, members: Members, before: Iterable[Any]) -> Average:
+    """The average of members that have taken new rows, given their core posteriors `before`."""
+    cores = members if issubclass(members._kind(), Belief) else members._cores()
+    if len({core.n for core in cores}) > 1:
+        raise InputError("The members would keep different rows. Drop those with gaps beforehand.")
+    gains = _scores(cores) - _scores(before)
+    logs, learnt, error = np.log(average.weights) + gains, average._learnt, average.error
+    weights = np.maximum(special.softmax(logs), np.finfo(float).tiny)
+    if (effective := 1 / float(weights @ weights)) < learnt.fewest:
+        error = max(error, min((1 - effective / learnt.fewest) / 2, 0.5))
+        warn(
+            f"About {effective:.1f} of the {len(weights)} members now carry the weight, too few to "
+            "follow what the rows say of the parameters. Integrate afresh on all the rows."
+        )
+    laws = zip(learnt.laws, learnt.settings.T, strict=True)
+    learnt = learnt._replace(laws=tuple(_tilted(*each, average.weights, weights) for each in laws))
+    evidence = average._evidence + float(special.logsumexp(logs))
+    return Average(weights, members, error, evidence, learnt, average._labels)
+
+
+def shared_draws(
+    average: Average, size: int, rng: np.random.Generator
+) -> Iterator[tuple[int, Indices]]:
+    """Draw a member for each of `size` draws. Yields each one drawn, and the draws that are its."""
+    chosen = rng.choice(len(average.weights), scalars.count(size, "size"), p=average.weights)
+    return ((int(i), np.flatnonzero(chosen == i)) for i in np.unique(chosen))

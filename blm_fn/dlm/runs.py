@@ -1,0 +1,154 @@
+"""One series under many settings of one model: the evidence of each, and an average's members."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from blm_fn._record import Array, Labels, Names, record
+from blm_fn.conjugate import Members
+from blm_fn.distributions.student import StudentT, student
+from blm_fn.dlm import loops
+from blm_fn.dlm.filtering import Moments, Run, initial, repeated_steps, run_filter
+from blm_fn.dlm.model import Model
+from blm_fn.dlm.schedule import Schedule, Series, Systems
+from blm_fn.dlm.unknowns import Place, model_at, systems_at
+from blm_fn.engine import State, assemble, noise_evidence, start
+
+_ENTRIES_AT_ONCE = 2**22
+
+
+class Sweeps(NamedTuple):
+    """The filter under k systems, in units of the noise."""
+
+    forecasts: Array  # (k, n)
+    sds: Array
+    last: Moments  # (k, p) and (k, p, p)
+
+
+def sweep_each(systems: Systems, plan: Schedule, y: Array, first: Moments) -> Sweeps:
+    """Run one series under each system from its own moments, keeping no states on the way."""
+    forward, (k, p) = loops.fastest().forward, first.mean.shape
+    forecasts, sds = np.empty((2, k, len(y)))
+    means, roots = first.mean.copy(), first.root.copy()
+    steps = plan.segment_after(0, settled=False)
+    while steps.start < len(y):
+        F, seen, same = plan.loadings(steps), y[steps].copy(), np.zeros_like(plan.which[steps])
+        data = F, repeated_steps(same, F, seen), seen
+        with np.errstate(all="ignore"):
+            for i in range(k):
+                path, forecasts[i, steps], sds[i, steps], factors, *_ = forward(
+                    *systems[:-1], same + i, *data, means[i], roots[i], False
+                )
+                means[i], roots[i] = path[-1], factors[-1, :, :p]
+        steps = plan.segment_after(steps.stop, settled=False)
+    return Sweeps(forecasts, sds, Moments(means, roots))
+
+
+class Ends(NamedTuple):
+    """What k runs end with."""
+
+    evidences: Array
+    squares: Array  # the sums of the squared forecast errors, over their scale-free variances
+    last: Moments
+
+
+@record
+class Runs(Members):
+    """Runs that are filtered when they are asked for.
+
+    Member i has values[i] in the model's `places`. It starts from `state`, with the states' sds
+    multiplied by stretches[i] and β divided by units[i].
+    """
+
+    plan: Schedule
+    y: Array
+    state: State
+    variance_discount: float
+    places: tuple[Place, ...]
+    values: Array
+    stretches: Array
+    units: Array
+    labels: Labels = attrs.field(eq=False)
+    columns: Names = attrs.field(eq=False)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def model(self) -> Model:
+        return self.plan.models[0]
+
+    @property
+    def together(self) -> bool:
+        """Whether `sweep_each` serves. Discounts need the guards of a run of their own."""
+        return not self.model.discounts and self.variance_discount == 1
+
+    def taken(self, which: Any) -> "Runs":
+        """Some of the members."""
+        own = {name: getattr(self, name)[which] for name in ("values", "stretches", "units")}
+        return self._replaced(**own)
+
+    def _kind(self) -> type:
+        return Run
+
+    def _layouts(self) -> list[tuple[int, Names]]:
+        return [(self.state.p, self.state.names)]
+
+    def _member(self, i: int) -> Any:
+        state, ledger = self.state, self.state.ledger
+        if self.units[i] != 1 or (self.stretches[i] != 1).any():
+            factor = assemble(state.factor.R / self.stretches[i], self._first.mean)
+            beta = ledger.beta / self.units[i]
+            state = start(factor, state.names, ledger.alpha, beta, ledger.noise_precision)
+        plan = self.plan._replace(models=(model_at(self.model, self.places, self.values[i]),))
+        series = Series(plan, self.y, self.labels, self.columns)
+        return run_filter(series, state, self.variance_discount)
+
+    @cached_property
+    def _first(self) -> Moments:
+        return initial(self.state, self.model)[1]
+
+    @cached_property
+    def ends(self) -> Ends:
+        """For members that go `together`, as many at a time as memory allows."""
+        seen, p = ~np.isnan(self.y), self.state.p
+        parts, step = [], max(_ENTRIES_AT_ONCE // (len(seen) + 4 * p * p), 1)
+        for some in (slice(first, first + step) for first in range(0, len(self), step)):
+            stretches, units = self.stretches[some], self.units[some]
+            first = Moments(
+                np.tile(self._first.mean, (len(units), 1)), self._first.root * stretches[:, None]
+            )
+            systems = systems_at(self.model, self.places, self.values[some])
+            forecasts, sds, last = sweep_each(systems, self.plan, self.y, first)
+            with np.errstate(all="ignore"):
+                sds = sds[:, seen] / np.sqrt(units)[:, None]
+                squares = (((self.y - forecasts)[:, seen] / sds) ** 2).sum(axis=1)
+                fit = noise_evidence(self.state.ledger, int(seen.sum()), np.sqrt(squares))
+                parts.append((fit - np.log(sds).sum(axis=1), squares, *last))
+        evidences, squares, means, roots = map(np.concatenate, zip(*parts, strict=True))
+        return Ends(evidences, squares, Moments(means, roots))
+
+    def ahead(self, plan: Schedule, labels: Labels) -> StudentT:
+        """For members that go `together`: their forecasts over a plan's steps, (steps, k)."""
+        systems, ledger = systems_at(self.model, self.places, self.values), self.state.ledger
+        unseen = np.full(len(plan.which), np.nan)
+        loc, sds, _ = sweep_each(systems, plan, unseen, self.ends.last)
+        if ledger.noise_precision:
+            return student(loc.T, sds.T / np.sqrt(ledger.noise_precision), np.inf, (labels,))
+        df = 2 * ledger.alpha + np.count_nonzero(~np.isnan(self.y))
+        scales = np.sqrt((2 * ledger.beta + self.ends.squares) / (df * self.units))
+        return student(loc.T, sds.T * scales, df, (labels,))
+
+
+def runs_of(series: Series, state: State, discount: float, places: tuple[Place, ...]) -> Runs:
+    """No members yet; `at` gives it some."""
+    empty = np.zeros((0, len(places))), np.zeros((0, state.p)), np.zeros(0)
+    return Runs(series.plan, series.y, state, discount, places, *empty, *series[2:])
+
+
+def at(runs: Runs, values: Array) -> Runs:
+    """The runs at these settings, all from the same belief."""
+    ones = np.ones((len(values), runs.state.p))
+    return runs._replaced(values=values.copy(), stretches=ones, units=ones[:, 0])

@@ -1,0 +1,32 @@
+"""Pictures, with matplotlib. Each function draws on `ax`, or on a new figure, and returns it.
+
+None calls `show`. Bands and bars are equal-tailed intervals with probability `level`. Without an
+`x`, a law is drawn against its own dates.
+"""
+
+from blm_fn.extra.plot.processes import gp_band, gp_map
+from blm_fn.extra.plot.regression import (
+    band,
+    coefficients,
+    fit,
+    inclusion,
+    marginals,
+    parameters,
+    probabilities,
+)
+from blm_fn.extra.plot.series import components, forecast, states
+
+__all__ = [
+    "band",
+    "coefficients",
+    "components",
+    "fit",
+    "forecast",
+    "gp_band",
+    "gp_map",
+    "inclusion",
+    "marginals",
+    "parameters",
+    "probabilities",
+    "states",
+]

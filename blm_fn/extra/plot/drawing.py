@@ -1,0 +1,128 @@
+"""What the pictures share: axes, labels that stay text, positions, and a law as a band."""
+
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+import blm_fn as blm
+from blm_fn._optional import needs
+from blm_fn._record import Array, Data, Labels
+from blm_fn._table import printable
+from blm_fn.distributions import Mixture, StudentT
+from blm_fn.inputs import dates, scalars, tables
+from blm_fn.inputs.columns import library_reader, raw_array, read_column
+
+with needs("plot"):
+    from dateutil import tz
+    from matplotlib.axes import Axes
+    from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
+
+__all__ = ["Axes"]
+
+DOTS: dict[str, Any] = {"color": "0.15", "marker": "o", "markersize": 2.5, "linestyle": ""}
+
+
+def axes_of(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return scalars.instance(ax, Axes, "ax", "a matplotlib Axes")
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def text(label: object) -> str:
+    """A label that matplotlib will not read as mathematics."""
+    return printable(str(label)).replace("$", r"\$")
+
+
+def legend(ax: Axes, lines: list[Any], labels: Iterable[object]) -> None:
+    # Set afterwards, since matplotlib hides a label that starts with an underscore.
+    box = ax.legend(lines, ["-"] * len(lines), edgecolor="none", fontsize="small")
+    for entry, label in zip(box.get_texts(), labels, strict=True):
+        entry.set(text=text(label), usetex=False)
+
+
+def label_rows(ax: Axes, labels: list[Any]) -> None:
+    ax.set_yticks(range(len(labels)), [text(label) for label in labels], usetex=False)
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def _read_positions(x: Data) -> Any:
+    """Numbers, or dates in their own time zone."""
+    if (columns := tables.columns_of(x)) is not None and len(columns[0]) == 1:
+        x = columns[1](0)
+    if library_reader(x) is None and np.ndim(raw_array(x, "x")) != 1:
+        return tables.design(x, 1, None, "x").values[:, 0]
+    if (column := read_column(x, "x")).kind != "date":
+        return tables.design(x, 1, None, "x").values[:, 0]
+    if column.gaps.any():
+        raise blm.InputError(
+            f"x at row {np.argmax(column.gaps)} is missing; each point needs a date."
+        )
+    if column.zone is None:
+        return column.values.astype("datetime64[us]")
+    zone = tz.gettz(column.zone) if isinstance(column.zone, str) else column.zone
+    zone = zone or datetime.strptime(column.zone, "%z").tzinfo
+    return np.array([time.replace(tzinfo=UTC).astimezone(zone) for time in column.entries()])
+
+
+def _is_axis(labels: Labels) -> bool:
+    """Whether row labels can serve as positions: dates, or rising numbers such as years."""
+    if dates.is_dated(labels):
+        return not labels.hasnans
+    numeric = labels is not None and getattr(labels, "dtype", np.dtype(object)).kind in "iuf"
+    return numeric and bool((np.diff(np.asarray(labels, float)) > 0).all())
+
+
+def abscissa(x: Data, n: int, labels: Labels = None) -> Any:
+    """n positions: `x`, or else the rows' own labels, or else 0, 1, ..."""
+    if x is None and not _is_axis(labels):
+        return np.arange(n)
+    values = _read_positions(labels if x is None else x)
+    if len(values) != n:
+        raise blm.InputError(f"x must have {n} entries, one for each point; got {len(values)}.")
+    return values
+
+
+def row_labels(law: StudentT | Mixture) -> Labels:
+    return next(iter(law._axes()), None)
+
+
+def _warn_if_reordered(x: Data, labels: Labels) -> None:
+    tables.warn_if_reordered("x", tables.pandas_index(x), labels)
+
+
+def draw(ax: Axes, x: Any, law: StudentT | Mixture, levels: Iterable[float]) -> Any:
+    if not isinstance(law, StudentT | Mixture) or len(law._shape()) != 1:
+        raise scalars.wrong_type(law, "law", "a pointwise law of shape (m,)")
+    _warn_if_reordered(x, row_labels(law))
+    x = abscissa(x, len(law), row_labels(law))
+    order = np.argsort(x, kind="stable")
+    (line,) = ax.plot(x[order], centre(law)[order], linewidth=1.5)
+    for level in levels:
+        low, high = law.interval(scalars.number(level, "level", above=0, below=1))
+        ax.fill_between(x[order], low[order], high[order], color=line.get_color(), alpha=0.2, lw=0)
+    if isinstance(ax.xaxis.get_major_formatter(), AutoDateFormatter):
+        locator, zone = ax.xaxis.get_major_locator(), ax.xaxis.units
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))  # type: ignore[no-untyped-call]
+    return line
+
+
+def dots(ax: Axes, x: Data, y: Data) -> None:
+    values, _, labels = tables.read_response(y)
+    _warn_if_reordered(x, labels)
+    ax.plot(abscissa(x, len(values)), values, **DOTS)
+
+
+def centre(law: StudentT | Mixture) -> Array:
+    return law.loc if isinstance(law, StudentT) else law.ppf(0.5)
+
+
+def chosen_names(names: tuple[str, ...], chosen: Any) -> list[str]:
+    """Those that an argument picks by name or index; all, if it is None."""
+    keys = names if chosen is None else [chosen] if isinstance(chosen, str | int) else chosen
+    listed = scalars.sequence(keys, "names", "a list of names")
+    scalars.count(len(listed), "The number of things to draw", at_least=1)
+    return [names[scalars.position(key, names, len(names), "names")] for key in listed]

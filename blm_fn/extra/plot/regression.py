@@ -1,0 +1,161 @@
+"""Pictures of laws, coefficients, parameters and model probabilities."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+import blm_fn as blm
+from blm_fn import selection
+from blm_fn._record import Array, Data
+from blm_fn.conjugate import state_of
+from blm_fn.distributions import Mixture, StudentT
+from blm_fn.extra.plot.drawing import (
+    Axes,
+    abscissa,
+    axes_of,
+    centre,
+    chosen_names,
+    dots,
+    draw,
+    label_rows,
+    legend,
+    row_labels,
+)
+from blm_fn.inputs import arrays, scalars
+
+
+def _columns(belief: blm.Belief | blm.Average, columns: Any) -> tuple[list[str], Any]:
+    state = belief._columns if isinstance(belief, blm.Average) else state_of(belief)
+    names = state.names or tuple(f"x{j}" for j in range(state.p))
+    keys = [columns] if isinstance(columns, str | int) else columns
+    listed = range(state.p) if keys is None else scalars.sequence(keys, "columns", "a list")
+    places = [scalars.position(key, state.names, state.p, "columns") for key in listed]
+    scalars.count(len(places), "The number of columns", at_least=1)
+    return [names[j] for j in places], blm.marginal(belief, np.eye(state.p)[places])
+
+
+def band(
+    law: StudentT | Mixture, x: Data = None, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """The median and interval of any pointwise law of shape (m,), against `x`."""
+    draw(ax := axes_of(ax), x, law, [level])
+    return ax
+
+
+def fit(
+    belief: blm.Belief | blm.Average,
+    X: Data,
+    x: Data,
+    *,
+    data: tuple[Data, Data] | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The regression line at the rows of `X`, against `x`, and the points `data=(x, y)`.
+
+    The dark band is for the line, and the light one for a new observation.
+    """
+    line, new = blm.marginal(belief, X), blm.predictive(belief, X)
+    colour = draw(ax := axes_of(ax), x, line, [level]).get_color()
+    x = abscissa(x, len(new), row_labels(new))
+    order = np.argsort(x, kind="stable")
+    ax.fill_between(x[order], *new[order].interval(level), color=colour, alpha=0.15, lw=0)
+    if data is not None:
+        if not isinstance(data, tuple | list) or len(data) != 2:
+            raise scalars.wrong_type(data, "data", "a pair (x, y)")
+        dots(ax, *data)
+    return ax
+
+
+def _density(ax: Axes, law: Any) -> Any:
+    heavy = isinstance(law, StudentT) and law.df <= 4
+    if not np.isfinite(ends := law.interval(0.95 if heavy else 0.999)).all():
+        raise blm.NumericalError("With so few degrees of freedom, a density is too wide to draw.")
+    grid = np.linspace(ends[0], ends[1], 301)
+    return ax.plot(grid, law.pdf(grid))[0] if ends[0] < ends[1] else ax.axvline(float(ends[0]))
+
+
+def marginals(
+    belief: blm.Belief | blm.Average, columns: Any = None, *, ax: Axes | None = None
+) -> Axes:
+    """The density of each coefficient, or of those listed by name or index.
+
+    >>> ax = marginals(blm.NormalPrior([0, 2], [1, 4], 1, names=["a", "b"]))
+    """
+    (names, laws), ax = _columns(belief, columns), axes_of(ax)
+    legend(ax, [_density(ax, law) for law in laws], names)
+    ax.set(ylabel="density", ylim=(0, None))
+    return ax
+
+
+def parameters(average: blm.Average, names: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The density of each parameter that was integrated out, or of those in `names`.
+
+    Positive parameters that span more than a factor of 20 are drawn on a log scale.
+
+    >>> y = np.sin(np.arange(40) / 3) + np.cos(np.arange(40) ** 2)
+    >>> ax = parameters(blm.integrate(blm.reference_prior(1), 0 * y + 1, y, noise=blm.noise.AR1(0)))
+    """
+    laws = scalars.instance(
+        average, blm.Average, "average", "the result of an integrate"
+    ).parameters
+    shown, ax = chosen_names(tuple(laws), names), axes_of(ax)
+    # Between quantiles the mass is known exactly, whereas the table's slope is a little ragged.
+    chances = special.ndtr(np.linspace(-3, 3, 41))
+    ends = np.array([laws[name].ppf(chances) for name in shown])
+    logged = ends.min() > 0 and ends[:, -8].max() > 20 * ends[:, 7].min()
+    heights = np.diff(chances) / np.maximum(np.diff(np.log10(ends) if logged else ends), 1e-300)
+    legend(ax, ax.plot((ends[:, 1:] + ends[:, :-1]).T / 2, heights.T), shown)
+    ax.set(ylabel="density of the log" if logged else "density", ylim=(0, None))
+    ax.set_xscale("log" if logged else "linear")
+    return ax
+
+
+def coefficients(
+    belief: blm.Belief | blm.Average,
+    columns: Any = None,
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each coefficient's centre and interval, with the central half drawn thick."""
+    (names, law), ax = _columns(belief, columns), axes_of(ax)
+    rows = np.arange(len(names))
+    (marks,) = ax.plot(centre(law), rows, "o")
+    for chance, width in ((scalars.number(level, "level", above=0, below=1), 1), (0.5, 3)):
+        ax.hlines(rows, *law.interval(chance), color=marks.get_color(), linewidth=width)
+    ax.axvline(0, color="0.7", linewidth=1, zorder=0)
+    label_rows(ax, names)
+    return ax
+
+
+def _bars(labels: list[Any], values: Array, meaning: str, ax: Axes | None) -> Axes:
+    (ax := axes_of(ax)).barh(range(len(values)), values)
+    label_rows(ax, labels)
+    ax.set(xlim=(0, 1), xlabel=meaning)
+    return ax
+
+
+def probabilities(
+    models: Mapping[Any, float] | blm.Average | selection.Result, *, ax: Axes | None = None
+) -> Axes:
+    """Model probabilities: the result of `compare` or `average`, or the ten best of a selection."""
+    if isinstance(models, blm.Average) and models._labels:
+        models = models._by_label()
+    if isinstance(models, selection.Result):
+        models = {
+            ", ".join(map(str, m.columns)) or "(none)": m.probability for m in models.top[:10]
+        }
+    if not isinstance(models, Mapping) or not models:
+        raise scalars.wrong_type(models, "models", "the result of compare or of a selection")
+    values = arrays.positive(list(models.values()), "models", 1, or_zero=True)
+    return _bars(list(models), values, "posterior probability", ax)
+
+
+def inclusion(result: selection.Result, *, ax: Axes | None = None) -> Axes:
+    """Each column's inclusion probability, highest first."""
+    names = list(scalars.instance(result, selection.Result, "result", "a selection").to_dict())
+    order = np.argsort(-result.inclusion, kind="stable")
+    return _bars([names[j] for j in order], result.inclusion[order], "inclusion probability", ax)

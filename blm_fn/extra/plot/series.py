@@ -1,0 +1,93 @@
+"""Pictures of dynamic models."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import blm_fn as blm
+from blm_fn import dlm
+from blm_fn._record import Data
+from blm_fn.conjugate import of_kind
+from blm_fn.distributions import Mixture, StudentT
+from blm_fn.extra.plot.drawing import (
+    Axes,
+    abscissa,
+    axes_of,
+    chosen_names,
+    draw,
+    legend,
+    row_labels,
+)
+from blm_fn.inputs import dates, scalars, tables
+
+
+def _several(
+    laws: Mapping[str, StudentT], chosen: Any, x: Data, level: float, ax: Axes | None
+) -> Axes:
+    shown = chosen_names(tuple(laws), chosen)
+    ax = axes_of(ax)
+    legend(ax, [draw(ax, x, laws[name], [level]) for name in shown], shown)
+    # A vague start would flatten the rest of the picture: let its band run off the edge.
+    bands = np.array([laws[name].interval(level) for name in shown])
+    if bands.size:
+        widths = bands[:, 1] - bands[:, 0]
+        usual = widths <= 10 * np.nanmedian(widths, axis=1, keepdims=True)
+        if not usual.all() and widths[usual].any():
+            ax.set_ylim(bands[:, 0][usual].min(), bands[:, 1][usual].max())
+    return ax
+
+
+def states(
+    run: dlm.Run | dlm.Smoothed | blm.Average,
+    names: Any = None,
+    x: Data = None,
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Filtered or smoothed states through time: all, or those in `names`."""
+    if not (isinstance(run, dlm.Run | dlm.Smoothed) or of_kind(run, dlm.Run)):
+        raise scalars.wrong_type(run, "run", "the result of dlm.filter or dlm.smooth")
+    laws = run.states
+    return _several(
+        {name: laws[:, j] for j, name in enumerate(run.names or ())}, names, x, level, ax
+    )
+
+
+def components(
+    run: dlm.Run | dlm.Smoothed | blm.Average,
+    names: Any = None,
+    x: Data = None,
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each component's contribution to the series: all, or those in `names`."""
+    return _several(dlm.components(run), names, x, level, ax)
+
+
+def forecast(
+    law: StudentT | Mixture,
+    y: Data = (),
+    x: Data = None,
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """A fan of the 50%, 80% and `level` intervals after the series `y`.
+
+    `x` spans both. By default it is the dates of `y`, followed by those of the law.
+    """
+    past, _, before = tables.read_response(y)
+    if not isinstance(law, StudentT | Mixture) or len(law._shape()) != 1:
+        raise scalars.wrong_type(law, "law", "the result of dlm.predictive or dlm.forecast")
+    after = row_labels(law)
+    if dates.is_dated(before) != dates.is_dated(after) or after is None:
+        after = dates.following(before, len(law)) if len(past) else after
+    x = abscissa(
+        x, len(past) + len(law), tables.joined_labels(before, after) if len(past) else after
+    )
+    (ax := axes_of(ax)).plot(x[: len(past)], past, color="0.15", linewidth=1)
+    draw(ax, x[len(past) :], law, [level, 0.8, 0.5])
+    return ax

@@ -1,0 +1,34 @@
+"""The members of an average of processes. They share their data, and keep no n × n factor."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from blm_fn._record import Labels, record
+from blm_fn.conjugate import Listed, Members
+from blm_fn.gp.process import Posterior, Prior, Sites, fit
+
+
+@record
+class Processes(Members):
+    """Each is fitted afresh when it is asked for, so a prediction costs one fit for each."""
+
+    priors: tuple[Prior, ...]
+    sites: Sites
+    labels: Labels = attrs.field(eq=False)
+
+    def __len__(self) -> int:
+        return len(self.priors)
+
+    def _kind(self) -> type:
+        return Posterior
+
+    def _member(self, i: int) -> Any:
+        return fit(self.priors[i], self.sites, np.zeros((0, 0)), self.labels)
+
+    def _cores(self) -> Members:
+        if "_trends" not in self.__dict__:
+            self.__dict__["_trends"] = Listed(tuple(member.trend for member in self))
+        trends: Members = self.__dict__["_trends"]
+        return trends

@@ -1,0 +1,107 @@
+"""Quadrature over one or two parameters: the trapezium rule on a lattice that grows from the peaks.
+
+On a smooth density that vanishes at infinity, the rule's error falls exponentially as the spacing
+does. The lattice follows the axes of the heaviest peak, spreads for as long as the density is worth
+having, and is halved along any axis on which its alternate points disagree.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import special
+
+from blm_fn._record import Array, Indices
+from blm_fn.learning.posterior import Bump, Nodes, ScoreDensity
+
+_SPACINGS = {1: 0.7, 2: 0.95}
+_DEPTHS = {1: 11.0, 2: 8.5}
+"""By dimension: the spacing in sds, and how far below the top log density the lattice grows."""
+
+_TOLERANCE = 1e-3
+_MOST_NODES = 3000
+_FINER, _MOST_FINE_POINTS = 12, 2**19
+_FEWEST_PER_AXIS = 2.7
+"""The effective number of nodes across a normal peak at which the rule's error is about 1e-4."""
+
+_Known = dict[tuple[int, ...], float]
+
+
+def _spread(
+    density: ScoreDensity, centre: Array, basis: Array, known: _Known, seeds: Indices
+) -> bool:
+    """Evaluate outwards from the seeds and what is known. False if that takes too many nodes."""
+    d = len(centre)
+    around = [*np.eye(d, dtype=np.intp), *-np.eye(d, dtype=np.intp)]
+    wanted, done = set(map(tuple, seeds.tolist())), set[tuple[int, ...]]()
+    while True:
+        if fresh := sorted(wanted - known.keys()):
+            if len(known) + len(fresh) > _MOST_NODES:
+                return False
+            heights = density.heights(centre + np.array(fresh) @ basis.T)
+            known.update(zip(fresh, heights.tolist(), strict=True))
+        floor = max(known.values()) - _DEPTHS[d]
+        if not (edge := [cell for cell in known.keys() - done if known[cell] > floor]):
+            return True
+        done.update(edge)
+        wanted = set(map(tuple, (np.array(edge)[:, None] + around).reshape(-1, d).tolist()))
+
+
+def _roughness(cells: Indices, weights: Array) -> dict[tuple[int, ...], float]:
+    """For each way to take alternate nodes, how far the two halves differ in mass and centre."""
+    spread = cells - weights @ cells
+    spread /= np.sqrt(weights @ spread**2 + 1e-12)
+    roughness = {}
+    for pattern in itertools.islice(itertools.product((0, 1), repeat=cells.shape[1]), 1, None):
+        signed = weights * (1 - 2 * (cells @ pattern % 2))
+        roughness[pattern] = float(np.linalg.norm([signed.sum(), *(signed @ spread / np.pi)]))
+    return roughness
+
+
+def _interpolated(cells: Indices, weights: Array) -> tuple[Array, Array]:
+    """Points between the cells and their weights, by sinc interpolation of the density's root."""
+    first, shape = cells.min(axis=0), np.ptp(cells, axis=0) + 1
+    finer = int(np.clip((_MOST_FINE_POINTS / shape.prod()) ** (1 / len(shape)), 1, _FINER))
+    roots, inside = np.zeros(shape), np.zeros(shape, dtype=bool)
+    roots[*(cells - first).T], inside[*(cells - first).T] = np.sqrt(weights), True
+    ticks = [(np.arange(size * finer) + 0.5) / finer - 0.5 for size in shape]
+    for axis, tick in enumerate(ticks):
+        kernel = np.sinc(tick[:, None] - np.arange(shape[axis]))
+        roots = np.moveaxis(np.tensordot(kernel, roots, (1, axis)), 0, axis)
+        inside = inside.repeat(finer, axis)
+    places = np.column_stack([tick[at] for tick, at in zip(ticks, np.nonzero(inside), strict=True)])
+    return first + places, roots[inside] ** 2 / np.sum(roots[inside] ** 2)
+
+
+def lattice_nodes(density: ScoreDensity, bumps: list[Bump]) -> Nodes | None:
+    """The rule, or None if the peaks are too unlike or too ragged for one lattice."""
+    centre, d = bumps[0].centre, len(bumps[0].centre)
+    basis, known = bumps[0].basis * _SPACINGS[d], _Known()
+    while True:
+        inverse = np.linalg.inv(basis)
+        seeds = np.array([inverse @ (bump.centre - centre) for bump in bumps])
+        if d == 1 and not known:  # a normal peak's own width is taken in one call
+            seeds = np.vstack([seeds, np.arange(-6, 7)[:, None]])
+        if not _spread(density, centre, basis, known, np.rint(seeds).astype(np.intp)):
+            return None
+        cells, heights = (np.array(part) for part in zip(*sorted(known.items()), strict=True))
+        weights = special.softmax(heights)
+        roughness = _roughness(cells, weights)
+        error = 4 * max(roughness.values()) ** 2 + np.exp(-_DEPTHS[d])
+        # A peak that is narrower than the spacing could hide between the nodes.
+        halved = (
+            np.max([np.linalg.norm(np.linalg.solve(b.basis, basis), axis=0) for b in bumps], 0) > 2
+        )
+        if error > _TOLERANCE:
+            halved |= np.array(max(roughness, key=roughness.__getitem__), dtype=bool)
+        if not halved.any():
+            break
+        basis, cells = basis / (1 + halved), cells * (1 + halved)
+        if np.ptp(cells, axis=0).max() > _MOST_NODES:
+            return None
+        known = dict(zip(map(tuple, cells.tolist()), heights.tolist(), strict=True))
+    log_evidence = float(special.logsumexp(heights) + np.linalg.slogdet(basis)[1])
+    fine, fine_weights = _interpolated(cells, weights)
+    scores, cloud = centre + cells @ basis.T, centre + fine @ basis.T
+    return Nodes(
+        scores, weights, log_evidence, error, _FEWEST_PER_AXIS**d, cloud, fine_weights, 0.06
+    )

@@ -1,0 +1,134 @@
+"""The posterior of the parameters' normal scores: its density, its peaks and their widths."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blm_fn._record import Array
+from blm_fn.distributions.special import LOG_2PI
+from blm_fn.learning import search
+from blm_fn.learning.parameters import Parameter, ScorePrior
+from blm_fn.learning.surface import Surface
+
+_FARTHEST, _FARTHEST_START = 35.0, 6.0
+"""Scores. Past the first, a normal tail underflows."""
+
+_WORTH_CLIMBING, _WORTH_KEEPING = 25.0, 9.0
+"""How far below the best a peak may be: in log density as scouted, and then in log mass."""
+
+_NEAR_ENOUGH = 0.02
+_LEAST_CURVATURE = 0.5
+_STEP = 1e-5
+_STEPS = np.array([[0], [_STEP], [-_STEP]])
+
+
+class ScoreDensity(Surface):
+    """The evidence times the prior. Here the line is that of the scores."""
+
+    def __init__(self, surface: Surface, priors: Sequence[ScorePrior]) -> None:
+        super().__init__(surface.parameters)
+        self.surface, self.priors = surface, priors
+
+    def values(self, scores: Array) -> Array:
+        """Scores, (k, d), as the parameters' values."""
+        return np.column_stack([p.values(z) for p, z in zip(self.priors, scores.T, strict=True)])
+
+    def evidence(self, values: Array) -> float:
+        return self.surface.evidence(values)
+
+    def heights(self, places: Array) -> Array:
+        self.tick(len(places))
+        logs = self.surface.evidences(self.values(places)) - (places**2 + LOG_2PI).sum(axis=1) / 2
+        return np.where(np.isfinite(logs), logs, -np.inf)
+
+    def slope(self, place: Array) -> tuple[float, Array]:
+        if type(self.surface).slope is Surface.slope:
+            return super().slope(place)
+        self.tick(1)
+        near = zip(self.parameters, self.values(place + _STEPS).T, strict=True)
+        here, ahead, behind = np.array([each.range.to_line(values) for each, values in near]).T
+        height, gradient = self.surface.slope(here)
+        stretch = (ahead - behind) / (2 * _STEP)
+        return height - (place**2 + LOG_2PI).sum() / 2, gradient * stretch - place
+
+    def scout(self) -> Surface:
+        cheaper = self.surface.scout()
+        return self if cheaper is self.surface else ScoreDensity(cheaper, self.priors)
+
+
+class Bump(NamedTuple):
+    """A normal approximation: scores = centre + basis·N(0, I)."""
+
+    centre: Array
+    basis: Array
+    log_mass: float
+
+    def distance(self, place: Array) -> float:
+        return float(np.linalg.norm(np.linalg.solve(self.basis, place - self.centre)))
+
+
+def _bump(density: ScoreDensity, peak: search.Peak) -> Bump:
+    """Laplace's approximation, from differences over about one sd along each axis."""
+    (height, centre), d = peak, len(peak.place)
+    steps = np.full(d, 0.1)
+    for _ in range(8):
+        sides = density.heights(centre + np.vstack([np.diag(steps), -np.diag(steps)]))
+        falls = 2 * height - sides[:d] - sides[d:]
+        better = np.clip(steps / np.sqrt(np.clip(falls, 1e-2, 1e3)), 0, 1)
+        if (np.abs(np.log(better / steps)) < 1.2).all():
+            break
+        steps = better
+    falls, moves = np.clip(falls, 0, 1e3), np.diag(steps)
+    curvature = np.diag(falls)
+    if pairs := list(itertools.combinations(range(d), 2)):
+        both = np.array([moves[i] + moves[j] for i, j in pairs])
+        ends = density.heights(centre + np.vstack([both, -both])).reshape(2, -1).sum(axis=0)
+        for (i, j), fall in zip(pairs, 2 * height - ends, strict=True):
+            cross = (fall - falls[i] - falls[j]) / 2 if np.isfinite(fall) else 0.0
+            curvature[i, j] = curvature[j, i] = cross
+    sizes, axes = np.linalg.eigh(curvature / np.outer(steps, steps))
+    sds = np.maximum(np.abs(sizes), _LEAST_CURVATURE) ** -0.5
+    return Bump(centre, axes * sds, height + float(np.log(sds).sum()))
+
+
+def _starts(parameters: Sequence[Parameter], priors: Sequence[ScorePrior]) -> Array:
+    """The priors' medians, the user's own values, and the grid of the search."""
+    options = [p.scores(np.array(each.starts)) for each, p in zip(parameters, priors, strict=True)]
+    own = [p.scores(np.array(each.value)) for each, p in zip(parameters, priors, strict=True)]
+    starts = np.vstack([np.zeros(len(own)), own, search.grid(options)])
+    return np.asarray(np.clip(starts, -_FARTHEST_START, _FARTHEST_START))
+
+
+def find_bumps(density: ScoreDensity) -> list[Bump]:
+    """The peaks that hold any mass, heaviest first; none if nothing could be evaluated."""
+    starts, scout = _starts(density.parameters, density.priors), density.scout()
+    box, scout.tick = np.tile([-_FARTHEST, _FARTHEST], (starts.shape[1], 1)), density.tick
+    peaks = search.rough_peaks(scout, starts, box, _NEAR_ENOUGH)
+    if scout is not density:
+        places = np.array([peak.place for peak in peaks])
+        heights = density.heights(places)
+        worthy = places[heights >= heights.max() - _WORTH_CLIMBING]
+        peaks = [search.climb(density.slope, place, box, _NEAR_ENOUGH) for place in worthy]
+    bumps: list[Bump] = []
+    peaks = sorted((peak for peak in peaks if np.isfinite(peak.height)), key=lambda p: -p.height)
+    for peak in peaks:
+        apart = all(bump.distance(peak.place) > 1 for bump in bumps)
+        if apart and peak.height > peaks[0].height - _WORTH_CLIMBING:
+            bumps.append(_bump(density, peak))
+    bumps.sort(key=lambda bump: -bump.log_mass)
+    return [bump for bump in bumps if bump.log_mass > bumps[0].log_mass - _WORTH_KEEPING]
+
+
+class Nodes(NamedTuple):
+    """A quadrature rule for the posterior of the scores, and a finer cloud for their marginals."""
+
+    scores: Array
+    weights: Array
+    log_evidence: float
+    error: float
+    fewest: float  # see `Learnt`
+    cloud: Array
+    cloud_weights: Array
+    blur: float  # how much smoothing the cloud needs, as a fraction of a marginal's spread

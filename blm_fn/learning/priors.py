@@ -1,0 +1,78 @@
+"""The prior of a parameter, as a map from a standard normal score to its value.
+
+The quadrature works on those scores. There every prior is N(0, 1), a boundary is infinitely far
+away, and the posterior has normal tails however flat the evidence is.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from blm_fn._record import Array
+from blm_fn.distributions.pointwise import Pointwise
+from blm_fn.errors import InputError
+from blm_fn.inputs import scalars
+from blm_fn.learning.parameters import Parameter, ScorePrior
+
+
+class Given(NamedTuple):
+    """A user's law, cut to the parameter's range."""
+
+    law: Any
+    below: float  # the probability that is cut off at each end
+    above: float
+
+    def values(self, scores: Array) -> Array:
+        inside = (1 - self.below - self.above) * special.ndtr(-np.abs(scores))
+        low, high = self.below + inside, self.above + inside
+        with np.errstate(all="ignore"):
+            if isinstance(self.law, Pointwise):
+                ends = self.law._quantile(low, False), self.law._quantile(high, True)
+            else:
+                ends = self.law.ppf(low), self.law.isf(high)
+        return np.where(scores < 0, *ends)
+
+    def scores(self, values: Array) -> Array:
+        chances = (self.law.cdf(values) - self.below) / (1 - self.below - self.above)
+        return np.asarray(special.ndtri(np.clip(chances, 0, 1)))
+
+
+def _given(law: Any, parameter: Parameter) -> Given:
+    name, (low, high) = f"priors[{parameter.name!r}]", parameter.range
+    frozen_scipy = hasattr(law, "isf") and hasattr(law, "pdf") and hasattr(law, "dist")
+    if not (isinstance(law, Pointwise) or frozen_scipy) or np.ndim(law.ppf(0.5)):
+        wanted = (
+            "one continuous law, such as blm.distributions.Gamma(2, 1) or scipy.stats.beta(2, 2)"
+        )
+        raise scalars.wrong_type(law, name, wanted)
+    given = Given(law, float(law.cdf(low)), float(law.sf(high)) if math.isfinite(high) else 0.0)
+    if not (given.below + given.above < 1 - 1e-6 and law.ppf(0.25) < law.ppf(0.75)):
+        raise InputError(
+            f"{name} must spread some probability between {low:g} and {high:g}. To hold the "
+            "parameter at one value, use fixed=."
+        )
+    return given
+
+
+def read_priors(
+    priors: Mapping[str, Any] | None, parameters: Sequence[Parameter]
+) -> list[ScorePrior]:
+    """Each parameter's prior: the one given under its name or an alias, or else its default."""
+    laws = {} if priors is None else priors
+    if not isinstance(laws, Mapping):
+        raise scalars.wrong_type(laws, "priors", "a dict {parameter: law}")
+    known = {name for each in parameters for name in (each.name, *each.aliases)}
+    if unknown := [name for name in laws if name not in known]:
+        raise InputError(
+            f"priors names {scalars.listing(unknown)}, but the parameters to be learnt are "
+            f"{scalars.listing(each.name for each in parameters) or 'none'}."
+        )
+    chosen: list[ScorePrior] = []
+    for each in parameters:
+        keys = [each.name, *sorted(each.aliases, key=len, reverse=True)]
+        key = next((key for key in keys if key in laws), None)
+        chosen.append(each.prior if key is None else _given(laws[key], each))
+    return chosen

@@ -1,0 +1,211 @@
+"""Quadrature over more parameters: adaptive importance sampling on quasi-random points.
+
+The proposal is a mixture of t's that starts at the peaks and is refitted to the weighted points
+after each round. All rounds are pooled, each point weighed against the mixture of all the proposals
+(Cornuet and others, 2012). That slights what a much-adapted proposal found late, so an awkward
+posterior is read from points that no proposal of theirs had seen. The points form
+independent replicates, whose spread gives the error.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from blm_fn._record import Array, frozen
+from blm_fn.distributions.special import student_logpdf
+from blm_fn.learning.posterior import Bump, Nodes, ScoreDensity
+from blm_fn.linalg.tilting import tilt
+
+_DF = 12.0
+_REPLICATES = 8
+_PRIOR_SHARE = 0.06
+"""Of each proposal. It bounds the weights, since the evidence is bounded."""
+
+_FEWEST = 25.0
+_PLAIN_ROUNDS, _EVEN, _MOST_COMPONENTS = 4, 0.7, 16
+"""After those rounds, the proposal gains components while the effective share is below `_EVEN`."""
+
+
+class _Proposal(NamedTuple):
+    """A mixture of t's, whose first is the prior."""
+
+    shares: Array
+    centres: Array
+    bases: Array
+
+    def log_terms(self, scores: Array) -> Array:
+        """(k, components): each one's log density times its share."""
+        offsets = (scores - self.centres[:, None]) @ np.linalg.inv(self.bases).swapaxes(1, 2)
+        logs = student_logpdf(np.linalg.norm(offsets, axis=2).T, _DF, scores.shape[1])
+        return np.asarray(logs - np.linalg.slogdet(self.bases)[1] + np.log(self.shares))
+
+    def log_density(self, scores: Array) -> Array:
+        return np.asarray(np.logaddexp.reduce(self.log_terms(scores), axis=1))
+
+    def points(self, picks: Array, shocks: Array) -> Array:
+        which = np.searchsorted(np.cumsum(self.shares)[:-1], picks)
+        return np.asarray(self.centres[which] + np.einsum("kij,kj->ki", self.bases[which], shocks))
+
+
+@functools.lru_cache(32)
+def _design(d: int, start: int, stop: int) -> tuple[Array, Array]:
+    """Points start..stop of each replicate's Sobol sequence: a uniform, and a standard t in d."""
+    from scipy.stats import qmc
+
+    bits = (stop - 1).bit_length()
+    runs = [
+        qmc.Sobol(d + 2, seed=seed).random_base2(bits)[start:stop] for seed in range(_REPLICATES)
+    ]
+    uniforms = np.clip(np.stack(runs, axis=1).reshape(-1, d + 2), 1e-10, 1 - 1e-10)
+    scales = np.sqrt(special.chdtri(_DF, uniforms[:, -1:]) / _DF)
+    return frozen(uniforms[:, 0]), frozen(special.ndtri(uniforms[:, 1:-1]) / scales)
+
+
+def _first_proposal(bumps: list[Bump], d: int) -> _Proposal:
+    """The prior, each peak, and a broad one about the heaviest; or the prior alone, in three."""
+    if not bumps:
+        halves = np.r_[_PRIOR_SHARE, np.full(2, (1 - _PRIOR_SHARE) / 2)]
+        return _Proposal(
+            halves, np.outer([0, 0.2, -0.2], np.ones(d)), np.tile(np.eye(d), (3, 1, 1))
+        )
+    masses = (special.softmax([bump.log_mass for bump in bumps]) + 1 / len(bumps)) / 2
+    shares = np.r_[_PRIOR_SHARE, (1 - _PRIOR_SHARE) * np.r_[0.25, 0.75 * masses]]
+    centres = [np.zeros(d), bumps[0].centre, *(bump.centre for bump in bumps)]
+    bases = [np.eye(d), 1.5 * bumps[0].basis, *(bump.basis for bump in bumps)]
+    return _Proposal(shares, np.array(centres), np.array(bases))
+
+
+def _effective(weights: Array) -> float:
+    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
+
+
+def _grown(proposal: _Proposal, heaviest: Array) -> _Proposal:
+    """One more component, where the proposal fell shortest (Raftery and Bao, 2010)."""
+    if len(proposal.shares) >= _MOST_COMPONENTS:
+        return proposal
+    nearest = 1 + int(np.argmax(proposal.log_terms(heaviest)[0, 1:]))
+    return _Proposal(
+        np.r_[0.85 * proposal.shares, 0.15],
+        np.vstack([proposal.centres, heaviest]),
+        np.vstack([proposal.bases, proposal.bases[[nearest]]]),
+    )
+
+
+def _refitted(proposal: _Proposal, scores: Array, logs: Array) -> _Proposal:
+    """Steps of EM, each held back towards the last by a few points' worth of weight."""
+    d, power = scores.shape[1], 1.0
+    while _effective(weights := special.softmax(power * logs)) < 2 * d + 4 and power > 1e-9:
+        power /= 2  # too few points carry the weight to estimate anything from: flatten it
+    before = proposal.bases @ proposal.bases.swapaxes(1, 2)
+    for _ in range(3):
+        parts = weights[:, None] * special.softmax(proposal.log_terms(scores)[:, 1:], axis=1)
+        centres, bases = proposal.centres.copy(), proposal.bases.copy()
+        for c, own in enumerate(parts.T, start=1):
+            trust, own = _effective(own) / (_effective(own) + d + 2), own / max(own.sum(), 1e-300)
+            offsets = scores - own @ scores
+            centres[c] += trust * (own @ scores - centres[c])
+            spread = trust * (offsets.T * own) @ offsets + (1 - trust) * before[c]
+            bases[c] = np.linalg.cholesky(spread)
+        masses = 0.9 * parts.sum(axis=0) + 0.1 / parts.shape[1]
+        proposal = _Proposal(np.r_[_PRIOR_SHARE, (1 - _PRIOR_SHARE) * masses], centres, bases)
+    return proposal
+
+
+def _error(scores: Array, weights: Array) -> float:
+    """Twice the largest standard error of the probabilities below each score's quartiles."""
+    centred = scores - weights @ scores
+    standard = centred / np.sqrt(weights @ centred**2 + 1e-300)
+    events = (standard[:, :, None] < [-0.67, 0, 0.67]).reshape(len(scores), -1)
+    misses = weights[:, None] * (events - weights @ events)
+    by_replicate = misses.reshape(-1, _REPLICATES, events.shape[1]).sum(axis=0)
+    variances = (by_replicate**2).sum(axis=0) * _REPLICATES / (_REPLICATES - 1)
+    return float(max(2 * np.sqrt(variances.max()), weights.max()))
+
+
+def _thinned(scores: Array, weights: Array, size: int) -> tuple[Array, Array]:
+    """About `size` of the points, weighted to keep the mean and covariance of them all.
+
+    Heavy points are all kept, and others in proportion to their weight (Fearnhead and Clifford).
+    """
+    ranked = np.sort(weights)[::-1]
+    cuts = (1 - np.r_[0, ranked.cumsum()[: size - 1]]) / (size - np.arange(size))
+    cut = max(cuts[np.argmax(ranked[:size] <= cuts)], 1e-9)
+    centred = scores - weights @ scores
+    sizes, axes = np.linalg.eigh((centred.T * weights) @ centred)
+    standard = centred @ axes / np.sqrt(np.maximum(sizes, 1e-300))
+    order = np.lexsort([standard[:, -1], *(standard.T > 0)])  # so that each orthant gets its share
+    counts = np.floor(np.minimum(weights[order] / cut, 1).cumsum() + 0.5)
+    kept = order[np.diff(counts, prepend=0) > 0]
+    first, second = np.triu_indices(scores.shape[1])
+    bent = np.tanh(centred / np.sqrt(weights @ centred**2 + 1e-300))
+    features = np.column_stack([standard, standard[:, first] * standard[:, second], 3 * bent])
+    shares = np.maximum(weights[kept], cut)
+    slopes = tilt(shares, features[kept], weights @ features, slack=0.01)
+    return scores[kept], special.softmax(np.log(shares) + features[kept] @ slopes)
+
+
+def _thinning_error(whole: tuple[Array, Array], part: tuple[Array, Array]) -> float:
+    """How far the two disagree on smooth events along some directions."""
+    scores, weights = whole
+    directions = np.random.default_rng(0).standard_normal((scores.shape[1], 8))
+    centre = weights @ scores
+    directions /= np.sqrt(weights @ (scores - centre) ** 2 + 1e-300)[:, None]
+    directions /= np.sqrt(weights @ ((scores - centre) @ directions) ** 2 + 1e-300)
+    a, b = (w @ special.ndtr((z - centre) @ directions - 0.5) for z, w in (whole, part))
+    return float(np.abs(a - b).max())
+
+
+class _Pool:
+    """The points so far, and the log density of each under the proposal of each round."""
+
+    def __init__(self, d: int) -> None:
+        self.proposals, self.rounds = list[_Proposal](), np.zeros(0, dtype=np.intp)
+        self.scores, self.heights, self.terms = np.zeros((0, d)), np.zeros(0), np.zeros((0, 0))
+
+    def draw(self, proposal: _Proposal, density: ScoreDensity) -> None:
+        """Rounds are short while the proposal adapts, and then about a fifth of all so far."""
+        done, d = len(self.scores) // _REPLICATES, self.scores.shape[1]
+        least = density.surface.effort.first_round // _REPLICATES
+        fresh = proposal.points(*_design(d, done, done + max(least, 1 << done.bit_length() >> 3)))
+        self.rounds = np.r_[self.rounds, np.full(len(fresh), len(self.proposals))]
+        self.proposals.append(proposal)
+        old = np.column_stack([self.terms, proposal.log_density(self.scores)])
+        self.terms = np.vstack([old, np.transpose([p.log_density(fresh) for p in self.proposals])])
+        self.scores = np.vstack([self.scores, fresh])
+        self.heights = np.r_[self.heights, density.heights(fresh)]
+
+    def pooled(self) -> tuple[Array, Array]:
+        """All points, and their log weights against the mixture of all the proposals."""
+        mixed = np.logaddexp.reduce(self.terms + np.log(np.bincount(self.rounds)), axis=1)
+        return self.scores, self.heights - mixed
+
+    def unbiased(self) -> tuple[Array, Array]:
+        """The later points, each against its own proposal, which has not seen it."""
+        later = np.flatnonzero(self.rounds >= self.rounds[len(self.rounds) // 3])
+        logs = self.heights[later] - self.terms[later, self.rounds[later]]
+        return self.scores[later], logs - np.log(len(later))
+
+
+def sampled_nodes(density: ScoreDensity, bumps: list[Bump]) -> Nodes | None:
+    """The rule, or None if no point could be evaluated."""
+    d, effort = len(density.parameters), density.surface.effort
+    pool, proposal, is_plain = _Pool(d), _first_proposal(bumps, d), True
+    while True:
+        pool.draw(proposal, density)
+        if not np.isfinite(pool.heights.max()):
+            return None
+        every = pool.pooled()
+        scores, logs = every if is_plain else pool.unbiased()
+        weights, rounds = special.softmax(logs), len(pool.proposals)
+        error = _error(scores, weights)
+        if (rounds > 1 and error <= effort.tolerance) or len(pool.scores) >= effort.most_points:
+            break
+        if rounds >= _PLAIN_ROUNDS and _effective(weights) < _EVEN * len(weights):
+            proposal, is_plain = _grown(proposal, pool.scores[[np.argmax(every[1])]]), False
+        proposal = _refitted(proposal, *every)
+    members = _thinned(scores, weights, min(effort.most_members, len(scores)))
+    error = max(error, _thinning_error((scores, weights), members))
+    blur = min(1.2 * _effective(weights) ** (-1 / 3), 0.5)
+    return Nodes(*members, float(special.logsumexp(logs)), error, _FEWEST, scores, weights, blur)

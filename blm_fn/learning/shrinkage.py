@@ -1,0 +1,219 @@
+"""A prior whose precision has unknown factors on some sets of columns: `shrink`."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from blm_fn._record import Array, Indices, Mask, Names, record
+from blm_fn.conjugate import Listed, Members, NormalGammaPrior, NormalPrior, Posterior, posterior_of
+from blm_fn.distributions.student import StudentT, student
+from blm_fn.engine import (
+    Factor,
+    Rows,
+    Solution,
+    State,
+    absorb_rows,
+    moments,
+    solve,
+    start,
+    with_log_det,
+)
+from blm_fn.errors import InputError
+from blm_fn.inputs import scalars
+from blm_fn.learning.parameters import LinePrior, Parameter, Range
+from blm_fn.linalg import triangular
+from blm_fn.linalg.covariance import Covariance, Woodbury
+from blm_fn.noise import Noise, covariance_of, is_weighted
+
+
+class Block(NamedTuple):
+    """A set of columns, and the rank of their block of the precision."""
+
+    columns: Indices
+    rank: int
+
+
+def read_blocks(prior: Any, shrink: Any, names: Names, p: int) -> dict[str, Block]:
+    """The argument `shrink`, by the name of each set's parameter."""
+    if isinstance(shrink, Mapping):
+        sets = {str(name): columns for name, columns in shrink.items()}
+    else:
+        listed = scalars.sequence(shrink, "shrink", "a list of lists of columns")
+        sets = {f"shrink[{i}]": columns for i, columns in enumerate(listed)}
+    if sets and not isinstance(prior, NormalGammaPrior | NormalPrior):
+        raise scalars.wrong_type(prior, "With shrink, prior", "a NormalGammaPrior or a NormalPrior")
+    blocks, taken = {}, np.zeros(p, dtype=bool)
+    for name, given in sets.items():
+        keys = scalars.sequence(
+            given, "Each set in shrink", 'a list of columns, as in [["a", "b"]]'
+        )
+        columns = np.unique([scalars.position(key, names, p, "shrink") for key in keys]).astype(int)
+        if len(columns) == 0 or taken[columns].any():
+            raise InputError(f"The sets in shrink must not be empty or overlap, as {name} does.")
+        taken[columns] = True
+        if triangular.is_diagonal(prior.precision):
+            rank = int(np.count_nonzero(prior.precision.diagonal()[columns]))
+        elif np.delete(prior.precision[columns], columns, axis=1).any():
+            raise InputError(f"The prior's precision ties the columns of {name} to others.")
+        else:
+            block = prior.precision[np.ix_(columns, columns)]
+            rank = len(triangular.semidefinite_root(block, "precision"))
+        if rank == 0:
+            raise InputError(
+                f"The prior is flat in the columns of {name}, so there is no precision to "
+                "multiply. Give them a precision of 1."
+            )
+        blocks[name] = Block(columns, rank)
+    return blocks
+
+
+def block_parameter(name: str, block: Block, precision: Array, rows: Rows) -> Parameter:
+    """Its unit is the factor at which the block's prior spreads y as much as the noise does."""
+    X, diagonal = rows.X[:, block.columns], precision.diagonal()
+    X = X - X.mean(axis=0) if (diagonal == 0).any() and len(X) > 1 else X
+    own = (
+        precision[np.ix_(block.columns, block.columns)]
+        if not triangular.is_diagonal(precision)
+        else None
+    )
+    if own is None:
+        roots = np.sqrt(diagonal[block.columns])
+        effects = X[:, roots > 0] / roots[roots > 0]
+    else:
+        effects = X @ np.linalg.pinv(triangular.semidefinite_root(own, "precision"))
+    unit = float(np.sum(effects**2) / rows.covariance.diagonal().sum()) or 1.0
+    bounds, starts = (1e-12 * unit, 1e8 * unit), (unit / 1e3, unit / 10, 10 * unit)
+    prior = LinePrior(Range(), math.log(unit), 2.0, logistic=True)
+    return Parameter(name, frozenset(["shrink"]), 1.0, bounds, starts, prior, Range(), ("upper",))
+
+
+def _stretches(blocks: tuple[Block, ...], factors: Array, p: int) -> Array:
+    stretches = np.ones(p)
+    for block, factor in zip(blocks, factors, strict=True):
+        stretches[block.columns] = math.sqrt(factor)
+    return stretches
+
+
+def shrunk_state(state: State, blocks: tuple[Block, ...], factors: Array) -> State:
+    """The state of a prior, with each block's precision times its factor."""
+    if not blocks:
+        return state
+    triangle = state.factor.triangle * np.append(_stretches(blocks, factors, state.p), 1.0)
+    gain = sum(block.rank * math.log(f) for block, f in zip(blocks, factors, strict=True))
+    factor = Factor(triangle, state.factor.origin)
+    return state._replace(factor=factor, ledger=with_log_det(state.ledger, -gain))
+
+
+def shrunk_prior(prior: Any, blocks: tuple[Block, ...], factors: Array) -> Any:
+    """The same as a record."""
+    if not blocks:
+        return prior
+    stretches = _stretches(blocks, factors, len(prior.mean))
+    return attrs.evolve(prior, precision=prior.precision * stretches * stretches[:, None])
+
+
+@record
+class Wide(Members):
+    """Fits with p > n under a diagonal prior, in the n × n form.
+
+    The columns with a proper prior join the errors, as Σ + XA₀⁻¹X′, and only the flat ones are left
+    as coefficients. Predicting the others is then kriging. No p × p matrix is needed.
+    """
+
+    prior: Any
+    blocks: tuple[Block, ...]
+    X: Array
+    y: Array
+    names: Names
+    keep: Mask  # of the rows that each noise describes
+    noises: tuple[Noise | None, ...]
+    factors: Array  # (members, blocks)
+
+    _is_implicit = True
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    def _kind(self) -> type:
+        return Posterior
+
+    def _layouts(self) -> list[tuple[int, Names]]:
+        return [(self.X.shape[1], self.names)]
+
+    def _cores(self) -> Members:
+        return self
+
+    def _noise_beliefs(self) -> Members:
+        fits = map(self.fit, self.noises, self.factors)
+        return Listed(tuple(posterior_of(solution.state) for solution, _ in fits))
+
+    def _covariance(self, noise: Noise | None) -> Covariance:
+        return covariance_of(noise, len(self.keep), None if self.keep.all() else self.keep)
+
+    def _member(self, i: int) -> Any:
+        noise, state = self.noises[i], shrunk_state(self.prior._state, self.blocks, self.factors[i])
+        rows = Rows(self.X, self.y, self._covariance(noise), self.names, None, is_weighted(noise))
+        return posterior_of(absorb_rows(state, rows))
+
+    @cached_property
+    def _roots(self) -> list[Array]:
+        """For each block, and then the other columns, (n, ≤ n) factors of their XA₀⁻¹X′."""
+        diagonal = self.prior.precision.diagonal()
+        others = np.setdiff1d(
+            np.arange(len(diagonal)), np.concatenate([b.columns for b in self.blocks])
+        )
+        parts = [own[diagonal[own] > 0] for own in (*(b.columns for b in self.blocks), others)]
+        scaled = (self.X[:, own] / np.sqrt(diagonal[own]) for own in parts)
+        return [triangular.trapezoid(each.T).T if each.size else each for each in scaled]
+
+    @cached_property
+    def _flat(self) -> tuple[Mask, State]:
+        """The flat columns, and their prior with λ's. An idle one is added, in case of none."""
+        flat, ledger = self.prior.precision.diagonal() == 0, self.prior._state.ledger
+        size = int(flat.sum())
+        factor = Factor(np.diag(np.r_[np.zeros(size), 1.0, 0.0]), np.zeros(size + 1))
+        return flat, start(factor, None, ledger.alpha, ledger.beta, ledger.noise_precision)
+
+    def fit(self, noise: Noise | None, factors: Array) -> tuple[Solution, Rows]:
+        """The flat columns' posterior, which has the evidence of the whole."""
+        (flat, state), sizes = self._flat, [*np.sqrt(factors), 1.0]
+        spread = np.hstack([root / size for root, size in zip(self._roots, sizes, strict=True)])
+        covariance = Woodbury(self._covariance(noise), spread)
+        X = np.column_stack([self.X[:, flat], np.zeros(len(self.y))])
+        rows = Rows(X, self.y - self.X @ self.prior.mean, covariance, None)
+        return solve(absorb_rows(state, rows, refined=False)), rows
+
+    def _linear_law(self, i: int, T: Array | None, variances: Array | float) -> StudentT:
+        (solution, rows), flat, p = (
+            self.fit(self.noises[i], self.factors[i]),
+            self._flat[0],
+            self.X.shape[1],
+        )
+        precision = (
+            self.prior.precision.diagonal() * _stretches(self.blocks, self.factors[i], p) ** 2
+        )
+        own = np.where(flat, 0.0, 1 / np.where(flat, 1.0, precision))
+        if T is None:
+            cross, total, shift = self.X * own, own, self.prior.mean
+            design = np.equal.outer(np.arange(p), np.flatnonzero(flat)).astype(float)
+        else:
+            cross, total, shift, design = (
+                (self.X * own) @ T.T,
+                T**2 @ own,
+                T @ self.prior.mean,
+                T[:, flat],
+            )
+        a = rows.covariance.whiten(cross)
+        left = np.column_stack([design, np.zeros(len(design))]) - a.T @ rows.covariance.whiten(
+            rows.X
+        )
+        loc, spread = moments(
+            solution, left, np.maximum(total - (a * a).sum(axis=0), 0) + variances
+        )
+        loc += shift + a.T @ rows.covariance.whiten(rows.y[:, None])[:, 0]
+        unit, df = solution.noise_law()
+        return student(loc, unit * spread, df)

@@ -1,0 +1,113 @@
+"""An average and its members, to JSON fields and back."""
+
+from typing import Any
+
+import numpy as np
+
+from blm_fn.conjugate import Average, Belief, Joined, Learnt, Listed, Members, core_of
+from blm_fn.distributions.tabulated import Tabulated
+from blm_fn.errors import InputError
+from blm_fn.inputs import scalars
+from blm_fn.learning.shrinkage import Wide, read_blocks
+from blm_fn.noise import Noise
+from blm_fn.storage.fields import Fields, Json
+from blm_fn.storage.labels import read_labels, write_labels
+from blm_fn.storage.registry import decode, encode, inner
+
+
+def _write_learnt(learnt: Learnt) -> Json:
+    return {
+        "names": learnt.names,
+        "laws": [{"quantiles": law.quantiles, "scores": law.scores} for law in learnt.laws],
+        "settings": learnt.settings,
+        "fewest": learnt.fewest,
+        "parts": [_write_learnt(part) for part in learnt.parts],
+    }
+
+
+def _read_law(fields: Fields) -> Tabulated:
+    scores = fields.array("scores", (None,), -10, 10)
+    quantiles = fields.array("quantiles", scores.shape, -1e305, 1e305)
+    if (np.diff(quantiles) < 0).any() or (np.diff(scores) <= 0).any():
+        raise InputError(f"{fields.where}'s quantiles and scores must rise.")
+    return Tabulated(quantiles, scores)
+
+
+def _read_learnt(fields: Fields) -> Learnt:
+    laws = tuple(map(_read_law, fields.each("laws")))
+    d, k = len(laws), len(fields.items("settings"))
+    return Learnt(
+        scalars.distinct_names(fields.items("names"), "names", d) if d else (),
+        laws,
+        fields.array("settings", (k, d)),
+        fields.number("fewest", 0),
+        tuple(map(_read_learnt, fields.each("parts"))),
+    )
+
+
+def write_average(average: Average) -> Json:
+    return {
+        "weights": average.weights,
+        "members": encode(average.members),
+        "error": average.error,
+        "log_evidence": average._evidence,
+        "learnt": _write_learnt(average._learnt),
+        "labels": write_labels(average._labels and tuple(map(str, average._labels))),
+    }
+
+
+def read_average(fields: Fields) -> Average:
+    members, learnt = inner(fields, "members", Members), _read_learnt(fields.inner("learnt"))
+    weights = fields.array("weights", (len(members),), 1e-320, 1 + 1e-9)
+    if abs(weights.sum() - 1) > 1e-9 or len(list(learnt.by_member())) != len(members):
+        raise InputError(f"{fields.where}'s weights or settings do not go with its members.")
+    error, evidence = fields.number("error", 0), fields.number("log_evidence")
+    labels = read_labels(fields, "labels", len(members))
+    return Average(weights, members, error, evidence, learnt, labels)
+
+
+def _alike(fields: Fields, kinds: list[type]) -> None:
+    if len({Belief if issubclass(kind, Belief) else kind for kind in kinds}) != 1:
+        raise InputError(f"{fields.where} must hold some posteriors, all of one family.")
+
+
+def read_listed(fields: Fields) -> Listed:
+    items = tuple(map(decode, fields.items("items")))
+    _alike(fields, [type(item) for item in items])
+    scalars.instance(core_of(items[0]), Belief, "A member", "a posterior")
+    return Listed(items)
+
+
+def read_joined(fields: Fields) -> Joined:
+    parts: Any = tuple(map(decode, fields.items("parts")))
+    kind: Any = Members
+    _alike(fields, [scalars.instance(part, kind, "A part", "members")._kind() for part in parts])
+    return Joined(parts)
+
+
+def write_wide(wide: Wide) -> Json:
+    return {
+        "prior": encode(wide.prior),
+        "blocks": [block.columns for block in wide.blocks],
+        "X": wide.X,
+        "y": wide.y,
+        "names": wide.names,
+        "keep": wide.keep.astype(int),
+        "noises": [noise and encode(noise) for noise in wide.noises],
+        "factors": wide.factors,
+    }
+
+
+def read_wide(fields: Fields) -> Wide:
+    prior = inner(fields, "prior", Belief)
+    p, keep = prior._state.p, fields.array("keep", (None,), 0, 1) > 0
+    sets = [Fields({"block": own}, fields.where) for own in fields.items("blocks")]
+    shrink = [own.array("block", (None,), 0, p).astype(int).tolist() for own in sets]
+    blocks, n = tuple(read_blocks(prior, shrink, None, p).values()), int(keep.sum())
+    scalars.count(len(blocks), "The number of blocks", at_least=1)
+    kind: Any = Noise | None
+    listed = (None if each is None else decode(each) for each in fields.items("noises"))
+    noises = tuple(scalars.instance(each, kind, "Its noise", "a structure") for each in listed)
+    X, y, names = fields.array("X", (n, p)), fields.array("y", (n,)), fields.names("names", p)
+    factors = fields.array("factors", (len(noises), len(blocks)), 1e-300)
+    return Wide(prior, blocks, X, y, names, keep, noises, factors)

@@ -1,0 +1,56 @@
+"""Gaussian processes, as their priors and data. They are refitted on loading."""
+
+import numpy as np
+
+from blm_fn import gp
+from blm_fn._record import Labels
+from blm_fn.gp import process
+from blm_fn.gp.averages import Processes
+from blm_fn.inputs import scalars
+from blm_fn.storage.fields import Fields, Json
+from blm_fn.storage.labels import read_labels, write_labels
+from blm_fn.storage.registry import decode, encode, inner
+
+
+def _write_sites(sites: process.Sites, labels: Labels) -> Json:
+    return {
+        "locations": sites.locations,
+        "y": sites.y,
+        "X": sites.X,
+        "measurement_variance": sites.measurement_variance,
+        "axes": sites.axes,
+        "names": sites.names,
+        "labels": write_labels(labels),
+    }
+
+
+def _read_sites(fields: Fields, prior: gp.Prior) -> tuple[process.Sites, Labels]:
+    locations, X = fields.array("locations", (None, None)), fields.array("X", (None, None))
+    sites, _ = process.read_sites(
+        prior, locations, fields.raw("y"), X, fields.raw("measurement_variance")
+    )
+    axes, names = fields.names("axes", locations.shape[1]), fields.names("names", X.shape[1])
+    labels = read_labels(fields, "labels", len(X)) if fields.added("labels") else None
+    return sites._replace(axes=axes, names=names), labels
+
+
+def write_process(posterior: gp.Posterior) -> Json:
+    return {"prior": encode(posterior.prior), **_write_sites(posterior._sites, posterior._labels)}
+
+
+def read_process(fields: Fields) -> gp.Posterior:
+    prior = inner(fields, "prior", gp.Prior)
+    sites, labels = _read_sites(fields, prior)
+    return process.fit(prior, sites, np.zeros((0, 0)), labels)
+
+
+def write_processes(members: Processes) -> Json:
+    priors = [encode(prior) for prior in members.priors]
+    return {"priors": priors, **_write_sites(members.sites, members.labels)}
+
+
+def read_processes(fields: Fields) -> Processes:
+    listed = (decode(each) for each in fields.items("priors"))
+    priors = tuple(scalars.instance(each, gp.Prior, "Its prior", "a gp.Prior") for each in listed)
+    scalars.count(len(priors), "The number of priors", at_least=1)
+    return Processes(priors, *_read_sites(fields, priors[0]))

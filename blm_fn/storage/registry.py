@@ -1,0 +1,68 @@
+"""A record of any kind to JSON fields and back, by the table that `codecs` fills."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from blm_fn import gp
+from blm_fn._record import brief
+from blm_fn.errors import InputError
+from blm_fn.inputs import scalars
+from blm_fn.storage.fields import Fields, Json
+
+
+class Codec(NamedTuple):
+    kind: type
+    write: Callable[[Any], Json]
+    read: Callable[[Fields], Any]
+
+
+CODECS: dict[str, Codec] = {}
+"""By the name that a file gives as its "type"."""
+
+
+def plain(kind: type, *keys: str, records: tuple[str, ...] = ()) -> Codec:
+    """For a record that is its constructor's arguments, and so checks them itself."""
+
+    def nested(convert: Callable[[Any], Any], value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [convert(item) for item in value]
+        return None if value is None else convert(value)
+
+    def write(record: Any) -> Json:
+        inner = {key: nested(encode, getattr(record, key)) for key in records}
+        return {key: getattr(record, key) for key in keys} | inner
+
+    def read(fields: Fields) -> Any:
+        inner = {key: nested(decode, fields.raw(key)) for key in records}
+        return kind(**{key: fields.raw(key) for key in keys}, **inner)
+
+    return Codec(kind, write, read)
+
+
+def encode(record: object) -> Json:
+    """A record's fields, with arrays left for the JSON writer."""
+    if isinstance(record, gp.Custom):
+        raise InputError(
+            "record holds a gp.Custom kernel, whose function cannot be saved, because loading "
+            "never runs code. Use a built-in kernel, or save the data and refit."
+        )
+    if not (names := [name for name, codec in CODECS.items() if codec.kind is type(record)]):
+        wanted = (
+            "a model, a prior, a posterior or a summary of rows (of a law or a table, save what it "
+            "was read from)"
+        )
+        raise scalars.wrong_type(record, "record", wanted)
+    return {"type": names[0], **CODECS[names[0]].write(record)}
+
+
+def decode(content: Any) -> Any:
+    """The record that some parsed JSON describes."""
+    name = Fields(content, "The saved record").raw("type")
+    if not isinstance(name, str) or name not in CODECS:
+        raise InputError(f"The saved record has the unknown type {brief(name)}.")
+    return CODECS[name].read(Fields(content, f"The saved {name}"))
+
+
+def inner(fields: Fields, key: str, kind: Any) -> Any:
+    """A field that must hold a record of some kind."""
+    return scalars.instance(decode(fields.raw(key)), kind, f"{fields.where}'s {key}", "of its kind")
