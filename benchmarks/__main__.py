@@ -15,6 +15,7 @@ GROUPS = (
     "selection",
     "ecosystem",
     "unknowns",
+    "grouped",
     "coverage",
     "competition",
 )

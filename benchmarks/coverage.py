@@ -11,7 +11,7 @@ import numpy as np
 
 import blm_fn as blm
 from benchmarks.harness import figure
-from blm_fn import dlm, gp
+from blm_fn import dlm, gp, mixed
 from blm_fn.noise import AR1, ARMA, Exchangeable
 
 
@@ -44,6 +44,19 @@ def ridge(rng, n=30, p=20):
     return blm.marginal(plugged), blm.marginal(fit), theta
 
 
+def grouped(rng, sd):
+    table, X = {"g": CLUSTERS}, np.column_stack([np.ones(60), CLUSTERS % 2])
+    y, prior = (
+        rng.normal(size=60) + rng.normal(0, sd, 6)[CLUSTERS],
+        mixed.Prior([mixed.Effect("g")]),
+    )
+    fits = (
+        mixed.update(mixed.tune(prior, table, y, X), table, y, X),
+        mixed.integrate(prior, table, y, X),
+    )
+    return *(blm.marginal(fit.trend, 1) for fit in fits), 0
+
+
 def forecast(rng, n=20, steps=8):
     drifts = rng.normal(size=(3, n + steps)) * [[1], [0.5], [0.1]]
     y, model = drifts[0] + (drifts[1] + drifts[2].cumsum()).cumsum(), dlm.trend(W=1)
@@ -71,6 +84,9 @@ DESIGNS = {
         1500,
         partial(coefficient, x=UNEVEN % 2, noise=Exchangeable(0.6, UNEVEN)),
     ),
+    "3 of 6 groups by `mixed`, sd 0.3": (1000, partial(grouped, sd=0.3)),
+    "3 of 6 groups by `mixed`, sd 0.65": (1000, partial(grouped, sd=0.65)),
+    "3 of 6 groups by `mixed`, sd 3": (1000, partial(grouped, sd=3)),
     "ridge, n = 30, p = 20": (400, ridge),
     "process, n = 12, 1-D": (300, partial(process, n=12, kernel=gp.Matern(0.2), nugget=0.05)),
     "process, n = 25, 5-D": (

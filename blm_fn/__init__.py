@@ -37,7 +37,7 @@ from blm_fn.errors import BlmError, BlmWarning, ImproperError, InputError, Numer
 from blm_fn.learning.regression import integrate, tune
 
 if TYPE_CHECKING:
-    from blm_fn import dlm, gp, selection
+    from blm_fn import dlm, gp, mixed, selection
     from blm_fn.storage import dumps, load, loads, save
 
 __version__ = "1.0.0"
@@ -76,6 +76,7 @@ __all__ = [
     "loo",
     "marginal",
     "merge",
+    "mixed",
     "noise",
     "noise_precision",
     "noise_variance",
@@ -94,7 +95,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # The model families, and the storage that knows them all, load on first use.
-    if name in ("dlm", "gp", "selection"):
+    if name in ("dlm", "gp", "mixed", "selection"):
         return importlib.import_module(f"blm_fn.{name}")
     if name in ("dumps", "load", "loads", "save"):
         return getattr(importlib.import_module("blm_fn.storage"), name)

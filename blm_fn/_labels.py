@@ -1,6 +1,7 @@
 """The labels along the axes of a result: indexing by them, and showing them through pandas."""
 
 import contextlib
+import datetime
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -40,7 +41,7 @@ def _places(labels: Labels, key: Any) -> Any:
             return labels.index(key)
         if isinstance(key, slice):
             return labels.slice_indexer(key.start, key.stop, key.step)
-        return labels.get_loc(key)
+        return labels.get_loc(str(key) if type(key) is datetime.date else key)
     except Exception:  # None has no labels, and pandas has many errors for one that is absent
         raise KeyError(key) from None
 
@@ -55,7 +56,7 @@ def _expanded(key: Any, ndim: int) -> list[Any]:
 
 
 def _by_place(axes: Axes, key: Any, ndim: int) -> Any:
-    """A key with its labels replaced by places. A label alone is sought from the last axis."""
+    """A key with its labels replaced by places. A label alone is sought on every axis."""
     if isinstance(key, tuple):
         if not any(map(_is_label, key)):
             return key
@@ -63,10 +64,17 @@ def _by_place(axes: Axes, key: Any, ndim: int) -> Any:
         return tuple(_places(own, part) if _is_label(part) else part for own, part in parts)
     if not _is_label(key):
         return key
-    for axis in reversed(range(ndim)):
+    found = []
+    for axis in range(ndim):
         with contextlib.suppress(KeyError):
-            return (slice(None),) * axis + (_places(axes[axis], key),)
-    raise KeyError(key)
+            found.append((slice(None),) * axis + (_places(axes[axis], key),))
+    if len(found) > 1:
+        raise IndexError(
+            f"it labels more than one axis. Write [{brief(key)}, :] or [:, {brief(key)}]."
+        )
+    if not found:
+        raise KeyError(key)
+    return found[0]
 
 
 def _taken(labels: Labels, part: Any) -> Labels:
@@ -103,7 +111,12 @@ def select(axes: Axes, shape: tuple[int, ...], key: Any) -> tuple[Any, Axes]:
         there = "they have no labels" if known is None else f"there are {listing(known[:13])}"
         raise BadIndex(f"The laws have no label {brief(error.args[0])}: {there}.") from None
     except (IndexError, TypeError, ValueError, OverflowError) as error:
-        raise BadIndex(f"Cannot index the laws with {brief(key)}: {error}") from None
+        hint = (
+            " An integer is a place, never a label."
+            if isinstance(key, int) and any(own is not None for own in axes)
+            else ""
+        )
+        raise BadIndex(f"Cannot index the laws with {key!r:.160}: {error}{hint}") from None
     parts = _expanded(key, len(shape))
     if all(own is None for own in axes) or len(parts) != len(shape):
         return key, ()

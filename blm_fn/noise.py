@@ -43,6 +43,10 @@ class Noise(Record, ABC):
     def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
         """The operator for those of the n rows that are kept."""
 
+    def _names(self) -> tuple[str, ...]:
+        """Those of its parameters."""
+        return ("rho",) * hasattr(self, "rho")
+
     def _with(self, values: Mapping[str, float]) -> "Noise":
         """The structure with those of its parameters that are named replaced, and checked."""
         return self
@@ -270,6 +274,11 @@ class ARMA(_Serial):
         codes = None if groups is None else group_codes(groups, "groups")
         self._set(groups, ar=phi, ma=theta, groups=codes)
 
+    def _names(self) -> tuple[str, ...]:
+        return tuple(
+            f"{kind}[{j}]" for kind in ("ar", "ma") for j in range(len(getattr(self, kind)))
+        )
+
     def _coefficients(self, values: Mapping[str, float]) -> list[Array]:
         return [
             np.array([values.get(f"{kind}[{j}]", own) for j, own in enumerate(getattr(self, kind))])
@@ -342,6 +351,9 @@ class LowRank(Noise):
 
     def _size(self) -> int:
         return len(self.diagonal)
+
+    def _names(self) -> tuple[str, ...]:
+        return ("scale",)
 
     def _with(self, values: Mapping[str, float]) -> Noise:
         return self._replaced(factors=self.factors * values.get("scale", 1.0))

@@ -7,7 +7,10 @@ import attrs
 
 MODULES = [
     "blm_fn",
-    *(f"blm_fn.{name}" for name in ("distributions", "linalg", "noise", "gp", "dlm", "selection")),
+    *(
+        f"blm_fn.{name}"
+        for name in ("distributions", "linalg", "noise", "gp", "dlm", "mixed", "selection")
+    ),
     *(f"blm_fn.extra.{name}" for name in ("dask", "formula", "plot", "sklearn", "strategies")),
 ]
 
@@ -54,5 +57,6 @@ def is_constructed(name, kind):
         "Problem",
         "Stack",
         "Average",
+        "Fit",
     )
     return not (inspect.isabstract(kind) or name.startswith("(") or name.endswith(results))

@@ -3,7 +3,7 @@
 import numpy as np
 
 import blm_fn as blm
-from blm_fn import dlm, gp, selection
+from blm_fn import dlm, gp, mixed, selection
 
 T = np.arange(12.0)
 X = np.c_[np.ones(12), np.sin(T)]
@@ -29,6 +29,10 @@ def storable():
     )
     integrated = blm.integrate(prior, X, Y, noise=blm.noise.AR1(0))
     wide = blm.NormalGammaPrior(0, [0, 1, 1, 1, 1, 1], 1, 1)
+    grouped = mixed.Prior(
+        [mixed.Effect("g", "t", covariance=[2, 0.1]), mixed.Effect(("g", "h"))], prior
+    )
+    rows = {"g": list("abc") * 4, "h": 2**60 + np.arange(12) // 6, "t": T}
     table, sizes = {"a": X[:, 1], "b": T}, selection.BetaBinomial(1, 2)
     return {
         "prior": prior,
@@ -61,6 +65,9 @@ def storable():
         "processes": gp.integrate(gp.Prior(gp.Matern(1), 0.1), T, Y, fixed="nugget"),
         "runs": dlm.integrate(dlm.trend(W=[1, 0]), known, np.where(T == 3, np.nan, Y)),
         "run": dlm.filter([dlm.trend(W=t % 2) for t in T], known, Y),
+        "mixed_prior": grouped,
+        "mixed_posterior": mixed.update(grouped, rows, Y, X),
+        "mixed_average": mixed.integrate(mixed.Prior([mixed.Effect("g")]), rows, Y),
         "g_prior": selection.GPrior(9),
         "uniform": selection.Uniform(),
         "bernoulli": selection.Bernoulli(0.2),

@@ -13,7 +13,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import blm_fn as blm
-from blm_fn import dlm, gp, selection
+from blm_fn import dlm, gp, mixed, selection
 from blm_fn.extra import formula
 from tests import public
 from tests.samples import T, X, Y
@@ -37,7 +37,9 @@ MODEL = dlm.level(W=0.1) + dlm.regression(1)
 RUN = dlm.filter(MODEL, PRIOR, Y, T)
 CANDIDATES = np.c_[T, X[:, 1]]
 RESULT = selection.enumerate_models(CANDIDATES, Y)
-TABLE = {"y": Y, "t": T}
+TABLE = {"y": Y, "t": T, "g": T // 3}
+EFFECTS = mixed.Prior([mixed.Effect("g")])
+GROUPED = mixed.update(EFFECTS, TABLE, Y, X)
 
 VALID = {
     "NormalGammaPrior": (np.zeros(2), S, 1, 1),
@@ -115,6 +117,15 @@ VALID = {
     "dlm.smooth": (RUN,),
     "dlm.components": (RUN,),
     "dlm.sample": (RUN, 2),
+    "mixed.Effect": ("g", ["t"]),
+    "mixed.Prior": (EFFECTS.effects,),
+    "mixed.update": (EFFECTS, TABLE, Y, X),
+    "mixed.tune": (EFFECTS, TABLE, Y, X),
+    "mixed.integrate": (EFFECTS, TABLE, Y, X),
+    "mixed.predictive": (GROUPED, TABLE, X),
+    "mixed.latent": (GROUPED, TABLE, X),
+    "mixed.effects": (GROUPED,),
+    "mixed.loo": (GROUPED,),
     "selection.GPrior": (),
     "selection.HyperG": (),
     "selection.Uniform": (),
@@ -125,6 +136,12 @@ VALID = {
     "selection.predictive": (RESULT, CANDIDATES),
     "extra.formula.build": ("y ~ t", TABLE),
     "extra.formula.encode": (formula.build("y ~ t", TABLE), TABLE),
+    "extra.formula.fit": ("y ~ t", TABLE),
+    "extra.formula.predictive": (formula.fit("y ~ t + (1 | g)", TABLE), TABLE),
+    "extra.strategies.effects": (["g"],),
+    "extra.plot.residuals": (RUN.one_step, Y),
+    "extra.plot.quantiles": (RUN.one_step, Y),
+    "extra.plot.effects": (GROUPED,),
     "extra.dask.sufficient_statistics": (da.from_array(X), da.from_array(Y)),
     "extra.strategies.designs": (),
     "extra.strategies.priors": (),

@@ -17,6 +17,7 @@ from blm_fn.conjugate.beliefs import (
     posterior_of,
     reference_prior,
     state_of,
+    trend_state,
 )
 from blm_fn.conjugate.members import Joined, Listed, Members, core_of
 from blm_fn.conjugate.parameters import Sample
@@ -41,4 +42,5 @@ __all__ = [
     "reweighted",
     "shared_draws",
     "state_of",
+    "trend_state",
 ]

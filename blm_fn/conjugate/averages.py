@@ -29,7 +29,11 @@ class Learnt(NamedTuple):
     laws: tuple[Tabulated, ...] = ()
     settings: Array = frozen(np.zeros((0, 0)))  # (members, parameters)
     fewest: float = 0.0  # the effective number of members below which the quadrature fails
+    of_noise: tuple[str, ...] = ()  # those names that belong to a noise structure
     parts: tuple["Learnt", ...] = ()  # of the fits that `average` joined
+
+    def noise_names(self) -> list[str]:
+        return [*self.of_noise, *(name for part in self.parts for name in part.noise_names())]
 
     def by_member(self) -> Iterator[dict[str, float]]:
         """Each member's values of the parameters."""
@@ -73,6 +77,13 @@ class Average(Record):
     def parameters(self) -> Mapping[str, Tabulated]:
         """The marginal law of each parameter that was integrated out."""
         return MappingProxyType(dict(zip(self._learnt.names, self._learnt.laws, strict=True)))
+
+    def _shown_parameters(self) -> dict[str, Tabulated]:
+        """Correlations come last."""
+        names = sorted(
+            filter(self.members._is_shown, self.parameters), key=lambda n: n[:4] == "cor("
+        )
+        return {name: self.parameters[name] for name in names}
 
     @cached_property
     def _core(self) -> "Average":
@@ -144,9 +155,9 @@ class Average(Record):
         head = (
             f"An average of {len(self.weights)} of {kind}; error in a probability {self.error:.1g}"
         )
-        if self._learnt.names:
-            rows = [[law.ppf(0.5), *law.interval(0.95)] for law in self._learnt.laws]
-            return Table(self._learnt.names, ("median", "lower", "upper"), np.array(rows), (head,))
+        if laws := self._shown_parameters():
+            rows = [[law.ppf(0.5), *law.interval(0.95)] for law in laws.values()]
+            return Table(tuple(laws), ("median", "lower", "upper"), np.array(rows), (head,))
         labels, weights = zip(*self._by_label().items(), strict=True)
         return Table(tuple(map(str, labels)), ("weight",), np.array(weights)[:, None], (head,))
 
@@ -205,8 +216,18 @@ def for_members(average: Average, X: Any, given: Any) -> tuple[Any, Any]:
     return named(X), (named(given[0]), given[1]) if paired else given
 
 
-def noises(average: Average, noise: Noise | None) -> Iterable[Noise | None]:
-    """For each member, `noise` with the learnt parameters in place of its own."""
+def noises(average: Average, noise: Noise | None, *, needed: bool = True) -> Iterable[Noise | None]:
+    """For each member, `noise` with the learnt parameters in place of its own.
+
+    It is not `needed` for rows that are only to be predicted one by one.
+    """
+    taken = noise._names() if isinstance(noise, Noise) else ()
+    unused = [name for name in average._learnt.noise_names() if name not in taken]
+    if unused and (needed or taken):
+        warn(
+            f"The average learnt {scalars.listing(dict.fromkeys(unused))}, which this call cannot "
+            "use, so the result ignores it. Pass noise= with the structure that it was learnt for."
+        )
     if not isinstance(noise, Noise):
         return [noise] * len(average.weights)
     return (with_values(noise, values) for values in average._learnt.by_member())

@@ -1,7 +1,7 @@
 """The prior and posterior records."""
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import attrs
@@ -13,6 +13,9 @@ from blm_fn.engine import Factor, State, assemble, mean_of, solve, start
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.linalg import triangular
+
+_SMALL_TREND = 100
+"""Up to this size, a default trend is kept, since a quadrature asks for it at every node."""
 
 
 class Belief(Record):
@@ -239,6 +242,18 @@ def state_of(belief: object, name: str = "belief") -> State:
     elif hasattr(belief, "determined"):
         wanted += " (take one from a stack as stack[i])"
     raise scalars.wrong_type(belief, name, wanted)
+
+
+@lru_cache(8)
+def _reference_state(p: int) -> State:
+    return reference_prior(p)._state
+
+
+def trend_state(trend: Belief | None, p: int) -> State:
+    """The state that a family's trend starts from: the reference prior's, unless one is given."""
+    if trend is not None:
+        return state_of(trend, "trend")
+    return _reference_state(p) if p <= _SMALL_TREND else reference_prior(p)._state
 
 
 def posterior_of(state: State) -> Any:

@@ -40,6 +40,10 @@ class Members(Record, Sequence[Any], ABC):
         state = core_of(self[0])._state
         return [(state.p, state.names)]
 
+    def _is_shown(self, parameter: str) -> bool:
+        """Whether a table of the parameters should list this one."""
+        return True
+
     def _linear_law(self, i: int, T: Array | None, variances: Array | float) -> Any:
         """For implicit members: the law of Tθ + N(0, variances/λ), without building member i."""
         raise NotImplementedError

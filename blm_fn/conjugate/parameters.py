@@ -164,19 +164,20 @@ def logpdf(
     return plain(np.where(lam > 0, normal + own, -np.inf))
 
 
-def _described_average(average: Average, level: float) -> Table:
+def _described_average(whole: Average, level: float) -> Table:
     def summary(law: Any) -> Array:
         return np.column_stack([law.mean(), law.ppf(0.5), law.std(), *law.interval(level)])
 
+    average, parameters = whole._core, whole._shown_parameters()
     noise, (p, names, _) = _noise_beliefs(average), average._columns
     ledger, labels = noise.members[0]._state.ledger, list(names or (f"x{j}" for j in range(p)))
-    for name in average.parameters:
+    for name in parameters:
         labels.append(f"{name} (parameter)" if name in labels else name)
     notes = f"{100 * level:.10g}% intervals; n = {average.n}; an average of {len(average.weights)}"
     if not any(member._state.ledger.noise_precision for member in noise.members):
         source = "process" if ledger.notes.process else "noise"
         notes += f"; median {source} sd = {math.sqrt(noise_variance(noise).ppf(0.5)):.6g}"
-    rows = np.vstack([summary(law) for law in (marginal(average), *average.parameters.values())])
+    rows = np.vstack([summary(law) for law in (marginal(average), *parameters.values())])
     return Table(tuple(labels), ("mean", "median", "std", "lower", "upper"), rows, (notes,))
 
 
@@ -196,7 +197,7 @@ def describe(belief: Belief | Average, level: float = 0.95) -> Table:
     """
     level = scalars.number(level, "level", above=0, below=1)
     if isinstance(belief, Average):
-        return _described_average(belief._core, level)
+        return _described_average(belief, level)
     state, law = state_of(belief), marginal(belief)
     unit, df = solve(state).noise_law()
     source = "process" if state.ledger.notes.process else "noise"

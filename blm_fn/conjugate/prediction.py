@@ -31,7 +31,7 @@ def _averaged_predictive(
 ) -> Any:
     members, (p, names, _), laws = average.members, average._columns, []
     X, given = for_members(average, X, given)
-    for i, own in enumerate(noises(average, noise)):
+    for i, own in enumerate(noises(average, noise, needed=given is not None or joint is not False)):
         law = None
         if members._is_implicit and given is None and joint is False:
             targets = read_targets(X, p, names, own, missing=missing)

@@ -109,7 +109,7 @@ def evidence(
         return float(special.logsumexp(np.log(belief.weights) + gains))
     if isinstance(belief, Stack):
         if X is None:
-            return _scores(belief, allow_improper)
+            return np.where(belief.determined, _scores(belief, allow_improper), np.nan)
         later = update_each(belief, X, y, noise=noise, missing=missing)
         return _scores(later, True) - _scores(belief, True)
     state = state_of(belief)

@@ -12,7 +12,7 @@ from blm_fn._record import Array, Data, Labels, Mask, Names, Record, freeze, fro
 from blm_fn.conjugate.beliefs import Belief, posterior_of, state_of
 from blm_fn.distributions.student import StudentT, student, with_gaps
 from blm_fn.engine import Solutions, States, absorb_each, absorb_windows, joined, solve, solve_each
-from blm_fn.errors import InputError, guarded
+from blm_fn.errors import BlmError, InputError, guarded
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.tables import Labelled, Missing
 from blm_fn.noise import Noise, covariance_of, is_weighted, warn_if_mispaired, weighted_rows
@@ -63,6 +63,9 @@ class Stack(Record):
     def __iter__(self) -> Iterator[Any]:
         return (self[i] for i in range(len(self)))
 
+    def __contains__(self, label: Any) -> bool:
+        return self._labels is not None and label in self._labels
+
     def __getitem__(self, key: Any) -> Any:
         key, labels = select((self._labels,), (len(self),), key)
         if (places := np.arange(len(self))[key]).ndim > 1:
@@ -82,8 +85,13 @@ def noise_laws(stack: Stack) -> tuple[Array, Array, Mask]:
     unit, df, known = stack._solutions.noise_laws()
     if len(stack) and not known.any():
         first = solve(stack._states.member(0))
-        first.require_determined()
-        first.noise_law()
+        try:
+            first.require_determined()
+            first.noise_law()
+        except BlmError as error:
+            raise type(error)(
+                f"No member of the stack can answer. As for the first: {error}"
+            ) from None
     return unit, df, known
 
 

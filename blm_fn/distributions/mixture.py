@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,6 +38,12 @@ class Mixture(Pointwise):
         chosen = self.components[(*parts, slice(None)) if whole else (*parts, ...)]
         return Mixture(chosen._replaced(_labels=labels), self.weights, self.coverage)
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            hint = " Use ppf(0.5), interval() or to_frame()." * (name in ("loc", "scale", "df"))
+            raise AttributeError(f"A Mixture has no {name}.{hint}")
+
     def __len__(self) -> int:
         return len(np.broadcast_to(0, self._shape())[()])
 
@@ -69,7 +75,8 @@ class Mixture(Pointwise):
 
     def tail(self, x: ArrayLike) -> Array:
         """Twice the probability on the far side of x: the level at which an interval reaches it."""
-        return plain(np.minimum(2 * np.minimum(self.cdf(x), self.sf(x)), 1.0))
+        below = np.nextafter(at := self._argument(x, "x"), -np.inf)  # a point mass at x counts
+        return plain(np.minimum(2 * np.minimum(self.cdf(at), self.sf(below)), 1.0))
 
     def _logpdf(self, x: Array) -> Array:
         terms = self.components._logpdf(x[..., None]) + np.log(self.weights)
@@ -88,6 +95,7 @@ class Mixture(Pointwise):
         largest = np.finfo(float).max / 4
         x, fallback = np.clip(ends, -largest, largest) @ self.weights, low
         low, high = np.maximum(low, -largest), np.minimum(high, largest)
+        start = x
         for _ in range(_MOST_ITERATIONS):
             excess = (q - self._tail(x, True)) if upper else (self._tail(x, False) - q)
             low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
@@ -99,6 +107,11 @@ class Mixture(Pointwise):
             x, previous = np.where(inside, newton, _between(low, high)), x
             if (settled | near | (np.abs(x - previous) <= 4 * EPS * np.abs(x))).all():
                 break
+        # Bisection only creeps towards a point mass, which is among the ends.
+        nearest = np.take_along_axis(
+            ends, np.argmin(np.abs(ends - x[..., None]), -1)[..., None], -1
+        )[..., 0]
+        x = np.where(np.abs(nearest - x) < 1e-30 * np.abs(start), nearest, x)
         return np.asarray(np.where(settled, fallback, x))
 
     def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:

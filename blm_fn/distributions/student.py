@@ -84,7 +84,7 @@ class StudentT(LocationScale):
         """The same laws as a frozen `scipy.stats` object, which has no point masses."""
         from scipy import stats
 
-        if not np.all(self.scale > 0):
+        if np.any(self.scale == 0):
             raise InputError("scipy has no point masses, but a scale here is 0. Index it out.")
         if isinstance(self, Normal):
             return stats.norm(self.loc, self.scale)

@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 from blm_fn._record import Array, Indices, Names, Record, brief, freeze, frozen, record
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import arrays, scalars
+from blm_fn.linalg import read_covariance
 from blm_fn.linalg.triangular import semidefinite_root
 
 MAX_STATES = 1000
@@ -48,19 +49,6 @@ class System(NamedTuple):
         return np.concatenate([moved, self.drift, *inflated])
 
 
-def _evolution_variance(W: ArrayLike, size: int) -> Array:
-    if (values := arrays.floats(W, "W")).shape not in ((), (size,), (size, size)):
-        raise InputError(
-            f"W must be a number, a diagonal ({size},) or a matrix ({size}, {size}); "
-            f"got shape {values.shape}."
-        )
-    if values.ndim < 2:
-        return np.diag(np.broadcast_to(arrays.positive(values, "W", or_zero=True), size))
-    matrix = arrays.symmetric(W, "W")
-    semidefinite_root(matrix, "W")
-    return matrix
-
-
 @guarded
 def component(
     kind: str,
@@ -86,7 +74,7 @@ def component(
         scalars.distinct_names(names, "names", size),
         loadings,
         np.atleast_2d(arrays.array(G, "G")),
-        None if W is None else _evolution_variance(W, size),
+        None if W is None else read_covariance(W, size, "W"),
         None if discount is None else scalars.number(discount, "discount", above=0, at_most=1),
         columns,
     )

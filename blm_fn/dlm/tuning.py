@@ -67,7 +67,7 @@ def _dynamics(
     if not (found := unknowns(model, X, _reach(series, state), known)):
         raise InputError(
             "model has nothing to tune, since no component drifts. Give a W to start from to each "
-            "that may, as in dlm.trend(W=0.1) + dlm.seasonal(12, W=0.1). Any size will do."
+            "that may, as in dlm.trend(W=1e-4) + dlm.seasonal(12, W=1e-4). Start small."
         )
     free = [not hold for hold in held(fixed, list(found.values()))]
     places = tuple(itertools.compress(found, free))

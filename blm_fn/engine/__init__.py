@@ -10,7 +10,7 @@ A new kind of model supplies a `Covariance` and makes those three calls. The oth
 models that move a factor through time (`start`, `history`) or search within one (`summarize`).
 """
 
-from blm_fn.engine.absorption import absorb_row, absorb_rows, absorb_summary
+from blm_fn.engine.absorption import absorb_row, absorb_rows, absorb_summary, absorb_whitened
 from blm_fn.engine.batch import Factors
 from blm_fn.engine.factor import (
     Factor,
@@ -33,6 +33,7 @@ from blm_fn.engine.state import (
     State,
     history,
     log_evidence,
+    log_evidences,
     mean_of,
     noise_evidence,
     restart,
@@ -63,6 +64,7 @@ __all__ = [
     "absorb_row",
     "absorb_rows",
     "absorb_summary",
+    "absorb_whitened",
     "absorb_windows",
     "assemble",
     "combine",
@@ -72,6 +74,7 @@ __all__ = [
     "joined",
     "leave_one_out",
     "log_evidence",
+    "log_evidences",
     "mean_of",
     "moments",
     "moved",

@@ -99,6 +99,19 @@ def absorb_summary(state: State, rows: Rows, summary: Factor) -> State:
     return _with_rows(state, rows, combine(state.factor, summary), None)
 
 
+def absorb_whitened(state: State, factor: Factor, n: int, log_det: float, products: Array) -> State:
+    """Absorb n weighted rows that are known by their factor, their log|Σ| and their plain X′y."""
+    total = combine(state.factor, factor)
+    if not np.isfinite(total.triangle).all():
+        raise out_of_range("update")
+    with np.errstate(all="ignore"):
+        excess = np.nan_to_num(products - whitened_products(factor), posinf=0.0, neginf=0.0)
+    ledger = with_log_det(state.ledger, log_det)._replace(
+        notes=state.ledger.notes.after_rows(True, excess)
+    )
+    return State(total, state.n + n, state.names, ledger, None, state.removed)
+
+
 def _with_rows(state: State, rows: Rows, factor: Factor, minimum: Minimum | None) -> State:
     if not np.isfinite(factor.triangle).all():
         raise out_of_range("update")

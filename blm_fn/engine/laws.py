@@ -90,8 +90,9 @@ def leave_one_out(state: State, rows: Rows) -> StudentT:
     if (lost := _CANCELLED * whole >= P).any():
         kind = ImproperError if state.ledger.flat else NumericalError
         raise kind(
-            f"Row {np.argmax(lost)} alone determines some combination of the coefficients, so the "
-            "other rows cannot predict it. Leave it out of X and y here, or use a firmer prior."
+            f"Row {np.argmax(lost)} alone determines some combination of the coefficients, or so "
+            "nearly that rounding would decide its prediction. Use a firmer prior, or leave that "
+            "row out of X and y here."
         )
     scale = unit / np.sqrt(P)
     if state.ledger.noise_precision is None and unit > 0:

@@ -74,13 +74,17 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
     def _is_auto(self) -> bool:
         return isinstance(self.precision, str) and self.precision == "auto"
 
-    def _prior(self, y: Array) -> blm.NormalGammaPrior:
+    def _prior(self) -> blm.NormalGammaPrior:
         p, lead = self.n_features_in_, int(scalars.flag(self.fit_intercept, "fit_intercept"))
         given, alpha, beta = (_WEAK if each is None else each for each in self._settings())
+        if isinstance(given, str) and not self._is_auto():
+            raise scalars.wrong_type(
+                given, "precision", 'a number, one for each feature, or "auto"'
+            )
         if self._is_auto():
             given = 1.0
             if self.alpha is None and self.beta is None:  # so that the units of y do not matter
-                beta = _WEAK * (float(np.var(y)) or 1.0)
+                alpha, beta = -lead / 2, 0.0
         precision = arrays.positive(given, "precision", 0, 1, or_zero=True)
         if precision.shape not in ((), (p,)):
             raise blm.InputError(f"precision must be a number or have {p} entries, one a feature.")
@@ -105,7 +109,7 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
             if reset and not weights.any():
                 raise blm.InputError("sample_weight must not be zero for every row.")
             noise = blm.noise.Weights(weights)
-        belief: blm.Belief = self._prior(y) if reset else self.posterior_
+        belief: blm.Belief = self._prior() if reset else self.posterior_
         if reset and self._is_auto():
             if len(y) < 2:
                 raise blm.InputError('precision="auto" needs 2 rows or more; got 1 sample.')

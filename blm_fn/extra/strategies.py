@@ -5,10 +5,12 @@ conditioning hold for every example.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from blm_fn import mixed
 from blm_fn import noise as structures
 from blm_fn._optional import needs
 from blm_fn._record import Array, Record, record
@@ -20,7 +22,7 @@ from blm_fn.noise import Noise, covariance_of
 with needs("strategies"):
     from hypothesis import strategies as st
 
-__all__ = ["Problem", "designs", "noises", "priors", "problems"]
+__all__ = ["Problem", "designs", "effects", "noises", "priors", "problems"]
 
 Prior: TypeAlias = NormalGammaPrior | NormalPrior
 Sizes: TypeAlias = int | tuple[int, int]
@@ -125,6 +127,51 @@ def noises(n: Sizes = (1, 20), *, max_condition: float = 100.0) -> st.SearchStra
         ["weights", "dense", "ar1", "grouped ar1", "exchangeable", "low rank", "arma"]
     )
     return st.builds(_noise, _generators(), _sizes(n, "n"), _conditions(max_condition), kinds)
+
+
+def _effects(
+    rng: np.random.Generator,
+    groups: tuple[Any, ...],
+    slopes: tuple[str, ...],
+    count: int,
+    condition: float,
+) -> list[mixed.Effect]:
+    effects = []
+    for place in rng.permutation(len(groups))[:count]:
+        own = [name for name in slopes if rng.random() < 0.5]
+        intercept, correlated = not own or rng.random() < 0.7, rng.random() < 0.7
+        root = _definite(rng, len(own) + intercept, condition**0.5)
+        root[:, 0] *= rng.random() < 0.8  # singular ones too
+        G = root @ root.T if correlated else (root**2).sum(axis=1)
+        effects.append(
+            mixed.Effect(
+                groups[place], own, covariance=G, intercept=intercept, correlated=correlated
+            )
+        )
+    return effects
+
+
+def effects(
+    groups: Iterable[Any],
+    slopes: Iterable[str] = (),
+    *,
+    max_effects: int = 3,
+    max_condition: float = 100.0,
+) -> st.SearchStrategy[list[mixed.Effect]]:
+    """Lists of effects for `mixed.Prior`, each of one of `groups` and with some of `slopes`."""
+    checked = [
+        mixed.Effect(group, slopes) for group in scalars.sequence(groups, "groups", "a list")
+    ]
+    names = tuple(effect.group for effect in mixed.Prior(checked).effects), checked[0].slopes
+    counts = st.integers(1, scalars.count(max_effects, "max_effects", at_least=1))
+    return st.builds(
+        _effects,
+        _generators(),
+        st.just(names[0]),
+        st.just(names[1]),
+        counts,
+        _conditions(max_condition),
+    )
 
 
 def problems(

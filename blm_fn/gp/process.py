@@ -1,7 +1,7 @@
 """A Gaussian process before and after data: the core's update, with Σ = K + nugget·I."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.linalg import blas, lapack
 
 from blm_fn import conjugate
 from blm_fn._record import EPS, Array, Data, Indices, Labels, Names, Record, record
-from blm_fn.conjugate import Belief, posterior_of, reference_prior, state_of
+from blm_fn.conjugate import Belief, posterior_of, state_of, trend_state
 from blm_fn.engine import Rows, State, absorb_rows, residuals, solve, with_notes
 from blm_fn.errors import InputError, NumericalError
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel, checked_kernel
@@ -101,7 +101,7 @@ def prior_of(belief: object) -> Prior:
 
 def trend_prior(prior: Prior, p: int) -> State:
     """The state that the trend starts from."""
-    return state_of(reference_prior(p) if prior.trend is None else prior.trend)
+    return trend_state(prior.trend, p)
 
 
 def read_points(
@@ -112,19 +112,14 @@ def read_points(
     if isinstance(belief, Posterior):
         seen = belief._sites
         points = read_locations(locations, seen.locations.shape[1], seen.axes)
-        p, names, constant = seen.X.shape[1], seen.names, bool((seen.X == 1).all())
+        trend: Any = seen.X.shape[1], seen.names, seen.X
     else:
         points = read_locations(locations, None, None, single)
         state = None if prior.trend is None else state_of(prior.trend)
-        p, names, constant = (state.p, state.names, True) if state else (0, None, True)
+        trend = (state.p, state.names) if state else (None, None)
     n, dimension = points.values.shape
     prior.kernel._require_dimension(dimension)
-    if X is not None:
-        design = tables.read_design(X, p or None, names, vector_is_row=n == 1)
-        return {"locations": points, "X": design}
-    if p > 1 or not constant:
-        raise InputError(f"X is needed: the trend has {p} columns that are not just ones.")
-    return {"locations": points, "X": Labelled(np.broadcast_to(1.0, (n, 1)), names)}
+    return {"locations": points, "X": tables.read_trend(X, n, *trend)}
 
 
 def read_sites(

@@ -3,6 +3,7 @@
 No table library is imported. Each is recognised by the module that its classes come from.
 """
 
+import contextlib
 import datetime
 import numbers
 from collections.abc import Callable, Mapping, Sequence, Set
@@ -263,3 +264,16 @@ def group_codes(labels: Any, name: str) -> Indices:
         return np.array([seen.setdefault(item, len(seen)) for item in column.values], dtype=np.intp)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold labels such as numbers or strings.") from error
+
+
+def level_codes(column: Column, name: str) -> tuple[tuple[Any, ...], Indices]:
+    """The labels that a column without gaps has, sorted or in its own order, and each row's."""
+    if column.kind != "text":
+        _, first, codes = np.unique(column.values, return_index=True, return_inverse=True)
+        return tuple(column.rows(first).entries()), codes
+    codes = group_codes(column.values, name)
+    labels = column.values[np.unique(codes, return_index=True)[1]].tolist()
+    order = list(range(len(labels)))
+    with contextlib.suppress(TypeError):  # labels of mixed types keep the order they came in
+        order = sorted(order, key=labels.__getitem__)
+    return tuple(labels[i] for i in order), np.argsort(order)[codes]

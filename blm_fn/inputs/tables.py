@@ -166,6 +166,15 @@ def read_design(
     return Labelled(matrix, names, index)
 
 
+def read_trend(X: Any, n: int, p: int | None, names: Names, seen: Array | None = None) -> Labelled:
+    """`read_design` for n rows, where None stands for a column of ones, if `seen` was one too."""
+    if X is not None:
+        return read_design(X, p, names, vector_is_row=n == 1)
+    if (p or 1) > 1 or not (seen is None or (seen == 1).all()):
+        raise InputError(f"X is needed: the trend has {p} columns that are not just ones.")
+    return Labelled(np.broadcast_to(1.0, (n, 1)), names)
+
+
 def read_matrix(Y: Any, names: Names, name: str, *, vector_is_row: bool) -> Labelled:
     """An (n, k) matrix of any width. The values are not yet checked to be finite."""
     if (table := _read_table(Y, name, names)) is not None:

@@ -29,7 +29,7 @@ class ScoreDensity(Surface):
 
     def __init__(self, surface: Surface, priors: Sequence[ScorePrior]) -> None:
         super().__init__(surface.parameters)
-        self.surface, self.priors = surface, priors
+        self.surface, self.priors, self.effort = surface, priors, surface.effort
 
     def values(self, scores: Array) -> Array:
         """Scores, (k, d), as the parameters' values."""

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from blm_fn._record import Array, Data, Record, record
+from blm_fn._record import EPS, Array, Data, Record, record
 from blm_fn.conjugate import Average, Belief, Listed, Members, posterior_of, state_of
 from blm_fn.engine import (
+    Rows,
     State,
     absorb_rows,
     absorb_summary,
@@ -26,15 +27,27 @@ from blm_fn.learning.parameters import Range, held
 from blm_fn.learning.quadrature import integrated
 from blm_fn.learning.search import best_values
 from blm_fn.learning.shrinkage import Wide, block_parameter, read_blocks, shrunk_prior, shrunk_state
-from blm_fn.learning.surface import Surface
+from blm_fn.learning.surface import Effort, Surface
 from blm_fn.linalg import triangular
 from blm_fn.noise import Noise, covariance_of, is_weighted
 
 _KEPT_FITS, _KEPT_ENTRIES = 1000, 2**24
 
 
+def _require_noisy(prior: State, rows: Rows) -> None:
+    """Under β₀ = 0, residuals that are only rounding would be taken for the noise."""
+    if prior.ledger.beta == 0 and prior.ledger.noise_precision is None:
+        solution = solve(absorb_rows(prior, rows))
+        if solution.minimum.rho < 4 * EPS * np.linalg.norm(
+            rows.covariance.whiten(rows.y[:, None] - rows.y[0])
+        ):
+            solution._replace(minimum=solution.minimum._replace(rho=0.0)).require_noisy()
+
+
 class _Regression(Surface):
     """The parameters are the free ones of the noise, and then the factors of the free blocks."""
+
+    effort = Effort(most_points=2**13)
 
     def __init__(
         self,
@@ -60,6 +73,12 @@ class _Regression(Surface):
                 "There is nothing to learn. Give a noise with parameters, such as noise=AR1(0.5), "
                 "or columns to shrink; otherwise use update."
             )
+        if clash := [each.name for each in of_noise if each.name in blocks]:
+            raise InputError(
+                f"shrink names a set {clash[0]!r}, as noise does a parameter. Rename it."
+            )
+        if not blocks:
+            _require_noisy(self.state, self.rows)
         free = [not hold for hold in held(fixed, of_noise + of_blocks)]
         given = priors if isinstance(priors, Mapping) else ()
         self.noise = FreeNoise.of(noise, itertools.compress(of_noise, free), given)
@@ -192,6 +211,8 @@ def integrate(
     >>> np.round(fit.parameters["rho"].interval(0.9), 1).tolist()
     [0.2, 0.7]
     """
-    return integrated(
-        _Regression(prior, (X, y, missing), noise, shrink, fixed, priors), priors, progress
+    surface = _Regression(prior, (X, y, missing), noise, shrink, fixed, priors)
+    average, of_noise = integrated(surface, priors, progress), surface.noise.parameters
+    return average._replaced(
+        _learnt=average._learnt._replace(of_noise=tuple(p.name for p in of_noise))
     )

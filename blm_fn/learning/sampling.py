@@ -167,7 +167,7 @@ class _Pool:
     def draw(self, proposal: _Proposal, density: ScoreDensity) -> None:
         """Rounds are short while the proposal adapts, and then about a fifth of all so far."""
         done, d = len(self.scores) // _REPLICATES, self.scores.shape[1]
-        least = density.surface.effort.first_round // _REPLICATES
+        least = density.effort.first_round // _REPLICATES
         fresh = proposal.points(*_design(d, done, done + max(least, 1 << done.bit_length() >> 3)))
         self.rounds = np.r_[self.rounds, np.full(len(fresh), len(self.proposals))]
         self.proposals.append(proposal)
@@ -190,7 +190,7 @@ class _Pool:
 
 def sampled_nodes(density: ScoreDensity, bumps: list[Bump]) -> Nodes | None:
     """The rule, or None if no point could be evaluated."""
-    d, effort = len(density.parameters), density.surface.effort
+    d, effort = len(density.parameters), density.effort
     pool, proposal, is_plain = _Pool(d), _first_proposal(bumps, d), True
     while True:
         pool.draw(proposal, density)

@@ -118,7 +118,8 @@ def rough_peaks(
     A climb that comes to a peak already found is ended there.
     """
     heights, peaks = surface.heights(starts), list[Peak]()
-    chosen = dict.fromkeys([*np.argsort(-heights, kind="stable")[: len(box) + 1], 0])
+    ranked, climbs = np.argsort(-heights, kind="stable"), surface.effort.climbs
+    chosen = dict.fromkeys(ranked[:climbs] if climbs else [*ranked[: len(box) + 1], 0])
     if len(box) == 1:
         chosen = dict.fromkeys(_hilltops(starts[:, 0], heights))
 
@@ -165,7 +166,10 @@ def _summit(surface: Surface, box: Array, own: Array) -> Peak:
     candidates = np.array([best.place, *lower, own])
     if not np.isfinite((heights := surface.heights(candidates)).max()):
         candidates, heights = starts, surface.heights(starts)
-    peak = climb(surface.slope, candidates[np.argmax(heights)], box, _FINE)
+    best = Peak(heights.max(), candidates[np.argmax(heights)])
+    if surface.effort.rescans and scout is not surface:
+        best = _scanned(surface, best, box)
+    peak = climb(surface.slope, best.place, box, _FINE)
     return _slid_to_bounds(surface, peak, box) if np.isfinite(peak.height) else peak
 
 

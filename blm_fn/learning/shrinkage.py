@@ -87,7 +87,7 @@ def block_parameter(name: str, block: Block, precision: Array, rows: Rows) -> Pa
         effects = X @ np.linalg.pinv(triangular.semidefinite_root(own, "precision"))
     unit = float(np.sum(effects**2) / rows.covariance.diagonal().sum()) or 1.0
     bounds, starts = (1e-12 * unit, 1e8 * unit), (unit / 1e3, unit / 10, 10 * unit)
-    prior = LinePrior(Range(), math.log(unit), 2.0, logistic=True)
+    prior = LinePrior(Range(), math.log(unit), 1.0, logistic=True)  # its share is uniform
     return Parameter(name, frozenset(["shrink"]), 1.0, bounds, starts, prior, Range(), ("upper",))
 
 

@@ -19,8 +19,10 @@ _DIFFERENCE_STEP = 1e-4
 
 
 class Effort(NamedTuple):
-    """How hard the quadrature works when it samples."""
+    """How hard the search works, and the quadrature when it samples."""
 
+    climbs: int | None = None  # from the best starts; by default one more than the parameters
+    rescans: bool = False  # whether the scout's peak may be on a plateau of the whole surface
     finds_peaks: bool = True  # or else it starts from the prior
     first_round: int = 128
     most_points: int = 2**15
@@ -50,6 +52,10 @@ class Surface(ABC):
         """The parameters as users know them, at k settings, and the range of each."""
         own = zip(self.parameters, settings.T, strict=True)
         return {each.name: (values, each.range) for each, values in own}
+
+    def in_noise_units(self, name: str) -> str | None:
+        """For a reported parameter that is an sd over the noise's: the name of that sd."""
+        return None
 
     def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
         """The log probability of a valid setting, given a way to draw from the priors."""

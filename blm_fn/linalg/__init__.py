@@ -109,3 +109,17 @@ def log_determinant_lemma(diagonal: ArrayLike, factors: ArrayLike) -> float:
     1.098612
     """
     return _woodbury(diagonal, factors).log_det()
+
+
+def read_covariance(value: ArrayLike, size: int, name: str) -> Array:
+    """A semidefinite matrix, from a number, a diagonal or itself."""
+    if (values := arrays.floats(value, name)).shape not in ((), (size,), (size, size)):
+        raise InputError(
+            f"{name} must be a number, a diagonal ({size},) or a matrix ({size}, {size}); "
+            f"got shape {values.shape}."
+        )
+    if values.ndim < 2:
+        return np.diag(np.broadcast_to(arrays.positive(values, name, or_zero=True), size))
+    matrix = arrays.symmetric(value, name)
+    triangular.semidefinite_root(matrix, name)
+    return matrix

@@ -17,12 +17,12 @@ from blm_fn.selection.priors import GPrior, ModelPrior, Uniform
 from blm_fn.selection.problem import (
     CoefficientPrior,
     Problem,
-    Space,
     read_problem,
     require_searchable,
     summarize_problem,
 )
 from blm_fn.selection.result import MAX_KEPT, Averages, Result, assemble_result
+from blm_fn.selection.space import Space
 from blm_fn.selection.tree import Moments
 
 MAX_UNITS = 30
@@ -70,6 +70,8 @@ class _Walk:
     def leaves(self, nodes: _Nodes) -> Moments:
         score = self.problem.score(nodes.factors[0, 0] ** 2, nodes.size, nodes.log_pivots)
         alive = (nodes.log_pivots < np.inf) & (nodes.size <= self.problem.largest)
+        for child, parent in self.space.needs:
+            alive &= (nodes.code >> child & 1) <= (nodes.code >> parent & 1)
         weights = np.where(
             alive, score.log_bayes_factor + self.space.log_prior[nodes.units], -np.inf
         )
@@ -112,6 +114,7 @@ def enumerate_models(
     model_prior: ModelPrior = Uniform(),  # noqa: B008
     always: Any = (),
     groups: Any = None,
+    requires: Any = None,
     noise: Noise | None = None,
     keep: int = 100,
     progress: bool = False,
@@ -121,8 +124,9 @@ def enumerate_models(
 
     `always` lists columns, by name or index, that are in every model and do not count in the
     model prior. `groups` is a list or dict of lists of columns that enter together and count as
-    one. A model whose columns the data cannot identify has probability 0. The best `keep` models
-    are listed; the averages cover all. `progress` shows a bar, and needs the `progress` extra.
+    one. `requires` maps a column or a group's name to those that it may not be without. A model
+    whose columns the data cannot identify has probability 0. The best `keep` models are listed; the
+    averages cover all. `progress` shows a bar, and needs the `progress` extra.
 
     >>> rng = np.random.default_rng(0)
     >>> X = {name: rng.standard_normal(50) for name in "abc"}
@@ -130,7 +134,7 @@ def enumerate_models(
     ('b',)
     """
     keep = scalars.count(keep, "keep", at_least=1)
-    rows, space = read_problem(X, y, prior, model_prior, always, groups, noise, missing)
+    rows, space = read_problem(X, y, prior, model_prior, (always, groups, requires), noise, missing)
     if (units := len(space.units)) > MAX_UNITS:
         raise InputError(
             f"X has {units} candidate columns or groups, which is 2^{units} models; the limit of "

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from blm_fn._record import Array, Indices, Mask
-from blm_fn.selection.problem import Problem, Space
+from blm_fn.selection.problem import Problem
+from blm_fn.selection.space import Space
 
 _CANCELLED = 1e-5
 """A difference of squares this much smaller than its terms is recomputed from the vectors."""
@@ -18,7 +19,7 @@ class Visit(NamedTuple):
     """The chains' models, and their neighbours."""
 
     log_weight: Array  # (chains,)
-    log_odds: Array  # (chains, units) of the neighbour against the model; −inf if unidentified
+    log_odds: Array  # (chains, units) of the neighbour against the model; −inf if it cannot be
     mean: Array  # (chains, p) of θ within the model
     variance: Array
 
@@ -109,11 +110,13 @@ class Scorer:
         return np.where(np.take_along_axis(included, order, axis=1), order, self.problem.p)
 
     def identified(self, state: Mask) -> Mask:
-        """Whether the data determine each of some models."""
+        """Whether each of some models is allowed, and the data determine it."""
         slots = self._slots(state)
         pivots = np.abs(np.diagonal(self._factorize(slots)[1], 0, 1, 2))
         small = (slots < self.problem.p).sum(axis=1) <= self.problem.largest
-        return np.asarray(small & (pivots > self.floors[slots]).all(axis=1))
+        return np.asarray(
+            small & self.space.allows(state) & (pivots > self.floors[slots]).all(axis=1)
+        )
 
     def visit(self, state: Mask) -> Visit:
         """Fit and score, for `state` (chains, units) of identified models."""
@@ -140,6 +143,7 @@ class Scorer:
         factor, s, s_sd, noise = (part.reshape(sizes.shape) for part in score)
         weights = factor + self.space.log_prior[np.c_[count, count[:, None] + change]]
         weights[(pivot_sums == np.inf) | (sizes > self.problem.largest)] = -np.inf
+        weights[:, 1:][self.space.barred(state)] = -np.inf
 
         estimate, (mean, variance) = (
             (inverse @ z[..., None])[..., 0],

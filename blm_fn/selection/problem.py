@@ -1,7 +1,6 @@
 """A selection problem: the data as one small triangle, and the score of a model."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,6 +15,7 @@ from blm_fn.linalg.triangular import column_norms
 from blm_fn.noise import Noise
 from blm_fn.selection import hyper_g
 from blm_fn.selection.priors import GPrior, HyperG, ModelPrior
+from blm_fn.selection.space import Space, read_space
 
 CoefficientPrior: TypeAlias = GPrior | HyperG | NormalGammaPrior
 
@@ -106,51 +106,16 @@ class Problem(NamedTuple):
         return Score(factor, 1 - u, np.sqrt(np.maximum(u2 - u * u, 0.0)), noise)
 
 
-class Space(NamedTuple):
-    """The models: the columns in all of them, the units that come and go, and the prior by size."""
-
-    always: tuple[int, ...]
-    units: tuple[tuple[int, ...], ...]
-    log_prior: Array
-
-
-def _columns(keys: Any, rows: Rows, name: str) -> tuple[int, ...]:
-    if isinstance(keys, str | int | np.integer):
-        keys = [keys]
-    listed = scalars.sequence(keys, name, "a list of column names or indexes")
-    return tuple(sorted({scalars.position(k, rows.names, rows.X.shape[1], name) for k in listed}))
-
-
-def _space(rows: Rows, model_prior: ModelPrior, always: Any, groups: Any) -> Space:
-    fixed = _columns(always, rows, "always")
-    listed = groups.values() if isinstance(groups, Mapping) else () if groups is None else groups
-    units, taken = [], set[int]()
-    for group in scalars.sequence(listed, "groups", "a list or dict of lists of columns"):
-        unit = _columns(scalars.sequence(group, "Each group", "a list of columns"), rows, "groups")
-        if not unit or taken.intersection(unit):
-            raise InputError(
-                f"groups must be non-empty and not overlap; got {scalars.listing(group)}."
-            )
-        taken.update(unit)
-        if set(unit).isdisjoint(fixed):
-            units.append(unit)
-        elif not set(unit) <= set(fixed):
-            raise InputError(f"always holds only part of the group {scalars.listing(group)}.")
-    units += [(j,) for j in range(rows.X.shape[1]) if j not in taken and j not in fixed]
-    return Space(fixed, tuple(sorted(units)), model_prior._log_probabilities(len(units)))
-
-
 def read_problem(
     X: Data,
     y: Data,
     prior: CoefficientPrior,
     model_prior: ModelPrior,
-    always: Any,
-    groups: Any,
+    models: tuple[Any, Any, Any],
     noise: Noise | None,
     missing: str,
 ) -> tuple[Rows, Space]:
-    """Check the arguments that both searches take."""
+    """Check the arguments that both searches take. `models` is (always, groups, requires)."""
     if not isinstance(model_prior, ModelPrior):
         raise scalars.wrong_type(
             model_prior, "model_prior", "Uniform(), Bernoulli(p) or BetaBinomial(a, b)"
@@ -165,7 +130,7 @@ def read_problem(
     )
     rows = read_rows(X, y, p, names, noise, missing=missing)
     scalars.count(len(rows.y), "The number of rows", at_least=1 if own else 2)
-    space = _space(rows, model_prior, always, groups)
+    space = read_space(rows, model_prior, *models)
     if isinstance(prior, NormalGammaPrior):
         diagonal = prior.precision.diagonal()
         if np.count_nonzero(prior.precision) > np.count_nonzero(diagonal):

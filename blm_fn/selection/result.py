@@ -8,7 +8,8 @@ import numpy as np
 from blm_fn._record import Array, Names, Record, record
 from blm_fn._table import Table
 from blm_fn.conjugate import NormalGammaPrior
-from blm_fn.selection.problem import Problem, Space, fit, labels, score_one
+from blm_fn.selection.problem import Problem, fit, labels, score_one
+from blm_fn.selection.space import Space
 
 MAX_KEPT = 2**20
 

@@ -110,6 +110,7 @@ def sample_models(
     model_prior: ModelPrior = Uniform(),  # noqa: B008
     always: Any = (),
     groups: Any = None,
+    requires: Any = None,
     noise: Noise | None = None,
     keep: int = 100,
     chains: int = 32,
@@ -130,7 +131,7 @@ def sample_models(
     keep, source = min(scalars.count(keep, "keep", at_least=1), MAX_KEPT), scalars.generator(rng)
     chains = scalars.count(chains, "chains", at_least=2, at_most=1024)
     steps = -(-scalars.count(draws, "draws", at_least=1) // chains)
-    rows, space = read_problem(X, y, prior, model_prior, always, groups, noise, missing)
+    rows, space = read_problem(X, y, prior, model_prior, (always, groups, requires), noise, missing)
     units = len(space.units)
     scalars.afford(draws * (8 + units // 32), "draws", "Average several shorter runs.")
     problem = summarize_problem(rows, prior)

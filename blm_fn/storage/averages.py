@@ -21,6 +21,7 @@ def _write_learnt(learnt: Learnt) -> Json:
         "laws": [{"quantiles": law.quantiles, "scores": law.scores} for law in learnt.laws],
         "settings": learnt.settings,
         "fewest": learnt.fewest,
+        "of_noise": learnt.of_noise,
         "parts": [_write_learnt(part) for part in learnt.parts],
     }
 
@@ -41,6 +42,7 @@ def _read_learnt(fields: Fields) -> Learnt:
         laws,
         fields.array("settings", (k, d)),
         fields.number("fewest", 0),
+        tuple(map(str, fields.items("of_noise"))),
         tuple(map(_read_learnt, fields.each("parts"))),
     )
 

@@ -3,7 +3,7 @@
 Every key is spelt out, so that renaming something inside the library cannot change a file.
 """
 
-from blm_fn import dlm, gp, noise, selection
+from blm_fn import dlm, gp, mixed, noise, selection
 from blm_fn.conjugate import Average, Joined, Listed, beliefs
 from blm_fn.conjugate.stacks import Stack
 from blm_fn.conjugate.streams import SufficientStatistics
@@ -12,7 +12,8 @@ from blm_fn.gp import kernels
 from blm_fn.gp.averages import Processes
 from blm_fn.learning.regression import Tuned
 from blm_fn.learning.shrinkage import Wide
-from blm_fn.storage import averages, core, dynamics, processes, selections
+from blm_fn.mixed.posterior import Fits
+from blm_fn.storage import averages, core, dynamics, groups, processes, selections
 from blm_fn.storage.fields import Fields
 from blm_fn.storage.registry import CODECS, Codec, decode, encode, inner, plain
 
@@ -61,6 +62,10 @@ CODECS |= {
     "gp.Posterior": Codec(gp.Posterior, processes.write_process, processes.read_process),
     "dlm.Model": Codec(dlm.Model, dynamics.write_model, dynamics.read_model),
     "dlm.Run": Codec(dlm.Run, dynamics.write_run, dynamics.read_run),
+    "mixed.Effect": plain(mixed.Effect, "group", "slopes", "covariance", "intercept", "correlated"),
+    "mixed.Prior": plain(mixed.Prior, records=("effects", "trend")),
+    "mixed.Posterior": Codec(mixed.Posterior, groups.write_posterior, groups.read_posterior),
+    "members.Fits": Codec(Fits, groups.write_fits, groups.read_fits),
     "selection.GPrior": plain(selection.GPrior, "g"),
     "selection.HyperG": plain(selection.HyperG, "a"),
     "selection.Uniform": plain(selection.Uniform),

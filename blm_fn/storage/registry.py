@@ -48,8 +48,8 @@ def encode(record: object) -> Json:
         )
     if not (names := [name for name, codec in CODECS.items() if codec.kind is type(record)]):
         wanted = (
-            "a model, a prior, a posterior or a summary of rows (of a law or a table, save what it "
-            "was read from)"
+            "a model, a prior, a posterior or a summary of rows (of a formula's fit, a law or a "
+            "table, save the posterior behind it)"
         )
         raise scalars.wrong_type(record, "record", wanted)
     return {"type": names[0], **CODECS[names[0]].write(record)}

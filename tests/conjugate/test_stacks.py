@@ -152,3 +152,14 @@ def test_errors_name_the_cause(call, message, rng):
     X = with_ones(np.arange(5.0))
     with pytest.raises(blm.BlmError, match=message):
         call(blm.update_each(blm.reference_prior(2), X, rng.normal(size=(5, 3))), X)
+
+
+def test_labels_are_never_guessed_and_an_empty_window_has_no_evidence(rng):
+    table = {"a": rng.normal(size=9), "b": rng.normal(size=9)}
+    stack = blm.update_each(blm.reference_prior(2), table, {"a": rng.normal(size=9), "c": range(9)})
+    assert ("c" in stack, "b" in stack) == (True, False)
+    with pytest.raises(blm.InputError, match="more than one axis"):
+        blm.marginal(stack)["a"]
+    y = np.r_[np.full(4, np.nan), rng.normal(size=5)]
+    windows = blm.rolling(blm.reference_prior(2), table, y, 4, missing="drop")
+    assert np.isnan(blm.evidence(windows, allow_improper=True)).tolist() == [True] * 3 + [False] * 3

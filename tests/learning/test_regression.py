@@ -147,8 +147,30 @@ def test_describe_lists_the_parameters():
         ({"noise": AR1(0), "priors": {"phi": stats.norm()}}, "to be learnt are 'rho'"),
         ({"noise": AR1(0), "priors": {"rho": stats.uniform(3, 1)}}, "between -1 and 1"),
         ({"shrink": [[0, 1], [1]]}, "overlap"),
+        ({"shrink": {"rho": [1]}, "noise": AR1(0)}, "Rename"),
     ],
 )
 def test_a_bad_request_is_named(options, message):
     with pytest.raises(blm.InputError, match=message):
         blm.integrate(PRIOR, X, Y, **options)
+
+
+def test_a_coefficient_that_is_probably_absent_is_exactly_zero(rng):
+    table = {"one": X[:, 0], "junk": rng.normal(size=N)}
+    priors = {p: blm.NormalGammaPrior(0, 1e-3, 2, 2, names=list(table)[:p]) for p in (1, 2)}
+    law = blm.marginal(
+        blm.average({p: blm.update(own, table, Y) for p, own in priors.items()}), "junk"
+    )
+    assert (law.ppf(0.5), law.interval(0.9), law.tail(0)) == (0, (0, 0), 1)
+
+
+def test_learnt_noise_is_not_ignored_silently():
+    fit = blm.integrate(PRIOR, X, Y, noise=AR1(0))
+    for noise in (None, ARMA([0])):
+        with pytest.warns(blm.BlmWarning, match="learnt 'rho'"):
+            blm.predictive(fit, X[:1], noise=noise, given=(X, Y))
+
+
+def test_an_exact_fit_is_named():
+    with pytest.raises(blm.ImproperError, match="exactly"):
+        blm.integrate(blm.reference_prior(2), X, 2 * T + 1, noise=AR1(0))

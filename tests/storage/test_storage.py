@@ -65,6 +65,12 @@ def fingerprint(record):
             blm.evidence(record, allow_improper=True),
             *quantiles,
         ]
+    if isinstance(record, blm.mixed.Posterior):
+        return (
+            blm.mixed.latent(record, {"g": ["b"], "h": [2**60 + 1], "t": [1]}, [1, 0])
+            .ppf(0.9)
+            .tolist()
+        )
     if isinstance(record, blm.dlm.Run):
         return record.states.ppf(0.9)[-1].tolist()
     if hasattr(record, "noise"):

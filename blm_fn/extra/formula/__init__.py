@@ -1,12 +1,13 @@
-"""From a formula and a table to a named design, through formulaic.
+"""From a formula and a table to a named design, through formulaic, or to a whole analysis.
 
 A formula is Python code and is run as such: never take one from someone you do not trust. For
-the same reason a `Design` cannot be saved.
+the same reason a `Design` or a `Fit` cannot be saved; a fit's `posterior` can.
 """
 
 from blm_fn._optional import needs
 
 with needs("formula"):
     from blm_fn.extra.formula.design import Design, build, encode
+    from blm_fn.extra.formula.fitting import Fit, fit, predictive
 
-__all__ = ["Design", "build", "encode"]
+__all__ = ["Design", "Fit", "build", "encode", "fit", "predictive"]

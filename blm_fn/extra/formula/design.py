@@ -1,6 +1,7 @@
 """A formula's design: building it from a table, and encoding new rows in the same way."""
 
 import copy
+import itertools
 import keyword
 import re
 import warnings
@@ -44,6 +45,12 @@ class _Encoding(NamedTuple):
     pooled: tuple[str, ...]  # the factors whose value in a row depends on the other rows
 
 
+class _Term(NamedTuple):
+    name: str
+    columns: tuple[str, ...]
+    factors: frozenset[str]
+
+
 @record
 class Design(Record):
     """What `build` returns: `X` and `y`, the columns' `names`, and how to encode new rows."""
@@ -52,7 +59,7 @@ class Design(Record):
     names: tuple[str, ...]
     y: Array
     _matrix: Array
-    _terms: tuple[tuple[str, tuple[str, ...]], ...]
+    _terms: tuple[_Term, ...]
     _index: Any = attrs.field(eq=False)
     _encoding: _Encoding = attrs.field(eq=False)
 
@@ -64,12 +71,21 @@ class Design(Record):
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
         """The columns of each term but the intercept, for `groups=` in a selection."""
-        return dict(self._terms)
+        return {term.name: term.columns for term in self._terms}
+
+    @property
+    def requires(self) -> dict[str, tuple[str, ...]]:
+        """The terms that each interaction contains, for `requires=` in a selection."""
+        parents = {
+            term.name: tuple(other.name for other in self._terms if other.factors < term.factors)
+            for term in self._terms
+        }
+        return {name: own for name, own in parents.items() if own}
 
     @property
     def candidates(self) -> Any:
         """`X` without the intercept, for a selection under a g-prior."""
-        return self.X[[name for _, names in self._terms for name in names]]
+        return self.X[[name for term in self._terms for name in term.columns]]
 
     def _shown(self) -> dict[str, object]:
         return {"formula": self.formula, "n": len(self.y), "names": self.names}
@@ -116,7 +132,7 @@ def _parsed(formula: str, available: tuple[str, ...]) -> Any:
     if "|" in formula:
         raise InputError(
             f"formula has a random effect, as in (x | g), which is not a column of a design; got "
-            f"{formula!r}. For errors that are correlated within groups, use noise.Exchangeable."
+            f"{formula!r}. Use formula.fit, with each such term in brackets and added by +."
         )
     raise InputError(f'formula must have the form "response ~ terms"; got {formula!r}.')
 
@@ -177,15 +193,36 @@ def build(
     >>> build("y ~ g", {"y": [1, 2, 3], "g": ["a", "b", "a"]}).names
     ('Intercept', 'g[T.b]')
     """
-    scalars.instance(formula, str, "formula", 'a string such as "y ~ x"')
-    with _reported(formula):
+    return build_together([formula], (), table, missing, context)[0][0]
+
+
+def build_together(
+    formulas: list[str], also: tuple[str, ...], table: Data, missing: str, context: Any
+) -> tuple[list[Design], Variables]:
+    """Designs on the rows that are complete for them all, and in the columns `also`."""
+    with _reported(checked_formula(formulas[0])):
         available, extras = names_of(table), dict({} if context is None else context)
+        parsed = [_parsed(formula, available) for formula in formulas]
+        sides = [_factors(side, available) for own in parsed for side in (own.lhs, own.rhs)]
+        used = tuple(dict.fromkeys(_used(itertools.chain(*sides), available) + also))
+        variables = read_variables(table, used, missing)
+    if len(variables.kept) and not variables.kept.any():
+        raise InputError("table has no complete row in the columns that the formula uses.")
+    pairs = zip(formulas, parsed, strict=True)
+    return [_design(*each, available, variables, extras) for each in pairs], variables
+
+
+def checked_formula(formula: object) -> str:
+    """An argument that must be a formula."""
+    return scalars.instance(formula, str, "formula", 'a string such as "y ~ x"')
+
+
+def _design(
+    formula: str, parsed: Any, available: tuple[str, ...], variables: Variables, extras: Any
+) -> Design:
+    with _reported(formula):
         state: dict[str, Any] = {}
-        parsed = _parsed(formula, available)
         left, right = (_factors(side, available) for side in (parsed.lhs, parsed.rhs))
-        variables = read_variables(table, _used(left + right, available), missing)
-        if len(variables.kept) and not variables.kept.any():
-            raise InputError("table has no complete row in the columns that the formula uses.")
         values = {each.text: evaluate(each, variables, extras, state) for each in left + right}
         y, X = (_matrix(_new_spec(side), values, variables) for side in (parsed.lhs, parsed.rhs))
         pooled = tuple(
@@ -201,7 +238,7 @@ def build(
         )
     names = tuple(X.columns)
     terms = tuple(
-        (str(term), tuple(names[j] for j in columns))
+        _Term(str(term), tuple(names[j] for j in columns), frozenset(f.expr for f in term.factors))
         for term, columns in X.model_spec.term_indices.items()
         if columns and str(term) != "1"
     )
@@ -228,12 +265,26 @@ def encode(design: Design, table: Data, *, missing: Missing = "raise") -> Any:
     [[1.0, 1.0]]
     """
     scalars.instance(design, Design, "design", "the result of formula.build")
+    return encode_together([design], (), table, missing)[0][0]
+
+
+def encode_together(
+    designs: list[Design], also: tuple[str, ...], table: Data, missing: str
+) -> tuple[list[Any], Variables]:
+    """The counterpart of `build_together`, for new rows."""
+    used = (name for design in designs for name in design._encoding.specimens)
+    with _reported(designs[0].formula):
+        names_of(table)
+        variables = read_variables(table, tuple(dict.fromkeys([*used, *also])), missing)
+    return [_encoded(design, variables) for design in designs], variables
+
+
+def _encoded(design: Design, variables: Variables) -> Any:
     factors, specimens, state, spec, context, pooled = design._encoding
     if pooled:
         _warn_of_pooling(pooled, "these rows alone")
     with _reported(design.formula):
-        names_of(table)
-        variables = conformed(read_variables(table, tuple(specimens), missing), specimens)
+        variables = conformed(variables, specimens)
         if len(variables.index) == 0:
             return pd.DataFrame(np.zeros((0, len(design.names))), variables.index, design.names)
         state = copy.deepcopy(state)

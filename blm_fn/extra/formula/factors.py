@@ -24,8 +24,8 @@ from blm_fn.extra.formula.variables import Variables, as_series, is_mixed
 from blm_fn.inputs import scalars
 from blm_fn.inputs.columns import read_column
 
-_STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
-_QUOTING = re.compile(rf"`(?P<ticked>[^`]*)`|(?<![\w.])Q\((?P<called>{_STRING})\)|{_STRING}")
+STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+_QUOTING = re.compile(rf"`(?P<ticked>[^`]*)`|(?<![\w.])Q\((?P<called>{STRING})\)|{STRING}")
 """A name in backticks or in Q("..."); or else a string, inside which neither counts."""
 
 

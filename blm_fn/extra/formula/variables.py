@@ -142,7 +142,5 @@ def _conformed(column: Column, seen: Column, name: str) -> Column:
 def conformed(variables: Variables, seen: Mapping[str, Column]) -> Variables:
     """New rows, with each column given the kind, levels and zone that it had before."""
     return variables._replace(
-        columns={
-            name: _conformed(column, seen[name], name) for name, column in variables.columns.items()
-        }
+        columns={name: _conformed(variables.columns[name], own, name) for name, own in seen.items()}
     )

@@ -4,6 +4,7 @@ None calls `show`. Bands and bars are equal-tailed intervals with probability `l
 `x`, a law is drawn against its own dates.
 """
 
+from blm_fn.extra.plot.diagnostics import effects, quantiles, residuals
 from blm_fn.extra.plot.processes import gp_band, gp_map
 from blm_fn.extra.plot.regression import (
     band,
@@ -20,6 +21,7 @@ __all__ = [
     "band",
     "coefficients",
     "components",
+    "effects",
     "fit",
     "forecast",
     "gp_band",
@@ -28,5 +30,7 @@ __all__ = [
     "marginals",
     "parameters",
     "probabilities",
+    "quantiles",
+    "residuals",
     "states",
 ]

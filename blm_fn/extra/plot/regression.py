@@ -101,7 +101,10 @@ def parameters(average: blm.Average, names: Any = None, *, ax: Axes | None = Non
     laws = scalars.instance(
         average, blm.Average, "average", "the result of an integrate"
     ).parameters
-    shown, ax = chosen_names(tuple(laws), names), axes_of(ax)
+    shown, ax = (
+        chosen_names(tuple(laws), list(average._shown_parameters()) if names is None else names),
+        axes_of(ax),
+    )
     # Between quantiles the mass is known exactly, whereas the table's slope is a little ragged.
     chances = special.ndtr(np.linspace(-3, 3, 41))
     ends = np.array([laws[name].ppf(chances) for name in shown])

@@ -1,0 +1,224 @@
+"""A whole analysis from one formula: a thin layer over `build` and the pure verbs."""
+
+import html
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+import blm_fn as blm
+from blm_fn import mixed
+from blm_fn._record import Array, Data, Mask, Record, record
+from blm_fn._table import Table, printable
+from blm_fn.conjugate import core_of
+from blm_fn.engine import solve
+from blm_fn.errors import ImproperError, InputError, guarded
+from blm_fn.extra.formula.bars import Bar, without_bars
+from blm_fn.extra.formula.design import Design, build_together, checked_formula, encode_together
+from blm_fn.extra.formula.terms import Aliasing, term_table
+from blm_fn.extra.formula.variables import Variables, as_series
+from blm_fn.inputs import scalars
+from blm_fn.inputs.tables import Missing, pandas_index
+from blm_fn.learning.noises import noise_parameters
+from blm_fn.learning.parameters import held
+from blm_fn.noise import Noise, Weights, warn_if_mispaired
+
+
+class _Effects(NamedTuple):
+    """A formula's bars, and the design of each one's terms."""
+
+    bars: list[Bar]
+    designs: list[Design]
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for bar in self.bars for name in bar.group))
+
+    def prior(self, trend: blm.Belief) -> mixed.Prior:
+        effects = (
+            mixed.Effect(
+                bar.group,
+                [name for name in design.names if name != "Intercept"],
+                intercept="Intercept" in design.names,
+                correlated=bar.correlated,
+            )
+            for bar, design in zip(self.bars, self.designs, strict=True)
+        )
+        return mixed.Prior(effects, trend)
+
+    def table(self, slopes: Iterable[Any], variables: Variables) -> dict[str, Any]:
+        """What `mixed` takes as its table."""
+        columns = {name: own[name] for own in slopes for name in own}
+        for name in self.groups:
+            columns[name] = as_series(variables.columns[name], variables.index, exact=True)
+        return columns
+
+
+def _table_rows(X: Any, y: Array, kept: Mask, noise: Noise | None) -> dict[str, Any]:
+    """The arguments of `update`. A noise describes all the table's rows, the dropped ones too."""
+    if not isinstance(noise, Noise) or kept.all():
+        return {"X": X, "y": y, "noise": noise}
+    places, whole = np.flatnonzero(kept), np.full(len(kept), np.nan)
+    whole[places] = y
+    padded = X.set_axis(places).reindex(range(len(kept)))
+    return {"X": padded, "y": whole, "noise": noise._replaced(_labels=None), "missing": "drop"}
+
+
+@record
+class Fit(Record):
+    """What `fit` returns: its `design` and `posterior`, `terms` and `r_squared`. Print it."""
+
+    formula: str
+    design: Design
+    posterior: Any
+    _noise: Noise | None
+    _kept: Mask
+    _aliasing: Aliasing = attrs.field(eq=False)
+    _effects: _Effects = attrs.field(eq=False)
+
+    @property
+    def _core(self) -> Any:
+        return core_of(self.posterior)
+
+    @cached_property
+    @guarded
+    def terms(self) -> Table:
+        """For each term: `F`, `df` and `tail`, given all the terms that do not contain it."""
+        return term_table(self.design, self._aliasing, self._core)
+
+    @property
+    def _weights(self) -> Array:
+        return (
+            self._noise.w[self._kept]
+            if isinstance(self._noise, Weights)
+            else np.ones(len(self.design.y))
+        )
+
+    @cached_property
+    @guarded
+    def r_squared(self) -> float:
+        """The share of y's sum of squares that Xθₙ explains; centred, if X spans a constant."""
+        X, y, w = self.design._matrix[:, self._aliasing.kept], self.design.y, self._weights
+        with_ones = Aliasing.of(np.column_stack([X, np.ones(len(y))]), dropping=True)
+        centred = y if X.shape[1] in with_ones.kept else y - np.average(y, weights=w)
+        left, whole = (
+            np.hypot.reduce(own * np.sqrt(w)) for own in (y - X @ self._core.mean, centred)
+        )
+        return round(float(1 - (left / whole) ** 2), 14) + 0.0 if whole else np.nan
+
+    def _left_out(self) -> tuple[Any, Array]:
+        """Each row's law given the others, and its y; but for one that alone fixes a column."""
+        if self._effects.bars:
+            return mixed.loo(self.posterior), self.design.y
+        X, y, kept = self.design.X.iloc[:, self._aliasing.kept], self.design.y, self._kept.copy()
+        usable = self._weights > 0
+        if isinstance(self._noise, Weights | None):
+            spreads = blm.marginal(self.posterior, X).scale * np.sqrt(self._weights)
+            unit = solve(self.posterior._state).noise_law()[0]
+            usable &= spreads <= (1 - 1e-8) * unit
+        kept[kept] = usable
+        return blm.loo(self.posterior, **_table_rows(X[usable], y[usable], kept, self._noise)), y[
+            usable
+        ]
+
+    def _report(self) -> list[Table]:
+        coefficients, notes = blm.describe(self.posterior), [f"R² = {self.r_squared:.4g}"]
+        if dropped := int(np.count_nonzero(~self._kept)):
+            notes.append(f"{dropped} row{'s' * (dropped > 1)} with gaps dropped")
+        if len(self._aliasing.kept) < len(self.design.names):
+            aliased = np.delete(np.array(self.design.names, dtype=object), self._aliasing.kept)
+            notes.append(f"aliased with earlier columns, and left out: {', '.join(aliased)}")
+        parts = [coefficients._replaced(notes=(*coefficients.notes, "; ".join(notes)))]
+        if isinstance(self.posterior, mixed.Posterior):
+            parts.append(self.posterior._components())
+        return [*parts, self.terms] if self.design._terms else parts
+
+    def __repr__(self) -> str:
+        return "\n\n".join([printable(self.formula), *map(repr, self._report())])
+
+    def _repr_html_(self) -> str:
+        title = f"<p><code>{html.escape(printable(self.formula))}</code></p>"
+        return title + "".join(part._repr_html_() for part in self._report())
+
+
+def _regression(prior: blm.Belief, rows: dict[str, Any], fixed: str | Iterable[str]) -> Any:
+    noise = rows["noise"] if isinstance(rows["noise"], Noise) else None
+    if all(held(fixed, noise_parameters(noise))):
+        return blm.update(prior, **rows)
+    return blm.integrate(prior, **rows, fixed=fixed)
+
+
+@guarded
+def fit(
+    formula: str,
+    table: Data,
+    *,
+    prior: blm.Belief | None = None,
+    noise: Noise | None = None,
+    fixed: str | Iterable[str] = (),
+    missing: Missing = "raise",
+    context: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Fit a formula to a table, by default under the reference prior.
+
+    (1 | g), (x | g), (x || g), (0 + x | g) and (1 | a/b) are effects, as in lme4. Their parameters
+    and those of `noise` are integrated out, unless `fixed`. `noise` describes all the table's rows.
+    Without a `prior`, a column that is aliased with earlier ones is left out, as in R.
+
+    >>> round(fit("y ~ x", {"y": [1, 2, 6], "x": [0, 1, 2]}).r_squared, 3)
+    0.893
+    """
+    plain, bars = without_bars(checked_formula(formula))
+    if bars and noise is not None:
+        raise InputError("A formula with effects, as in (1 | g), cannot also take noise=. Use one.")
+    response, effects = plain[: plain.find("~")], _Effects(bars, [])
+    formulas = [plain, *(f"{response} ~ {bar.terms}" for bar in bars)]
+    (design, *slopes), variables = build_together(formulas, effects.groups, table, missing, context)
+    scalars.count(len(design.y), "The number of rows", at_least=1)
+    aliasing, effects = Aliasing.of(design._matrix, dropping=prior is None), _Effects(bars, slopes)
+    X = design.X.iloc[:, aliasing.kept]
+    prior = blm.reference_prior(X.columns) if prior is None else prior
+    if bars:
+        rows = effects.table((own.X for own in slopes), variables)
+        posterior = mixed.integrate(effects.prior(prior), rows, design.y, X, fixed=fixed)
+        posterior = posterior if posterior.parameters else posterior.members[0]
+    else:
+        if not variables.kept.all():
+            warn_if_mispaired(noise, pandas_index(table))
+        posterior = _regression(prior, _table_rows(X, design.y, variables.kept, noise), fixed)
+    return Fit(formula, design, posterior, noise, variables.kept, aliasing, effects)
+
+
+@guarded
+def predictive(
+    fit: Fit, table: Data, *, noise: Noise | None = None, missing: Missing = "raise"
+) -> Any:
+    """The law of a new observation at each row of a table, with its index. Try `.to_frame()`.
+
+    A new label of a group is a new group. `noise` is that of the new rows, as for `blm.predictive`.
+
+    >>> predictive(fit("y ~ x", {"y": [1, 2, 6], "x": [0, 1, 2]}), {"x": [3]}).loc.round(9).tolist()
+    [8.0]
+    """
+    effects, aliasing = (
+        scalars.instance(fit, Fit, "fit", "the result of formula.fit")._effects,
+        fit._aliasing,
+    )
+    (X, *slopes), variables = encode_together(
+        [fit.design, *effects.designs], effects.groups, table, missing
+    )
+    if (broken := aliasing.unestimable(X.to_numpy())).any():
+        row, column = np.argwhere(broken)[0]
+        raise ImproperError(
+            f"Row {np.flatnonzero(variables.kept)[row]} of table needs the coefficient of "
+            f"{X.columns[column]!r}, which the fitted rows could not tell from the others: it "
+            "may be in an empty cell. Leave that row out, or give fit a proper prior."
+        )
+    X = X.iloc[:, aliasing.kept]
+    if not effects.bars:
+        return blm.predictive(fit.posterior, X, noise=noise)
+    if noise is not None:
+        raise InputError("A fit with effects, as in (1 | g), takes no noise=.")
+    return mixed.predictive(fit.posterior, effects.table(slopes, variables), X)

@@ -1,0 +1,89 @@
+"""Which columns of a design are aliased, and the type II test of each term."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from blm_fn._record import Array, Indices, Mask
+from blm_fn._table import Table
+from blm_fn.conjugate import Average, state_of
+from blm_fn.engine import Rows, deficiency, solve, summarize
+from blm_fn.extra.formula.design import Design
+from blm_fn.linalg import triangular
+from blm_fn.linalg.covariance import Diagonal
+
+_ALIASED, _ESTIMABLE = 1e-11, 1e-7
+"""Relative distances: of a column from the span of those before it, and of a row from the rule."""
+
+
+def _independent(R: Array, order: Sequence[int]) -> list[int]:
+    """Those of the columns, taken in this order, that are outside the span of the ones before."""
+    basis, kept = np.zeros((len(R), 0)), []
+    for j in order:
+        left = R[:, j] - basis @ (R[:, j] @ basis)
+        left -= basis @ (left @ basis)
+        if (length := np.hypot.reduce(left)) > _ALIASED * np.hypot.reduce(R[:, j]):
+            basis = np.column_stack([basis, left / length])
+            kept.append(j)
+    return kept
+
+
+class Aliasing(NamedTuple):
+    """X = X[:, kept]·`spans` in the rows fitted, whose columns have these root mean squares."""
+
+    kept: Indices
+    spans: Array
+    sizes: Array
+    R: Array  # of X
+
+    @classmethod
+    def of(cls, X: Array, *, dropping: bool) -> "Aliasing":
+        (n, p), rows = X.shape, Rows(X, np.zeros(len(X)), Diagonal(len(X)), None)
+        R = summarize(rows).factor.R
+        sizes, kept = triangular.column_norms(R) / np.sqrt(n), list(range(p))
+        if dropping and deficiency(R, 10**9) is not None:
+            kept = _independent(R, kept)
+        spans = np.eye(p)[kept]
+        if others := sorted(set(range(p)) - set(kept)):
+            T = triangular.triangularize(R[:, kept + others])[: len(kept)]
+            spans[:, others] = triangular.solve(T[:, : len(kept)], T[:, len(kept) :]) if kept else 0
+        return cls(np.array(kept, dtype=np.intp), spans, sizes, R)
+
+    def unestimable(self, X: Array) -> Mask:
+        """The entries of new rows that break the rule that the fitted rows obeyed."""
+        own = X[:, self.kept]
+        reach = (np.abs(own) + self.sizes[self.kept]) @ np.abs(self.spans)
+        return np.asarray(np.abs(X - own @ self.spans) > _ESTIMABLE * reach)
+
+
+def _test(states: list[Any], columns: Array, first: int, df: int) -> tuple[Array, Array]:
+    """For each posterior, F and its tail for `df` of some columns, given the `first` of them."""
+    triangles = np.array([s.state.factor.R @ np.column_stack([columns, s.mean()]) for s in states])
+    gains = np.asarray(np.linalg.qr(triangles, mode="r"))[:, first : first + df, -1]
+    units, dfs = np.array([own.noise_law() for own in states]).T
+    with np.errstate(all="ignore"):  # an exact fit has F = inf
+        F = triangular.row_squares(gains / units[:, None]) / df
+    return F, special.chdtrc(df, df * F) if np.isinf(dfs[0]) else special.fdtrc(df, dfs, F)
+
+
+def term_table(design: Design, aliasing: Aliasing, posterior: Any) -> Table:
+    """Each term, tested after all the others but those that contain it."""
+    average = posterior if isinstance(posterior, Average) else None
+    weights = np.ones(1) if average is None else average.weights
+    states = [solve(state_of(own)) for own in ([posterior] if average is None else average.members)]
+    places, rows = {name: j for j, name in enumerate(design.names)}, []
+    for term in design._terms:
+        later = {
+            c for other in design._terms if term.factors <= other.factors for c in other.columns
+        }
+        before = [j for name, j in places.items() if name not in later]
+        order = [*before, *(places[name] for name in term.columns)]
+        if len(aliasing.kept) < len(places):
+            order = _independent(aliasing.R, order)
+        if df := len(set(order) - set(before)):
+            F, tail = _test(states, aliasing.spans[:, order], len(order) - df, df)
+        rows.append([weights @ F, df, weights @ tail] if df else [np.nan, 0, np.nan])
+    names = tuple(term.name for term in design._terms)
+    return Table(names, ("F", "df", "tail"), np.reshape(np.array(rows, float), (-1, 3)))

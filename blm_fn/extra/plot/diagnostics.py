@@ -1,0 +1,107 @@
+"""Pictures that check a fit: its leave-one-out residuals, and its groups' effects."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+import blm_fn as blm
+from blm_fn import gp, mixed
+from blm_fn._record import Array, Data, brief
+from blm_fn.conjugate import of_kind
+from blm_fn.distributions import Mixture, StudentT
+from blm_fn.extra.plot.drawing import DOTS, Axes, axes_of, centre, label_rows, text
+from blm_fn.inputs import arrays, scalars, tables
+
+_MOST_LABELS = 40
+
+
+def _left_out(fit: Any, y: Data) -> tuple[Any, Array]:
+    """Each row's law given the others, and its y."""
+    if y is not None:
+        if not isinstance(fit, StudentT | Mixture) or len(fit._shape()) != 1:
+            raise scalars.wrong_type(fit, "With y, fit", "the result of loo")
+        values, _, labels = tables.read_response(y)
+        tables.warn_if_reordered("y", labels, next(iter(fit._axes()), None))
+        if len(values) != len(fit):
+            raise blm.InputError(f"y must have {len(fit)} entries, as fit has; got {len(values)}.")
+        return fit, arrays.array(values, "y")
+    if hasattr(fit, "_left_out"):  # a formula's fit, whose extra may be absent
+        law, values = fit._left_out()
+        return law, values
+    for family in (gp, mixed):
+        if isinstance(
+            own := fit.members[0] if of_kind(fit, family.Posterior) else fit, family.Posterior
+        ):
+            return family.loo(fit), own._sites.y
+    wanted = "the result of formula.fit, a gp or mixed posterior, or that of loo along with y"
+    raise scalars.wrong_type(fit, "fit", wanted)
+
+
+def residuals(fit: Any, y: Data = None, *, ax: Axes | None = None) -> Axes:
+    """Each row's error when it is predicted from the others, against that prediction.
+
+    `fit` is from `formula.fit`, or a `gp` or `mixed` posterior; or the result of `loo`, with `y`.
+
+    >>> X, y = [1, 1, 1, 1], [1, 2, 6, 4]
+    >>> ax = residuals(blm.loo(blm.update(blm.reference_prior(1), X, y), X, y), y)
+    """
+    law, values = _left_out(fit, y)
+    (ax := axes_of(ax)).plot(predicted := centre(law), values - predicted, **DOTS)
+    ax.axhline(0, color="0.7", linewidth=1, zorder=0)
+    ax.set(xlabel="prediction from the other rows", ylabel="its error")
+    return ax
+
+
+def quantiles(fit: Any, y: Data = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The leave-one-out errors as normal scores, against what a right model would give.
+
+    The arguments are those of `residuals`. The band holds each point with probability `level`.
+
+    >>> X, y = [1, 1, 1, 1], [1, 2, 6, 4]
+    >>> ax = quantiles(blm.loo(blm.update(blm.reference_prior(1), X, y), X, y), y)
+    """
+    (law, values), tail = (
+        _left_out(fit, y),
+        (1 - scalars.number(level, "level", above=0, below=1)) / 2,
+    )
+    below, above = (np.maximum(own, 1e-300) for own in (law.cdf(values), law.sf(values)))
+    scores = np.sort(np.where(below < above, special.ndtri(below), -special.ndtri(above)))
+    ranks = np.arange(1, len(scores) + 1)
+    low, middle, high = special.ndtri(
+        special.betaincinv(ranks, ranks[::-1], [[tail], [0.5], [1 - tail]])
+    )
+    (ax := axes_of(ax)).fill_between(middle, low, high, alpha=0.2, lw=0)
+    ax.plot(middle, middle, linewidth=1)
+    ax.plot(middle, scores, **DOTS)
+    ax.set(xlabel="expected normal score", ylabel="leave-one-out error, as a normal score")
+    return ax
+
+
+def effects(
+    fit: Any, group: Any = None, term: Any = 0, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """One term's effect in each level of a group, in rising order; by default the first of each.
+
+    >>> prior = mixed.Prior([mixed.Effect("g")])
+    >>> ax = effects(mixed.update(prior, {"g": list("aabbcc")}, [1, 2, 5, 6, 3, 5]))
+    """
+    laws = mixed.effects(fit.posterior if hasattr(fit, "_left_out") else fit)
+    if group is not None and not (isinstance(group, str | tuple) and group in list(laws)):
+        raise blm.InputError(f"group must be one of {scalars.listing(laws)}; got {brief(group)}.")
+    levels, terms = (law := laws[group := group or next(iter(laws))])._axes()
+    law = law[:, j := scalars.position(term, terms, len(terms), "term")]
+    low, high = law.interval(scalars.number(level, "level", above=0, below=1))
+    order, rows, ax = np.argsort(middles := centre(law)), np.arange(len(levels)), axes_of(ax)
+    (marks,) = ax.plot(middles[order], rows, "o", markersize=4 if len(rows) <= _MOST_LABELS else 1)
+    ax.hlines(rows, low[order], high[order], color=marks.get_color(), linewidth=1, alpha=0.6)
+    ax.axvline(0, color="0.7", linewidth=1, zorder=0)
+    if len(rows) <= _MOST_LABELS:
+        label_rows(ax, [_joined(levels[i]) for i in order])
+    ax.set_xlabel(text(f"effect on {terms[j]}"), usetex=False)
+    ax.set_ylabel(text(_joined(group)), usetex=False)
+    return ax
+
+
+def _joined(label: Any) -> str:
+    return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)

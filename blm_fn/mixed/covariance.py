@@ -1,0 +1,160 @@
+"""Σ = I + ZZ′ for a sparse Z, through the factor of M = I + Z′Z.
+
+Z's columns come in stages. Within a stage each row meets only one block of columns, so that part
+of M is block diagonal and is eliminated block by block. The columns that are left are factorised as
+one dense matrix. Small problems have no stages, and a dense Z.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from blm_fn._record import Array, record
+from blm_fn.errors import NumericalError
+from blm_fn.linalg import triangular
+from blm_fn.linalg.covariance import Covariance, Full
+
+_DENSE_ENOUGH = 0.1
+"""With this share of non-zeros, BLAS multiplies faster than a sparse product does."""
+
+_BLOCK_ENTRIES = 2**22
+
+
+class Stage(NamedTuple):
+    """Some blocks of columns, all of one size."""
+
+    blocks: int
+    size: int
+
+
+class _Step(NamedTuple):
+    """A stage's rows of the factor of M: [J⁻¹, B], with J block diagonal."""
+
+    J: Any
+    B: Any
+
+
+def dense(matrix: Any) -> Array:
+    """A sparse or dense matrix as an array."""
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def row_squares(matrix: Any) -> Array:
+    """Each row's sum of squares, of a sparse or dense matrix."""
+    if sparse.issparse(matrix):
+        return np.asarray(matrix.multiply(matrix).sum(axis=1), float).ravel()
+    return triangular.row_squares(matrix)
+
+
+def _gram(B: Any) -> Any:
+    if sparse.issparse(B) and B.nnz > _DENSE_ENOUGH * B.shape[0] * B.shape[1]:
+        B = B.toarray()
+    return B.T @ B
+
+
+def _lost() -> NumericalError:
+    return NumericalError(
+        "The effects' variances are so far above the noise's that float64 cannot hold both. "
+        "Use a smaller covariance, or make those effects columns of X."
+    )
+
+
+def _eliminated(M: Any, stage: Stage) -> tuple[_Step, float, Any]:
+    """A stage's step and log determinant, and the Schur complement; all without M's identity."""
+    (blocks, size), M = stage, sparse.csr_array(M)
+    width, inner = blocks * size, np.tile(np.eye(size), (blocks, 1, 1))
+    own = M[:width, :width].tocoo()
+    inner[own.row // size, own.row % size, own.col % size] += own.data
+    try:
+        lower = np.linalg.cholesky(inner)
+    except np.linalg.LinAlgError:
+        raise _lost() from None
+    parts = np.linalg.inv(lower).swapaxes(1, 2), np.arange(blocks), np.arange(blocks + 1)
+    J = sparse.bsr_array(parts, shape=(width, width)).tocsr()
+    B = sparse.csr_array(J.T @ M[:width, width:])
+    log_det = 2 * float(np.log(np.diagonal(lower, axis1=1, axis2=2)).sum())
+    return _Step(J, B), log_det, M[width:, width:] - _gram(B)
+
+
+@record
+class Grouped(Covariance):
+    """See the module. With u ~ N(0, I/λ) the rows hold Zu, and given them u has precision λM."""
+
+    Z: Any
+    stages: tuple[Stage, ...]
+
+    @cached_property
+    def _factor(self) -> tuple[list[_Step], Array, float]:
+        M, steps, log_det = self.Z.T @ self.Z, list[_Step](), 0.0
+        for stage in self.stages:
+            step, own, M = _eliminated(M, stage)
+            steps, log_det = [*steps, step], log_det + own
+        rest = dense(M)
+        rest[np.diag_indices(len(rest))] += 1
+        R, failed = triangular.try_cholesky(rest.T, overwrite=True) if len(rest) else (rest, None)
+        if failed is not None:
+            raise _lost()
+        R.setflags(write=False)
+        return steps, R, log_det + triangular.log_det(R)
+
+    def shrunk(self, rows: Array) -> Array:
+        """M⁻¹Z′rows: the mean of u if the rows were y."""
+        steps, R, _ = self._factor
+        rest, heads = self.Z.T @ rows, []
+        for J, B in steps:
+            heads.append(J.T @ rest[: J.shape[0]])
+            rest = rest[J.shape[0] :] - B.T @ heads[-1]
+        if len(R):
+            rest = triangular.solve(R, triangular.solve(R, rest, transposed=True))
+        for (J, B), head in zip(steps[::-1], heads[::-1], strict=True):
+            rest = np.vstack([J @ (head - B @ rest), rest])
+        return np.asarray(rest)
+
+    def loadings(self, T: Any) -> list[Any]:
+        """Matrices H with ΣHH′ = TM⁻¹T′."""
+        (steps, R, _), parts = self._factor, []
+        for J, B in steps:
+            parts.append(T[:, : J.shape[0]] @ J)
+            T = T[:, J.shape[0] :] - parts[-1] @ B
+        return [*parts, T @ self._inverse] if len(R) else parts
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.ascontiguousarray(triangular.invert(self._factor[1]))
+
+    def variances(self, T: Any) -> Array:
+        """The diagonal of TM⁻¹T′, a block of rows at a time."""
+        result, step = np.empty(T.shape[0]), _BLOCK_ENTRIES // max(len(self._factor[1]), 16)
+        for rows in (slice(start, start + step) for start in range(0, len(result), step)):
+            result[rows] = sum(map(row_squares, self.loadings(T[rows])))
+        return result
+
+    def whiten(self, rows: Array) -> Array:
+        # The residuals of a ridge regression and its coefficients. Rounding in M then reaches
+        # their sum of squares only in the second order.
+        u = self.shrunk(rows)
+        return np.vstack([rows - self.Z @ u, u])
+
+    def solve(self, rows: Array) -> Array:
+        return np.asarray(rows - self.Z @ self.shrunk(rows))
+
+    def log_det(self) -> float:
+        return self._factor[2]
+
+    def diagonal(self) -> Array:
+        return 1 + row_squares(self.Z)
+
+    def precision_diagonal(self) -> Array:
+        return 1 - self.variances(self.Z)
+
+    def dense(self) -> Array:
+        return np.eye(self.Z.shape[0]) + dense(self.Z @ self.Z.T)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        own, shared = (rng.standard_normal((size, count)) for size in self.Z.shape)
+        return np.asarray(own + self.Z @ shared)
+
+    def condition(self, seen: Array) -> tuple[Array, Covariance]:
+        return Full(self.dense()).condition(seen)

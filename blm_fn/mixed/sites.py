@@ -1,0 +1,141 @@
+"""A table's rows as a mixed model reads them: their groups, their terms and their design."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blm_fn._record import Array, Data, Indices, Labels, Mask, Names
+from blm_fn.conjugate import state_of
+from blm_fn.errors import InputError
+from blm_fn.inputs import arrays, scalars, tables
+from blm_fn.inputs.columns import Column, level_codes
+from blm_fn.inputs.tables import Labelled
+from blm_fn.mixed.model import INTERCEPT, Group, Prior, columns_in
+
+
+class Grouping(NamedTuple):
+    """A group's distinct labels, in order, and the place of each row's among them."""
+
+    levels: tuple[Any, ...]
+    codes: Indices
+
+    def places_in(self, seen: "Grouping") -> Indices:
+        """Each row's place among other levels. New ones are numbered on from their end."""
+        places = {label: i for i, label in enumerate(seen.levels)}
+        own = [places.setdefault(label, len(places)) for label in self.levels]
+        return np.array(own, dtype=np.intp)[self.codes]
+
+    def then(self, later: "Grouping") -> "Grouping":
+        """These rows followed by others. Levels that were both sorted stay so."""
+        levels = tuple(dict.fromkeys(self.levels + later.levels))
+        with contextlib.suppress(TypeError):
+            if all(list(own.levels) == sorted(own.levels) for own in (self, later)):
+                levels = tuple(sorted(levels))
+        whole = Grouping(levels, self.codes)
+        return whole._replace(codes=np.r_[self.places_in(whole), later.places_in(whole)])
+
+    def rows(self, chosen: Mask) -> "Grouping":
+        used, codes = np.unique(self.codes[chosen], return_inverse=True)
+        return Grouping(tuple(self.levels[i] for i in used), codes)
+
+
+def crossed_codes(codes: list[Indices]) -> tuple[Indices, Indices]:
+    """A row of each distinct combination of some codes, and each row's combination."""
+    combined = np.zeros(len(codes[0]), dtype=np.intp)
+    for own in codes:
+        keys = combined * (own.max(initial=0) + 1) + own
+        _, first, combined = np.unique(keys, return_index=True, return_inverse=True)
+    return first, combined
+
+
+def _grouping(group: Group, columns: dict[str, Column]) -> Grouping:
+    parts = [
+        Grouping(*level_codes(columns[name], f"table[{name!r}]")) for name in columns_in(group)
+    ]
+    if len(parts) == 1:
+        return parts[0]
+    first, codes = crossed_codes([part.codes for part in parts])
+    labels = ([part.levels[code] for code in part.codes[first].tolist()] for part in parts)
+    return Grouping(tuple(zip(*labels, strict=True)), codes)
+
+
+def _kind(label: Any) -> str:
+    if isinstance(label, tuple):
+        return " with ".join(map(_kind, label))
+    return "numbers" if scalars.is_real(label) else "text" if isinstance(label, str) else "dates"
+
+
+def _require_like_labels(group: Group, seen: Grouping, new: Grouping) -> None:
+    """308 for "308" would pass for a new group."""
+    if new.levels and (kind := _kind(new.levels[0])) != _kind(seen.levels[0]):
+        kinds = set(map(_kind, seen.levels))
+        if kind not in kinds:
+            raise InputError(
+                f"table labels {group!r} with {kind}, but it was fitted with {kinds.pop()}, so no "
+                "label could match. Convert the column."
+            )
+
+
+class Sites(NamedTuple):
+    """Checked rows. `groupings` and the columns of `terms` are in the prior's order."""
+
+    groupings: tuple[Grouping, ...]
+    terms: Array
+    X: Array
+    y: Array
+    names: Names
+
+    def then(self, later: "Sites") -> "Sites":
+        """These rows followed by others."""
+        groupings = tuple(map(Grouping.then, self.groupings, later.groupings))
+        terms, X = np.vstack([self.terms, later.terms]), np.vstack([self.X, later.X])
+        return Sites(groupings, terms, X, np.r_[self.y, later.y], later.names)
+
+    def rows(self, chosen: Mask) -> "Sites":
+        """Some of the rows."""
+        groupings = tuple(each.rows(chosen) for each in self.groupings)
+        return Sites(groupings, self.terms[chosen], self.X[chosen], self.y[chosen], self.names)
+
+
+def _read_table(prior: Prior, table: Data, drop: bool) -> tuple[dict[str, Column], Labelled]:
+    """The columns of labels, and the terms' values with NaN in a row that lacks a label."""
+    keys = tuple(dict.fromkeys(name for group in prior._groups for name in columns_in(group)))
+    slopes = tuple(term for term in prior._terms if term != INTERCEPT)
+    columns, labels = tables.read_columns(table, keys + slopes, "table")
+    terms = np.ones((len(columns[0].gaps), len(prior._terms)))
+    for name, column in zip(slopes, columns[len(keys) :], strict=True):
+        terms[:, prior._terms.index(name)] = arrays.column_floats(column, f"table[{name!r}]")
+    for name, column in zip(keys, columns, strict=False):
+        if column.gaps.any() and not drop:
+            row = np.argmax(column.gaps)
+            raise InputError(
+                f"table at row {row}, column {name!r} is missing. {tables.DROP_REMEDY}"
+            )
+        terms[column.gaps] = np.nan
+    return dict(zip(keys, columns, strict=False)), Labelled(terms, prior._terms, labels)
+
+
+def read_sites(
+    prior: Prior, seen: Sites | None, table: Data, y: Data, X: Data, missing: str
+) -> tuple[Sites, Labels]:
+    """A checked copy of some rows, and their labels. `seen` holds those fitted already."""
+    drop = tables.drops_missing(missing)
+    columns, terms = _read_table(prior, table, drop)
+    n, state = len(terms.values), None if prior.trend is None else state_of(prior.trend)
+    if seen is not None:
+        design = tables.read_trend(X, n, seen.X.shape[1], seen.names, seen.X)
+    else:
+        design = tables.read_trend(X, n, *((state.p, state.names) if state else (None, None)))
+    response = Labelled(np.zeros(n)) if y is None else tables.read_response(y)
+    labels = tables.paired(given := {"table": terms, "X": design, "y": response})
+    keep = tables.complete_rows(given, drop)
+    columns = {name: column.rows(keep) for name, column in columns.items()}
+    groupings = tuple(_grouping(group, columns) for group in prior._groups)
+    if seen is not None:
+        for each in zip(prior._groups, seen.groupings, groupings, strict=True):
+            _require_like_labels(*each)
+    kept = (read.values[keep] for read in given.values())
+    return Sites(groupings, next(kept), next(kept), next(kept), design.names), tables.kept_labels(
+        labels, keep
+    )

@@ -1,0 +1,36 @@
+"""Condition a mixed model on more rows."""
+
+from typing import Any
+
+from blm_fn._record import Data
+from blm_fn.errors import InputError, guarded
+from blm_fn.inputs import tables
+from blm_fn.inputs.tables import Missing
+from blm_fn.mixed.model import Prior
+from blm_fn.mixed.posterior import Posterior, fit, prior_of
+from blm_fn.mixed.sites import read_sites
+from blm_fn.mixed.summary import summarize_sites
+
+
+@guarded
+def update(
+    belief: Prior | Posterior, table: Data, y: Data, X: Data = None, *, missing: Missing = "raise"
+) -> Any:
+    """The posterior after `y` (n,). `table` holds the effects' columns of labels and slopes.
+
+    `X` (n, p) is the design of the fixed effects, ones by default. A posterior takes more rows, of
+    old or new groups, and the result is that of one update on them all.
+
+    >>> from blm_fn import mixed
+    >>> update(Prior([mixed.Effect("g")]), {"g": list("aabb")}, [1, 2, 5, 6]).trend.mean.round(9)
+    array([3.5])
+    """
+    prior, seen = prior_of(belief), belief._sites if isinstance(belief, Posterior) else None
+    if y is None:
+        raise InputError("y must be a number or have shape (n,); got None.")
+    sites, labels = read_sites(prior, seen, table, y, X, missing)
+    if len(sites.y) == 0:
+        return belief
+    if isinstance(belief, Posterior):
+        sites, labels = belief._sites.then(sites), tables.joined_labels(belief._labels, labels)
+    return fit(prior, sites, summarize_sites(prior, sites), labels)

@@ -1,0 +1,113 @@
+"""`formula.fit`, against statsmodels and against the verbs that it is made of."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from statsmodels.stats.anova import anova_lm
+
+import blm_fn as blm
+from blm_fn import mixed, selection
+from blm_fn.extra import formula, plot
+from tests.helpers import close
+
+
+@pytest.fixture
+def table(rng):
+    factors = {
+        name: rng.choice(list(levels), 90)
+        for name, levels in (("a", "pq"), ("b", "lmh"), ("g", "1234567"))
+    }
+    table = pd.DataFrame({**factors, "x": rng.normal(size=90)}, index=range(500, 590))
+    return table.assign(y=rng.normal(size=90) + table.x * (table.a == "p") + (table.b == "l"))
+
+
+@pytest.mark.parametrize("text", ["y ~ a * b * x", "y ~ a + a:x + b", "y ~ 0 + x", "y ~ 0 + b + x"])
+def test_the_terms_are_the_type_two_table(text, table):
+    fit, peer = formula.fit(text, table), smf.ols(text, table).fit()
+    ours = fit.terms.to_frame()
+    close(ours, anova_lm(peer, typ=2).loc[ours.index, ["F", "df", "PR(>F)"]], 1e-9)
+    close(fit.r_squared, peer.rsquared)
+    theirs = peer.get_prediction(table[:5]).conf_int(obs=True)
+    close(formula.predictive(fit, table[:5]).to_frame().loc[500:, ["lower", "upper"]], theirs)
+
+
+def test_an_empty_cell_is_named_and_the_others_are_predicted(table):
+    seen = table[(table.a == "p") | (table.b != "m")]
+    fit = formula.fit("y ~ a * b", seen)
+    assert "left out: a[T.q]:b[T.m]" in repr(fit)
+    close(formula.predictive(fit, seen).loc, seen.groupby(["a", "b"]).y.transform("mean"))
+    F, tail, df = (
+        smf.ols("y ~ C(a + b)", seen).fit().compare_f_test(smf.ols("y ~ a + b", seen).fit())
+    )
+    close(fit.terms.values[-1], [F, df, tail])
+    with pytest.raises(blm.ImproperError, match="empty cell"):
+        formula.predictive(fit, {"a": ["q"], "b": ["m"]})
+
+
+@pytest.mark.parametrize(
+    ("bars", "effects"),
+    [
+        ("(1 | g)", [mixed.Effect("g")]),
+        ("(x || g)", [mixed.Effect("g", "x", correlated=False)]),
+        ("(0 + x | `g`) + (1|a)", [mixed.Effect("g", "x", intercept=False), mixed.Effect("a")]),
+        ("(1 | g/a)", [mixed.Effect("g"), mixed.Effect(("g", "a"))]),
+        ("(x | g:a)", [mixed.Effect(("g", "a"), "x")]),
+    ],
+)
+def test_bars_mean_what_they_do_in_lme4(bars, effects, table):
+    fit = formula.fit(f"y ~ {bars} + x", table)
+    expected = mixed.integrate(mixed.Prior(effects), table, table.y, fit.design.X)
+    new = table[:3].assign(g=["1", "2", "new"])
+    close(
+        formula.predictive(fit, new).ppf(0.9),
+        mixed.predictive(expected, new, fit.design.X[:3]).ppf(0.9),
+        1e-6,
+    )
+    close(fit.terms.to_dict()["x"]["tail"], blm.marginal(expected.trend, "x").tail(0), 1e-6)
+    assert "sd(" in repr(fit)
+
+
+def test_a_dropped_row_keeps_its_step_in_time(table):
+    table.loc[[503, 540], "x"] = np.nan
+    fit = formula.fit("y ~ x", table, noise=blm.noise.AR1(0.8), fixed="rho", missing="drop")
+    X = np.c_[np.ones(90), table.x]
+    expected = blm.update(
+        blm.reference_prior(2), X, table.y, noise=blm.noise.AR1(0.8), missing="drop"
+    )
+    close(fit.posterior.mean, expected.mean)
+    assert "2 rows with gaps dropped" in repr(fit)
+    assert "\nrho " in repr(formula.fit("y ~ x", table, noise=blm.noise.AR1(0), missing="drop"))
+
+
+def test_names_stay_text_in_the_report(table):
+    html = formula.fit("y ~ `<b>` + (1 | g)", table.rename(columns={"x": "<b>"}))._repr_html_()
+    assert "<b>" not in html
+    assert "&lt;b&gt;" in html
+
+
+def test_the_plots_of_a_fit(table):
+    table.loc[500, "b"] = "alone"
+    residuals = plot.residuals(formula.fit("y ~ b", table)).lines[0].get_ydata()
+    others = table[1:].groupby("b").y.transform(lambda y: (y.sum() - y) / (len(y) - 1))
+    close(residuals, table.y[1:] - others)
+    grouped = formula.fit("y ~ x + (1 | g)", table)
+    assert np.abs(np.subtract(*plot.quantiles(grouped).lines[1].get_data())).mean() < 0.2
+    assert sorted(label.get_text() for label in plot.effects(grouped).get_yticklabels()) == list(
+        "1234567"
+    )
+
+
+def test_with_heredity_the_baseline_does_not_matter(table):
+    results = []
+    for data in (table, table.assign(b=table.b.replace({"h": "z"}))):
+        design = formula.build("y ~ a * b * x", data)
+        options = {"groups": design.groups, "requires": design.requires}
+        results.append(selection.enumerate_models(design.candidates, design.y, **options))
+    assert design.requires["a:b:x"] == ("a", "b", "x", "a:b", "a:x", "b:x")
+    assert sum(model.probability > 0 for model in results[0].top) == 19
+    close(results[0].inclusion, results[1].inclusion)
+    sampled = selection.sample_models(design.candidates, design.y, **options, draws=30_000, rng=0)
+    close(sampled.inclusion, results[1].inclusion, 0.02)
+    with pytest.raises(blm.InputError, match="need each other"):
+        selection.enumerate_models(design.candidates, design.y, requires={0: [1], 1: [0]})
