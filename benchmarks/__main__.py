@@ -17,6 +17,7 @@ GROUPS = (
     "unknowns",
     "grouped",
     "coverage",
+    "forecasts",
     "competition",
 )
 

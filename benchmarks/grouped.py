@@ -20,8 +20,10 @@ LMER = """
 suppressMessages(library(lme4)); d <- read.csv("{path}")
 quick <- lmerControl(calc.derivs = FALSE)
 seconds <- system.time(fit <- lmer({formula}, d, control = quick))[["elapsed"]]
-blocks <- sapply(VarCorr(fit), function(v) paste(sprintf("%.17g", v / sigma(fit)^2), collapse = ","))
-cat(sprintf('{{"seconds": %g, %s}}', seconds, paste0('"', names(blocks), '": [', blocks, "]", collapse = ",")))
+digits <- function(v) paste(sprintf("%.17g", v / sigma(fit)^2), collapse = ",")
+blocks <- sapply(VarCorr(fit), digits)
+fields <- paste0('"', names(blocks), '": [', blocks, "]", collapse = ",")
+cat(sprintf('{{"seconds": %g, %s}}', seconds, fields))
 """
 
 

@@ -33,6 +33,7 @@ def storable():
         [mixed.Effect("g", "t", covariance=[2, 0.1]), mixed.Effect(("g", "h"))], prior
     )
     rows = {"g": list("abc") * 4, "h": 2**60 + np.arange(12) // 6, "t": T}
+    auto = dlm.auto(np.exp(T / 3 + Y / 4))
     table, sizes = {"a": X[:, 1], "b": T}, selection.BetaBinomial(1, 2)
     return {
         "prior": prior,
@@ -65,6 +66,8 @@ def storable():
         "processes": gp.integrate(gp.Prior(gp.Matern(1), 0.1), T, Y, fixed="nugget"),
         "runs": dlm.integrate(dlm.trend(W=[1, 0]), known, np.where(T == 3, np.nan, Y)),
         "run": dlm.filter([dlm.trend(W=t % 2) for t in T], known, Y),
+        "auto": auto,
+        "logged_run": auto.members[-1],
         "mixed_prior": grouped,
         "mixed_posterior": mixed.update(grouped, rows, Y, X),
         "mixed_average": mixed.integrate(mixed.Prior([mixed.Effect("g")]), rows, Y),

@@ -12,7 +12,7 @@ from scipy import special
 from blm_fn._record import Array, Indices, Labels, Names, Record, frozen, record
 from blm_fn._table import Table
 from blm_fn.conjugate.beliefs import Belief
-from blm_fn.conjugate.members import Members
+from blm_fn.conjugate.members import Joined, Members
 from blm_fn.distributions.joint_mixture import mixture_of
 from blm_fn.distributions.tabulated import Tabulated
 from blm_fn.engine import log_evidence, solve
@@ -89,7 +89,26 @@ class Average(Record):
     def _core(self) -> "Average":
         if issubclass(self.members._kind(), Belief):
             return self
-        return self._replaced(members=self.members._cores())
+        shares, parts = self._shares(), self.members._parts()
+        if len(shares) == 1:
+            return self._replaced(members=self.members._cores())
+        scale = max(shares, key=shares.__getitem__)
+        kept = np.repeat([part._scale() == scale for part in parts], list(map(len, parts)))
+        members = Joined(tuple(part._cores() for part in parts if part._scale() == scale))
+        evidence, learnt = (
+            self._evidence + np.log(shares[scale]),
+            Learnt(settings=np.zeros((len(members), 0))),
+        )
+        return Average(self.weights[kept] / shares[scale], members, self.error, evidence, learnt)
+
+    def _shares(self) -> dict[str, float]:
+        """The probability of each scale that some members are on."""
+        shares, parts = dict[str, float](), self.members._parts()
+        for part, own in zip(
+            parts, np.split(self.weights, np.cumsum(list(map(len, parts)))), strict=False
+        ):
+            shares[part._scale()] = shares.get(part._scale(), 0.0) + float(own.sum())
+        return shares
 
     @property
     def trend(self) -> "Average":
@@ -98,7 +117,10 @@ class Average(Record):
 
     @property
     def posterior(self) -> "Average":
-        """The average of the core posteriors at the end of the members' runs."""
+        """The average of the core posteriors at the end of the members' runs.
+
+        Where some model y and others log y, it is of those on the likelier scale.
+        """
         return self._core
 
     @cached_property
@@ -122,7 +144,9 @@ class Average(Record):
     @property
     def mean(self) -> Array:
         """The coefficients' mean, with 0 for one that a member lacks."""
-        members, mean = self._core.members, np.zeros(self._columns.p)
+        if self._core is not self:
+            return self._core.mean
+        members, mean = self.members, np.zeros(self._columns.p)
         for i, weight in enumerate(self.weights):
             own = members._linear_law(i, None, 0.0).loc if members._is_implicit else members[i].mean
             mean[self._columns.of(i)] += weight * own
@@ -155,6 +179,8 @@ class Average(Record):
         head = (
             f"An average of {len(self.weights)} of {kind}; error in a probability {self.error:.1g}"
         )
+        if "log y" in (shares := self._shares()):
+            head += f"; probability of the log scale {shares['log y']:.2f}"
         if laws := self._shown_parameters():
             rows = [[law.ppf(0.5), *law.interval(0.95)] for law in laws.values()]
             return Table(tuple(laws), ("median", "lower", "upper"), np.array(rows), (head,))

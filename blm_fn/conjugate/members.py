@@ -40,6 +40,13 @@ class Members(Record, Sequence[Any], ABC):
         state = core_of(self[0])._state
         return [(state.p, state.names)]
 
+    def _scale(self) -> str:
+        """What the core posteriors model. Those of different things cannot be mixed."""
+        return "y"
+
+    def _parts(self) -> "list[Members]":
+        return [self]
+
     def _is_shown(self, parameter: str) -> bool:
         """Whether a table of the parameters should list this one."""
         return True
@@ -100,6 +107,9 @@ class Joined(Members):
 
     def _kind(self) -> type:
         return self.parts[0]._kind()
+
+    def _parts(self) -> list[Members]:
+        return [own for part in self.parts for own in part._parts()]
 
     def _cores(self) -> Members:
         return Joined(tuple(part._cores() for part in self.parts))

@@ -11,21 +11,52 @@ from scipy import special
 from blm_fn._record import Array, Record, record
 from blm_fn.distributions.joint import MultivariateStudentT
 from blm_fn.distributions.mixture import Mixture, side_by_side
-from blm_fn.distributions.pointwise import Size, draw_generator, draw_shape, plain
+from blm_fn.distributions.pointwise import Size, draw_generator, draw_shape, plain, points
+from blm_fn.distributions.student import StudentT
+from blm_fn.distributions.warped import warped
 
 
 @record
 class JointMixture(Record):
-    """A mixture of joint laws, its `components`, with the methods of `MultivariateStudentT`."""
+    """A mixture of joint laws, its `components`, with the methods of `MultivariateStudentT`.
+
+    Those that are `logged` describe the logs of the vector, which then has no mean.
+    """
 
     components: tuple[MultivariateStudentT, ...]
     weights: Array
+    logged: tuple[bool, ...]
 
     def _shown(self) -> dict[str, object]:
         return {"size": len(self.components[0].loc), "components": len(self.weights)}
 
     def _margins(self) -> Mixture:
-        return Mixture(side_by_side([law._margins() for law in self.components]), self.weights, 1.0)
+        each = zip(self.components, self.logged, strict=True)
+        laws = [warped(law._margins()) if logged else law._margins() for law, logged in each]
+        return Mixture(side_by_side(laws), self.weights, 1.0)
+
+    def _points(self, x: ArrayLike) -> list[Any]:
+        """x, as each component takes it."""
+        if not any(self.logged):
+            return [x] * len(self.logged)
+        first = self.components[0]
+        values = points(first._in_step(x), "x")
+        values = first._vectors(values if values.ndim else np.full(len(first.loc), values))
+        logs = np.where(values > 0, np.log(np.where(values > 0, values, 1.0)), -np.inf)
+        return [logs if logged else values for logged in self.logged]
+
+    def _each(self, method: str, x: ArrayLike) -> list[Array]:
+        pairs = zip(self.components, self._points(x), strict=True)
+        return [getattr(law, method)(own) for law, own in pairs]
+
+    def _inside(self, method: str, x: ArrayLike, outside: float) -> list[Array]:
+        """`_each`, with the value `outside` where x is not positive and a component must be."""
+        results = []
+        for law, logged, own in zip(self.components, self.logged, self._points(x), strict=True):
+            possible = ~np.isneginf(own).any(axis=-1) if logged else np.True_
+            usable = np.where(possible[..., None], own, 0.0) if logged else own
+            results.append(np.where(possible, getattr(law, method)(usable), outside))
+        return results
 
     def _averaged(self, values: Iterable[Array]) -> Array:
         return plain(np.asarray(sum(w * own for w, own in zip(self.weights, values, strict=True))))
@@ -56,6 +87,8 @@ class JointMixture(Record):
 
     def cov(self) -> Array:
         """The covariance, within and between the models."""
+        if any(self.logged):
+            return np.full_like(self.components[0].dispersion, np.inf)
         centre = self._averaged(law.loc for law in self.components)
         with np.errstate(invalid="ignore"):
             return self._averaged(
@@ -64,7 +97,10 @@ class JointMixture(Record):
 
     def logpdf(self, x: ArrayLike) -> Array:
         """The joint log density."""
-        terms = np.stack([law.logpdf(x) for law in self.components], -1) + np.log(self.weights)
+        terms = np.stack(self._inside("logpdf", x, -np.inf), -1) + np.log(self.weights)
+        if any(self.logged):
+            logs = self._points(x)[self.logged.index(True)]
+            terms -= np.where(np.isfinite(logs), logs, 0.0).sum(axis=-1)[..., None] * self.logged
         return plain(special.logsumexp(terms, axis=-1) if terms.size else terms.sum(axis=-1))
 
     def pdf(self, x: ArrayLike) -> Array:
@@ -74,15 +110,15 @@ class JointMixture(Record):
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(every component ≤ x)."""
-        return self._averaged(law.cdf(x) for law in self.components)
+        return self._averaged(self._each("cdf", x))
 
     def sf(self, x: ArrayLike) -> Array:
         """P(every component > x)."""
-        return self._averaged(law.sf(x) for law in self.components)
+        return self._averaged(self._each("sf", x))
 
     def tail(self, x: ArrayLike) -> Array:
         """The probability of lying outside one's own model's density contour through x."""
-        return self._averaged(law.tail(x) for law in self.components)
+        return self._averaged(self._inside("tail", x, 0.0))
 
     def rvs(self, size: Size = None, random_state: Any = None, *, rng: Any = None) -> Array:
         """Joint draws, of shape size + (m,): each from a model that is itself drawn."""
@@ -93,13 +129,23 @@ class JointMixture(Record):
             np.empty((count, shape[-1])),
         )
         for i in np.unique(chosen):
-            draws[chosen == i] = self.components[i].rvs(int((chosen == i).sum()), rng=source)
+            own = self.components[i].rvs(int((chosen == i).sum()), rng=source)
+            with np.errstate(over="ignore"):
+                draws[chosen == i] = np.exp(own) if self.logged[i] else own
         return draws.reshape(shape)
 
 
 def mixture_of(laws: Iterable[Any], weights: Array) -> Any:
     """The mixture of some laws of one shape, pointwise or joint."""
     components = tuple(laws)
-    if isinstance(components[0], MultivariateStudentT):
-        return JointMixture(components, weights)
-    return Mixture(side_by_side(components), weights, 1.0)
+    if not isinstance(components[0], MultivariateStudentT | JointMixture):
+        return Mixture(side_by_side(components), weights, 1.0)
+    joints = tuple(
+        law.components[0] if isinstance(law, JointMixture) else law for law in components
+    )
+    return JointMixture(joints, weights, tuple(isinstance(law, JointMixture) for law in components))
+
+
+def exponentiated(law: StudentT | MultivariateStudentT) -> Any:
+    """The law of exp(T), pointwise or joint, in a form that `mixture_of` takes."""
+    return warped(law) if isinstance(law, StudentT) else JointMixture((law,), np.ones(1), (True,))

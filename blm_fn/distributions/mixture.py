@@ -12,6 +12,7 @@ from blm_fn._labels import Axes, select
 from blm_fn._record import EPS, Array, record
 from blm_fn.distributions.pointwise import Pointwise, plain
 from blm_fn.distributions.student import StudentT
+from blm_fn.distributions.warped import Warped, warped
 from blm_fn.inputs import scalars
 
 _MOST_ITERATIONS = 200
@@ -131,6 +132,8 @@ def _between(low: Array, high: Array) -> Array:
 
 
 def _gathered(laws: Sequence[Any], gather: Callable[[list[Array], int], Array]) -> Any:
+    if any(isinstance(law, Warped) for law in laws):
+        laws = [law if isinstance(law, Warped) else warped(law, 0.0) for law in laws]
     first, count = laws[0], sum(math.prod(law._shape()) for law in laws)
     scalars.afford(3 * count, "The mixture", "Ask for less at a time.")
     fields = {

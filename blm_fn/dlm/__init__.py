@@ -3,6 +3,7 @@
 yₜ = Fₜ′θₜ + N(0, 1/λ),   θₜ = Gₜθₜ₋₁ + N(0, Wₜ/λ),   the prior describes θ at time 0
 """
 
+from blm_fn.dlm.automatic import auto
 from blm_fn.dlm.builders import autoregressive, level, regression, seasonal, trend
 from blm_fn.dlm.evolution import step
 from blm_fn.dlm.filtering import Run, filter
@@ -16,6 +17,7 @@ __all__ = [
     "Model",
     "Run",
     "Smoothed",
+    "auto",
     "autoregressive",
     "components",
     "filter",

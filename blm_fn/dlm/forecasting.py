@@ -7,10 +7,12 @@ import numpy as np
 from blm_fn._record import Array, Data, Labels
 from blm_fn.conjugate import Average, Belief, Joined, Members, averaged, of_kind, state_of
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
+from blm_fn.distributions.joint_mixture import exponentiated
 from blm_fn.distributions.mixture import Mixture, joined, side_by_side
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.dlm import divergence, guards, schedule
 from blm_fn.dlm.filtering import Run, checked_run, initial, run_segment
+from blm_fn.dlm.logs import LoggedRun
 from blm_fn.dlm.model import System
 from blm_fn.dlm.runs import Runs
 from blm_fn.dlm.schedule import Models, Schedule
@@ -141,7 +143,8 @@ def _ahead(members: Members, steps: int, X: Data) -> Any:
         return side_by_side([predictive(member, steps, X) for member in members])
     scalars.afford(4 * steps * len(members), "The forecast", "Ask for fewer steps.")
     plan, regressors = schedule.read_schedule(members.model, steps, X, columns=members.columns)
-    return members.ahead(plan, _future_labels(members.labels, steps, regressors.labels))
+    law = members.ahead(plan, _future_labels(members.labels, steps, regressors.labels))
+    return exponentiated(law) if members.logged else law
 
 
 def _averaged_predictive(average: Average, steps: int, X: Data, joint: bool) -> Any:
@@ -177,6 +180,8 @@ def predictive(run: Run | Average, steps: int, X: Data = None, *, joint: bool = 
     """
     if of_kind(run, Run):
         return _averaged_predictive(run, steps, X, joint)
+    if isinstance(run, LoggedRun):
+        return exponentiated(predictive(run._inner, steps, X, joint=joint))  # type: ignore[call-overload]
     run = checked_run(run)
     past = run._schedule
     if len(set(latest := past.which[-2:].tolist())) > 1:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from blm_fn._record import Array, Labels, Names, record
+from blm_fn._record import Array, Labels, Names, freeze, record
 from blm_fn.conjugate import Members
 from blm_fn.distributions.student import StudentT, student
-from blm_fn.dlm import loops
+from blm_fn.dlm import logs, loops
 from blm_fn.dlm.filtering import Moments, Run, initial, repeated_steps, run_filter
 from blm_fn.dlm.model import Model
 from blm_fn.dlm.schedule import Schedule, Series, Systems
@@ -29,7 +29,14 @@ class Sweeps(NamedTuple):
 
 def sweep_each(systems: Systems, plan: Schedule, y: Array, first: Moments) -> Sweeps:
     """Run one series under each system from its own moments, keeping no states on the way."""
-    forward, (k, p) = loops.fastest().forward, first.mean.shape
+    if loops.fastest() is not loops:
+        from blm_fn.dlm import abreast
+
+        forecasts, sds, *last = abreast.sweep_each(
+            *systems[:2], plan.loadings(slice(None)), y, *first
+        )
+        return Sweeps(forecasts, sds, Moments(*last))
+    k, p = first.mean.shape
     forecasts, sds = np.empty((2, k, len(y)))
     means, roots = first.mean.copy(), first.root.copy()
     steps = plan.segment_after(0, settled=False)
@@ -38,7 +45,7 @@ def sweep_each(systems: Systems, plan: Schedule, y: Array, first: Moments) -> Sw
         data = F, repeated_steps(same, F, seen), seen
         with np.errstate(all="ignore"):
             for i in range(k):
-                path, forecasts[i, steps], sds[i, steps], factors, *_ = forward(
+                path, forecasts[i, steps], sds[i, steps], factors, *_ = loops.forward(
                     *systems[:-1], same + i, *data, means[i], roots[i], False
                 )
                 means[i], roots[i] = path[-1], factors[-1, :, :p]
@@ -59,7 +66,7 @@ class Runs(Members):
     """Runs that are filtered when they are asked for.
 
     Member i has values[i] in the model's `places`. It starts from `state`, with the states' sds
-    multiplied by stretches[i] and β divided by units[i].
+    multiplied by stretches[i] and β divided by units[i]. If `logged`, `y` holds the logs.
     """
 
     plan: Schedule
@@ -72,6 +79,7 @@ class Runs(Members):
     units: Array
     labels: Labels = attrs.field(eq=False)
     columns: Names = attrs.field(eq=False)
+    logged: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
@@ -88,10 +96,20 @@ class Runs(Members):
     def taken(self, which: Any) -> "Runs":
         """Some of the members."""
         own = {name: getattr(self, name)[which] for name in ("values", "stretches", "units")}
-        return self._replaced(**own)
+        runs = self._replaced(**own)
+        if "ends" in self.__dict__:
+            evidences, squares, (means, roots) = self.ends
+            runs.__dict__["ends"] = Ends(
+                evidences[which], squares[which], Moments(means[which], roots[which])
+            )
+            freeze(runs.ends)
+        return runs
 
     def _kind(self) -> type:
         return Run
+
+    def _scale(self) -> str:
+        return "log y" if self.logged else "y"
 
     def _layouts(self) -> list[tuple[int, Names]]:
         return [(self.state.p, self.state.names)]
@@ -104,11 +122,13 @@ class Runs(Members):
             state = start(factor, state.names, ledger.alpha, beta, ledger.noise_precision)
         plan = self.plan._replace(models=(model_at(self.model, self.places, self.values[i]),))
         series = Series(plan, self.y, self.labels, self.columns)
-        return run_filter(series, state, self.variance_discount)
+        run = run_filter(series, state, self.variance_discount)
+        return logs.logged(run) if self.logged else run
 
     @cached_property
     def _first(self) -> Moments:
-        return initial(self.state, self.model)[1]
+        freeze(first := initial(self.state, self.model)[1])
+        return first
 
     @cached_property
     def ends(self) -> Ends:
@@ -128,7 +148,9 @@ class Runs(Members):
                 fit = noise_evidence(self.state.ledger, int(seen.sum()), np.sqrt(squares))
                 parts.append((fit - np.log(sds).sum(axis=1), squares, *last))
         evidences, squares, means, roots = map(np.concatenate, zip(*parts, strict=True))
-        return Ends(evidences, squares, Moments(means, roots))
+        evidences += logs.log_jacobian(self.y) if self.logged else 0.0
+        freeze(ends := Ends(evidences, squares, Moments(means, roots)))
+        return ends
 
     def ahead(self, plan: Schedule, labels: Labels) -> StudentT:
         """For members that go `together`: their forecasts over a plan's steps, (steps, k)."""

@@ -10,7 +10,7 @@ from blm_fn._record import Array, Record, record
 from blm_fn.conjugate import Average, Sample, averaged, of_kind, require_alike, shared_draws
 from blm_fn.distributions.joint_mixture import mixture_of
 from blm_fn.distributions.student import student, with_gaps
-from blm_fn.dlm import guards, loops
+from blm_fn.dlm import guards, logs, loops
 from blm_fn.dlm.filtering import Moments, Pass, Run, Segment, checked_run, run_segment, sweep
 from blm_fn.engine import solve
 from blm_fn.errors import InputError, guarded
@@ -136,6 +136,8 @@ def smooth(run: Run | Average) -> Smoothed:
     if of_kind(run, Run):
         require_alike(run)
         return Smoothed(averaged(run, lambda member: smooth(member).states), run)
+    if isinstance(run, logs.LoggedRun):
+        return Smoothed(logs.states_of(smooth(run._inner).states), run)
     run = checked_run(run)
     means, spreads = _accurate_moments(run)
     units, df = _noise_law(run, looking_back=True)
@@ -164,6 +166,8 @@ def components(run: Run | Smoothed | Average) -> dict[str, Any]:
 
 
 def _components(source: Run, looking_back: bool) -> dict[str, Any]:
+    if isinstance(source, logs.LoggedRun):
+        return logs.components_of(_components(source._inner, looking_back))
     blocks = source._schedule.models[0]._blocks()
     locs, spreads = np.empty((2, len(blocks), len(source._y)))
     for steps, (means, roots, _, index) in (_smoothed if looking_back else _filtered)(source):
@@ -215,6 +219,8 @@ def sample(run: Run | Average, size: int, *, rng: np.random.Generator | int) -> 
 
 
 def _paths(run: Run, size: int, source: np.random.Generator) -> Sample:
+    if isinstance(run, logs.LoggedRun):
+        return logs.draws_of(_paths(run._inner, size, source))
     n, p = run.states.loc.shape
     _accurate_moments(run)  # the draws follow the same links
     precisions, paths = _draw_noise(run, size, source), np.empty((size, n, p))

@@ -10,7 +10,7 @@ from blm_fn._record import Array
 from blm_fn.dlm.model import Component, Model, model_of
 from blm_fn.dlm.schedule import Systems
 from blm_fn.learning.parameters import LinePrior, Parameter, Range
-from blm_fn.linalg.triangular import is_diagonal, semidefinite_root
+from blm_fn.linalg.triangular import is_diagonal, semidefinite_root, triangularize
 
 _LIKELY_W, _LIKELY_SLOW_W = 0.1, 1e-3
 """The priors' medians, in units of the noise. A slope or a season drifts less than a level."""
@@ -87,14 +87,23 @@ def model_at(model: Model, places: Sequence[Place], values: Array) -> Model:
     return model_of(*parts)
 
 
+def _triangular_root(W: Array) -> Array:
+    if is_diagonal(W):
+        return np.sqrt(W)
+    root = triangularize(semidefinite_root(W, "W"))
+    return root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
+
+
 def systems_at(model: Model, places: Sequence[Place], settings: Array) -> Systems:
-    """The systems of `model_at` for k settings, (k, d), of a model without discounts."""
+    """The systems of `model_at` for k settings, (k, d), of a model without discounts.
+
+    Each drift is a triangle with no negative entry on its diagonal.
+    """
     k, p, blocks = len(settings), len(model.names), list(model._blocks().values())
     G, root = np.tile(model.G, (k, 1, 1)), np.zeros((p, p))
     for block, part in zip(blocks, model._components, strict=True):
         if part.W is not None:
-            own = np.sqrt(part.W) if is_diagonal(part.W) else semidefinite_root(part.W, "W")
-            root[block, block][: len(own)] = own
+            root[block, block] = _triangular_root(part.W)
     drift, variances = np.tile(root, (k, 1, 1)), (root**2).sum(axis=0)
     for (kind, component, state), values in zip(places, settings.T, strict=True):
         rows = blocks[component]
@@ -103,5 +112,4 @@ def systems_at(model: Model, places: Sequence[Place], settings: Array) -> System
             continue
         rows = rows if state is None else slice(rows.start + state, rows.start + state + 1)
         drift[:, rows] *= np.sqrt(values / variances[rows].max())[:, None, None]
-    drift = np.ascontiguousarray(drift[:, root.any(axis=1)])
     return Systems(G, drift, np.zeros((k, 0, p)), np.zeros(k), np.zeros(0, dtype=np.intp))

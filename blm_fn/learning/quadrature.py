@@ -68,8 +68,8 @@ def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: boo
         nodes = _nodes(density)
     if nodes.error > surface.effort.large_error:
         warn(
-            f"The quadrature is rough: a probability may be off by {nodes.error:.2g}. Hold some "
-            "parameters with fixed=, or give them narrower priors."
+            f"The quadrature is rough: a probability may be off by {nodes.error:.2g}. Use a "
+            "model with fewer unknowns, or narrower priors. Data with no noise also cause this."
         )
     for each, score in zip(surface.parameters, nodes.weights @ nodes.scores, strict=True):
         if abs(score) > _ABSURD:

@@ -23,6 +23,7 @@ _REPLICATES = 8
 _PRIOR_SHARE = 0.06
 """Of each proposal. It bounds the weights, since the evidence is bounded."""
 
+_LEAST_VARIANCE = 1e-16
 _FEWEST = 25.0
 _PLAIN_ROUNDS, _EVEN, _MOST_COMPONENTS = 4, 0.7, 16
 """After those rounds, the proposal gains components while the effective share is below `_EVEN`."""
@@ -134,14 +135,16 @@ def _thinned(scores: Array, weights: Array, size: int) -> tuple[Array, Array]:
     cut = max(cuts[np.argmax(ranked[:size] <= cuts)], 1e-9)
     centred = scores - weights @ scores
     sizes, axes = np.linalg.eigh((centred.T * weights) @ centred)
-    standard = centred @ axes / np.sqrt(np.maximum(sizes, 1e-300))
+    standard = centred @ axes / np.sqrt(np.maximum(sizes, _LEAST_VARIANCE))
     order = np.lexsort([standard[:, -1], *(standard.T > 0)])  # so that each orthant gets its share
     counts = np.floor(np.minimum(weights[order] / cut, 1).cumsum() + 0.5)
     kept = order[np.diff(counts, prepend=0) > 0]
     first, second = np.triu_indices(scores.shape[1])
-    bent = np.tanh(centred / np.sqrt(weights @ centred**2 + 1e-300))
+    bent = np.tanh(centred / np.sqrt(weights @ centred**2 + _LEAST_VARIANCE))
     features = np.column_stack([standard, standard[:, first] * standard[:, second], 3 * bent])
     shares = np.maximum(weights[kept], cut)
+    if _effective(weights) < 2 * scores.shape[1]:  # there are no moments worth keeping
+        return scores[kept], shares / shares.sum()
     slopes = tilt(shares, features[kept], weights @ features, slack=0.01)
     return scores[kept], special.softmax(np.log(shares) + features[kept] @ slopes)
 

@@ -7,6 +7,7 @@ from blm_fn import dlm, gp, mixed, noise, selection
 from blm_fn.conjugate import Average, Joined, Listed, beliefs
 from blm_fn.conjugate.stacks import Stack
 from blm_fn.conjugate.streams import SufficientStatistics
+from blm_fn.dlm.logs import LoggedRun
 from blm_fn.dlm.runs import Runs
 from blm_fn.gp import kernels
 from blm_fn.gp.averages import Processes
@@ -62,6 +63,7 @@ CODECS |= {
     "gp.Posterior": Codec(gp.Posterior, processes.write_process, processes.read_process),
     "dlm.Model": Codec(dlm.Model, dynamics.write_model, dynamics.read_model),
     "dlm.Run": Codec(dlm.Run, dynamics.write_run, dynamics.read_run),
+    "dlm.LoggedRun": Codec(LoggedRun, dynamics.write_logged_run, dynamics.read_logged_run),
     "mixed.Effect": plain(mixed.Effect, "group", "slopes", "covariance", "intercept", "correlated"),
     "mixed.Prior": plain(mixed.Prior, records=("effects", "trend")),
     "mixed.Posterior": Codec(mixed.Posterior, groups.write_posterior, groups.read_posterior),

@@ -6,7 +6,7 @@ import numpy as np
 
 from blm_fn import dlm
 from blm_fn.conjugate import Posterior, posterior_of
-from blm_fn.dlm import schedule
+from blm_fn.dlm import logs, schedule
 from blm_fn.dlm.filtering import run_filter
 from blm_fn.dlm.model import component, model_of
 from blm_fn.dlm.runs import Runs, runs_of
@@ -73,6 +73,14 @@ def read_run(fields: Fields) -> dlm.Run:
     return run_filter(*_read_series(fields))
 
 
+def write_logged_run(run: logs.LoggedRun) -> Json:
+    return write_run(run._inner)
+
+
+def read_logged_run(fields: Fields) -> logs.LoggedRun:
+    return logs.logged(read_run(fields))
+
+
 def write_runs(runs: Runs) -> Json:
     series = Series(runs.plan, runs.y, runs.labels, runs.columns)
     return _write_series(series, runs.state, runs.variance_discount) | {
@@ -80,18 +88,21 @@ def write_runs(runs: Runs) -> Json:
         "values": runs.values,
         "stretches": runs.stretches,
         "units": runs.units,
+        "logged": runs.logged,
     }
 
 
 def read_runs(fields: Fields) -> Runs:
     series, start, discount = _read_series(fields)
     known = list(unknowns(series.plan.models[0], np.ones((1, series.plan.X.shape[1])), 1.0, False))
-    places = tuple(place for place in known if list(place) in fields.items("places"))
-    if list(map(list, places)) != fields.items("places"):
+    listed = fields.items("places")
+    places = tuple(place for own in listed for place in known if list(place) == own)
+    if len(set(places)) != len(listed):
         raise InputError(f"{fields.where}'s places are not those of its model.")
     units, tiny = fields.array("units", (None,), 1e-300), 1e-300
     return runs_of(series, start, discount, places)._replaced(
         values=fields.array("values", (len(units), len(places)), 0),
         stretches=fields.array("stretches", (len(units), start.p), tiny),
         units=units,
+        logged=fields.flag("logged"),
     )

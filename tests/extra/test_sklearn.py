@@ -19,6 +19,7 @@ def inapplicable(estimator):
     return {"check_sample_weight_equivalence_on_dense_data": reason} if estimator.precision else {}
 
 
+@pytest.mark.filterwarnings("ignore:The data push precision")  # some of them fit exactly
 @parametrize_with_checks(
     [BayesianLinearRegression(), BayesianLinearRegression("auto")],
     expected_failed_checks=inapplicable,

@@ -11,6 +11,7 @@ from blm_fn._optional import needs
 from blm_fn._record import Array, Data, Labels
 from blm_fn._table import printable
 from blm_fn.distributions import Mixture, StudentT
+from blm_fn.distributions.warped import Warped
 from blm_fn.inputs import dates, scalars, tables
 from blm_fn.inputs.columns import library_reader, raw_array, read_column
 
@@ -95,7 +96,7 @@ def _warn_if_reordered(x: Data, labels: Labels) -> None:
 
 
 def draw(ax: Axes, x: Any, law: StudentT | Mixture, levels: Iterable[float]) -> Any:
-    if not isinstance(law, StudentT | Mixture) or len(law._shape()) != 1:
+    if not isinstance(law, StudentT | Mixture | Warped) or len(law._shape()) != 1:
         raise scalars.wrong_type(law, "law", "a pointwise law of shape (m,)")
     _warn_if_reordered(x, row_labels(law))
     x = abscissa(x, len(law), row_labels(law))

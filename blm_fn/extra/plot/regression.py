@@ -101,6 +101,8 @@ def parameters(average: blm.Average, names: Any = None, *, ax: Axes | None = Non
     laws = scalars.instance(
         average, blm.Average, "average", "the result of an integrate"
     ).parameters
+    if not laws:
+        raise blm.InputError("average has no parameters. For its weights, use probabilities.")
     shown, ax = (
         chosen_names(tuple(laws), list(average._shown_parameters()) if names is None else names),
         axes_of(ax),

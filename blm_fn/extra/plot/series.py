@@ -10,6 +10,7 @@ from blm_fn import dlm
 from blm_fn._record import Data
 from blm_fn.conjugate import of_kind
 from blm_fn.distributions import Mixture, StudentT
+from blm_fn.distributions.warped import Warped
 from blm_fn.extra.plot.drawing import (
     Axes,
     abscissa,
@@ -80,7 +81,7 @@ def forecast(
     `x` spans both. By default it is the dates of `y`, followed by those of the law.
     """
     past, _, before = tables.read_response(y)
-    if not isinstance(law, StudentT | Mixture) or len(law._shape()) != 1:
+    if not isinstance(law, StudentT | Mixture | Warped) or len(law._shape()) != 1:
         raise scalars.wrong_type(law, "law", "the result of dlm.predictive or dlm.forecast")
     after = row_labels(law)
     if dates.is_dated(before) != dates.is_dated(after) or after is None:

@@ -1,0 +1,219 @@
+"""`auto`: one model of a level, a damped slope and seasons, with priors that can switch each off.
+
+Every variance is a multiple of the unit 1 + W_level, the variance of the noise and of the level's
+step together. So a pure random walk is in reach, and the evidences of all settings compare fairly.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from blm_fn._record import Array, Data
+from blm_fn.conjugate import Average, Joined, NormalGammaPrior
+from blm_fn.dlm import builders, schedule
+from blm_fn.dlm.model import Model
+from blm_fn.dlm.runs import Runs, runs_of
+from blm_fn.dlm.schedule import Series
+from blm_fn.dlm.unknowns import Place
+from blm_fn.errors import InputError, guarded
+from blm_fn.inputs import arrays, scalars, tables
+from blm_fn.inputs.tables import Missing
+from blm_fn.learning.parameters import LinePrior, Parameter, Range, log_normal
+from blm_fn.learning.quadrature import integrated
+from blm_fn.learning.surface import Effort, Surface
+
+_MOST_PERIODS = 5
+_ALL_HARMONICS_UP_TO, _HARMONICS = 24, 10
+
+_SHARE = LinePrior(Range(0, 1), 1.0, 3.0)
+_SLOPE_DRIFT, _SLOPE_SIZE = LinePrior(Range(0, 0.2), -3.0, 2.5), log_normal(0.3, 2.5)
+_SEASON_DRIFT, _SEASON_SIZE = log_normal(1e-3, 2.5), log_normal(0.2, 2.5)
+_EFFECT_SIZE = log_normal(1.0, 4.0)
+"""The priors: of the level's share of the unit, and of variances in that unit."""
+
+_DAMPINGS = 0.9, 0.99
+"""The least for a step, and the most for the longest period."""
+
+_LOG_DAMPING = 7.0
+"""Exponential growth does not last. On the log scale, each longest period damps the slope by this
+many steps' worth more."""
+
+_FLAT_SD, _FAINT = 1e5, 1e-8
+"""The level's prior sd, in units of the noise; and the rows' worth of λ's prior."""
+
+_HOPELESS, _NEGLIGIBLE = 15.0, 1e-4
+"""A scale this far behind in log evidence is dropped, and so are members with this total weight."""
+
+_EFFORT = Effort(
+    climbs=1, first_round=128, most_points=2048, most_members=64, tolerance=0.15, large_error=0.25
+)
+"""A forecast needs the parameters only roughly."""
+
+_LONG = 1000
+"""From this many steps the posterior is sharp, and its peak is sought before it is sampled."""
+
+
+def _read_periods(periods: Any) -> list[float]:
+    given = arrays.array(() if periods is None else periods, "periods", 0, 1)
+    listed = sorted(
+        {scalars.number(p, "A period", at_least=1) for p in given.ravel().tolist()} - {1}
+    )
+    scalars.count(len(listed), "The number of periods", at_most=_MOST_PERIODS)
+    return listed
+
+
+def _seasons(periods: list[float]) -> dict[str, Model]:
+    """Each with its first harmonics, but for those that a shorter period has."""
+    seasons, taken = {}, list[float]()
+    for period in periods:
+        most = int(scalars.number(period, "A period other than 1", at_least=2) // 2)
+        wanted = range(1, 1 + (most if period <= _ALL_HARMONICS_UP_TO else _HARMONICS))
+        if own := [j for j in wanted if not any(math.isclose(j / period, f) for f in taken)]:
+            seasons[f"season{period:g}"] = builders.seasonal(period, own, W=1)
+            taken += [j / period for j in own]
+    return seasons
+
+
+def _regression(X: Data, n: int) -> list[Model]:
+    if X is None:
+        return []
+    values, names, _ = tables.read_design(X, None, None, vector_is_row=n == 1)
+    return [builders.regression(names or values.shape[1])]
+
+
+def _start(series: Series, sds: Array) -> Any:
+    seen = series.y[~np.isnan(series.y)]
+    size = float(np.hypot.reduce(np.diff(seen)) / math.sqrt(len(seen))) or abs(seen[0]) or 1.0
+    mean, names = np.eye(1, len(sds))[0] * seen[0], series.plan.models[0].names
+    return NormalGammaPrior(mean, sds**-2, _FAINT, _FAINT * size**2, names=names)._state
+
+
+def _unit_sds(series: Series) -> Array:
+    """The states' prior sds when every size is 1."""
+    model, X = series.plan.models[0], series.plan.X[~np.isnan(series.y)]
+    sds, spreads = np.ones(len(model.names)), X.std(axis=0)
+    if (constant := np.ptp(X, axis=0) == 0).any():
+        name = model.names[model._system.regressors[np.argmax(constant)]]
+        raise InputError(f"X's column {name!r} is constant, as the level already is. Leave it out.")
+    for block, part in zip(model._blocks().values(), model._components, strict=True):
+        if part.kind == "seasonal":
+            own = part.F.cumsum() ** -0.5  # the j-th harmonic's variance goes as 1/j
+            sds[block] = own / math.sqrt(own**2 @ part.F)
+    sds[model._system.regressors] = 1 / spreads
+    sds[0] = _FLAT_SD * (1 + np.sum(np.abs(X.mean(axis=0)) / spreads))
+    return sds
+
+
+def _parameter(name: str, prior: LinePrior) -> Parameter:
+    low, *starts, high = prior.values(np.array([-8, -1.5, 0, 1.5, 8])).tolist()
+    return Parameter(name, frozenset(), starts[1], (low, high), tuple(starts), prior, prior.range)
+
+
+class _Auto(Surface):
+    """The evidence is the mean of those on y and on log y, where both can be had."""
+
+    def __init__(self, series: Series, seasons: Iterable[str], longest: float) -> None:
+        damping = LinePrior(
+            Range(_DAMPINGS[0], _DAMPINGS[1] ** (1 / longest)), 0.0, 1.5, logistic=True
+        )
+        priors = {"level share": _SHARE, "damping": damping, "slope drift": _SLOPE_DRIFT}
+        priors |= {f"{name} drift": _SEASON_DRIFT for name in seasons}
+        self.drifts, model = len(priors), series.plan.models[0]
+        priors |= {"slope size": _SLOPE_SIZE} | {f"{name} size": _SEASON_SIZE for name in seasons}
+        priors |= {"regression size": _EFFECT_SIZE} if series.plan.X.shape[1] else {}
+        super().__init__([_parameter(*each) for each in priors.items()])
+        of_seasons = (Place("W", 1 + i) for i in range(self.drifts - 3))
+        places = Place("W", 0, 0), Place("damping", 0), Place("W", 0, 1), *of_seasons
+        sizes = [len(part.F) for part in model._components]
+        self.owners, sds = (
+            np.r_[0, 1, np.repeat(2 + np.arange(len(sizes) - 1), sizes[1:])],
+            _unit_sds(series),
+        )
+        self.harmonics = [part.F.sum() for part in model._components if part.kind == "seasonal"]
+        self.scales = [runs_of(series, _start(series, sds), 1.0, places)]
+        if not (series.y <= 0).any() and np.nanmax(series.y) > np.nanmin(series.y):
+            logs = series._replace(y=np.log(series.y))
+            self.scales.append(runs_of(logs, _start(logs, sds), 1.0, places)._replaced(logged=True))
+        self.log_odds, self.log_power = math.log(len(self.scales)), 1 + _LOG_DAMPING / longest
+        self.effort = _EFFORT._replace(finds_peaks=len(series.y) >= _LONG)
+
+    def runs(self, scale: Runs, settings: Array) -> Runs:
+        shares = np.clip(settings[:, 0], 1e-9, 1 - 1e-6)
+        units, ratios = 1 / (1 - shares), settings[:, 2 : self.drifts] / [1, *self.harmonics]
+        dampings = settings[:, 1] ** (self.log_power if scale.logged else 1)
+        values = np.column_stack([shares * units, dampings, ratios * units[:, None]])
+        sizes = np.column_stack([np.ones(len(units)), settings[:, self.drifts :]]) * units[:, None]
+        return scale._replaced(values=values, stretches=np.sqrt(sizes[:, self.owners]), units=units)
+
+    def by_scale(self, settings: Array) -> Array:
+        logs = np.array([self.runs(scale, settings).ends.evidences for scale in self.scales])
+        return np.where(np.isfinite(logs), logs, -np.inf) - self.log_odds
+
+    def evidences(self, settings: Array) -> Array:
+        logs = self.by_scale(settings)
+        total = np.logaddexp.reduce(logs, axis=0)
+        if len(settings) >= self.effort.first_round:
+            leads = logs[:, np.argsort(-total)[:8]] - np.sort(total)[::-1][:8]
+            self.scales = [
+                s for s, own in zip(self.scales, leads, strict=True) if not own.max() < -_HOPELESS
+            ]
+        return np.asarray(total)
+
+    def evidence(self, values: Array) -> float:
+        self.runs(self.scales[0], values[None])[0]  # it raises, if anything is wrong
+        return float(self.evidences(values[None])[0])
+
+    def members(self, settings: Array) -> Joined:
+        return Joined(tuple(self.runs(scale, settings) for scale in self.scales))
+
+
+def _split_by_scale(average: Average) -> Average:
+    """Share each setting's weight between its runs on the two scales."""
+    parts: Any = average.members._parts()
+    logs = np.nan_to_num([part.ends.evidences for part in parts], nan=-np.inf, neginf=-np.inf)
+    weights = average.weights * special.softmax(logs, axis=0)
+    ranked = np.sort(weights.ravel())
+    kept = weights >= ranked[np.searchsorted(ranked.cumsum(), _NEGLIGIBLE)]
+    members = Joined(
+        tuple(part.taken(own) for part, own in zip(parts, kept, strict=True) if own.any())
+    )
+    learnt = average._learnt._replace(settings=average._learnt.settings[np.nonzero(kept)[1]])
+    return average._replaced(
+        weights=weights[kept] / weights[kept].sum(), members=members, _learnt=learnt
+    )
+
+
+@guarded
+def auto(
+    y: Data,
+    periods: float | Iterable[float] = (),
+    X: Data = None,
+    *,
+    progress: bool = False,
+    missing: Missing = "raise",
+) -> Average:
+    """A forecasting model chosen by the evidence: an `Average` of runs, for `predictive`.
+
+    It has a level, a damped slope, a drifting season for each of `periods`, and fixed coefficients
+    on `X`. How much each drifts, and whether it is there at all, are integrated out. So is the
+    choice between y and log y, if y is positive. NaN in `y` is a gap.
+
+    >>> from blm_fn import dlm
+    >>> y = 20 + np.resize([3, 0, -1, -2], 40) + np.sin(np.arange(40) ** 2) / 4
+    >>> dlm.predictive(auto(y, 4), 4).ppf(0.5).round().tolist()
+    [23.0, 20.0, 19.0, 18.0]
+    """
+    cycles = _read_periods(periods)
+    seasons, n = _seasons(cycles), len(tables.read_response(y).values)
+    parts = builders.trend(damping=0.9, W=1), *seasons.values(), *_regression(X, n)
+    series = schedule.read_series(functools.reduce(operator.add, parts), y, X, missing)
+    if (count := np.count_nonzero(~np.isnan(series.y))) < 3:
+        raise InputError(f"auto needs at least 3 observations in y; got {count}.")
+    return _split_by_scale(
+        integrated(_Auto(series, seasons, max(cycles, default=1.0)), None, progress)
+    )

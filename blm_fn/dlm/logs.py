@@ -1,0 +1,68 @@
+"""A run on log y that reports in the units of y, so that it can be averaged with runs on y.
+
+The first state is a level, and is exponentiated. Each other state or component is given as the
+change that it makes in y, at the median of what comes before it.
+"""
+
+import numpy as np
+
+from blm_fn._record import Array, record
+from blm_fn.conjugate import Sample, posterior_of
+from blm_fn.distributions.student import StudentT
+from blm_fn.distributions.warped import Warped, warped
+from blm_fn.dlm.filtering import Run
+from blm_fn.engine import with_log_det
+
+
+@record
+class LoggedRun(Run):
+    """A member of the result of `auto` that models log y. Only `posterior` stays on that scale."""
+
+    _inner: Run
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the states."""
+        return self._inner.names
+
+
+def states_of(logs: StudentT) -> Warped:
+    """Laws of the states, (n, p), in the units of y."""
+    levels, later = np.exp(logs.loc[:, :1]), np.arange(logs.loc.shape[1]) > 0
+    return warped(logs, np.where(later, levels, 1.0), -levels * later)
+
+
+def components_of(logs: dict[str, StudentT]) -> dict[str, Warped]:
+    """The same for the components, whose medians then add up to that of their sum."""
+    (name, first), *others = logs.items()
+    laws, total = {name: warped(first)}, first.loc
+    for name, law in others:
+        laws[name], total = warped(law, np.exp(total), -np.exp(total)), total + law.loc
+    return laws
+
+
+def draws_of(logs: Sample) -> Sample:
+    """The same for draws, each at its own level."""
+    levels = np.exp(logs.coefficients[..., :1])
+    paths = np.concatenate([levels, levels * np.expm1(logs.coefficients[..., 1:])], axis=-1)
+    return Sample(paths, logs.noise_precision / levels[..., 0] ** 2)
+
+
+def log_jacobian(logs: Array) -> float:
+    """What turns the evidence of log y into that of y."""
+    return -float(np.nansum(logs))
+
+
+def logged(run: Run) -> LoggedRun:
+    """A run on log y, as one on y."""
+    state = run.posterior._state
+    ledger = with_log_det(state.ledger, -2 * log_jacobian(run._y))
+    posterior = posterior_of(
+        state._replace(names=tuple(f"log {n}" for n in run.names), ledger=ledger)
+    )
+    own = {
+        "states": states_of(run.states),
+        "one_step": warped(run.one_step),
+        "posterior": posterior,
+    }
+    return LoggedRun._trusted(**run.__getstate__() | own, _inner=run)
