@@ -11,6 +11,7 @@ GROUPS = (
     "regression",
     "shapes",
     "kriging",
+    "maps",
     "dynamic",
     "selection",
     "ecosystem",

@@ -21,6 +21,7 @@ def storable():
         4
     ) * gp.SquaredExponential(5)
     process, places = gp.Prior(kernel, 0.1, prior), {"east": T, "north": T % 3}
+    turned = gp.Rotated(gp.Spherical([9, 4]), 30) + gp.Matern(2, axes="north")
     model = (
         dlm.trend(discount=0.9)
         + dlm.seasonal(4, W=0.1)
@@ -52,6 +53,7 @@ def storable():
         "low_rank": blm.noise.LowRank(2, np.c_[T % 2, T / 8]),
         "gp_prior": process,
         "gp_posterior": gp.update(process, places, Y, X, measurement_variance=T / 100),
+        "gp_neighbours": gp.update(gp.Prior(turned, 0.1, neighbours=3), places, Y, X),
         "dlm_model": model,
         "selection": selection.enumerate_models(
             table, Y, prior=selection.HyperG(), model_prior=sizes

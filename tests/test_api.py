@@ -60,7 +60,10 @@ def test_every_recorded_call_still_works():
         now_positional, now_keywords = today[name]
         if name in DEFAULTS_NOW_NONE:
             positional = [(key, "None" if value == "1e-06" else value) for key, value in positional]
-        assert now_positional[: len(positional)] == positional, name
+        assert len(now_positional) >= len(positional), name
+        for (key, default), (now_key, now_default) in zip(positional, now_positional, strict=False):
+            assert now_key == key, name
+            assert default in (None, now_default), name  # one that was required may gain a default
         assert keywords.items() <= now_keywords.items(), name
         added = dict(now_positional[len(positional) :]) | now_keywords
         assert all(default for key, default in added.items() if key not in keywords), name

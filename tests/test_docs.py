@@ -44,6 +44,7 @@ def test_every_example_runs_and_draws(tmp_path):
     assert re.findall(r"^== (\w+):", result.stdout, re.M) == list(NAMES)
     assert "nan" not in result.stdout
     drawn = {path.stem for path in (tmp_path / "new").glob("*.png")}
+    drawn.add("satellite")  # by benchmarks/maps.py, from data that are not distributed
     assert {path.stem for path in (ROOT / "docs" / "images").iterdir()} <= drawn
     assert {"polynomial_marginals", "polynomial_probabilities", "interpolator_band"} <= drawn
 

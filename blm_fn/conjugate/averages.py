@@ -175,10 +175,10 @@ class Average(Record):
         return averaged(self, lambda member: getattr(member, name))
 
     def _summary(self) -> Table:
-        kind = self.members._kind().__name__
-        head = (
-            f"An average of {len(self.weights)} of {kind}; error in a probability {self.error:.1g}"
-        )
+        family = self.members._family().replace("conjugate", "regression")
+        head = f"An average of {len(self.weights)} {family} models"
+        if self.error > 0:
+            head += f"; its probabilities are good to about {self.error:.1g}"
         if "log y" in (shares := self._shares()):
             head += f"; probability of the log scale {shares['log y']:.2f}"
         if laws := self._shown_parameters():
@@ -211,9 +211,11 @@ def of_kind(value: object, *kinds: type) -> TypeGuard[Average]:
 def core_average(average: Average, name: str = "belief") -> Average:
     """An argument that must be an average of core posteriors."""
     if not of_kind(average, Belief):
+        family = average.members._family()
         raise InputError(
-            f"{name} is an average of {average.members._kind().__name__}, not of core posteriors. "
-            "Use its family's own verb, or take .trend or .posterior."
+            f"{name} is an average of {family} models. Use the verbs in {family}, such as "
+            f"{family}.predictive, or take .{'posterior' if family == 'dlm' else 'trend'} for the "
+            "coefficients."
         )
     return average
 

@@ -235,10 +235,14 @@ def state_of(belief: object, name: str = "belief") -> State:
     if isinstance(belief, Belief):
         return belief._state
     wanted = "a prior or a posterior, such as blm.reference_prior(p)"
-    if hasattr(belief, "members"):
+    if hasattr(belief, "design"):
+        wanted += " (a formula's fit has its own as .posterior)"
+    elif hasattr(belief, "members"):
         wanted += " (take one from an average as .members[i])"
     elif hasattr(belief, "trend") or hasattr(belief, "posterior"):
-        wanted += " (a Gaussian process has one as .trend, a filter run as .posterior)"
+        wanted += (
+            " (a Gaussian process or mixed model has one as .trend, a filter run as .posterior)"
+        )
     elif hasattr(belief, "determined"):
         wanted += " (take one from a stack as stack[i])"
     raise scalars.wrong_type(belief, name, wanted)

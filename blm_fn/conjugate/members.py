@@ -28,6 +28,10 @@ class Members(Record, Sequence[Any], ABC):
     def _kind(self) -> type:
         """The class of the members."""
 
+    def _family(self) -> str:
+        """The package whose verbs take the members."""
+        return self._kind().__module__.split(".")[1]
+
     def _cores(self) -> "Members":
         return Listed(tuple(map(core_of, self)))
 

@@ -11,6 +11,7 @@ from blm_fn._record import Array, Record, record
 from blm_fn._table import Table
 from blm_fn.conjugate.averages import Average, averaged, core_average, shared_draws
 from blm_fn.conjugate.beliefs import Belief, state_of
+from blm_fn.conjugate.members import core_of
 from blm_fn.conjugate.prediction import marginal
 from blm_fn.conjugate.stacks import Stack, noise_laws
 from blm_fn.distributions import Gamma, InverseGamma
@@ -198,6 +199,7 @@ def describe(belief: Belief | Average, level: float = 0.95) -> Table:
     level = scalars.number(level, "level", above=0, below=1)
     if isinstance(belief, Average):
         return _described_average(belief, level)
+    belief = core_of(belief) if hasattr(belief, "_sites") else belief  # of gp or mixed
     state, law = state_of(belief), marginal(belief)
     unit, df = solve(state).noise_law()
     source = "process" if state.ledger.notes.process else "noise"

@@ -59,6 +59,7 @@ class _Rival(NamedTuple):
 
     @classmethod
     def of(cls, fit: Any, name: str) -> "_Rival":
+        fit = fit.posterior if hasattr(fit, "design") else fit  # a formula's
         if isinstance(fit, Average):
             return cls(core_of(fit.members[0])._state, fit._evidence)
         return cls(state_of(core_of(fit), name), None)

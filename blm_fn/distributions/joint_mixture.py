@@ -53,7 +53,7 @@ class JointMixture(Record):
         """`_each`, with the value `outside` where x is not positive and a component must be."""
         results = []
         for law, logged, own in zip(self.components, self.logged, self._points(x), strict=True):
-            possible = ~np.isneginf(own).any(axis=-1) if logged else np.True_
+            possible = np.asarray(not logged or ~np.isneginf(own).any(axis=-1))
             usable = np.where(possible[..., None], own, 0.0) if logged else own
             results.append(np.where(possible, getattr(law, method)(usable), outside))
         return results

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from blm_fn._labels import Axes, select
-from blm_fn._record import EPS, Array, record
+from blm_fn._record import EPS, Array, Indices, Mask, record
 from blm_fn.distributions.pointwise import Pointwise, plain
 from blm_fn.distributions.student import StudentT
 from blm_fn.distributions.warped import Warped, warped
@@ -55,7 +55,8 @@ class Mixture(Pointwise):
         return (self[i] for i in range(len(self)))
 
     def _shown(self) -> dict[str, object]:
-        return {"median": self.ppf(0.5), "components": len(self.weights), "coverage": self.coverage}
+        partial = self.coverage if self.coverage < 1 else None
+        return {"median": self.ppf(0.5), "components": len(self.weights), "coverage": partial}
 
     def _shape(self) -> tuple[int, ...]:
         return tuple(self.components._shape()[:-1])
@@ -88,26 +89,46 @@ class Mixture(Pointwise):
         tails: Array = self.components._tail(x[..., None], upper)
         return np.minimum(tails @ self.weights, 1.0)
 
+    def _at(self, places: Indices) -> "Mixture":
+        """The laws at some places of the flattened shape."""
+        if not self._shape():
+            return self
+        laws = self.components._replaced(_labels=())[np.unravel_index(places, self._shape())]
+        return Mixture(laws, self.weights, self.coverage)
+
+    def _newton_step(
+        self, x: Array, low: Array, high: Array, q: Array, upper: bool
+    ) -> tuple[Array, Array, Array, Mask]:
+        """The next guesses at some quantiles, their brackets, and which of them are final."""
+        excess = (q - self._tail(x, True)) if upper else (self._tail(x, False) - q)
+        low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
+        newton = x - excess / (np.exp(self.components._logpdf(x[..., None])) @ self.weights)
+        # Newton's error is about the square of this one's, so one last step ends it.
+        near = (np.abs(excess) <= 1e-9 * np.minimum(q, 1 - q)) & np.isfinite(newton)
+        after = np.where(near | ((low < newton) & (newton < high)), newton, _between(low, high))
+        return after, low, high, near | (np.abs(after - x) <= 4 * EPS * np.abs(after))
+
     def _quantile(self, q: Array, upper: bool) -> Array:
         # Newton's method, kept inside the bracket that the components' own quantiles give.
         ends = self.components._quantile(q[..., None], upper)
-        low, high = ends.min(axis=-1), ends.max(axis=-1)
-        settled = ~(low < high)
-        largest = np.finfo(float).max / 4
-        x, fallback = np.clip(ends, -largest, largest) @ self.weights, low
-        low, high = np.maximum(low, -largest), np.minimum(high, largest)
-        start = x
+        shape, largest = ends.shape[:-1], np.finfo(float).max / 4
+        fallback, high = ends.min(axis=-1), ends.max(axis=-1)
+        start, settled = np.clip(ends, -largest, largest) @ self.weights, ~(fallback < high)
+        x, low, high, q = (
+            np.array(np.broadcast_to(part, shape)).ravel()
+            for part in (start, np.maximum(fallback, -largest), np.minimum(high, largest), q)
+        )
+        places = np.broadcast_to(np.arange(math.prod(self._shape())).reshape(self._shape()), shape)
+        left = np.flatnonzero(~settled)
         for _ in range(_MOST_ITERATIONS):
-            excess = (q - self._tail(x, True)) if upper else (self._tail(x, False) - q)
-            low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
-            density = np.exp(self.components._logpdf(x[..., None])) @ self.weights
-            newton = x - excess / density
-            # Newton's error is about the square of this one's, so one last step ends it.
-            near = (np.abs(excess) <= 1e-9 * np.minimum(q, 1 - q)) & np.isfinite(newton)
-            inside = near | ((low < newton) & (newton < high))
-            x, previous = np.where(inside, newton, _between(low, high)), x
-            if (settled | near | (np.abs(x - previous) <= 4 * EPS * np.abs(x))).all():
+            if len(left) == 0:
                 break
+            own = self._at(places.flat[left])
+            x[left], low[left], high[left], done = own._newton_step(
+                x[left], low[left], high[left], q[left], upper
+            )
+            left = left[~done]
+        x = x.reshape(shape)
         # Bisection only creeps towards a point mass, which is among the ends.
         nearest = np.take_along_axis(
             ends, np.argmin(np.abs(ends - x[..., None]), -1)[..., None], -1

@@ -7,7 +7,7 @@ step together. So a pure random walk is in reach, and the evidences of all setti
 import functools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,18 +16,18 @@ from scipy import special
 from blm_fn._record import Array, Data
 from blm_fn.conjugate import Average, Joined, NormalGammaPrior
 from blm_fn.dlm import builders, schedule
-from blm_fn.dlm.model import Model
+from blm_fn.dlm.model import Model, model_of
 from blm_fn.dlm.runs import Runs, runs_of
 from blm_fn.dlm.schedule import Series
 from blm_fn.dlm.unknowns import Place
-from blm_fn.errors import InputError, guarded
+from blm_fn.errors import InputError, guarded, out_of_range
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.tables import Missing
 from blm_fn.learning.parameters import LinePrior, Parameter, Range, log_normal
 from blm_fn.learning.quadrature import integrated
 from blm_fn.learning.surface import Effort, Surface
 
-_MOST_PERIODS = 5
+_MOST_PERIODS = 4
 _ALL_HARMONICS_UP_TO, _HARMONICS = 24, 10
 
 _SHARE = LinePrior(Range(0, 1), 1.0, 3.0)
@@ -35,6 +35,10 @@ _SLOPE_DRIFT, _SLOPE_SIZE = LinePrior(Range(0, 0.2), -3.0, 2.5), log_normal(0.3,
 _SEASON_DRIFT, _SEASON_SIZE = log_normal(1e-3, 2.5), log_normal(0.2, 2.5)
 _EFFECT_SIZE = log_normal(1.0, 4.0)
 """The priors: of the level's share of the unit, and of variances in that unit."""
+
+_SWING_MEMORY, _SWING_DRIFT = LinePrior(Range(0, 1), 1.5, 1.5), log_normal(1.0, 3.0)
+"""With steps as fine as hours, the seasons leave swings that soon die away. An AR(1) takes them,
+or else the level and slope would, and would carry them into every forecast."""
 
 _DAMPINGS = 0.9, 0.99
 """The least for a step, and the most for the longest period."""
@@ -54,11 +58,20 @@ _EFFORT = Effort(
 )
 """A forecast needs the parameters only roughly."""
 
-_LONG = 1000
-"""From this many steps the posterior is sharp, and its peak is sought before it is sampled."""
+_LONG = 200
+"""From this many steps, or with several seasons, the posterior is far sharper than the prior. Its
+peak is then sought before it is sampled."""
+
+
+def _is_long(value: Any) -> bool:
+    """Whether an argument is more like data than a list of periods."""
+    return math.prod(getattr(value, "shape", ())) > 4 * _MOST_PERIODS
 
 
 def _read_periods(periods: Any) -> list[float]:
+    if isinstance(periods, str) or tables.columns_of(periods) or _is_long(periods):
+        wanted = "the number of steps in a season, such as 12, or a few (give regressors as X=)"
+        raise scalars.wrong_type(periods, "periods", wanted)
     given = arrays.array(() if periods is None else periods, "periods", 0, 1)
     listed = sorted(
         {scalars.number(p, "A period", at_least=1) for p in given.ravel().tolist()} - {1}
@@ -80,15 +93,20 @@ def _seasons(periods: list[float]) -> dict[str, Model]:
 
 
 def _regression(X: Data, n: int) -> list[Model]:
+    """Regressors are measured from their means, so that the level is that of y."""
     if X is None:
         return []
     values, names, _ = tables.read_design(X, None, None, vector_is_row=n == 1)
-    return [builders.regression(names or values.shape[1])]
+    (part,) = builders.regression(names or values.shape[1])._components
+    complete = values[np.isfinite(values).all(axis=1)]
+    return [model_of(part._replace(F=-complete.sum(axis=0) / max(len(complete), 1)))]
 
 
 def _start(series: Series, sds: Array) -> Any:
     seen = series.y[~np.isnan(series.y)]
     size = float(np.hypot.reduce(np.diff(seen)) / math.sqrt(len(seen))) or abs(seen[0]) or 1.0
+    if _FAINT * size**2 == 0:
+        raise out_of_range("The variance of y", "underflow")
     mean, names = np.eye(1, len(sds))[0] * seen[0], series.plan.models[0].names
     return NormalGammaPrior(mean, sds**-2, _FAINT, _FAINT * size**2, names=names)._state
 
@@ -105,7 +123,7 @@ def _unit_sds(series: Series) -> Array:
             own = part.F.cumsum() ** -0.5  # the j-th harmonic's variance goes as 1/j
             sds[block] = own / math.sqrt(own**2 @ part.F)
     sds[model._system.regressors] = 1 / spreads
-    sds[0] = _FLAT_SD * (1 + np.sum(np.abs(X.mean(axis=0)) / spreads))
+    sds[0] = _FLAT_SD
     return sds
 
 
@@ -117,38 +135,45 @@ def _parameter(name: str, prior: LinePrior) -> Parameter:
 class _Auto(Surface):
     """The evidence is the mean of those on y and on log y, where both can be had."""
 
-    def __init__(self, series: Series, seasons: Iterable[str], longest: float) -> None:
+    def __init__(self, series: Series, seasons: Collection[str], longest: float) -> None:
         damping = LinePrior(
             Range(_DAMPINGS[0], _DAMPINGS[1] ** (1 / longest)), 0.0, 1.5, logistic=True
         )
         priors = {"level share": _SHARE, "damping": damping, "slope drift": _SLOPE_DRIFT}
         priors |= {f"{name} drift": _SEASON_DRIFT for name in seasons}
-        self.drifts, model = len(priors), series.plan.models[0]
+        places = [Place("W", 0, 0), Place("damping", 0), Place("W", 0, 1)]
+        places += [Place("W", 1 + i) for i in range(len(seasons))]
+        if swings := "autoregressive" in series.plan.models[0]._blocks():
+            priors |= {"swing memory": _SWING_MEMORY, "swing drift": _SWING_DRIFT}
+            places += [Place("damping", 1 + len(seasons)), Place("W", 1 + len(seasons), 0)]
+        self.places, self.swings, model = tuple(places), swings, series.plan.models[0]
         priors |= {"slope size": _SLOPE_SIZE} | {f"{name} size": _SEASON_SIZE for name in seasons}
         priors |= {"regression size": _EFFECT_SIZE} if series.plan.X.shape[1] else {}
         super().__init__([_parameter(*each) for each in priors.items()])
-        of_seasons = (Place("W", 1 + i) for i in range(self.drifts - 3))
-        places = Place("W", 0, 0), Place("damping", 0), Place("W", 0, 1), *of_seasons
-        sizes = [len(part.F) for part in model._components]
-        self.owners, sds = (
-            np.r_[0, 1, np.repeat(2 + np.arange(len(sizes) - 1), sizes[1:])],
-            _unit_sds(series),
-        )
+        counts, sds = [len(part.F) for part in model._components], _unit_sds(series)
+        self.counts = [1, 1, *counts[1:]]  # of the states that share a size
         self.harmonics = [part.F.sum() for part in model._components if part.kind == "seasonal"]
-        self.scales = [runs_of(series, _start(series, sds), 1.0, places)]
+        self.scales = [runs_of(series, _start(series, sds), 1.0, self.places)]
         if not (series.y <= 0).any() and np.nanmax(series.y) > np.nanmin(series.y):
             logs = series._replace(y=np.log(series.y))
-            self.scales.append(runs_of(logs, _start(logs, sds), 1.0, places)._replaced(logged=True))
+            runs = runs_of(logs, _start(logs, sds), 1.0, self.places)
+            self.scales.append(runs._replaced(logged=True))
         self.log_odds, self.log_power = math.log(len(self.scales)), 1 + _LOG_DAMPING / longest
-        self.effort = _EFFORT._replace(finds_peaks=len(series.y) >= _LONG)
+        self.effort = _EFFORT._replace(finds_peaks=len(series.y) >= _LONG or len(seasons) > 1)
 
     def runs(self, scale: Runs, settings: Array) -> Runs:
-        shares = np.clip(settings[:, 0], 1e-9, 1 - 1e-6)
-        units, ratios = 1 / (1 - shares), settings[:, 2 : self.drifts] / [1, *self.harmonics]
-        dampings = settings[:, 1] ** (self.log_power if scale.logged else 1)
-        values = np.column_stack([shares * units, dampings, ratios * units[:, None]])
-        sizes = np.column_stack([np.ones(len(units)), settings[:, self.drifts :]]) * units[:, None]
-        return scale._replaced(values=values, stretches=np.sqrt(sizes[:, self.owners]), units=units)
+        values, sizes = np.split(settings.copy(), [len(self.places)], axis=1)
+        values[:, 0] = np.clip(values[:, 0], 1e-9, 1 - 1e-6)
+        values[:, 1] **= self.log_power if scale.logged else 1
+        values[:, 3 : 3 + len(self.harmonics)] /= self.harmonics
+        if self.swings:  # they start with their stationary variance
+            stationary = values[:, -1] / np.maximum(1 - values[:, -2] ** 2, 1e-6)
+            sizes = np.insert(sizes, 1 + len(self.harmonics), stationary, axis=1)
+        units = 1 / (1 - values[:, 0])
+        values[:, [place.kind == "W" for place in self.places]] *= units[:, None]
+        sizes = np.column_stack([np.ones(len(units)), sizes]) * units[:, None]
+        stretches = np.sqrt(np.repeat(sizes, self.counts, axis=1))
+        return scale._replaced(values=values, stretches=stretches, units=units)
 
     def by_scale(self, settings: Array) -> Array:
         logs = np.array([self.runs(scale, settings).ends.evidences for scale in self.scales])
@@ -210,10 +235,11 @@ def auto(
     """
     cycles = _read_periods(periods)
     seasons, n = _seasons(cycles), len(tables.read_response(y).values)
-    parts = builders.trend(damping=0.9, W=1), *seasons.values(), *_regression(X, n)
+    longest = max(cycles, default=1.0)
+    fine_steps = len(cycles) > 1 and cycles[0] >= _ALL_HARMONICS_UP_TO
+    swings = [builders.autoregressive(0.5, W=1)] * fine_steps
+    parts = builders.trend(damping=0.9, W=1), *seasons.values(), *swings, *_regression(X, n)
     series = schedule.read_series(functools.reduce(operator.add, parts), y, X, missing)
     if (count := np.count_nonzero(~np.isnan(series.y))) < 3:
         raise InputError(f"auto needs at least 3 observations in y; got {count}.")
-    return _split_by_scale(
-        integrated(_Auto(series, seasons, max(cycles, default=1.0)), None, progress)
-    )
+    return _split_by_scale(integrated(_Auto(series, seasons, longest), None, progress))

@@ -99,7 +99,7 @@ def _read_step(model: Model, y: Data, x: Data, missing: str) -> tuple[Array, flo
         plain = type(x) is np.ndarray and x.dtype == float and x.shape == system.regressors.shape
         if plain and x.size and blas.dnrm2(x) <= LARGEST:
             F = system.F.copy()
-            F[system.regressors] = x
+            F[system.regressors] += x
             return F, y
     plan, values, _, _ = schedule.read_series(model, y, x, missing, "x")
     if len(values) != 1:

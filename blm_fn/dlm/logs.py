@@ -57,9 +57,8 @@ def logged(run: Run) -> LoggedRun:
     """A run on log y, as one on y."""
     state = run.posterior._state
     ledger = with_log_det(state.ledger, -2 * log_jacobian(run._y))
-    posterior = posterior_of(
-        state._replace(names=tuple(f"log {n}" for n in run.names), ledger=ledger)
-    )
+    names = tuple(f"{name} (of log y)" for name in run.names)
+    posterior = posterior_of(state._replace(names=names, ledger=ledger))
     own = {
         "states": states_of(run.states),
         "one_step": warped(run.one_step),

@@ -23,7 +23,7 @@ class Component(NamedTuple):
 
     kind: str  # the function that built it
     states: tuple[str, ...]
-    F: Array  # zeros for a regression, whose F is the row of X
+    F: Array  # a regression adds the row of X to it, so there it is 0, or minus a centre for X
     G: Array
     W: Array | None
     discount: float | None
@@ -90,6 +90,15 @@ def _numbered(labels: Iterable[str]) -> tuple[str, ...]:
             name = f"{label}_{copy}"
         taken[name] = None
     return tuple(taken)
+
+
+def _outline(part: Component) -> str:
+    """What tells a component from others of its kind."""
+    if part.kind == "seasonal":
+        period = part.states[0].removeprefix("season").partition("_")[0]
+        return f"period={period}, harmonics={np.count_nonzero(part.F)}"
+    damped = part.kind == "trend" and part.G[1, 1] < 1
+    return f"p={len(part.F)}" + (f", damping={part.G[1, 1]:.6g}" if damped else "")
 
 
 @record
@@ -201,7 +210,7 @@ class Model(Record):
                     f", W={part.W[0, 0]:.6g}" if uniform else f", diag W={brief(part.W.diagonal())}"
                 )
             discount = "" if part.discount is None else f", discount={part.discount:.6g}"
-            return f"{part.kind}(p={len(part.F)}{drift}{discount})"
+            return f"{part.kind}({_outline(part)}{drift}{discount})"
 
         return f"Model({' + '.join(map(shown, self._components))})"
 

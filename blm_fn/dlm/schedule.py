@@ -80,7 +80,7 @@ class Schedule(NamedTuple):
         if len(self.models) == 1 and X.shape[1] == 0:
             return first.F[None].copy()
         F = np.array([model.F for model in self.models])[self.which[steps]]
-        F[:, first.regressors] = np.where(np.isnan(X), 0.0, X)
+        F[:, first.regressors] += np.where(np.isnan(X), 0.0, X)
         return F
 
 

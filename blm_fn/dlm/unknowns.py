@@ -19,7 +19,7 @@ _LIKELY_W, _LIKELY_SLOW_W = 0.1, 1e-3
 class Place(NamedTuple):
     """Where in a model an unknown is."""
 
-    kind: str  # "discount", "damping" or "W"
+    kind: str  # "discount", "W", or "damping": the last column of a trend's or an AR(1)'s G
     component: int
     state: int | None = None  # of a W that is learnt entry by entry
 
@@ -74,7 +74,7 @@ def model_at(model: Model, places: Sequence[Place], values: Array) -> Model:
     for (kind, component, state), value in zip(places, values.tolist(), strict=True):
         part = parts[component]
         if kind == "damping":
-            part = part._replace(G=np.array([[1, value], [0, value]]))
+            part = part._replace(G=np.column_stack([part.G[:, :-1], np.full(len(part.G), value)]))
         elif (W := part.W) is None:
             part = part._replace(discount=value)
         elif state is None:

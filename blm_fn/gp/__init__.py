@@ -3,11 +3,13 @@
 y(s) = x(s)′θ + f(s) + ε,   Cov(f + ε) = (K + nugget·I)/λ
 """
 
-from blm_fn.gp.kernels import Kernel, Periodic
+from blm_fn.gp.kernels import Kernel
 from blm_fn.gp.locations import lonlat
+from blm_fn.gp.periodic import Periodic
 from blm_fn.gp.prediction import latent, loo, predictive
 from blm_fn.gp.process import Posterior, Prior
-from blm_fn.gp.radial import Custom, Exponential, Matern, SquaredExponential
+from blm_fn.gp.radial import Custom, Exponential, Matern, Spherical, SquaredExponential
+from blm_fn.gp.rotated import Rotated
 from blm_fn.gp.tuning import integrate, tune
 from blm_fn.gp.updating import update
 
@@ -19,6 +21,8 @@ __all__ = [
     "Periodic",
     "Posterior",
     "Prior",
+    "Rotated",
+    "Spherical",
     "SquaredExponential",
     "integrate",
     "latent",

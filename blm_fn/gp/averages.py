@@ -1,9 +1,8 @@
-"""The members of an average of processes. They share their data, and keep no n × n factor."""
+"""The members of an average of processes. They share their data, and keep no factor of Σ."""
 
 from typing import Any
 
 import attrs
-import numpy as np
 
 from blm_fn._record import Labels, record
 from blm_fn.conjugate import Listed, Members
@@ -25,7 +24,7 @@ class Processes(Members):
         return Posterior
 
     def _member(self, i: int) -> Any:
-        return fit(self.priors[i], self.sites, np.zeros((0, 0)), self.labels)
+        return fit(self.priors[i], self.sites, self.labels)
 
     def _cores(self) -> Members:
         if "_trends" not in self.__dict__:

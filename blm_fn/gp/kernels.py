@@ -1,14 +1,15 @@
-"""What a kernel is, how kernels combine, and the periodic one."""
+"""What a kernel is, and how kernels combine."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Data, Record, brief, record
+from blm_fn._record import Array, Data, Names, Record, brief, record
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import arrays, scalars, tables
 
@@ -17,12 +18,14 @@ BLOCK_ENTRIES = 2**15
 
 
 class Setting(NamedTuple):
-    """One positive number that `tune` may vary."""
+    """One number that `tune` may vary. All but an angle are positive."""
 
     path: str  # how to reach it from the kernel, such as "parts[0].length"
-    kind: str  # "length", "period", "roughness" (a length without units) or "scale"
-    axis: int | None
+    kind: str  # "length", "period", "roughness" (a length without units), "scale" or "angle"
+    axis: int | None  # its place, if it is one of a vector
     value: float
+    space: tuple[int, ...] = ()  # the columns of the locations that its kernel sees
+    along: tuple[int, ...] = ()  # those of them that it measures
 
 
 class Kernel(Record, ABC):
@@ -36,7 +39,15 @@ class Kernel(Record, ABC):
 
     @abstractmethod
     def _gradients(self, a: Array, b: Array) -> tuple[Array, list[Array]]:
-        """The matrix, and its derivative by the log of each parameter."""
+        """The matrix, and its derivative by the log of each parameter, or by an angle itself."""
+
+    @abstractmethod
+    def _features(self, points: Array) -> Array:
+        """Coordinates in which a short distance means a high correlation: the kernel's metric."""
+
+    @abstractmethod
+    def _on(self, dimension: int, names: Names) -> "Kernel":
+        """The same kernel, checked against the locations' columns and ready to work on them."""
 
     @abstractmethod
     def _parameters(self) -> list[Setting]: ...
@@ -54,15 +65,6 @@ class Kernel(Record, ABC):
     def _variance(self) -> float:
         return float(self._variances(each.value for each in self._parameters()))
 
-    def _require_dimension(self, dimension: int) -> None:
-        axes = {p.path: p.axis + 1 for p in self._parameters() if p.axis is not None}
-        for path, size in axes.items():
-            if size != dimension:
-                raise InputError(
-                    f"The kernel's {path} has {size} entries, but locations has {dimension} "
-                    "columns. Give one number, or one per column."
-                )
-
     def _between(self, a: Array, b: Array) -> Array:
         """`_matrix`, a block at a time."""
         result, step = np.empty((len(a), len(b))), max(BLOCK_ENTRIES // max(len(b), 1), 1)
@@ -75,9 +77,9 @@ class Kernel(Record, ABC):
         """The (n, m) matrix between two sets of locations, or (n, n) within one."""
         a, axes, _ = tables.design(locations, None, None, "locations")
         b = a if others is None else tables.design(others, a.shape[1], axes, "others").values
-        self._require_dimension(a.shape[1])
+        kernel = self._on(a.shape[1], axes)
         scalars.afford(len(a) * len(b), "The kernel matrix", "Evaluate it in chunks.")
-        return self._between(a, b)
+        return kernel._between(a, b)
 
     def __add__(self, other: "Kernel") -> "Kernel":
         return Sum((self, other))
@@ -109,63 +111,70 @@ def per_axis(value: ArrayLike, name: str) -> Any:
     return values if values.ndim else float(values)
 
 
-def axis_parameters(path: str, kind: str, value: Array | float) -> list[Setting]:
-    """One parameter, or one for each axis."""
-    if isinstance(value, np.ndarray):
-        return [Setting(path, kind, axis, float(item)) for axis, item in enumerate(value)]
-    return [Setting(path, kind, None, value)]
-
-
 def refill(like: Array | float, values: Iterator[float]) -> Any:
     """The next values, in the shape of `like`."""
     return [next(values) for _ in like] if isinstance(like, np.ndarray) else next(values)
 
 
+def read_axes(axes: Any) -> tuple[int | str, ...] | None:
+    """The argument `axes`: a column's index or name, or several."""
+    if axes is None:
+        return None
+    single = isinstance(axes, str | int | np.integer)
+    listed = scalars.sequence([axes] if single else axes, "axes", "a list of indices or names")
+    scalars.count(len(listed), "The number of axes", at_least=1)
+    return tuple(
+        str(key) if isinstance(key, str) else scalars.count(key, "An axis", at_least=-(2**31))
+        for key in listed
+    )
+
+
 @record
-class Periodic(Kernel):
-    """exp(−2·Σ sin²(π·Δ/period)/length²), summed over the axes.
+class Selective(Kernel):
+    """A kernel that sees only the columns `axes` of the locations, or all if that is None."""
 
-    `length` has no units. On a line this is scikit-learn's `ExpSineSquared`; in more dimensions
-    the sum over axes keeps it positive semidefinite, which the Euclidean distance would not.
+    axes: tuple[int | str, ...] | None
+    _columns: tuple[int, ...] = attrs.field(eq=False)  # where they are, as found by `_on`
 
-    >>> Periodic(1.0, period=12)([0, 12]).round(12).tolist()
-    [[1.0, 1.0], [1.0, 1.0]]
-    """
+    def _set(self, axes: Any, **fields: Any) -> None:
+        self.__setstate__({"axes": read_axes(axes), "_columns": (), **fields})
 
-    length: Array | float
-    period: Array | float
+    def _shown(self) -> dict[str, object]:
+        shown = super()._shown()
+        shown["axes"] = shown.pop("axes")  # last, as in the call
+        return shown
 
-    def __init__(self, length: ArrayLike, period: ArrayLike) -> None:
-        self.__setstate__(
-            {"length": per_axis(length, "length"), "period": per_axis(period, "period")}
-        )
+    def _seen(self, points: Array) -> Array:
+        return points if self.axes is None else points[:, self._columns]
 
-    def _axes(self, a: Array, b: Array) -> Iterator[tuple[Array, float]]:
-        """For each axis, the phases π·Δ/period and the weight 2/length²."""
-        lengths, periods = (np.broadcast_to(v, a.shape[1]) for v in (self.length, self.period))
-        for x, y, length, period in zip(a.T, b.T, lengths, periods, strict=True):
-            yield np.subtract.outer(x, y) * (np.pi / period), 2 / length**2
+    def _found(self, dimension: int, names: Names) -> tuple[int, ...]:
+        keys = self.axes or range(dimension)
+        columns = tuple(scalars.position(key, names, dimension, "A kernel's axes") for key in keys)
+        if len(set(columns)) < len(columns):
+            raise InputError(f"A kernel's axes, {brief(self.axes)}, give one column twice.")
+        return columns
 
-    def _matrix(self, a: Array, b: Array) -> Array:
-        return decay(np.asarray(sum(w * np.sin(phase) ** 2 for phase, w in self._axes(a, b))))
+    def _on(self, dimension: int, names: Names) -> Kernel:
+        columns = self._found(dimension, names)
+        sizes = {p.path: p.axis + 1 for p in self._parameters() if p.axis is not None}
+        for path, size in sizes.items():
+            if size != len(columns):
+                whose = "locations" if self.axes is None else "its axes"
+                raise InputError(
+                    f"The kernel's {path} has {size} entries, but {whose} has {len(columns)} "
+                    "columns. Give one number, or one per column."
+                )
+        return self._replaced(_columns=columns)
 
-    def _gradients(self, a: Array, b: Array) -> tuple[Array, list[Array]]:
-        axes = list(self._axes(a, b))
-        exponents = [weight * np.sin(phase) ** 2 for phase, weight in axes]
-        matrix = decay(np.sum(exponents, axis=0))
-        by_length = [2 * matrix * exponent for exponent in exponents]
-        by_period = [matrix * weight * phase * np.sin(2 * phase) for phase, weight in axes]
-        return matrix, [
-            *(by_length if np.ndim(self.length) else [np.sum(by_length, axis=0)]),
-            *(by_period if np.ndim(self.period) else [np.sum(by_period, axis=0)]),
+    def _settings(self, path: str, kind: str, value: Array | float) -> list[Setting]:
+        """One parameter, or one for each axis."""
+        space = self._columns
+        if not isinstance(value, np.ndarray):
+            return [Setting(path, kind, None, value, space, space)]
+        return [
+            Setting(path, kind, axis, item, space, space[axis : axis + 1])
+            for axis, item in enumerate(value.tolist())
         ]
-
-    def _parameters(self) -> list[Setting]:
-        lengths = axis_parameters("length", "roughness", self.length)
-        return lengths + axis_parameters("period", "period", self.period)
-
-    def _with(self, values: Iterator[float]) -> Kernel:
-        return Periodic(refill(self.length, values), refill(self.period, values))
 
 
 @record
@@ -186,6 +195,12 @@ class Scaled(Kernel):
         matrix, slopes = self.kernel._gradients(a, b)
         matrix = self.scale * matrix
         return matrix, [matrix, *(self.scale * slope for slope in slopes)]
+
+    def _features(self, points: Array) -> Array:
+        return self.kernel._features(points)
+
+    def _on(self, dimension: int, names: Names) -> Kernel:
+        return self._replaced(kernel=self.kernel._on(dimension, names))
 
     def _parameters(self) -> list[Setting]:
         inner = [p._replace(path=f"kernel.{p.path}") for p in self.kernel._parameters()]
@@ -227,6 +242,9 @@ class _Combination(Kernel):
     def _with(self, values: Iterator[float]) -> Kernel:
         return type(self)(tuple(part._with(values) for part in self.parts))
 
+    def _on(self, dimension: int, names: Names) -> Kernel:
+        return self._replaced(parts=tuple(part._on(dimension, names) for part in self.parts))
+
 
 class Sum(_Combination):
     """The covariance of the sum of independent processes, its `parts`."""
@@ -237,6 +255,11 @@ class Sum(_Combination):
     def _gradients(self, a: Array, b: Array) -> tuple[Array, list[Array]]:
         matrices, slopes = zip(*(part._gradients(a, b) for part in self.parts), strict=True)
         return np.asarray(sum(matrices)), [slope for own in slopes for slope in own]
+
+    def _features(self, points: Array) -> Array:
+        shares = (part._variance() / self._variance() for part in self.parts)
+        each = zip(self.parts, shares, strict=True)
+        return np.hstack([math.sqrt(share) * part._features(points) for part, share in each])
 
     def _variances(self, values: Iterator[Any]) -> Any:
         return sum(part._variances(values) for part in self.parts)
@@ -258,6 +281,9 @@ class Product(_Combination):
             for i, own in enumerate(slopes)
             for slope in own
         ]
+
+    def _features(self, points: Array) -> Array:
+        return np.hstack([part._features(points) for part in self.parts])
 
     def _variances(self, values: Iterator[Any]) -> Any:
         return math.prod(part._variances(values) for part in self.parts)

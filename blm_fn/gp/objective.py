@@ -1,27 +1,39 @@
 """The log evidence of a process and its gradient, as functions of the free parameters."""
 
+import copy
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.spatial import KDTree
 
-from blm_fn._record import Array, Indices, Mask
+from blm_fn._record import Array, Indices, Labels, Mask
 from blm_fn.conjugate import Members
-from blm_fn.engine import Solution, State, absorb_rows, log_evidence, residuals, solve, spread_rows
+from blm_fn.engine import (
+    Rows,
+    Solution,
+    State,
+    absorb_rows,
+    log_evidence,
+    residuals,
+    solve,
+    spread_rows,
+)
 from blm_fn.errors import NumericalError
 from blm_fn.gp.averages import Processes
 from blm_fn.gp.kernels import BLOCK_ENTRIES
-from blm_fn.gp.process import Prior, Sites, fit, half_covariance, rows_of
+from blm_fn.gp.process import Prior, Sites, fit, half_covariance, noise_of, rows_of
 from blm_fn.learning.parameters import Parameter, Range, values_at
 from blm_fn.learning.surface import FAILURES, Surface
 from blm_fn.linalg import triangular
+from blm_fn.linalg.covariance import Rooted
 
 _SCOUTED = 256
 """Starts are compared on a subset of at most this many points."""
 
-_SMOOTH_ENOUGH = 1e-10
+SMOOTH_ENOUGH = 1e-10
 """With a smaller reciprocal condition number, rounding makes the evidence too rough to climb."""
 
 
@@ -30,6 +42,17 @@ def _scouting_rows(points: Array) -> Indices:
     spread = spread_rows(len(points), _SCOUTED // 2)
     near = KDTree(points).query(points[spread[8::16]], k=_SCOUTED // 16)[1]
     return np.union1d(spread, near)
+
+
+def can_stand_in(subset: Sites) -> bool:
+    """Whether some of the sites have an evidence of their own."""
+    n, p = subset.X.shape
+    return bool(np.linalg.matrix_rank(subset.X) == p < n // 2 and np.ptp(subset.y) > 0)
+
+
+def too_singular() -> NumericalError:
+    """The error at a setting whose evidence would be too rough to climb."""
+    return NumericalError("The kernel matrix is too near to singular to be tuned.")
 
 
 class Objective(Surface):
@@ -47,37 +70,48 @@ class Objective(Surface):
         trend: State,
         sites: Sites,
         relative: bool,
+        labels: Labels,
     ) -> None:
         super().__init__(parameters)
         self.free, self.prior, self.trend, self.sites = free, prior, trend, sites
-        self.relative, self.labels = relative and bool(free[-1]), None
+        self.relative, self.labels = relative and bool(free[-1]), labels
 
     def prior_at(self, values: Array) -> Prior:
         every = np.array([*(p.value for p in self.prior.kernel._parameters()), self.prior.nugget])
         every[self.free] = values
         kernel = self.prior.kernel._with(iter(every.tolist()))
         nugget = every[-1] * (kernel._variance() if self.relative else 1.0)
-        return Prior(kernel, nugget, self.prior.trend)
+        return Prior(kernel, nugget, self.prior.trend, neighbours=self.prior.neighbours)
+
+    def changed(self, **attributes: object) -> Self:
+        """A copy with some attributes replaced."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+    def settled(self) -> Self:
+        """The objective, ready for a search."""
+        return self
+
+    def tuned(self, values: Array) -> Prior:
+        """What `tune` returns, given the peak."""
+        return self.prior_at(values)
 
     def scout(self) -> Surface:
         if len(self.sites.y) <= _SCOUTED:
             return self
         subset = self.sites.rows(_scouting_rows(self.sites.locations))
-        n, p = subset.X.shape
-        if np.linalg.matrix_rank(subset.X) == p < n // 2 and np.ptp(subset.y) > 0:
-            return Objective(
-                self.parameters, self.free, self.prior, self.trend, subset, self.relative
-            )
-        return self
+        return self.changed(sites=subset) if can_stand_in(subset) else self
 
-    def _fit(self, prior: Prior) -> tuple[Array, Solution]:
-        noise, variance = prior.nugget + self.sites.measurement_variance, prior.kernel._variance()
+    def _fit(self, prior: Prior) -> tuple[Rows, Solution]:
+        noise, variance = noise_of(prior, self.sites), prior.kernel._variance()
         matrix = half_covariance(prior.kernel, self.sites.locations, noise)
         factor, failed = triangular.try_cholesky(matrix, overwrite=True)
-        doubtful = noise.min() < _SMOOTH_ENOUGH * variance
-        if failed is not None or (doubtful and lapack.dpocon(factor, variance)[0] < _SMOOTH_ENOUGH):
-            raise NumericalError("The kernel matrix is too near to singular to be tuned.")
-        return factor, solve(absorb_rows(self.trend, rows_of(self.sites, factor), refined=False))
+        doubtful = noise.min() < SMOOTH_ENOUGH * variance
+        if failed is not None or (doubtful and lapack.dpocon(factor, variance)[0] < SMOOTH_ENOUGH):
+            raise too_singular()
+        rows = rows_of(self.sites, Rooted(factor, is_factor=True))
+        return rows, solve(absorb_rows(self.trend, rows, refined=False))
 
     def evidence(self, values: Array) -> float:
         return log_evidence(self._fit(self.prior_at(values))[1])
@@ -95,33 +129,42 @@ class Objective(Surface):
         return reported
 
     def given_evidence(self) -> float:
-        return log_evidence(solve(fit(self.prior, self.sites, np.zeros((0, 0))).trend._state))
+        return log_evidence(solve(fit(self.prior, self.sites).trend._state))
 
     def slope(self, place: Array) -> tuple[float, Array]:
         self.tick(1)
         try:
-            return self._with_gradient(self.prior_at(values_at(self.parameters, place)))
+            prior = self.prior_at(values_at(self.parameters, place))
+            value, gradient = self._with_gradient(prior)
         except FAILURES:
             return -math.inf, np.zeros(len(place))
+        gradient[-1] *= prior.nugget
+        if self.relative:
+            origin = self.sites.locations[:1]
+            variance, slopes = prior.kernel._gradients(origin, origin)
+            gradient[:-1] += gradient[-1] * np.ravel(slopes) / variance.item()
+        # An angle's line is a logit. Every other parameter's is its log.
+        widths = np.array([each.range.high - each.range.low for each in self.parameters])
+        stretch = np.where(np.isinf(widths), 1.0, widths / (2 + 2 * np.cosh(place)))
+        return value, gradient[self.free] * stretch
 
     def _with_gradient(self, prior: Prior) -> tuple[float, Array]:
-        """d log f = ½tr((E[λ]·gg′ − P)·dΣ), with g = Σ⁻¹r and P = Σ⁻¹ − Σ⁻¹XAₙ⁻¹X′Σ⁻¹."""
-        factor, solution = self._fit(prior)
-        rows, points = rows_of(self.sites, factor), self.sites.locations
+        """The log evidence, and its derivatives as in `Kernel._gradients`, and by the nugget.
+
+        d log f = ½tr((E[λ]·gg′ − P)·dΣ), with g = Σ⁻¹r and P = Σ⁻¹ − Σ⁻¹XAₙ⁻¹X′Σ⁻¹.
+        """
+        (rows, solution), points = self._fit(prior), self.sites.locations
+        assert isinstance(rows.covariance, Rooted)
         value, unit = log_evidence(solution), solution.noise_law()[0]
         g = rows.covariance.solve(residuals(solution, rows)) / unit
         V = np.column_stack([g, solution.loadings(rows.covariance.solve(rows.X))])
         # The lower triangle of VV′ − Σ⁻¹. Halving the diagonal makes its sum half the trace.
-        M = blas.dsyrk(1.0, V, -1.0, lapack.dpotri(factor)[0], overwrite_c=1).T
+        M = blas.dsyrk(1.0, V, -1.0, lapack.dpotri(rows.covariance.factor())[0], overwrite_c=1).T
         M[np.diag_indices(len(M))] /= 2
         gradient, step = np.zeros(len(self.free)), max(BLOCK_ENTRIES // len(M), 8)
         for start in range(0, len(M), step):
             stop = start + step
             slopes = prior.kernel._gradients(points[start:stop], points[:stop])[1]
             gradient[:-1] += [np.einsum("ij,ij->", M[start:stop, :stop], s) for s in slopes]
-        if self.free[-1]:
-            gradient[-1] = prior.nugget * np.trace(M)
-        if self.relative:
-            variance, slopes = prior.kernel._gradients(points[:1], points[:1])
-            gradient[:-1] += gradient[-1] * np.ravel(slopes) / variance.item()
-        return value, gradient[self.free]
+        gradient[-1] = np.trace(M)
+        return value, gradient

@@ -12,12 +12,15 @@ from blm_fn._record import EPS, Array, Data, Indices, Labels, Names, Record, rec
 from blm_fn.conjugate import Belief, posterior_of, state_of, trend_state
 from blm_fn.engine import Rows, State, absorb_rows, residuals, solve, with_notes
 from blm_fn.errors import InputError, NumericalError
+from blm_fn.gp import vecchia
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel, checked_kernel
 from blm_fn.gp.locations import read_locations
+from blm_fn.gp.neighbours import Graph, graph, shuffled
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.tables import Labelled
 from blm_fn.linalg import triangular
-from blm_fn.linalg.covariance import SINGULAR, Rooted
+from blm_fn.linalg.covariance import SINGULAR, Covariance, Rooted
+from blm_fn.linalg.sequential import Sequential
 from blm_fn.noise import differs_from_one
 
 _WORST_ERROR = 1e-6
@@ -29,7 +32,8 @@ class Prior(Record):
     """A process with Σ = kernel + nugget·I, in units of the process variance 1/λ.
 
     `trend` is a core prior for the trend's coefficients and for λ. The default is the reference
-    prior: flat in a constant, or in the columns of the `X` given to `update`.
+    prior: flat in a constant, or in the columns of the `X` given to `update`. With a count of
+    `neighbours`, Σ is Vecchia's nearest-neighbour form of that matrix, whose cost is linear in n.
 
     >>> from blm_fn import gp
     >>> Prior(gp.Matern(2.0), nugget=0.1)
@@ -39,12 +43,30 @@ class Prior(Record):
     kernel: Kernel
     nugget: float
     trend: Belief | None
+    neighbours: int | None
 
-    def __init__(self, kernel: Kernel, nugget: float = 0.0, trend: Belief | None = None) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        nugget: float = 0.0,
+        trend: Belief | None = None,
+        *,
+        neighbours: int | None = None,
+    ) -> None:
         if trend is not None:
             state_of(trend, "trend")
         nugget = scalars.number(nugget, "nugget", at_least=0)
-        self.__setstate__({"kernel": checked_kernel(kernel), "nugget": nugget, "trend": trend})
+        if neighbours is not None:
+            neighbours = scalars.count(neighbours, "neighbours", at_least=1)
+        fields = {"kernel": checked_kernel(kernel), "nugget": nugget, "trend": trend}
+        self.__setstate__(fields | {"neighbours": neighbours})
+
+    def _on(self, dimension: int, names: Names) -> "Prior":
+        return self._replaced(kernel=self.kernel._on(dimension, names))
+
+    def _is_exact(self, n: int) -> bool:
+        """Whether n observations are all conditioned on each other."""
+        return self.neighbours is None or n <= self.neighbours
 
 
 class Sites(NamedTuple):
@@ -74,8 +96,8 @@ class Posterior(Record):
     prior: Prior
     trend: conjugate.Posterior = attrs.field(eq=False)
     _sites: Sites
-    _factor: Array = attrs.field(eq=False)  # of Σ
-    _whitened: Array = attrs.field(eq=False)  # [X, y − Xθₙ]
+    _covariance: Rooted | Sequential = attrs.field(eq=False)
+    _table: Array = attrs.field(eq=False)  # [X, y − Xθₙ], whitened if the process is exact
     _labels: Labels = attrs.field(eq=False)
 
     @property
@@ -89,7 +111,7 @@ class Posterior(Record):
         return self._sites.y
 
     def _shown(self) -> dict[str, object]:
-        return {"n": len(self.y), "kernel": self.prior.kernel, "nugget": self.prior.nugget}
+        return {"n": len(self.y), **self.prior._shown(), "trend": None}
 
 
 def prior_of(belief: object) -> Prior:
@@ -118,8 +140,16 @@ def read_points(
         state = None if prior.trend is None else state_of(prior.trend)
         trend = (state.p, state.names) if state else (None, None)
     n, dimension = points.values.shape
-    prior.kernel._require_dimension(dimension)
+    prior._on(dimension, points.names)
     return {"locations": points, "X": tables.read_trend(X, n, *trend)}
+
+
+def _afford(prior: Prior, n: int) -> None:
+    if prior.neighbours is not None and not prior._is_exact(n):
+        vecchia.afford(n, prior.neighbours)
+    else:
+        remedy = "Condition each point on its nearest few: gp.Prior(..., neighbours=20)."
+        scalars.afford_square(n, "An exact Gaussian process on these points", remedy)
 
 
 def read_sites(
@@ -148,9 +178,24 @@ def read_sites(
         old = belief._sites._asdict()
         columns = {key: np.concatenate([old[key], new]) for key, new in columns.items()}
         labels = tables.joined_labels(belief._labels, labels)
-    size = len(columns["y"])
-    scalars.afford_square(size, "A Gaussian process on these points", "Thin or tile the data.")
+    _afford(prior_of(belief), len(columns["y"]))
     return Sites(**columns, axes=given["locations"].names, names=given["X"].names), labels
+
+
+def noise_of(prior: Prior, sites: Sites) -> Array:
+    """What Σ adds to the kernel's diagonal."""
+    return prior.nugget + sites.measurement_variance
+
+
+def site_order(sites: Sites) -> Indices:
+    """Vecchia's order. Only between repeats of a site does more than the location matter."""
+    return shuffled(sites.locations, sites.measurement_variance, sites.X, sites.y)
+
+
+def site_graph(prior: Prior, sites: Sites) -> Graph:
+    """Each observation's earlier neighbours."""
+    assert prior.neighbours is not None
+    return graph(prior.kernel, sites.locations, site_order(sites), prior.neighbours)
 
 
 def half_covariance(kernel: Kernel, locations: Array, diagonal: Array) -> Array:
@@ -190,8 +235,7 @@ def _ill_conditioned(prior: Prior, n: int, symptom: str) -> NumericalError:
 def _extended_factor(prior: Prior, sites: Sites, old: Array) -> Array:
     """The factor of all of Σ from that of its leading block, in O(n²k) for k new points."""
     n, total, kernel = len(old), len(sites.y), prior.kernel
-    noise, new = prior.nugget + sites.measurement_variance, sites.locations[n:]
-    require_distinct(sites.locations, noise)
+    noise, new = noise_of(prior, sites), sites.locations[n:]
     corner = half_covariance(kernel, new, noise[n:])
     if n:
         cross = triangular.solve(old, kernel._between(new, sites.locations[:n]).T, transposed=True)
@@ -209,22 +253,49 @@ def _extended_factor(prior: Prior, sites: Sites, old: Array) -> Array:
     return factor
 
 
-def rows_of(sites: Sites, factor: Array) -> Rows:
+def _sparse_covariance(prior: Prior, sites: Sites, tick: vecchia.Tick) -> Sequential:
+    noise, links = noise_of(prior, sites), site_graph(prior, sites)
+    covariance = vecchia.sequential(prior.kernel, sites.locations, noise, links, tick)
+    least = vecchia.least_eigenvalues(covariance)
+    if least.min() < prior.kernel._variance() * SINGULAR:
+        row = links.columns[np.argmin(least), -1]
+        raise _ill_conditioned(prior, len(noise), f"row {row} is fixed by its neighbours")
+    return covariance
+
+
+def rows_of(sites: Sites, covariance: Covariance) -> Rows:
     """The observations as the core sees them."""
-    return Rows(sites.X, sites.y, Rooted(factor, is_factor=True), sites.names)
+    return Rows(sites.X, sites.y, covariance, sites.names)
 
 
-def fit(prior: Prior, sites: Sites, old: Array, labels: Labels = None) -> Posterior:
-    """The posterior on all the sites, given the factor of Σ on the first of them."""
-    factor = _extended_factor(prior, sites, old)
-    rows = rows_of(sites, factor)
+def fit(
+    belief: Prior | Posterior,
+    sites: Sites,
+    labels: Labels = None,
+    tick: vecchia.Tick = lambda _: None,
+) -> Posterior:
+    """The posterior on all the sites. A belief that has seen the first of them lends its factor."""
+    prior, n = prior_of(belief)._on(sites.locations.shape[1], sites.axes), len(sites.y)
+    require_distinct(sites.locations, noise_of(prior, sites))
+    covariance: Rooted | Sequential
+    if prior._is_exact(n):
+        held = getattr(belief, "_covariance", None)
+        old = held.factor() if isinstance(held, Rooted) else np.zeros((0, 0))
+        covariance = Rooted(_extended_factor(prior, sites, old), is_factor=True)
+        tick(n)
+    else:
+        covariance = _sparse_covariance(prior, sites, tick)
+    rows = rows_of(sites, covariance)
     state = absorb_rows(trend_prior(prior, sites.X.shape[1]), rows)
-    variances = prior.kernel._variance() + prior.nugget + sites.measurement_variance
+    variances = prior.kernel._variance() + noise_of(prior, sites)
     notes = state.ledger.notes.after_rows(differs_from_one(variances), None)
     state = with_notes(state, notes._replace(process=True))
     r = residuals(solve(state), rows)
-    whitened = rows.covariance.whiten(np.asfortranarray(np.column_stack([sites.X, r])))
-    weights = triangular.solve(factor, whitened[:, -1])
-    if EPS * prior.kernel._variance() * blas.dnrm2(weights) > _WORST_ERROR * np.abs(r).max():
-        raise _ill_conditioned(prior, len(r), "predictions would have fewer than 6 digits")
-    return Posterior(prior, posterior_of(state), sites, factor, whitened, labels)
+    # Rounding in the kernel moves a prediction by eps·k(0) times the weights that it sums.
+    weights, table = covariance.solve(r)[:, 0], np.column_stack([sites.X, r])
+    summed = np.sort(np.abs(weights))[-min(n, prior.neighbours or n) :]
+    if EPS * prior.kernel._variance() * blas.dnrm2(summed) > _WORST_ERROR * np.abs(r).max():
+        raise _ill_conditioned(prior, n, "predictions would have fewer than 6 digits")
+    if isinstance(covariance, Rooted):
+        table = covariance.whiten(np.asfortranarray(table))
+    return Posterior(prior, posterior_of(state), sites, covariance, table, labels)

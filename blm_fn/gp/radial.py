@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from blm_fn._record import Array, record
+from blm_fn._record import Array, Names, record
 from blm_fn.errors import InputError
-from blm_fn.gp.kernels import Kernel, Setting, axis_parameters, decay, per_axis, refill
+from blm_fn.gp.kernels import Kernel, Selective, Setting, decay, per_axis, refill
 from blm_fn.inputs import arrays, scalars
 
 _LARGE_NU = 20.0
@@ -20,11 +20,11 @@ _FAR = 230.0  # where `decay` stops
 
 
 @record
-class _Radial(Kernel):
+class _Radial(Selective):
     length: Array | float
 
-    def __init__(self, length: ArrayLike) -> None:
-        self.__setstate__({"length": per_axis(length, "length")})
+    def __init__(self, length: ArrayLike, *, axes: Any = None) -> None:
+        self._set(axes, length=per_axis(length, "length"))
 
     @abstractmethod
     def _profile(self, r: Array) -> Array:
@@ -35,6 +35,7 @@ class _Radial(Kernel):
         """−r·f′(r), the derivative by log length."""
 
     def _distances(self, a: Array, b: Array) -> Array:
+        a, b = self._seen(a), self._seen(b)
         # Subtracting before scaling keeps the digits of coordinates far from the origin.
         if isinstance(self.length, np.ndarray):
             r: Array = cdist(a, b, w=self.length**-2.0)
@@ -52,11 +53,14 @@ class _Radial(Kernel):
         if not isinstance(self.length, np.ndarray):
             return matrix, [slope]
         per_square = slope / np.maximum(r * r, 1e-300)
-        axes = zip(a.T, b.T, self.length, strict=True)
+        axes = zip(self._seen(a).T, self._seen(b).T, self.length, strict=True)
         return matrix, [per_square * (np.subtract.outer(x, y) / s) ** 2 for x, y, s in axes]
 
+    def _features(self, points: Array) -> Array:
+        return self._seen(points) / self.length
+
     def _parameters(self) -> list[Setting]:
-        return axis_parameters("length", "length", self.length)
+        return self._settings("length", "length", self.length)
 
     def _with(self, values: Iterator[float]) -> Kernel:
         length = per_axis(refill(self.length, values), "length")
@@ -93,6 +97,32 @@ class SquaredExponential(_Radial):
         return capped * capped * self._profile(r)
 
 
+class Spherical(_Radial):
+    """1 − 3r/2 + r³/2 up to r = distance/length = 1, and 0 beyond: gstat's "Sph".
+
+    It is a covariance in at most three dimensions. `length` is a number or one per axis.
+
+    >>> Spherical(2.0)([0], [1, 2, 3]).tolist()
+    [[0.3125, 0.0, 0.0]]
+    """
+
+    def _profile(self, r: Array) -> Array:
+        near: Array = np.minimum(r, 1.0)
+        return (1 - near) ** 2 * (1 + near / 2)
+
+    def _slope(self, r: Array) -> Array:
+        near: Array = np.minimum(r, 1.0)
+        return 1.5 * near * (1 - near * near)
+
+    def _on(self, dimension: int, names: Names) -> Kernel:
+        if (seen := len(self._found(dimension, names))) > 3:
+            raise InputError(
+                f"Spherical is not positive definite above 3 dimensions, and here it sees {seen}. "
+                "Give it at most 3 axes=, or use Exponential."
+            )
+        return super()._on(dimension, names)
+
+
 @record
 class Matern(_Radial):
     """2^(1−ν)/Γ(ν)·z^ν·K_ν(z) with z = √(2ν)·distance/length, for any smoothness ν > 0.
@@ -105,9 +135,9 @@ class Matern(_Radial):
 
     nu: float
 
-    def __init__(self, length: ArrayLike, nu: float = 1.5) -> None:
+    def __init__(self, length: ArrayLike, nu: float = 1.5, *, axes: Any = None) -> None:
         nu = scalars.number(nu, "nu", above=0)
-        self.__setstate__({"length": per_axis(length, "length"), "nu": nu})
+        self._set(axes, length=per_axis(length, "length"), nu=nu)
 
     def _profile(self, r: Array) -> Array:
         if self.nu > _LARGE_NU:
@@ -156,10 +186,12 @@ class Custom(_Radial):
 
     function: Callable[[Any], ArrayLike]
 
-    def __init__(self, function: Callable[[Any], ArrayLike], length: ArrayLike = 1.0) -> None:
+    def __init__(
+        self, function: Callable[[Any], ArrayLike], length: ArrayLike = 1.0, *, axes: Any = None
+    ) -> None:
         if not callable(function):
             raise scalars.wrong_type(function, "function", "a function of an array of distances")
-        self.__setstate__({"length": per_axis(length, "length"), "function": function})
+        self._set(axes, length=per_axis(length, "length"), function=function)
         if abs((at_zero := self._profile(np.zeros((1, 1))).item()) - 1) > 1e-12:
             raise InputError(
                 f"function must be a correlation, 1 at distance 0; got {at_zero:g}. "

@@ -2,13 +2,13 @@
 
 from typing import Any, cast
 
-import numpy as np
-
+from blm_fn._optional import progress_bar
 from blm_fn._record import Data
 from blm_fn.conjugate import Average, Listed, of_kind, reweighted
 from blm_fn.errors import guarded
 from blm_fn.gp.averages import Processes
-from blm_fn.gp.process import Posterior, Prior, fit, prior_of, read_sites
+from blm_fn.gp.process import Posterior, Prior, fit, read_sites
+from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
 
 
@@ -18,13 +18,8 @@ def _reweighted(average: Average, data: tuple[Any, ...]) -> Average:
         return reweighted(
             average, Processes(members.priors, *read_sites(members[0], *data)), before
         )
-    after = (fit(each.prior, *_extended(each, data)) for each in members)
+    after = (fit(each, *read_sites(each, *data)) for each in members)
     return reweighted(average, Listed(tuple(after)), before)
-
-
-def _extended(posterior: Posterior, data: tuple[Any, ...]) -> tuple[Any, ...]:
-    sites, labels = read_sites(posterior, *data)
-    return sites, posterior._factor, labels
 
 
 @guarded
@@ -35,24 +30,26 @@ def update(
     X: Data = None,
     *,
     measurement_variance: Data = 0.0,
+    progress: bool = False,
     missing: Missing = "raise",
 ) -> Any:
     """Condition on values `y` (n,) at `locations` (n, d); a vector is n points on a line.
 
     `X` (n, p) is the trend's design, ones by default. `measurement_variance`, a number or (n,),
-    adds to the nugget for these rows alone, in the same units. A posterior takes k more points
-    in O(n²k). The limit is 20,000 points in all. `missing="drop"` leaves out incomplete rows.
-    An `Average` has each member refitted, and is reweighted.
+    adds to the nugget for these rows alone, in the same units. `missing="drop"` leaves out
+    incomplete rows. An exact posterior takes k more points in O(n²k), up to 20,000 in all. One with
+    `neighbours` is refitted, in linear time. An `Average` is refitted and reweighted.
 
     >>> from blm_fn import gp
     >>> update(Prior(gp.Matern(2.0)), [0, 1, 3], [1.0, 2.0, 0.0])
     Posterior(n=3, kernel=Matern(length=2, nu=1.5), nugget=0)
     """
+    shown = scalars.flag(progress, "progress")
     if of_kind(belief, Posterior):
         return _reweighted(belief, (locations, y, X, measurement_variance, missing))
     belief = cast(Prior | Posterior, belief)
     sites, labels = read_sites(belief, locations, y, X, measurement_variance, missing)
-    old = belief._factor if isinstance(belief, Posterior) else np.zeros((0, 0))
-    if len(sites.y) == len(old):
+    if len(sites.y) == (len(belief.y) if isinstance(belief, Posterior) else 0):
         return belief
-    return fit(prior_of(belief), sites, old, labels)
+    with progress_bar(shown, "points", len(sites.y)) as tick:
+        return fit(belief, sites, labels, tick)

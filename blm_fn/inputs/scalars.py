@@ -68,7 +68,8 @@ def to_float(value: Any) -> float:
 def count(value: Any, name: str, *, at_least: int = 0, at_most: int = 2**62) -> int:
     """A whole number within the given bounds."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise InputError(f"{name} must be an integer; got {brief(value)}.")
+        shown = repr(float(value)) if isinstance(value, float) else brief(value)  # 2.0, not 2
+        raise InputError(f"{name} must be an integer; got {shown}.")
     if value < at_least:
         raise InputError(f"{name} must be at least {at_least}; got {value}.")
     if value > at_most:

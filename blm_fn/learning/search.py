@@ -19,8 +19,8 @@ from blm_fn.learning.parameters import Parameter, values_at
 from blm_fn.learning.surface import FAILURES, Surface
 
 _STARTS_PER_PARAMETER = 48
-_ROUGH, _FINE = 1e-4, 1e-8
-"""A climb stops when a step gains less log evidence than this."""
+_ROUGH = 1e-4
+"""A first climb stops when a step gains less log evidence than this."""
 
 _SAME_PEAK, _SAME_PLACE = 0.2, 0.3
 _SCAN_POINTS, _SCAN_ROUNDS = 9, 3
@@ -90,7 +90,7 @@ def grid(options: list[Array]) -> Array:
     return np.vstack([np.column_stack([rng.choice(each, size) for each in options]), in_step])
 
 
-def _scanned(surface: Surface, peak: Peak, box: Array) -> Peak:
+def _scanned(surface: Surface, peak: Peak, box: Array, tolerance: float = _ROUGH) -> Peak:
     """Look along each axis and climb again, since on a plateau the slope says nothing."""
     rungs, axes = np.linspace(box[:, 0], box[:, 1], _SCAN_POINTS), np.eye(len(box), dtype=bool)
     for _ in range(_SCAN_ROUNDS):
@@ -98,7 +98,7 @@ def _scanned(surface: Surface, peak: Peak, box: Array) -> Peak:
         heights = surface.heights(trials)
         if not heights.max() > peak.height + _ROUGH:
             break
-        peak = climb(surface.slope, trials[np.argmax(heights)], box, _ROUGH)
+        peak = climb(surface.slope, trials[np.argmax(heights)], box, tolerance)
     return peak
 
 
@@ -153,13 +153,13 @@ def _slid_to_bounds(surface: Surface, peak: Peak, box: Array) -> Peak:
     return peak
 
 
-def _summit(surface: Surface, box: Array, own: Array) -> Peak:
+def _foothill(surface: Surface, scout: Surface, box: Array, own: Array, tolerance: float) -> Peak:
+    """The best of the peaks that the scout finds, as judged on the whole surface."""
     options = [each.range.to_line(each.starts) for each in surface.parameters]
     starts = np.clip(np.vstack([own, grid(options)]), *box.T)
-    scout = surface.scout()
     scout.tick = surface.tick
-    best, *others = rough_peaks(scout, starts, box)
-    best = _scanned(scout, best, box)
+    best, *others = rough_peaks(scout, starts, box, tolerance)
+    best = _scanned(scout, best, box, tolerance)
     # Peaks of one height are mostly one plateau, on which a parameter has ceased to matter.
     steps = itertools.pairwise([best, *others])
     lower = [b.place for a, b in steps if a.height > b.height + _SAME_PEAK / 4]
@@ -169,8 +169,24 @@ def _summit(surface: Surface, box: Array, own: Array) -> Peak:
     best = Peak(heights.max(), candidates[np.argmax(heights)])
     if surface.effort.rescans and scout is not surface:
         best = _scanned(surface, best, box)
-    peak = climb(surface.slope, best.place, box, _FINE)
+    return best
+
+
+def _summit(surface: Surface, box: Array, own: Array) -> Peak:
+    scout, fine = surface.scout(), surface.effort.least_gain
+    if (
+        scout is surface and surface.effort.climbs == 1
+    ):  # a second climb would relearn the curvature
+        peak = _foothill(surface, scout, box, own, fine)
+    else:
+        peak = climb(surface.slope, _foothill(surface, scout, box, own, _ROUGH).place, box, fine)
     return _slid_to_bounds(surface, peak, box) if np.isfinite(peak.height) else peak
+
+
+def rough_values(surface: Surface) -> Array:
+    """The parameters' values near the peak, found cheaply."""
+    parameters, scout = surface.parameters, surface.scout()
+    return values_at(parameters, _foothill(scout, scout, *_box_and_start(parameters), _ROUGH).place)
 
 
 def _warn_at_bounds(parameters: Sequence[Parameter], place: Array, box: Array) -> None:

@@ -22,6 +22,7 @@ class Effort(NamedTuple):
     """How hard the search works, and the quadrature when it samples."""
 
     climbs: int | None = None  # from the best starts; by default one more than the parameters
+    least_gain: float = 1e-8  # in log evidence, for the last climb to go on
     rescans: bool = False  # whether the scout's peak may be on a plateau of the whole surface
     finds_peaks: bool = True  # or else it starts from the prior
     first_round: int = 128

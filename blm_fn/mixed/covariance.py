@@ -49,9 +49,10 @@ def row_squares(matrix: Any) -> Array:
 
 
 def _gram(B: Any) -> Any:
+    """B′B. A sparse one is stored by rows, which spares the conversions that follow."""
     if sparse.issparse(B) and B.nnz > _DENSE_ENOUGH * B.shape[0] * B.shape[1]:
         B = B.toarray()
-    return B.T @ B
+    return sparse.csr_array(B.T) @ B if sparse.issparse(B) else B.T @ B
 
 
 def _lost() -> NumericalError:
@@ -61,7 +62,7 @@ def _lost() -> NumericalError:
     )
 
 
-def _eliminated(M: Any, stage: Stage) -> tuple[_Step, float, Any]:
+def _eliminated(M: Any, stage: Stage, last: bool) -> tuple[_Step, float, Any]:
     """A stage's step and log determinant, and the Schur complement; all without M's identity."""
     (blocks, size), M = stage, sparse.csr_array(M)
     width, inner = blocks * size, np.tile(np.eye(size), (blocks, 1, 1))
@@ -75,7 +76,8 @@ def _eliminated(M: Any, stage: Stage) -> tuple[_Step, float, Any]:
     J = sparse.bsr_array(parts, shape=(width, width)).tocsr()
     B = sparse.csr_array(J.T @ M[:width, width:])
     log_det = 2 * float(np.log(np.diagonal(lower, axis1=1, axis2=2)).sum())
-    return _Step(J, B), log_det, M[width:, width:] - _gram(B)
+    rest, gram = M[width:, width:], _gram(B)
+    return _Step(J, B), log_det, dense(rest) - dense(gram) if last else rest - gram
 
 
 @record
@@ -87,9 +89,9 @@ class Grouped(Covariance):
 
     @cached_property
     def _factor(self) -> tuple[list[_Step], Array, float]:
-        M, steps, log_det = self.Z.T @ self.Z, list[_Step](), 0.0
-        for stage in self.stages:
-            step, own, M = _eliminated(M, stage)
+        M, steps, log_det = (self.Z.T @ self.Z).T, list[_Step](), 0.0
+        for count, stage in enumerate(self.stages, 1):
+            step, own, M = _eliminated(M, stage, count == len(self.stages))
             steps, log_det = [*steps, step], log_det + own
         rest = dense(M)
         rest[np.diag_indices(len(rest))] += 1

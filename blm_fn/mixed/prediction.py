@@ -137,7 +137,12 @@ def _effects(posterior: Posterior) -> dict[Group, StudentT]:
 
 
 def _checked(belief: object, name: str) -> Posterior:
-    return scalars.instance(belief, Posterior, name, "the result of mixed.update or integrate")
+    return scalars.instance(
+        belief,
+        Posterior,
+        name,
+        "the result of mixed.update or integrate, or the .posterior of a fit with effects",
+    )
 
 
 @guarded

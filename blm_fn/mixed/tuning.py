@@ -17,16 +17,16 @@ from blm_fn.engine import (
     solve,
     spread_rows,
 )
-from blm_fn.errors import InputError, guarded
+from blm_fn.errors import InputError, guarded, warn
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
 from blm_fn.learning.parameters import Range, held
 from blm_fn.learning.quadrature import integrated
 from blm_fn.learning.search import best_values
 from blm_fn.learning.surface import Effort, Surface
-from blm_fn.mixed.model import Prior, name_of
+from blm_fn.mixed.model import Group, Prior, name_of
 from blm_fn.mixed.posterior import Fits, absorbed, fit
-from blm_fn.mixed.sites import Sites, read_sites
+from blm_fn.mixed.sites import Grouping, Sites, read_sites
 from blm_fn.mixed.summary import summarize_sites
 from blm_fn.mixed.unknowns import LEAST_RATIO, Unknown, listed
 
@@ -50,6 +50,7 @@ class _Variances(Surface):
         if len(self.summary.rows) > _COSTLY or self.summary.layout.width**2 > 200 * _COSTLY:
             self.effort = self.effort._replace(
                 climbs=1,
+                least_gain=1e-7,
                 first_round=64,
                 most_points=1024,
                 most_members=48,
@@ -108,6 +109,17 @@ class _Variances(Surface):
         return "sd" + name.removeprefix("ratio") if name.startswith("ratio(") else None
 
 
+def _warn_if_unidentified(unknowns: list[Unknown], groupings: dict[Group, Grouping]) -> None:
+    for own in unknowns:
+        levels, codes = groupings[own.effect.group]
+        if own.effect.intercept and own.free[0] and len(levels) in (1, len(codes)):
+            cause = "one level" if len(levels) == 1 else "one row in each level"
+            warn(
+                f"The group {own.effect.group!r} has only {cause}, so the data say next to nothing "
+                "of its variance. Leave it out, or hold it with fixed=."
+            )
+
+
 def _variances(
     prior: Prior, data: tuple[Any, ...], fixed: str | Iterable[str], priors: Any = None
 ) -> _Variances:
@@ -129,6 +141,7 @@ def _variances(
     ]
     surface = _Variances(prior, unknowns, sites, labels)
     surface.plain_evidence()
+    _warn_if_unidentified(unknowns, dict(zip(prior._groups, sites.groupings, strict=True)))
     return surface
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blm_fn._record import Array
+from blm_fn.errors import NumericalError
 from blm_fn.learning.noises import uniform
 from blm_fn.learning.parameters import LinePrior, Parameter, Range
 from blm_fn.mixed.model import Effect, name_of
@@ -14,6 +15,9 @@ from blm_fn.mixed.posterior import correlations
 
 LEAST_RATIO = 1e-6
 """Of a ratio's unit. A search that ends there has found a variance of 0."""
+
+_FARTHEST = 1e6
+"""A slope's mean over its sd. A covariance about 0 loses the square of this to rounding."""
 
 
 def _partials(covariance: Array, pairs: list[tuple[int, int]]) -> list[float]:
@@ -49,6 +53,15 @@ def listed(effect: Effect, terms: Array, covariance: Array) -> list[Parameter]:
     return parameters
 
 
+def _require_near_origin(effect: Effect, terms: Array) -> None:
+    for name, values in zip(effect._terms, terms.T, strict=True):
+        if 0 < _FARTHEST * values.std() < abs(values.mean()) and np.ptp(values) > 0:
+            raise NumericalError(
+                f"The slope {name!r} is so far from 0 for its spread that float64 cannot hold its "
+                "correlation with the intercept. Centre it."
+            )
+
+
 class Unknown(NamedTuple):
     """An effect's parameters, in the `basis` of its terms that they describe.
 
@@ -69,6 +82,7 @@ class Unknown(NamedTuple):
         names = {name for each in own for name in (each.name, *each.aliases)}
         if effect.intercept and effect.correlated and all(free) and names.isdisjoint(given):
             basis[0, 1:] = -terms[:, 1:].mean(axis=0) * (np.ptp(terms[:, 1:], axis=0) > 0)
+            _require_near_origin(effect, terms)
             root = np.linalg.solve(basis, effect._root())
             own = listed(effect, terms @ basis, root @ root.T)
         return cls(effect, basis, own, free)

@@ -16,6 +16,7 @@ from blm_fn.learning.shrinkage import Wide
 from blm_fn.mixed.posterior import Fits
 from blm_fn.storage import averages, core, dynamics, groups, processes, selections
 from blm_fn.storage.fields import Fields
+from blm_fn.storage.processes import with_option
 from blm_fn.storage.registry import CODECS, Codec, decode, encode, inner, plain
 
 __all__ = ["CODECS", "decode", "encode"]
@@ -52,14 +53,16 @@ CODECS |= {
     "noise.AR1": plain(noise.AR1, "rho", "groups"),
     "noise.Exchangeable": plain(noise.Exchangeable, "rho", "groups"),
     "noise.LowRank": plain(noise.LowRank, "diagonal", "factors"),
-    "gp.Matern": plain(gp.Matern, "length", "nu"),
-    "gp.Exponential": plain(gp.Exponential, "length"),
-    "gp.SquaredExponential": plain(gp.SquaredExponential, "length"),
-    "gp.Periodic": plain(gp.Periodic, "length", "period"),
+    "gp.Matern": with_option(gp.Matern, "axes", "length", "nu"),
+    "gp.Exponential": with_option(gp.Exponential, "axes", "length"),
+    "gp.SquaredExponential": with_option(gp.SquaredExponential, "axes", "length"),
+    "gp.Spherical": with_option(gp.Spherical, "axes", "length"),
+    "gp.Periodic": with_option(gp.Periodic, "axes", "length", "period"),
+    "gp.Rotated": with_option(gp.Rotated, "axes", "angle", records=("kernel",)),
     "gp.Scaled": plain(kernels.Scaled, "scale", records=("kernel",)),
     "gp.Sum": plain(kernels.Sum, records=("parts",)),
     "gp.Product": plain(kernels.Product, records=("parts",)),
-    "gp.Prior": plain(gp.Prior, "nugget", records=("kernel", "trend")),
+    "gp.Prior": with_option(gp.Prior, "neighbours", "nugget", records=("kernel", "trend")),
     "gp.Posterior": Codec(gp.Posterior, processes.write_process, processes.read_process),
     "dlm.Model": Codec(dlm.Model, dynamics.write_model, dynamics.read_model),
     "dlm.Run": Codec(dlm.Run, dynamics.write_run, dynamics.read_run),

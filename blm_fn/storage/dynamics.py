@@ -11,7 +11,7 @@ from blm_fn.dlm.filtering import run_filter
 from blm_fn.dlm.model import component, model_of
 from blm_fn.dlm.runs import Runs, runs_of
 from blm_fn.dlm.schedule import Series
-from blm_fn.dlm.unknowns import unknowns
+from blm_fn.dlm.unknowns import Place, unknowns
 from blm_fn.engine import State
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
@@ -95,6 +95,8 @@ def write_runs(runs: Runs) -> Json:
 def read_runs(fields: Fields) -> Runs:
     series, start, discount = _read_series(fields)
     known = list(unknowns(series.plan.models[0], np.ones((1, series.plan.X.shape[1])), 1.0, False))
+    parts = enumerate(series.plan.models[0]._components)
+    known += [Place("damping", i) for i, part in parts if part.kind == "autoregressive"]
     listed = fields.items("places")
     places = tuple(place for own in listed for place in known if list(place) == own)
     if len(set(places)) != len(listed):

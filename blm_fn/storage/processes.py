@@ -1,6 +1,6 @@
 """Gaussian processes, as their priors and data. They are refitted on loading."""
 
-import numpy as np
+from typing import Any
 
 from blm_fn import gp
 from blm_fn._record import Labels
@@ -9,7 +9,25 @@ from blm_fn.gp.averages import Processes
 from blm_fn.inputs import scalars
 from blm_fn.storage.fields import Fields, Json
 from blm_fn.storage.labels import read_labels, write_labels
-from blm_fn.storage.registry import decode, encode, inner
+from blm_fn.storage.registry import Codec, decode, encode, inner, plain
+
+
+def _whole(value: Any) -> Any:
+    """Every number in a file is read as a float."""
+    if isinstance(value, list):
+        return [int(x) if isinstance(x, float) and x.is_integer() else x for x in value]
+    return _whole([value])[0]
+
+
+def with_option(kind: type, option: str, *keys: str, records: tuple[str, ...] = ()) -> Codec:
+    """`plain`, and an argument of integers or names that format version 1 lacks."""
+
+    def read(fields: Fields) -> Any:
+        filled = fields.content | {option: _whole(fields.content.get(option))}
+        return codec.read(Fields(filled, fields.where))
+
+    codec = plain(kind, *keys, option, records=records)
+    return codec._replace(read=read)
 
 
 def _write_sites(sites: process.Sites, labels: Labels) -> Json:
@@ -26,10 +44,11 @@ def _write_sites(sites: process.Sites, labels: Labels) -> Json:
 
 def _read_sites(fields: Fields, prior: gp.Prior) -> tuple[process.Sites, Labels]:
     locations, X = fields.array("locations", (None, None)), fields.array("X", (None, None))
-    sites, _ = process.read_sites(
-        prior, locations, fields.raw("y"), X, fields.raw("measurement_variance")
-    )
     axes, names = fields.names("axes", locations.shape[1]), fields.names("names", X.shape[1])
+    table = locations if axes is None else dict(zip(axes, locations.T, strict=True))
+    sites, _ = process.read_sites(
+        prior, table, fields.raw("y"), X, fields.raw("measurement_variance")
+    )
     labels = read_labels(fields, "labels", len(X)) if fields.added("labels") else None
     return sites._replace(axes=axes, names=names), labels
 
@@ -41,7 +60,7 @@ def write_process(posterior: gp.Posterior) -> Json:
 def read_process(fields: Fields) -> gp.Posterior:
     prior = inner(fields, "prior", gp.Prior)
     sites, labels = _read_sites(fields, prior)
-    return process.fit(prior, sites, np.zeros((0, 0)), labels)
+    return process.fit(prior, sites, labels)
 
 
 def write_processes(members: Processes) -> Json:

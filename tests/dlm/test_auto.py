@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, signal, stats
 
 import blm_fn as blm
 from blm_fn import dlm
@@ -15,7 +15,7 @@ from tests.helpers import close
 T = np.arange(32)
 Y = 30 + T / 3 + np.resize([3, 0, -1, -2], 32) + np.random.default_rng(1).normal(size=32)
 FIT = dlm.auto(pd.Series(Y, pd.period_range("2001", periods=32, freq="Q")), 4)
-LOGGED = next(run for run in FIT.members if run.posterior.names[0] == "log level")
+LOGGED = next(run for run in FIT.members if run.posterior.names[0] == "level (of log y)")
 
 
 def test_the_forecast_is_the_mixture_of_its_members():
@@ -62,12 +62,30 @@ def test_without_numba_the_answer_is_the_same(monkeypatch):
     close(dlm.predictive(dlm.auto(Y, 4), 6).ppf(0.9), expected, 1e-7)
 
 
+def test_the_components_do_not_depend_on_a_regressor_s_origin(rng):
+    x = rng.normal(size=32)
+    near, far = (dlm.auto(Y * np.exp(x / 9), 4, x + shift) for shift in (0, 300))
+    for name, law in dlm.components(near).items():
+        close(dlm.components(far)[name].ppf(0.5)[8:], law.ppf(0.5)[8:], 1e-6)
+    assert blm.loads(blm.dumps(far)) == far
+
+
+def test_hours_get_an_autoregression_for_their_swings(rng):
+    t = np.arange(400)
+    swings = signal.lfilter([1], [1, -0.8], rng.normal(size=400))
+    fit = dlm.auto(9 * np.sin(2 * np.pi * t / 24) + swings, [24, 48])
+    low, high = fit.parameters["swing memory"].interval(0.99)
+    assert 0.5 < low < 0.8 < high
+    assert blm.loads(blm.dumps(fit)) == fit
+
+
 def test_regressors_gaps_and_two_periods(rng):
     t, X = np.arange(214), {"price": 2000 + rng.normal(size=214)}
     y = 3 * (X["price"] - 2000) + 4 * np.sin(2 * np.pi * t / 7) + 5 * np.cos(2 * np.pi * t / 35)
     seen = np.where(t % 11 == 0, np.nan, y + rng.normal(size=214))[:200]
     fit = dlm.auto(seen, [7, 35], {"price": X["price"][:200]})
     assert "season35_cos5" not in fit.names  # the week has that one
+    assert blm.loads(blm.dumps(fit)) == fit
     close(dlm.predictive(fit, 14, {"price": X["price"][200:]}).ppf(0.5), y[200:], 0.12)
 
 

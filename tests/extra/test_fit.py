@@ -111,3 +111,31 @@ def test_with_heredity_the_baseline_does_not_matter(table):
     close(sampled.inclusion, results[1].inclusion, 0.02)
     with pytest.raises(blm.InputError, match="need each other"):
         selection.enumerate_models(design.candidates, design.y, requires={0: [1], 1: [0]})
+
+
+def grouped(rng):
+    g, x = np.arange(40) % 8, rng.integers(0, 9, 40)
+    return {"y": x + rng.normal(size=8)[g] + rng.normal(size=40), "x": x, "g": g, "k": range(40)}
+
+
+def test_a_fit_with_nothing_to_integrate_prints_and_is_compared(rng):
+    table = grouped(rng)
+    held, free = (formula.fit("y ~ x + (1 | g)", table, fixed=own) for own in ("g", ()))
+    assert "sd(1 | g)" in repr(held)
+    chances = blm.compare({"held": held, "free": free}, allow_improper=True)
+    posteriors = {"held": held.posterior, "free": free.posterior}
+    assert chances == blm.compare(posteriors, allow_improper=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [("y ~ I(x^2)", "exclusive or"), ("y ~ x + (1 | k)", "one row in each")]
+)
+def test_a_likely_slip_gets_a_warning(text, message, rng):
+    with pytest.warns(blm.BlmWarning, match=message):
+        formula.fit(text, grouped(rng))
+
+
+def test_a_slope_too_far_from_zero_is_refused(rng):
+    table = grouped(rng)
+    with pytest.raises(blm.NumericalError, match="Centre it"):
+        formula.fit("y ~ x + (x | g)", table | {"x": table["x"] + 1e9})

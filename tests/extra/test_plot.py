@@ -85,6 +85,27 @@ def test_a_map_of_the_globe_is_in_degrees(ax):
     close(ax.lines[0].get_data(), [longitude, latitude])
 
 
+@pytest.mark.parametrize("jitter", [0, 0.3])
+def test_a_map_takes_scattered_targets(jitter, ax, rng):
+    posterior = gp.update(gp.Prior(gp.Matern(2), 0.1), np.c_[T, T % 4], Y)
+    grid = np.indices((9, 6)).reshape(2, -1).T
+    targets = grid[(grid.sum(axis=1) < 9) & (grid[:, 0] != 4)] * [0.1, 2]
+    targets += jitter * rng.random(targets.shape)
+    plot.gp_map(posterior, *targets.T, ax=ax)
+    shown = ax.collections[0].get_array()
+    assert shown.shape == ((len(targets),) if jitter else (6, 9))
+    close(np.ma.masked_invalid(shown).T.compressed(), gp.latent(posterior, targets).loc)
+
+
+def test_a_variogram_bins_the_residuals_and_draws_the_model(ax):
+    posterior = gp.update(gp.Prior(gp.Exponential(2), 0.1, blm.NormalPrior([0, 0], 0, 4)), T, Y, X)
+    plot.variogram(posterior, bins=3, cutoff=3, ax=ax)
+    r, (h, curve) = Y - X @ posterior.trend.mean, ax.lines[1].get_data()
+    expected = [np.mean((r[lag:] - r[:-lag]) ** 2) / 2 for lag in (1, 2, 3)]
+    close(ax.lines[0].get_data(), [[1, 2, 3], expected])
+    close(curve, (1.1 - np.exp(-h / 2)) / 4)
+
+
 def test_a_vague_start_does_not_flatten_the_states(ax):
     plot.states(dlm.filter(dlm.trend(), blm.NormalPrior([0, 0], 1e-12, 1), Y), "slope", ax=ax)
     assert np.ptp(ax.get_ylim()) < 10

@@ -14,6 +14,9 @@ KERNELS = [
     gp.Periodic(0.8, 2.5),
     gp.Periodic([0.8, 1.1], [2.5, 1.7]),
     gp.Custom(lambda r: 1 / (1 + r**2), 0.9),
+    gp.Spherical([2.0, 3.0]),
+    gp.Rotated(2.0 * gp.Matern([2.0, 0.5]), 30),
+    gp.Matern([1.0], axes=1) + 0.5 * gp.Periodic(1.0, 2.0, axes=[0]),
     2.0 * gp.Matern(1.0) + gp.Periodic(1.0, 2.0) * gp.Exponential(3.0) * np.float64(0.5),
 ]
 kernels = pytest.mark.parametrize("kernel", KERNELS, ids=range(len(KERNELS)))
@@ -56,12 +59,49 @@ def test_kernels_are_semidefinite_on_a_grid(kernel):
 @kernels
 def test_gradients_match_finite_differences(kernel, rng):
     a = rng.normal(size=(6, 2))
+    kernel = kernel._on(2, None)
     values = np.array([p.value for p in kernel._parameters()])
+    units = np.array([1 if p.kind == "angle" else p.value for p in kernel._parameters()])
     matrix, slopes = kernel._gradients(a, a)
     close(matrix, kernel(a))
     for slope, step in zip(slopes, 1e-6 * np.eye(len(values)), strict=True):
-        up, down = (kernel._with(iter(values * np.exp(s)))(a) for s in (step, -step))
+        up, down = (kernel._with(iter(values + units * s))(a) for s in (step, -step))
         close(slope, (up - down) / 2e-6, 1e-7)
+
+
+def test_axes_pick_columns_by_index_or_by_name(rng):
+    points = rng.normal(size=(7, 3))
+    table = dict(zip(["t", "x", "y"], points.T, strict=True))
+    space = gp.Rotated(gp.Matern([2, 1]), 20)
+    expected = space(points[:, 1:]) * gp.Exponential(3)(points[:, 0])
+    inside = gp.Rotated(gp.Matern([2, 1], axes=["x", "y"]), 20) * gp.Exponential(3, axes="t")
+    outside = gp.Rotated(gp.Matern([2, 1]), 20, axes=(1, -1)) * gp.Exponential(3, axes=0)
+    close(inside(table), expected)
+    close(outside(points), expected)
+
+
+def test_a_rotation_is_anticlockwise_and_keeps_its_digits_far_from_the_origin():
+    along, across = np.array([[3**0.5, 1], [-1, 3**0.5]]) / 2
+    kernel = gp.Rotated(gp.Exponential([4, 0.5]), 30)
+    close(kernel([[0, 0]], [along, across]), np.exp([[-0.25, -2]]))
+    grid = np.indices((3, 3)).reshape(2, -1).T
+    close(kernel(grid + 1e12), kernel(grid), 1e-15)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "message"),
+    [
+        (gp.Spherical(1), "above 3 dimensions"),
+        (gp.Matern(1, axes=4), "index 4"),
+        (gp.Matern(1, axes="t"), "no names"),
+        (gp.Matern(1, axes=[3, -1]), "twice"),
+        (gp.Matern([1, 2], axes=0), "its axes has 1"),
+        (gp.Rotated(gp.Matern(1, axes=0), 10), "at least 2"),
+    ],
+)
+def test_a_kernel_that_does_not_fit_the_columns_is_named(kernel, message):
+    with pytest.raises(blm.InputError, match=message):
+        gp.update(gp.Prior(kernel), np.eye(4), np.arange(4))
 
 
 def test_the_sphere_has_no_seam_and_stays_definite(rng):

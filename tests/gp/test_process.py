@@ -142,3 +142,33 @@ def test_a_million_targets_and_too_many_sites(rng):
     tracemalloc.stop()
     assert peak < 100e6
     same_law(law[-3:], gp.predictive(posterior, grid[-3:]))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "means", "variances"),
+    [
+        # gstat's krige with vgm(2, "Sph", 4, 0.2),
+        (
+            gp.Spherical(4),
+            [1.29203522630953, 2.44934879022531],
+            [1.36608825351864, 1.44454695961645],
+        ),
+        # vgm(2, "Sph", 6, 0.2, anis = c(60, 0.4)),
+        (
+            gp.Rotated(gp.Spherical([6, 2.4]), 30),
+            [1.29169624503851, 2.14961021799318],
+            [1.12070446675028, 1.43083699324758],
+        ),
+        # and vgm(2, "Exp", 3, 0.2, anis = c(160, 0.25))
+        (
+            gp.Rotated(gp.Exponential([3, 0.75]), -70),
+            [1.26863833231359, 2.54919649391028],
+            [2.0757939835327, 1.95609045927757],
+        ),
+    ],
+)
+def test_spherical_and_rotated_kernels_agree_with_gstat(kernel, means, variances):
+    sites, y = np.c_[[0, 3, 1, 4, 2, 5, 0.5], [0, 1, 3, 4, 2, 0, 5]], [1, 2.5, 0.5, 3, 1.5, 4, -1]
+    prior = gp.Prior(kernel, 0.1, blm.NormalPrior(0, 0, noise_precision=0.5))
+    law = gp.predictive(gp.update(prior, sites, y), [[1, 1], [3.5, 2.5]])
+    close([law.loc, law.var()], [means, variances], 1e-13)

@@ -131,8 +131,8 @@ def _parsed(formula: str, available: tuple[str, ...]) -> Any:
         return parsed
     if "|" in formula:
         raise InputError(
-            f"formula has a random effect, as in (x | g), which is not a column of a design; got "
-            f"{formula!r}. Use formula.fit, with each such term in brackets and added by +."
+            f"formula has a | that cannot be read; got {formula!r}. A random effect goes in its "
+            "own brackets, as in y ~ x + (x | g), and needs formula.fit rather than build."
         )
     raise InputError(f'formula must have the form "response ~ terms"; got {formula!r}.')
 
@@ -236,7 +236,10 @@ def _design(
         raise InputError(
             f"The response must be one numeric column; got {scalars.listing(y.columns)}."
         )
-    names = tuple(X.columns)
+    if not (names := tuple(X.columns)):
+        raise InputError(
+            f"The formula {formula!r} has no fixed term. Keep the intercept, or add one."
+        )
     terms = tuple(
         _Term(str(term), tuple(names[j] for j in columns), frozenset(f.expr for f in term.factors))
         for term, columns in X.model_spec.term_indices.items()

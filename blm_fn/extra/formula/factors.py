@@ -38,6 +38,14 @@ class Factor(NamedTuple):
     summed: frozenset[str]  # names that are added or subtracted, so that True must count as 1
 
 
+def _has_number(node: ast.AST) -> bool:
+    """Whether an expression is, or starts with, a number; ^ binds less tightly than + or *."""
+    match node:
+        case ast.BinOp(left=first) | ast.UnaryOp(operand=first):
+            return _has_number(first)
+    return isinstance(node, ast.Constant) and type(node.value) in (int, float)
+
+
 def read_factor(text: str, is_name: bool, available: Iterable[str]) -> Factor:
     """Find the columns that a factor uses."""
     quoted: dict[str, str] = {}
@@ -59,6 +67,10 @@ def read_factor(text: str, is_name: bool, available: Iterable[str]) -> Factor:
                 names.add(name)
             case ast.BinOp(op=ast.Add() | ast.Sub(), left=left, right=right):
                 summed |= {side.id for side in (left, right) if isinstance(side, ast.Name)}
+            case ast.BinOp(op=ast.BitXor(), right=right) if _has_number(right):
+                warn(
+                    f"In the formula's {text!r}, ^ is Python's exclusive or. For a power, write **."
+                )
     columns = {name: name for name in available if name in names} | quoted
     return Factor(text, code, columns, frozenset(summed))
 

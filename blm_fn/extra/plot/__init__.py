@@ -16,6 +16,7 @@ from blm_fn.extra.plot.regression import (
     probabilities,
 )
 from blm_fn.extra.plot.series import components, forecast, states
+from blm_fn.extra.plot.variograms import variogram
 
 __all__ = [
     "band",
@@ -33,4 +34,5 @@ __all__ = [
     "quantiles",
     "residuals",
     "states",
+    "variogram",
 ]

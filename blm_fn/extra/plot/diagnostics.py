@@ -87,6 +87,8 @@ def effects(
     >>> ax = effects(mixed.update(prior, {"g": list("aabbcc")}, [1, 2, 5, 6, 3, 5]))
     """
     laws = mixed.effects(fit.posterior if hasattr(fit, "_left_out") else fit)
+    if isinstance(group, str):
+        group = {_joined(own): own for own in laws}.get(group, group)
     if group is not None and not (isinstance(group, str | tuple) and group in list(laws)):
         raise blm.InputError(f"group must be one of {scalars.listing(laws)}; got {brief(group)}.")
     levels, terms = (law := laws[group := group or next(iter(laws))])._axes()
@@ -99,7 +101,8 @@ def effects(
     if len(rows) <= _MOST_LABELS:
         label_rows(ax, [_joined(levels[i]) for i in order])
     ax.set_xlabel(text(f"effect on {terms[j]}"), usetex=False)
-    ax.set_ylabel(text(_joined(group)), usetex=False)
+    ranked = "rank of " * (len(rows) > _MOST_LABELS)
+    ax.set_ylabel(text(ranked + _joined(group)), usetex=False)
     return ax
 
 

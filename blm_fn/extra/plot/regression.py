@@ -112,8 +112,11 @@ def parameters(average: blm.Average, names: Any = None, *, ax: Axes | None = Non
     ends = np.array([laws[name].ppf(chances) for name in shown])
     logged = ends.min() > 0 and ends[:, -8].max() > 20 * ends[:, 7].min()
     heights = np.diff(chances) / np.maximum(np.diff(np.log10(ends) if logged else ends), 1e-300)
+    meaning, peaks = "density of the log" if logged else "density", heights.max(axis=1)
+    if peaks.max() > 8 * peaks.min():  # the sharpest would flatten the others
+        meaning, heights = f"{meaning}, over its own peak", heights / peaks[:, None]
     legend(ax, ax.plot((ends[:, 1:] + ends[:, :-1]).T / 2, heights.T), shown)
-    ax.set(ylabel="density of the log" if logged else "density", ylim=(0, None))
+    ax.set(ylabel=meaning, ylim=(0, None))
     ax.set_xscale("log" if logged else "linear")
     return ax
 

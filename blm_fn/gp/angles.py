@@ -1,0 +1,68 @@
+"""The angle of `Rotated` as a parameter. Several angles give one kernel, and one is chosen.
+
+Half a turn changes nothing. Nor does a quarter turn, if the two lengths are exchanged.
+"""
+
+from collections.abc import Container, Iterator, Sequence
+
+import numpy as np
+
+from blm_fn._record import Array
+from blm_fn.gp.objective import Objective
+from blm_fn.learning.parameters import LinePrior, Parameter, Range
+from blm_fn.learning.search import rough_values
+
+
+def _uniform(centre: float, width: float) -> LinePrior:
+    return LinePrior(Range(centre - width / 2, centre + width / 2), 0.0, 1.0, logistic=True)
+
+
+def with_range(angle: Parameter) -> Parameter:
+    """The parameter, free to go more than half a turn about the value given."""
+    given = angle.value
+    return angle._replace(
+        bounds=(given - 135, given + 135),
+        starts=tuple(given + offset for offset in (0, 30, -30, 60, -60, 90)),
+        prior=_uniform(given, 180),
+        range=Range(given - 400, given + 400),
+        natural_ends=("lower", "upper"),
+    )
+
+
+def _angles(objective: Objective) -> Iterator[tuple[int, list[int]]]:
+    """The place of each free angle, and of the two free lengths that it can exchange, if any."""
+    names = [each.name for each in objective.parameters]
+    settings = objective.prior.kernel._parameters()
+    for i, name in enumerate(names):
+        if name.endswith("angle"):
+            stem = name.removesuffix("angle") + "kernel."
+            inner = [s for s in settings if s.path.startswith(stem) and s.kind != "scale"]
+            pair = [f"{inner[0].path}[{axis}]" for axis in (0, 1)]
+            alone = len({s.path for s in inner}) == 1 and set(pair) <= set(names)
+            if all(s.kind != "angle" for s in inner):
+                yield i, [names.index(length) for length in pair] if alone else []
+
+
+def conventional(objective: Objective, values: Array) -> Array:
+    """The same kernel, with angles within 90° of those given, and lengths in the order given.
+
+    If the lengths given were equal, the first is the longer.
+    """
+    values, given = values.copy(), np.array([each.value for each in objective.parameters])
+    for i, pair in _angles(objective):
+        if pair and (values[pair[0]] >= values[pair[1]]) != (given[pair[0]] >= given[pair[1]]):
+            values[i], values[pair] = values[i] + 90, values[pair[::-1]]
+        values[i] = given[i] + (values[i] - given[i] + 90) % 180 - 90
+    return values
+
+
+def centred(objective: Objective, with_priors: Container[str]) -> Sequence[Parameter]:
+    """The parameters, with each angle's prior spread once over every kernel, about the peak."""
+    parameters = list(objective.parameters)
+    if angles := list(_angles(objective)):
+        likely = conventional(objective, rough_values(objective))
+        parameters = [p._replace(value=v) for p, v in zip(parameters, likely.tolist(), strict=True)]
+        for i, pair in angles:
+            width = 90 if pair and "length" not in with_priors else 180
+            parameters[i] = parameters[i]._replace(prior=_uniform(likely[i], width))
+    return tuple(parameters)

@@ -1,0 +1,95 @@
+"""Kriging from the nearest observations, for a process with `neighbours`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from blm_fn._record import Array, Indices
+from blm_fn.errors import warn
+from blm_fn.gp import vecchia
+from blm_fn.gp.neighbours import Finder, graph, shuffled
+from blm_fn.gp.process import Posterior, Prior, noise_of, prior_of, site_order
+from blm_fn.linalg.covariance import Covariance, Rooted
+from blm_fn.linalg.sequential import Sequential
+from blm_fn.linalg.triangular import row_squares
+
+FEW_TARGETS = 2000
+"""Up to this many, a joint law is held as a matrix."""
+
+_TRIAL_DRAWS, _WORST_RATIO, _USUAL_RATIO = 64, 2.0, 1.25
+
+_REDUNDANT = 1e-7
+"""A draw is passed from target to target, so a neighbour that adds less would amplify rounding."""
+
+
+def target_neighbours(prior: Prior) -> int:
+    """A target is worked on once, and may lie in a gap, so it gets more than an observation."""
+    assert prior.neighbours is not None
+    return min(5 * prior.neighbours, prior.neighbours + 80)
+
+
+def kriged(posterior: Posterior, points: Array) -> Iterator[tuple[slice, Array, Array]]:
+    """For each block of targets: its rows, v′Σ⁻¹[X, r] and the kernel's variance that is left."""
+    prior, sites, covariance = posterior.prior, posterior._sites, posterior._covariance
+    assert isinstance(covariance, Sequential)
+    count, noise = min(target_neighbours(prior), len(sites.y)), noise_of(prior, sites)
+    vecchia.afford(len(points), count)
+    finder = Finder(prior.kernel, sites.locations, covariance.order)
+
+    def krige(rows: slice) -> tuple[slice, Array, Array]:
+        near = finder.nearest(points[rows], count).T
+        sets = np.concatenate([sites.locations.take(near, axis=0), points[None, rows]])
+        own_noise = np.vstack([noise[near], np.zeros(near.shape[1])])
+        _, weights, left = vecchia.conditionals(prior.kernel, vecchia.lags(sets), own_noise)
+        return rows, np.einsum("ib,ibc->bc", weights, posterior._table.take(near, axis=0)), left
+
+    return vecchia.by_blocks(krige, len(points), count)
+
+
+def _observed(belief: Prior | Posterior, dimension: int) -> tuple[Array, Array, Indices]:
+    if isinstance(belief, Prior):
+        return np.zeros((0, dimension)), np.zeros(0), np.zeros(0, np.intp)
+    return belief.locations, noise_of(belief.prior, belief._sites), site_order(belief._sites)
+
+
+def _warn_if_unsteady(errors: Sequential) -> None:
+    """Compare the spread of a fixed set of draws with the pointwise one."""
+    spreads = row_squares(errors.draw(np.random.default_rng(0), _TRIAL_DRAWS)) / _TRIAL_DRAWS
+    uncertain = errors.variances > _REDUNDANT * errors.variances.max()
+    if uncertain.any():
+        gaps = np.abs(np.log(np.maximum(spreads[uncertain] / errors.variances[uncertain], 1e-9)))
+        if (worst := np.exp(gaps.max() / 2)) > _WORST_RATIO or np.exp(
+            np.median(gaps) / 2
+        ) > _USUAL_RATIO:
+            warn(
+                f"The spread of joint draws is off by a factor of up to {worst:.2g}, as happens "
+                "with a very smooth kernel. Use more neighbours, a rougher kernel, or at most "
+                f"{FEW_TARGETS:,} targets. Each target's own interval is not affected."
+            )
+
+
+def joint_errors(
+    belief: Prior | Posterior, points: Array, nugget: float, variances: Array, tick: vecchia.Tick
+) -> Covariance:
+    """The covariance of the targets' errors, whose own `variances` are known.
+
+    The targets come after the observations in Vecchia's order. Given the observations, what
+    remains of each one's regression is its part on earlier targets.
+    """
+    prior, m = prior_of(belief), len(points)
+    sites, noise, order = _observed(belief, points.shape[1])
+    n, own_order = len(sites), shuffled(points)
+    count = min(target_neighbours(prior), n + m - 1)
+    vecchia.afford(m, count)
+    every, noise = np.vstack([sites, points]), np.r_[noise, np.full(m, nugget)]
+    links = graph(prior.kernel, every, np.r_[order, n + own_order], count, first=n)
+    whole = vecchia.sequential(prior.kernel, every, noise, links, tick, _REDUNDANT)
+    is_target = whole.columns >= n
+    columns = np.where(is_target, whole.columns, whole.columns[:, -1:]) - n
+    errors = Sequential(own_order, columns, whole.entries * is_target, whole.sds, variances)
+    if m > FEW_TARGETS:
+        _warn_if_unsteady(errors)
+        return errors
+    root = errors.colour(np.eye(m))
+    implied = row_squares(root)
+    return Rooted(root.T * np.sqrt(variances / np.where(implied > 0, implied, 1.0)))
