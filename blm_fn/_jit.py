@@ -1,5 +1,7 @@
 """Compilation by numba, with a disk cache that can fail without harm."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast

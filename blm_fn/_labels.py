@@ -1,5 +1,7 @@
 """The labels along the axes of a result: indexing by them, and showing them through pandas."""
 
+from __future__ import annotations
+
 import contextlib
 import datetime
 from collections.abc import Mapping

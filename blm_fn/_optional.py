@@ -1,5 +1,7 @@
 """Optional dependencies: a message that names the extra, and progress bars."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 

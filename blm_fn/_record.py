@@ -1,5 +1,7 @@
 """What all records share: read-only arrays, equality by value and a short repr."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import Any, Self, TypeAlias, TypeVar, cast, dataclass_transform
 
@@ -83,7 +85,7 @@ class Record:
         """The same record with some fields changed, on the terms of `_trusted`."""
         return self._trusted(**self.__getstate__() | fields)
 
-    def _fields(self) -> tuple["attrs.Attribute[Any]", ...]:
+    def _fields(self) -> tuple[attrs.Attribute[Any], ...]:
         return tuple(attrs.fields(cast(Any, type(self))))
 
     def __getstate__(self) -> dict[str, Any]:

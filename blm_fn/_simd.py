@@ -5,6 +5,8 @@ gives a value that takes +, −, * and / with its like or with a number, and `st
 The arrays must be C-ordered float64, with their last axis `padded`. Nothing checks the bounds.
 """
 
+from __future__ import annotations
+
 import operator
 from typing import Any
 

@@ -1,5 +1,7 @@
 """A table of numbers with labelled rows, as text, HTML, a dict or a pandas table."""
 
+from __future__ import annotations
+
 import html
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The exception family, and the guard that keeps floating-point faults inside it."""
 
+from __future__ import annotations
+
 import functools
 import inspect
 import warnings

@@ -4,6 +4,8 @@ Pass one as `noise=`. Only `Dense` forms an n × n matrix; the others cost time 
 in n. With `given=`, a structure spans the rows already seen followed by the new ones.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -47,7 +49,7 @@ class Noise(Record, ABC):
         """Those of its parameters."""
         return ("rho",) * hasattr(self, "rho")
 
-    def _with(self, values: Mapping[str, float]) -> "Noise":
+    def _with(self, values: Mapping[str, float]) -> Noise:
         """The structure with those of its parameters that are named replaced, and checked."""
         return self
 

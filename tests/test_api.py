@@ -76,6 +76,13 @@ def test_every_public_name_is_documented():
         assert f"`{name.rpartition('.')[2]}" in reference, name
 
 
+def test_every_function_has_a_readable_signature_and_every_plot_an_example():
+    for name, value in public.names().items():
+        if inspect.isfunction(value):
+            assert len(str(inspect.signature(value))) < 400, name
+            assert ">>>" in value.__doc__ or not name.startswith("extra.plot"), name
+
+
 def python(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
 

@@ -1,5 +1,7 @@
 """A mixture of exact posteriors, and what the verbs share in reading one."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from types import MappingProxyType
@@ -30,7 +32,7 @@ class Learnt(NamedTuple):
     settings: Array = frozen(np.zeros((0, 0)))  # (members, parameters)
     fewest: float = 0.0  # the effective number of members below which the quadrature fails
     of_noise: tuple[str, ...] = ()  # those names that belong to a noise structure
-    parts: tuple["Learnt", ...] = ()  # of the fits that `average` joined
+    parts: tuple[Learnt, ...] = ()  # of the fits that `average` joined
 
     def noise_names(self) -> list[str]:
         return [*self.of_noise, *(name for part in self.parts for name in part.noise_names())]
@@ -86,7 +88,7 @@ class Average(Record):
         return {name: self.parameters[name] for name in names}
 
     @cached_property
-    def _core(self) -> "Average":
+    def _core(self) -> Average:
         if issubclass(self.members._kind(), Belief):
             return self
         shares, parts = self._shares(), self.members._parts()
@@ -111,12 +113,12 @@ class Average(Record):
         return shares
 
     @property
-    def trend(self) -> "Average":
+    def trend(self) -> Average:
         """The average of the core posteriors of the members' trends."""
         return self._core
 
     @property
-    def posterior(self) -> "Average":
+    def posterior(self) -> Average:
         """The average of the core posteriors at the end of the members' runs.
 
         Where some model y and others log y, it is of those on the likelier scale.

@@ -1,5 +1,7 @@
 """The prior and posterior records."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
 from typing import Any

@@ -1,5 +1,7 @@
 """How a fit came about: the parts of βₙ, and each row's prediction from the others."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The posteriors of an average, kept or rebuilt on demand."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -32,10 +34,10 @@ class Members(Record, Sequence[Any], ABC):
         """The package whose verbs take the members."""
         return self._kind().__module__.split(".")[1]
 
-    def _cores(self) -> "Members":
+    def _cores(self) -> Members:
         return Listed(tuple(map(core_of, self)))
 
-    def _noise_beliefs(self) -> "Members":
+    def _noise_beliefs(self) -> Members:
         """For core members: beliefs with the same n and the same law of λ."""
         return self
 
@@ -48,7 +50,7 @@ class Members(Record, Sequence[Any], ABC):
         """What the core posteriors model. Those of different things cannot be mixed."""
         return "y"
 
-    def _parts(self) -> "list[Members]":
+    def _parts(self) -> list[Members]:
         return [self]
 
     def _is_shown(self, parameter: str) -> bool:

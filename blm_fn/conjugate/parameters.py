@@ -1,5 +1,7 @@
 """The joint law of (θ, λ): its margin in λ, draws, density and a summary table."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

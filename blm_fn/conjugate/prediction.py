@@ -1,5 +1,7 @@
 """The laws of new observations and of linear functions of the coefficients."""
 
+from __future__ import annotations
+
 from typing import Any, Literal, overload
 
 from blm_fn._record import Data

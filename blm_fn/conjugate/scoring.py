@@ -1,5 +1,7 @@
 """The evidence of a model, and the probabilities of rival models."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -58,7 +60,7 @@ class _Rival(NamedTuple):
     evidence: float | None
 
     @classmethod
-    def of(cls, fit: Any, name: str) -> "_Rival":
+    def of(cls, fit: Any, name: str) -> _Rival:
         fit = fit.posterior if hasattr(fit, "design") else fit  # a formula's
         if isinstance(fit, Average):
             return cls(core_of(fit.members[0])._state, fit._evidence)

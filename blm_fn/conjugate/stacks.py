@@ -1,5 +1,7 @@
 """Many posteriors with the same columns: one for each response, or for each window."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any

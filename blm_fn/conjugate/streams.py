@@ -1,5 +1,7 @@
 """Data in pieces: summaries that merge, rolling windows and forgetting."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 

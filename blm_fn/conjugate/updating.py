@@ -1,5 +1,7 @@
 """Bayes' rule: absorb rows into a belief."""
 
+from __future__ import annotations
+
 from typing import Any, overload
 
 import numpy as np

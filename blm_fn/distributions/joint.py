@@ -1,5 +1,7 @@
 """The multivariate t and normal. The dispersion matrix is formed only when it is read."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The joint law of a vector under an average of models."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from typing import Any

@@ -1,5 +1,7 @@
 """Pointwise mixtures, the result of averaging over models."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -32,7 +34,7 @@ class Mixture(Pointwise):
     weights: Array
     coverage: float
 
-    def __getitem__(self, key: Any) -> "Mixture":
+    def __getitem__(self, key: Any) -> Mixture:
         key, labels = select(self._axes(), self._shape(), key)
         parts = key if isinstance(key, tuple) else (key,)
         whole = any(part is Ellipsis for part in parts)
@@ -51,7 +53,7 @@ class Mixture(Pointwise):
     def __bool__(self) -> bool:
         return True
 
-    def __iter__(self) -> Iterator["Mixture"]:
+    def __iter__(self) -> Iterator[Mixture]:
         return (self[i] for i in range(len(self)))
 
     def _shown(self) -> dict[str, object]:
@@ -89,7 +91,7 @@ class Mixture(Pointwise):
         tails: Array = self.components._tail(x[..., None], upper)
         return np.minimum(tails @ self.weights, 1.0)
 
-    def _at(self, places: Indices) -> "Mixture":
+    def _at(self, places: Indices) -> Mixture:
         """The laws at some places of the flattened shape."""
         if not self._shape():
             return self

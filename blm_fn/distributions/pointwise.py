@@ -1,5 +1,7 @@
 """What all pointwise laws share: argument checks, point masses and intervals."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from typing import Any, TypeAlias

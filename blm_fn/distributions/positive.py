@@ -1,5 +1,7 @@
 """The laws of the noise: Gamma for its precision, inverse Gamma for its variance."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import attrs

@@ -1,5 +1,7 @@
 """Log densities whose textbook forms cancel when the degrees of freedom are many."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

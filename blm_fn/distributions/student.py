@@ -1,5 +1,7 @@
 """Student's t and its limit, the normal, pointwise."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -58,7 +60,7 @@ class StudentT(LocationScale):
             | {"_labels": ()}
         )
 
-    def __getitem__(self, key: Any) -> "StudentT":
+    def __getitem__(self, key: Any) -> StudentT:
         key, labels = select(self._labels, self._shape(), key)
         loc, scale = (plain(np.array(np.asarray(part)[key])) for part in (self.loc, self.scale))
         df = plain(np.array(self.df[key])) if np.ndim(self.df) else self.df
@@ -70,7 +72,7 @@ class StudentT(LocationScale):
     def __bool__(self) -> bool:
         return True
 
-    def __iter__(self) -> Iterator["StudentT"]:
+    def __iter__(self) -> Iterator[StudentT]:
         return (self[i] for i in range(len(self)))
 
     def tail(self, x: ArrayLike) -> Array:

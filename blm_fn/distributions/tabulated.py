@@ -1,5 +1,7 @@
 """A law that is known by a table of its quantiles."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
@@ -38,7 +40,7 @@ class Tabulated(Pointwise):
     def _at(self, scores: Array) -> Array:
         return np.asarray(np.interp(scores, self.scores, self.quantiles))
 
-    def _tilted(self, logs: Callable[[Array], Array]) -> "Tabulated":
+    def _tilted(self, logs: Callable[[Array], Array]) -> Tabulated:
         """The law whose density is this one's times exp(logs(score))."""
         masses = special.softmax(logs(_FINE) - _FINE**2 / 2)
         return from_cdf(self._at(_FINE), masses.cumsum() - masses / 2)

@@ -1,5 +1,7 @@
 """Laws of a quantity whose log is a t."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,7 +28,7 @@ class Warped(Pointwise):
     _shift: Array
     _labels: Axes = attrs.field(eq=False)
 
-    def __getitem__(self, key: Any) -> "Warped":
+    def __getitem__(self, key: Any) -> Warped:
         key, labels = select(self._labels, self._shape(), key)
         parts = self._loc, self._scale, self._df, self._gain, self._shift
         loc, scale, df, gain, shift = (
@@ -40,7 +42,7 @@ class Warped(Pointwise):
     def __bool__(self) -> bool:
         return True
 
-    def __iter__(self) -> Iterator["Warped"]:
+    def __iter__(self) -> Iterator[Warped]:
         return (self[i] for i in range(len(self)))
 
     def _shown(self) -> dict[str, object]:

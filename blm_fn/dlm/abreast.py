@@ -5,6 +5,8 @@ square roots waste nothing. The drift's triangle leads each reflection: its diag
 negative, so no lane needs a sign of its own.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -4,6 +4,8 @@ Every variance is a multiple of the unit 1 + W_level, the variance of the noise 
 step together. So a pure random walk is in reach, and the evidences of all settings compare fairly.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 import operator

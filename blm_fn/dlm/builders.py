@@ -1,5 +1,7 @@
 """The usual components. Each takes `W` or `discount`, as `Model` does."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 

@@ -5,6 +5,8 @@ come back are padded with columns of zeros. Helpers take a stack of matrices and
 since making a view would cost as much as their work.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

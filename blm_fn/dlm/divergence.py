@@ -5,6 +5,8 @@ Discounting each block alone inflates the variances but not the covariance that 
 discount on all the states together has no such fault, so it is the yardstick.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from blm_fn._record import Array

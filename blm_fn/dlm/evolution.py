@@ -1,5 +1,7 @@
 """One step in time: evolve the belief, then the core update."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The filter over a whole series: the fold of `step`, with every step's laws kept."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

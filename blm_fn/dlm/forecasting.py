@@ -1,5 +1,7 @@
 """The law of future observations."""
 
+from __future__ import annotations
+
 from typing import Any, Literal, overload
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What can go wrong in the recursions: variances that overflow or cancel."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from blm_fn._record import EPS, Array

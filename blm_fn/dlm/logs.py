@@ -4,6 +4,8 @@ The first state is a level, and is exponentiated. Each other state or component 
 change that it makes in y, at the median of what comes before it.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from blm_fn._record import Array, record

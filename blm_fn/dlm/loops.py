@@ -13,6 +13,8 @@ the rows [c′; A; B]. Smoothing follows the links back. It inverts nothing and 
 error in u, whereas the textbook gain CG′R⁻¹ does both.
 """
 
+from __future__ import annotations
+
 import importlib
 import math
 import sys

@@ -1,5 +1,7 @@
 """A dynamic model: independent components, side by side."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from functools import cached_property
@@ -28,6 +30,11 @@ class Component(NamedTuple):
     W: Array | None
     discount: float | None
     columns: Names  # for a regression with named regressors
+
+    @property
+    def period(self) -> str:
+        """That of a season, as its states' names give it."""
+        return self.states[0].removeprefix("season").partition("_")[0]
 
 
 class System(NamedTuple):
@@ -95,8 +102,7 @@ def _numbered(labels: Iterable[str]) -> tuple[str, ...]:
 def _outline(part: Component) -> str:
     """What tells a component from others of its kind."""
     if part.kind == "seasonal":
-        period = part.states[0].removeprefix("season").partition("_")[0]
-        return f"period={period}, harmonics={np.count_nonzero(part.F)}"
+        return f"period={part.period}, harmonics={np.count_nonzero(part.F)}"
     damped = part.kind == "trend" and part.G[1, 1] < 1
     return f"p={len(part.F)}" + (f", damping={part.G[1, 1]:.6g}" if damped else "")
 
@@ -126,7 +132,7 @@ class Model(Record):
     ) -> None:
         self.__setstate__({"_components": (component("model", names, F, G, W, discount),)})
 
-    def __add__(self, other: "Model") -> "Model":
+    def __add__(self, other: Model) -> Model:
         scalars.instance(other, Model, "What is added to a model", "another dlm.Model")
         return model_of(*self._components, *other._components)
 

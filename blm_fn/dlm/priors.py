@@ -1,5 +1,7 @@
 """A starting belief taken from the scale of the data."""
 
+from __future__ import annotations
+
 import contextlib
 
 import numpy as np

@@ -3,6 +3,8 @@
 The algebra is that of `evolution`. Few calls are made, and anything doubtful is left to it.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

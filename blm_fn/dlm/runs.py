@@ -1,5 +1,7 @@
 """One series under many settings of one model: the evidence of each, and an average's members."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -93,7 +95,7 @@ class Runs(Members):
         """Whether `sweep_each` serves. Discounts need the guards of a run of their own."""
         return not self.model.discounts and self.variance_discount == 1
 
-    def taken(self, which: Any) -> "Runs":
+    def taken(self, which: Any) -> Runs:
         """Some of the members."""
         own = {name: getattr(self, name)[which] for name in ("values", "stretches", "units")}
         runs = self._replaced(**own)

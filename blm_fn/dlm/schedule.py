@@ -1,5 +1,7 @@
 """Which model and which regressors apply at each step, checked and cut into segments."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 

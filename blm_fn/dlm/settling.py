@@ -1,5 +1,7 @@
 """When the recursions take a covariance factor as settled, and stop recomputing it."""
 
+from __future__ import annotations
+
 WINDOW = 32
 """A factor has settled if it equals both the last one and the one this many steps back."""
 

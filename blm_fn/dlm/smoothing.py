@@ -1,5 +1,7 @@
 """Looking back over a run: smoothed states, draws of their path, and each component's share."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from typing import Any

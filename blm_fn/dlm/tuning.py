@@ -1,5 +1,7 @@
 """Learn discounts, dampings and evolution variances by the evidence: `tune` and `integrate`."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any

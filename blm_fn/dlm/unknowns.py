@@ -1,5 +1,7 @@
 """The numbers in a dynamic model that can be learnt, and the model at other values of them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """Add rows to a state, by the fastest route that loses no digits."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy.linalg.blas import ddot
 from scipy.linalg.lapack import dtpqrt

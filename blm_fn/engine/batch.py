@@ -1,5 +1,7 @@
 """Many factors at once. The first axis is the member, and no loop runs over it."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +20,13 @@ class Factors(NamedTuple):
     origin: Array  # (k, p)
 
     @classmethod
-    def of(cls, factor: Factor, k: int) -> "Factors":
+    def of(cls, factor: Factor, k: int) -> Factors:
         """One factor, k times."""
         z, origin = (np.broadcast_to(row, (k, len(row))) for row in (factor.z, factor.origin))
         return cls(factor.R[None], z, np.full(k, factor.rho), origin)
 
     @classmethod
-    def from_triangles(cls, triangles: Array, origin: Array) -> "Factors":
+    def from_triangles(cls, triangles: Array, origin: Array) -> Factors:
         """From (k, p + 1, p + 1) triangles."""
         R, z = triangles[:, :-1, :-1], triangles[:, :-1, -1]
         return cls(R, z, np.abs(triangles[:, -1, -1]), origin)
@@ -37,7 +39,7 @@ class Factors(NamedTuple):
         R = self.R[0 if self.shared else i]
         return assemble(R, self.origin[i].copy(), self.z[i], self.rho[i])
 
-    def members(self, chosen: Any) -> "Factors":
+    def members(self, chosen: Any) -> Factors:
         R = self.R if self.shared else self.R[chosen]
         return Factors(R, self.z[chosen], self.rho[chosen], self.origin[chosen])
 

@@ -1,5 +1,7 @@
 """A sum of squares in θ, held as a triangular factor. Priors and data both take this form."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """Read distributions off a solved state."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What a belief remembers of its past only in order to warn of a misleading use."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -28,13 +30,13 @@ class Notes(NamedTuple):
     process: bool = False  # whether 1/λ is the variance of a Gaussian process, not of noise
     flatness: Flatness | None = None
 
-    def after_mixing(self) -> "Notes":
+    def after_mixing(self) -> Notes:
         """The notes once a discount or a step in time has blurred the factor's columns."""
         if self.flatness is None or not self.flatness.columns:
             return self
         return self._replace(flatness=self.flatness._replace(columns=(), excess=np.zeros(0)))
 
-    def after_rows(self, weighted: bool, excess: Array | None) -> "Notes":
+    def after_rows(self, weighted: bool, excess: Array | None) -> Notes:
         """The notes after more rows, given the excess of x′y for every column, if there is any."""
         flatness = self.flatness
         if flatness is not None and excess is not None:

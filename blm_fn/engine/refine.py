@@ -1,5 +1,7 @@
 """Iterative refinement: the mean and βₙ as exact arithmetic would give them."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """Take rows back out of a state, while keeping track of the rounding that they leave behind."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Observations as the verbs receive them: X, y and the covariance of their errors."""
 
+from __future__ import annotations
+
 from typing import NamedTuple, TypeAlias
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What every belief holds, and how its parameters and its evidence are read from that."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """Many states that began from one prior, held as arrays."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 
@@ -33,7 +35,7 @@ class States(NamedTuple):
     excess: Array  # (k, flat columns): what those rows add to `Flatness.excess`
 
     @classmethod
-    def of(cls, state: State, k: int) -> "States":
+    def of(cls, state: State, k: int) -> States:
         """One state, k times."""
         excess = np.zeros((k, len(_flat_columns(state.ledger))))
         factors, n = Factors.of(state.factor, k), np.full(k, state.n)
@@ -45,7 +47,7 @@ class States(NamedTuple):
         ledger = ledger._replace(notes=ledger.notes.after_rows(False, excess))
         return State(self.factors.member(i), int(self.n[i]), self.names, ledger)
 
-    def members(self, chosen: Any) -> "States":
+    def members(self, chosen: Any) -> States:
         own = {name: getattr(self, name)[chosen] for name in ("n", "log_det", "excess")}
         return self._replace(factors=self.factors.members(chosen), **own)
 

@@ -4,6 +4,8 @@ Both routes work on cache-sized blocks of [1, X − centre, y − X·origin]. Ce
 such as years or temperatures well conditioned, and the column of ones lets it be undone exactly.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Iterator

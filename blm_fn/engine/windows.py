@@ -5,6 +5,8 @@ start of the next (van Herk's method). The factors of all those ends and starts 
 prefix scan. No row outside a window has any part in its factor, or in the origin of that factor.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from blm_fn._record import Array, Mask

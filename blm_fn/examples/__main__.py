@@ -1,5 +1,7 @@
 """Run the examples."""
 
+from __future__ import annotations
+
 import argparse
 import importlib
 import io
@@ -8,9 +10,9 @@ import sys
 from pathlib import Path
 
 NAMES = (
-    "polynomial",
-    "normal",
     "stackloss",
+    "normal",
+    "polynomial",
     "autocorrelation",
     "spline",
     "interpolator",

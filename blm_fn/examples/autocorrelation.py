@@ -1,5 +1,7 @@
 """Is the Nile falling? A trend with an unknown autocorrelation, plugged in and integrated out."""
 
+from __future__ import annotations
+
 from types import SimpleNamespace
 from typing import Any
 

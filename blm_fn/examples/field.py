@@ -1,5 +1,7 @@
 """A simulated field: tune a kernel on 80 noisy sites, check it, and map it."""
 
+from __future__ import annotations
+
 from types import SimpleNamespace
 
 import numpy as np
@@ -22,5 +24,6 @@ def run() -> SimpleNamespace:
     # Joint draws answer questions about the surface as a whole.
     transect = np.column_stack([np.linspace(0, 10, 50), np.full(50, 6.0)])
     peaks = gp.latent(posterior, transect, joint=True).rvs(2000, random_state=rng).max(axis=1)
-    print(f"highest point along north = 6: {peaks.mean():.2f} ± {peaks.std():.2f}; truly 0.99")
+    low, high = np.quantile(peaks, [0.025, 0.975])
+    print(f"the highest point along north = 6 is {low:.2f} to {high:.2f} (95%); it is truly 0.99")
     return SimpleNamespace(posterior=posterior)

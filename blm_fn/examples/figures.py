@@ -1,5 +1,7 @@
 """The examples' pictures. Each function takes what the example of its name returned."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any, TypeAlias
@@ -9,6 +11,7 @@ import numpy as np
 from blm_fn import dlm
 from blm_fn._optional import needs
 from blm_fn.extra import plot
+from blm_fn.extra.plot.drawing import Patch, legend
 
 with needs("plot"):
     from matplotlib.figure import Figure
@@ -28,11 +31,16 @@ def polynomial(study: SimpleNamespace) -> Figures:
         plot.fit(fit, np.vander(grid, p, increasing=True), grid, data=(study.x, study.y), ax=ax)
         ax.plot(grid, 1 + np.sin(2 * np.pi * grid), "k", linewidth=0.7)
         ax.set_title(f"p = {p}, probability {study.probabilities[p]:.2f}", fontsize="medium")
+        if p != 3:
+            ax.get_legend().remove()
     yield "fits", figure
 
-    figure, axes = _figure(2, 3, 5)
-    for ax, (p, fit) in zip(axes.flat, study.fits.items(), strict=True):
-        plot.marginals(fit, ax=ax).set_title(f"p = {p}", fontsize="medium")
+    best = study.fits[max(study.fits, key=study.probabilities.get)]
+    figure, axes = _figure(1, len(best.names), 2.6)
+    for ax, name in zip(axes, best.names, strict=True):
+        plot.marginals(best, name, ax=ax).set(xlabel=name, ylabel="", yticks=[])
+        ax.get_legend().remove()
+    figure.suptitle("The densities of the most probable model's coefficients", fontsize="medium")
     yield "marginals", figure
 
     figure, ax = _figure(height=2.6)
@@ -49,9 +57,11 @@ def autocorrelation(study: SimpleNamespace) -> Figures:
     figure, (left, right) = _figure(1, 2)
     for fit in study.fits.values():
         plot.marginals(fit, "slope", ax=left)
-    left.legend(left.lines, study.fits, frameon=False, fontsize="small", loc="upper left")
+    left.get_legend().remove()
+    legend(left, list(left.lines), study.fits)
     left.set(xlabel="yearly change in flow", xlim=(-30, 15))
-    plot.parameters(study.fits["rho integrated out"], ax=right)
+    plot.parameters(study.fits["rho integrated out"], ax=right).set_xlabel("rho")
+    right.get_legend().remove()
     yield "slope", figure
 
 
@@ -78,9 +88,8 @@ def kriging(study: SimpleNamespace) -> Figures:
     figure, ax = _figure()
     grid = np.linspace(1990, 2002, 800)
     plot.gp_band(study.posterior, grid, np.column_stack([np.ones(800), grid - 2000]), ax=ax)
-    ax.plot(study.t[-24:], study.y[-24:], "C1.", markersize=5, label="held out")
+    legend(ax, ax.plot(study.t[-24:], study.y[-24:], "C1.", markersize=5), ["held out"])
     ax.set_ylabel("CO₂ (ppm)")
-    ax.legend(frameon=False)
     yield "band", figure
 
 
@@ -91,19 +100,26 @@ def field(study: SimpleNamespace) -> Figures:
     plot.gp_map(study.posterior, grid, grid, show="scale", ax=right)
     yield "map", figure
 
+    figure, ax = _figure()
+    plot.variogram(study.posterior, ax=ax)
+    yield "variogram", figure
+
 
 def nile(study: SimpleNamespace) -> Figures:
     figure, ax = _figure()
     ax.plot(study.years, study.y, ".", color="0.15", markersize=4)
-    plot.states(study.smooth, x=study.years, ax=ax).set_ylabel("flow at Aswan")
+    for smooth in (study.smooth, study.sharp):
+        plot.band(smooth.states["level"], study.years, ax=ax).set_ylabel("flow at Aswan")
+    ax.get_legend().remove()
+    marks = [*ax.lines[1:], Patch(color="0.5", alpha=0.2, lw=0)]
+    legend(ax, marks, ["drifting level", "level with a jump", "95% interval"])
     yield "level", figure
 
 
 def seasonal(study: SimpleNamespace) -> Figures:
     figure, ax = _figure()
     plot.forecast(study.ahead, study.y[-60:], study.t[-84:], ax=ax).set_ylabel("CO₂ (ppm)")
-    ax.plot(study.t[-24:], study.future, "C1.", markersize=5, label="what happened")
-    ax.legend(frameon=False)
+    legend(ax, ax.plot(study.t[-24:], study.future, "C1.", markersize=5), ["what happened"])
     yield "forecast", figure
 
     figure, axes = _figure(2, 1, 4.5, sharex=True)

@@ -1,5 +1,7 @@
 """The paper's interpolator: without a nugget, a Gaussian process passes through its data."""
 
+from __future__ import annotations
+
 from types import SimpleNamespace
 
 import numpy as np

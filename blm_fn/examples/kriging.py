@@ -1,5 +1,7 @@
 """Mauna Loa CO₂ as a Gaussian process: tune a kernel on ten years, predict the next two."""
 
+from __future__ import annotations
+
 from types import SimpleNamespace
 
 import numpy as np

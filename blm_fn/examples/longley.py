@@ -1,5 +1,7 @@
 """Longley's collinear economic series: which of them explain employment?"""
 
+from __future__ import annotations
+
 from types import SimpleNamespace
 
 from blm_fn import selection

@@ -1,5 +1,7 @@
 """The Nile's yearly flow as a drifting level, and an intervention for the drop of 1899."""
 
+from __future__ import annotations
+
 from types import SimpleNamespace
 
 import blm_fn as blm
@@ -18,11 +20,11 @@ def run() -> SimpleNamespace:
     jumping = dlm.filter([dlm.level(W=4 * (year == 1899)) for year in years], prior, y)
 
     smooth, sharp = dlm.smooth(drifting), dlm.smooth(jumping)
-    print("year  drifting level  level with a jump")
+    print("year  drifting level  level with a jump   (mean ± one standard deviation)")
     for t in (0, 27, 28, 99):
         a, b = smooth.states[t, 0], sharp.states[t, 0]
         print(f"{years[t]:.0f}  {a.loc:8.0f} ± {a.std():3.0f}  {b.loc:11.0f} ± {b.std():3.0f}")
 
     chances = blm.compare({"drift": drifting.posterior, "jump": jumping.posterior})
     print(f"\nP(jump) = {chances['jump']:.3f}, though the year was chosen by looking at the data")
-    return SimpleNamespace(years=years, y=y, smooth=smooth)
+    return SimpleNamespace(years=years, y=y, smooth=smooth, sharp=sharp)

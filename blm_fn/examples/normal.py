@@ -1,5 +1,7 @@
 """Normal sampling is the null model: one column of ones. Does a slope improve on it?"""
 
+from __future__ import annotations
+
 import numpy as np
 
 import blm_fn as blm

@@ -1,5 +1,7 @@
 """The paper's study: which polynomial best explains 1 + sin(2πx) plus noise?"""
 
+from __future__ import annotations
+
 from types import SimpleNamespace
 
 import numpy as np
@@ -25,7 +27,11 @@ def run() -> SimpleNamespace:
     best = max(fits, key=probabilities.__getitem__)
     print(f"\nThe most probable model has {best} coefficients:")
     print(blm.describe(fits[best]))
-    print("The true noise sd is 0.1; the paper's beta = 1 pulls the estimate up.")
+    free = blm.update(blm.reference_prior(best), np.vander(x, best, increasing=True), y)
+    print(
+        "The true noise sd is 0.1. The paper's prior, with beta = 1, says that it is near 1, and\n"
+        f"pulls the estimate up. The reference prior gives {np.sqrt(free.beta / free.alpha):.2f}."
+    )
 
     averaged = blm.average(fits)
     curve = blm.marginal(averaged, np.vander([0.25], 6, increasing=True))[0]

@@ -1,5 +1,7 @@
 """Mauna Loa CO₂ as a trend plus a season, with a two-year forecast."""
 
+from __future__ import annotations
+
 from types import SimpleNamespace
 
 from blm_fn import dlm

@@ -1,5 +1,7 @@
 """A penalised spline through the Nile's flow, with its smoothness integrated out."""
 
+from __future__ import annotations
+
 from types import SimpleNamespace
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Sufficient statistics of data that do not fit in memory."""
 
+from __future__ import annotations
+
 import bisect
 import itertools
 import math

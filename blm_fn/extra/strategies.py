@@ -4,17 +4,28 @@ Sizes and options shrink. The entries of arrays come from a drawn seed, so that 
 conditioning hold for every example.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from blm_fn import mixed
+from blm_fn import (
+    Average,
+    NormalGammaPrior,
+    NormalPrior,
+    Stack,
+    average,
+    gp,
+    mixed,
+    update,
+    update_each,
+)
 from blm_fn import noise as structures
 from blm_fn._optional import needs
 from blm_fn._record import Array, Record, record
-from blm_fn.conjugate import NormalGammaPrior, NormalPrior
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.noise import Noise, covariance_of
@@ -22,7 +33,17 @@ from blm_fn.noise import Noise, covariance_of
 with needs("strategies"):
     from hypothesis import strategies as st
 
-__all__ = ["Problem", "designs", "effects", "noises", "priors", "problems"]
+__all__ = [
+    "Problem",
+    "averages",
+    "designs",
+    "effects",
+    "kernels",
+    "noises",
+    "priors",
+    "problems",
+    "stacks",
+]
 
 Prior: TypeAlias = NormalGammaPrior | NormalPrior
 Sizes: TypeAlias = int | tuple[int, int]
@@ -204,3 +225,45 @@ def problems(
         )
 
     return st.tuples(_sizes(n, "n"), _sizes(p, "p")).flatmap(of_shape)
+
+
+def stacks(k: Sizes = (1, 4), p: Sizes = (1, 5)) -> st.SearchStrategy[Stack]:
+    """Stacks of k posteriors of p coefficients."""
+
+    def build(rng: np.random.Generator, problem: Problem, count: int) -> Stack:
+        Y = problem.y[:, None] + rng.standard_normal((len(problem.y), count))
+        return update_each(problem.prior, problem.X, Y, noise=problem.noise)
+
+    return st.builds(build, _generators(), problems(p=p), _sizes(k, "k"))
+
+
+def averages(k: Sizes = (1, 4), p: Sizes = (1, 5)) -> st.SearchStrategy[Average]:
+    """Averages of up to k posteriors of p coefficients, which differ in their priors."""
+
+    def build(rng: np.random.Generator, problem: Problem, count: int) -> Average:
+        rivals = (_prior(rng, problem.X.shape[1], 10.0, known=False) for _ in range(count))
+        fits = (update(rival, problem.X, problem.y, noise=problem.noise) for rival in rivals)
+        return average(dict(enumerate(fits)))
+
+    return st.builds(build, _generators(), problems(p=p), _sizes(k, "k"))
+
+
+def _kernel(rng: np.random.Generator, dimension: int, terms: int) -> gp.Kernel:
+    if terms > 1:
+        first, second = _kernel(rng, dimension, terms - 1), _kernel(rng, dimension, 1)
+        return first * second if rng.random() < 0.5 else first + rng.uniform(0.2, 5) * second
+    axes = rng.permutation(dimension)[: rng.integers(1, min(dimension, 3) + 1)].tolist()
+    lengths = rng.uniform(0.3, 3, len(axes))
+    kinds: list[gp.Kernel] = [
+        kind(lengths, axes=axes) for kind in (gp.Exponential, gp.SquaredExponential, gp.Spherical)
+    ]
+    kinds += [gp.Matern(lengths, nu, axes=axes) for nu in (0.8, 1.5, 2.5)]
+    kernel = [*kinds, gp.Periodic(lengths, 2.5, axes=axes)][rng.integers(len(kinds) + 1)]
+    turned = len(axes) > 1 and rng.random() < 0.5
+    return gp.Rotated(kernel, rng.uniform(0, 180)) if turned else kernel
+
+
+def kernels(dimension: int = 2) -> st.SearchStrategy[gp.Kernel]:
+    """Sums and products of up to three kernels, each on some of the axes, with lengths near 1."""
+    dimension = scalars.count(dimension, "dimension", at_least=1, at_most=_LARGEST)
+    return st.builds(_kernel, _generators(), st.just(dimension), st.integers(1, 3))

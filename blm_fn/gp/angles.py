@@ -3,6 +3,8 @@
 Half a turn changes nothing. Nor does a quarter turn, if the two lengths are exchanged.
 """
 
+from __future__ import annotations
+
 from collections.abc import Container, Iterator, Sequence
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The members of an average of processes. They share their data, and keep no factor of Σ."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import attrs

@@ -1,5 +1,7 @@
 """What a kernel is, and how kernels combine."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -46,14 +48,14 @@ class Kernel(Record, ABC):
         """Coordinates in which a short distance means a high correlation: the kernel's metric."""
 
     @abstractmethod
-    def _on(self, dimension: int, names: Names) -> "Kernel":
+    def _on(self, dimension: int, names: Names) -> Kernel:
         """The same kernel, checked against the locations' columns and ready to work on them."""
 
     @abstractmethod
     def _parameters(self) -> list[Setting]: ...
 
     @abstractmethod
-    def _with(self, values: Iterator[float]) -> "Kernel":
+    def _with(self, values: Iterator[float]) -> Kernel:
         """The same kernel with its parameters, in order, taken from `values`."""
 
     def _variances(self, values: Iterator[Any]) -> Any:
@@ -81,10 +83,10 @@ class Kernel(Record, ABC):
         scalars.afford(len(a) * len(b), "The kernel matrix", "Evaluate it in chunks.")
         return kernel._between(a, b)
 
-    def __add__(self, other: "Kernel") -> "Kernel":
+    def __add__(self, other: Kernel) -> Kernel:
         return Sum((self, other))
 
-    def __mul__(self, other: "Kernel | float") -> "Kernel":
+    def __mul__(self, other: Kernel | float) -> Kernel:
         return Product((self, other)) if isinstance(other, Kernel) else Scaled(self, other)
 
     __rmul__ = __mul__

@@ -1,5 +1,7 @@
 """Kriging from the nearest observations, for a process with `neighbours`."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import numpy as np

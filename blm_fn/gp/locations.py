@@ -1,5 +1,7 @@
 """Where observations are: points in any dimension, or on a sphere."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from blm_fn._record import Array, Data, Names

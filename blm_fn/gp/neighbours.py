@@ -1,5 +1,7 @@
 """An order for the sites, and each one's nearest neighbours in the kernel's own metric."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np

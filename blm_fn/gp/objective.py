@@ -1,5 +1,7 @@
 """The log evidence of a process and its gradient, as functions of the free parameters."""
 
+from __future__ import annotations
+
 import copy
 import math
 from collections.abc import Sequence

@@ -1,5 +1,7 @@
 """The periodic kernel."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Kriging: the core's correlated predictive, a block of targets at a time."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Any, Literal, overload
 
@@ -16,7 +18,8 @@ from blm_fn.errors import guarded
 from blm_fn.gp import local
 from blm_fn.gp.process import Posterior, Prior, prior_of, read_points, rows_of, trend_prior
 from blm_fn.gp.vecchia import Tick, not_definite
-from blm_fn.inputs import arrays, scalars, tables
+from blm_fn.inputs import scalars, tables
+from blm_fn.inputs.tables import Labelled, Missing
 from blm_fn.linalg.covariance import Covariance, Full, Rooted, conditional, unexplained
 from blm_fn.linalg.triangular import row_squares
 
@@ -64,16 +67,23 @@ def _dense_errors(belief: Prior | Posterior, points: Array, nugget: float) -> Co
     return Full(left + nugget * np.eye(len(points)))
 
 
-def _one_law(
-    belief: Prior | Posterior, locations: Data, X: Data, noisy: bool, joint: bool, tick: Tick
-) -> Any:
+def _read_targets(
+    belief: Prior | Posterior, locations: Data, X: Data, missing: Missing
+) -> tuple[Labelled, Array]:
+    """The complete rows' locations, with their labels, and the trend's design there."""
     given = read_points(belief, locations, X)
-    labels, points, design = tables.paired(given), given["locations"].values, given["X"].values
-    for name, read in given.items():
-        arrays.require_finite(read.values, name, read.names)
+    labels, keep = tables.paired(given), tables.complete_rows(given, tables.drops_missing(missing))
+    points, design = (read.values[keep] for read in given.values())
+    return Labelled(points, given["locations"].names, tables.kept_labels(labels, keep)), design
+
+
+def _one_law(
+    belief: Prior | Posterior, data: tuple[Any, ...], noisy: bool, joint: bool, tick: Tick
+) -> Any:
+    (points, axes, labels), design = _read_targets(belief, *data)
     (m, p), nugget = design.shape, prior_of(belief).nugget * noisy
     if isinstance(belief, Prior):
-        belief = belief._on(points.shape[1], given["locations"].names)
+        belief = belief._on(points.shape[1], axes)
     if dense := joint and _has_dense_errors(belief, m):
         remedy = "Ask for fewer at a time, or give the prior neighbours=20."
         scalars.afford_square(m, "A joint law at these locations", remedy)
@@ -94,12 +104,12 @@ def _one_law(
     return observation_law(solution, Targets(h, shift, errors, labels), joint=True)
 
 
-def _law(belief: Any, locations: Data, X: Data, noisy: bool, joint: bool, progress: bool) -> Any:
+def _law(belief: Any, data: tuple[Any, ...], noisy: bool, joint: bool, progress: bool) -> Any:
     joint = scalars.flag(joint, "joint")
     with progress_bar(scalars.flag(progress, "progress"), "targets") as tick:
         if of_kind(belief, Posterior):
-            return averaged(belief, lambda each: _one_law(each, locations, X, noisy, joint, tick))
-        return _one_law(belief, locations, X, noisy, joint, tick)
+            return averaged(belief, lambda each: _one_law(each, data, noisy, joint, tick))
+        return _one_law(belief, data, noisy, joint, tick)
 
 
 @overload
@@ -110,6 +120,7 @@ def predictive(
     *,
     joint: Literal[False] = False,
     progress: bool = False,
+    missing: Missing = "raise",
 ) -> StudentT: ...
 @overload
 def predictive(
@@ -119,10 +130,17 @@ def predictive(
     *,
     joint: Literal[True],
     progress: bool = False,
+    missing: Missing = "raise",
 ) -> MultivariateStudentT: ...
 @overload
 def predictive(
-    belief: Average, locations: Data, X: Data = None, *, joint: bool = False, progress: bool = False
+    belief: Average,
+    locations: Data,
+    X: Data = None,
+    *,
+    joint: bool = False,
+    progress: bool = False,
+    missing: Missing = "raise",
 ) -> Any: ...
 @guarded
 def predictive(
@@ -132,6 +150,7 @@ def predictive(
     *,
     joint: bool = False,
     progress: bool = False,
+    missing: Missing = "raise",
 ) -> Any:
     """The law of a new observation at each of m locations, nugget included.
 
@@ -145,7 +164,7 @@ def predictive(
     >>> predictive(posterior, [1.0]).loc.round(12).tolist()
     [2.0]
     """
-    return _law(belief, locations, X, True, joint, progress)
+    return _law(belief, (locations, X, missing), True, joint, progress)
 
 
 @overload
@@ -156,6 +175,7 @@ def latent(
     *,
     joint: Literal[False] = False,
     progress: bool = False,
+    missing: Missing = "raise",
 ) -> StudentT: ...
 @overload
 def latent(
@@ -165,10 +185,17 @@ def latent(
     *,
     joint: Literal[True],
     progress: bool = False,
+    missing: Missing = "raise",
 ) -> MultivariateStudentT: ...
 @overload
 def latent(
-    belief: Average, locations: Data, X: Data = None, *, joint: bool = False, progress: bool = False
+    belief: Average,
+    locations: Data,
+    X: Data = None,
+    *,
+    joint: bool = False,
+    progress: bool = False,
+    missing: Missing = "raise",
 ) -> Any: ...
 @guarded
 def latent(
@@ -178,6 +205,7 @@ def latent(
     *,
     joint: bool = False,
     progress: bool = False,
+    missing: Missing = "raise",
 ) -> Any:
     """The law of the surface itself, trend included: `predictive` without the nugget.
 
@@ -188,7 +216,7 @@ def latent(
     >>> latent(posterior, [0.5, 2, 4], joint=True).rvs(10, random_state=0).shape
     (10, 3)
     """
-    return _law(belief, locations, X, False, joint, progress)
+    return _law(belief, (locations, X, missing), False, joint, progress)
 
 
 @guarded

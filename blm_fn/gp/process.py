@@ -1,5 +1,7 @@
 """A Gaussian process before and after data: the core's update, with Σ = K + nugget·I."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 
@@ -61,7 +63,7 @@ class Prior(Record):
         fields = {"kernel": checked_kernel(kernel), "nugget": nugget, "trend": trend}
         self.__setstate__(fields | {"neighbours": neighbours})
 
-    def _on(self, dimension: int, names: Names) -> "Prior":
+    def _on(self, dimension: int, names: Names) -> Prior:
         return self._replaced(kernel=self.kernel._on(dimension, names))
 
     def _is_exact(self, n: int) -> bool:
@@ -79,7 +81,7 @@ class Sites(NamedTuple):
     axes: Names
     names: Names
 
-    def rows(self, chosen: Indices) -> "Sites":
+    def rows(self, chosen: Indices) -> Sites:
         """Some of the observations."""
         return self._replace(
             locations=self.locations[chosen],

@@ -1,5 +1,7 @@
 """Kernels that are a function of r, the distance in units of `length`."""
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator

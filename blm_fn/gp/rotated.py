@@ -1,5 +1,7 @@
 """A kernel whose axes are turned in the plane."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Any
 

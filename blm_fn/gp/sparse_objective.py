@@ -4,6 +4,8 @@ The neighbours are held during a search, since a change in them is a jump in the
 first chosen for the metric of a rough peak.
 """
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import numpy as np

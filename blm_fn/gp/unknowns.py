@@ -1,5 +1,7 @@
 """A kernel's parameters and the nugget, with bounds, starts and priors that follow the sites."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Iterable

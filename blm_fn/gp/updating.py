@@ -1,5 +1,7 @@
 """Condition a process, or an average of them, on more points."""
 
+from __future__ import annotations
+
 from typing import Any, cast
 
 from blm_fn._optional import progress_bar

@@ -5,6 +5,8 @@
 That is a Gaussian law with a sparse whitener, so all of the core's algebra holds for it.
 """
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor

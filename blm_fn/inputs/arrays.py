@@ -1,5 +1,7 @@
 """From anything array-like to float64, or to an error that says where the fault is."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sized
 from typing import Any

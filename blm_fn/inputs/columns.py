@@ -3,6 +3,8 @@
 No table library is imported. Each is recognised by the module that its classes come from.
 """
 
+from __future__ import annotations
+
 import contextlib
 import datetime
 import numbers
@@ -39,7 +41,7 @@ class Column(NamedTuple):
     zone: Any = None  # a name or a tzinfo
     period: Any = None  # the frequency of pandas periods
 
-    def rows(self, chosen: Any) -> "Column":
+    def rows(self, chosen: Any) -> Column:
         """The column at some of its rows."""
         return self._replace(values=self.values[chosen], gaps=self.gaps[chosen])
 

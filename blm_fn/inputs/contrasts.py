@@ -1,5 +1,7 @@
 """The ways of asking for linear functions Tθ of the coefficients."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 

@@ -3,6 +3,8 @@
 Only a pandas index carries dates, so pandas is already loaded wherever it is used here.
 """
 
+from __future__ import annotations
+
 import itertools
 import sys
 from typing import Any

@@ -1,5 +1,7 @@
 """Checks of single values: numbers, counts, options, names and sizes."""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections import Counter

@@ -1,5 +1,7 @@
 """Designs and responses from arrays and tables, without importing any table library."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -160,6 +162,11 @@ def read_design(
         hint = " A vector is read as one row." if len(shape) == 1 else ""
         if name == "X" and len(shape) == 2 and shape[1] + 1 == p:
             hint = " No intercept is added for you: include a column of ones if the model has one."
+        if name == "X" and p == 1 and matrix.ndim == 2 and matrix.shape[1] > 1:
+            hint = (
+                " A single number for both mean and precision makes a prior of one coefficient. "
+                f"For {shape[1]}, give mean=np.zeros({shape[1]}), or names=."
+            )
         raise InputError(f"{name} must have shape (n, {p or 'p'}); got {shape}.{hint}")
     if p is None:
         afford_square(matrix.shape[1], name, "Use fewer columns.", MAX_COLUMNS)

@@ -5,6 +5,8 @@ does. The lattice follows the axes of the heaviest peak, spreads for as long as 
 having, and is halved along any axis on which its alternate points disagree.
 """
 
+from __future__ import annotations
+
 import itertools
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Each parameter's own law, from the quadrature's cloud of weighted points."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy import special
 

@@ -1,5 +1,7 @@
 """The parameters of each noise structure. A new structure is added to `_LISTINGS`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
@@ -77,7 +79,7 @@ class FreeNoise(NamedTuple):
     @classmethod
     def of(
         cls, noise: Noise | None, free: Iterable[Parameter], given: Collection[str]
-    ) -> "FreeNoise":
+    ) -> FreeNoise:
         parameters, partial = list(free), []
         polynomials = (("ar", noise.ar, 1), ("ma", noise.ma, -1)) if isinstance(noise, ARMA) else ()
         for kind, values, sign in polynomials:

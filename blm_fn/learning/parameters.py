@@ -1,5 +1,7 @@
 """An unknown number of a model: what it is called, where it can lie, and where to look for it."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol

@@ -1,5 +1,7 @@
 """The posterior of the parameters' normal scores: its density, its peaks and their widths."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple

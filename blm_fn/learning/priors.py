@@ -4,6 +4,8 @@ The quadrature works on those scores. There every prior is N(0, 1), a boundary i
 away, and the posterior has normal tails however flat the evidence is.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple

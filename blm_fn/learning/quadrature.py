@@ -1,5 +1,7 @@
 """Integrate the parameters out: the mechanism behind every `integrate`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 

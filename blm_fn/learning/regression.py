@@ -1,5 +1,7 @@
 """The core's `tune` and `integrate`: a regression whose noise or penalty is not known."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property

@@ -7,6 +7,8 @@ posterior is read from points that no proposal of theirs had seen. The points fo
 independent replicates, whose spread gives the error.
 """
 
+from __future__ import annotations
+
 import functools
 from typing import NamedTuple
 

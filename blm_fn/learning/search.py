@@ -4,6 +4,8 @@ It works on the real line. It ranks a grid of starts, climbs from the best few a
 own, and polishes the highest peak. A point that cannot be evaluated is skipped.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """A prior whose precision has unknown factors on some sets of columns: `shrink`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from functools import cached_property

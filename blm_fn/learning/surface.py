@@ -1,5 +1,7 @@
 """The log evidence as a function of the parameters: all that a family has to supply."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -93,6 +95,6 @@ class Surface(ABC):
         ahead, behind = np.where(usable, sides, scores[0])
         return scores[0], (ahead - behind) / (_DIFFERENCE_STEP * np.maximum(usable.sum(axis=0), 1))
 
-    def scout(self) -> "Surface":
+    def scout(self) -> Surface:
         """A cheaper surface with peaks in about the same places, or else this one."""
         return self

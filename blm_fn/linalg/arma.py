@@ -5,6 +5,8 @@ and come from a parallel prefix scan (Särkkä and García-Fernández, 2021). Ap
 banded triangular solve. Neither needs a loop over the rows.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import TypeAlias
 

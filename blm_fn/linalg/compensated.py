@@ -5,6 +5,8 @@ error, in any order of summation (Ozaki's error-free splitting). A value to this
 `Pair`, the unevaluated sum of two float64 arrays. `longdouble` would not be portable.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from typing import TypeAlias

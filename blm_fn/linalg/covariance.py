@@ -1,5 +1,7 @@
 """Covariance matrices as operators, so that none but `Full` is ever formed."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -51,7 +53,7 @@ class Covariance(Record, ABC):
         """`count` columns from N(0, Σ)."""
 
     @abstractmethod
-    def condition(self, seen: Array) -> tuple[Array, "Covariance"]:
+    def condition(self, seen: Array) -> tuple[Array, Covariance]:
         """Given the leading rows: Σ₂₁Σ₁₁⁻¹seen, and the covariance Σ₂₂ − Σ₂₁Σ₁₁⁻¹Σ₁₂."""
 
     def whitened_blocks(self, read: Reader, step: int) -> Iterator[Array]:
@@ -98,7 +100,7 @@ class Diagonal(Covariance):
             rows = slice(start, start + step)
             yield read(rows) if self.variances is None else self._part(rows).whiten(read(rows))
 
-    def _part(self, rows: slice) -> "Diagonal":
+    def _part(self, rows: slice) -> Diagonal:
         variances = None if self.variances is None else self.variances[rows]
         return Diagonal(len(range(self.size)[rows]), variances)
 
@@ -136,7 +138,7 @@ def unexplained(variances: Array, explained: Array, terms: int) -> Array:
     return np.where(left > 4 * np.sqrt(terms) * EPS * variances, left, 0.0)
 
 
-def conditional(matrix: Array, cross: Array) -> "Full":
+def conditional(matrix: Array, cross: Array) -> Full:
     """The Schur complement `matrix` − cross′cross; fully explained rows become exactly 0."""
     explained = cross.T @ cross
     live = unexplained(matrix.diagonal(), explained.diagonal(), len(cross)) > 0

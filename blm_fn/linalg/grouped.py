@@ -1,5 +1,7 @@
 """Covariances of rows that come in series or in clusters, in time and memory linear in n."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import numpy as np

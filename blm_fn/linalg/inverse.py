@@ -4,6 +4,8 @@ When n rows are added to a diagonal precision, every block of R that lies wholly
 has rank n at most. Halving R and compressing that block then costs O(np²) in all.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from scipy.linalg import blas, lapack, qr
 

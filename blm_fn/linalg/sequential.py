@@ -1,5 +1,7 @@
 """A covariance given by regressing each row on a few earlier ones, and many small regressions."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any, NamedTuple
 

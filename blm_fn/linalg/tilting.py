@@ -1,5 +1,7 @@
 """The least change to some weights that gives some features their target means."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy import special
 

@@ -1,5 +1,7 @@
 """Kernels on upper-triangular factors, A = R′R. They trust their arguments."""
 
+from __future__ import annotations
+
 import functools
 
 import numpy as np

@@ -5,6 +5,8 @@ of M is block diagonal and is eliminated block by block. The columns that are le
 one dense matrix. Small problems have no stages, and a dense Z.
 """
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any, NamedTuple
 

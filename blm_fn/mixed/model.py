@@ -1,5 +1,7 @@
 """Effects, and the prior that lists them."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import TypeAlias
@@ -148,7 +150,7 @@ class Prior(Record):
             parts[effect.group].append(spread)
         return [np.concatenate(own, axis=-1) for own in parts.values()]
 
-    def _with(self, roots: Sequence[Array]) -> "Prior":
+    def _with(self, roots: Sequence[Array]) -> Prior:
         """The prior whose covariances have these Λ's."""
         pairs = zip(self.effects, roots, strict=True)
         return self._replaced(effects=tuple(e._replaced(covariance=r @ r.T) for e, r in pairs))

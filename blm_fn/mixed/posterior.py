@@ -1,5 +1,7 @@
 """A mixed model after data: the core's update, with Σ = I + ZGZ′."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any
 

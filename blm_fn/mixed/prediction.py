@@ -4,6 +4,8 @@ With b = Λu, and given θ, u is normal about M⁻¹Z′(y − Xθ) with precisi
 shift, plus a design times θ, plus independent errors: a target for the core's predictive.
 """
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A table's rows as a mixed model reads them: their groups, their terms and their design."""
 
+from __future__ import annotations
+
 import contextlib
 from typing import Any, NamedTuple
 
@@ -20,13 +22,13 @@ class Grouping(NamedTuple):
     levels: tuple[Any, ...]
     codes: Indices
 
-    def places_in(self, seen: "Grouping") -> Indices:
+    def places_in(self, seen: Grouping) -> Indices:
         """Each row's place among other levels. New ones are numbered on from their end."""
         places = {label: i for i, label in enumerate(seen.levels)}
         own = [places.setdefault(label, len(places)) for label in self.levels]
         return np.array(own, dtype=np.intp)[self.codes]
 
-    def then(self, later: "Grouping") -> "Grouping":
+    def then(self, later: Grouping) -> Grouping:
         """These rows followed by others. Levels that were both sorted stay so."""
         levels = tuple(dict.fromkeys(self.levels + later.levels))
         with contextlib.suppress(TypeError):
@@ -35,7 +37,7 @@ class Grouping(NamedTuple):
         whole = Grouping(levels, self.codes)
         return whole._replace(codes=np.r_[self.places_in(whole), later.places_in(whole)])
 
-    def rows(self, chosen: Mask) -> "Grouping":
+    def rows(self, chosen: Mask) -> Grouping:
         used, codes = np.unique(self.codes[chosen], return_inverse=True)
         return Grouping(tuple(self.levels[i] for i in used), codes)
 
@@ -86,13 +88,13 @@ class Sites(NamedTuple):
     y: Array
     names: Names
 
-    def then(self, later: "Sites") -> "Sites":
+    def then(self, later: Sites) -> Sites:
         """These rows followed by others."""
         groupings = tuple(map(Grouping.then, self.groupings, later.groupings))
         terms, X = np.vstack([self.terms, later.terms]), np.vstack([self.X, later.X])
         return Sites(groupings, terms, X, np.r_[self.y, later.y], later.names)
 
-    def rows(self, chosen: Mask) -> "Sites":
+    def rows(self, chosen: Mask) -> Sites:
         """Some of the rows."""
         groupings = tuple(each.rows(chosen) for each in self.groupings)
         return Sites(groupings, self.terms[chosen], self.X[chosen], self.y[chosen], self.names)

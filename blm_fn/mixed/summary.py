@@ -4,6 +4,8 @@ Rows that share all their labels form a cell. A QR factorisation within each cel
 row for each term. The effects do not touch the rest, which go into one triangle for good.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple

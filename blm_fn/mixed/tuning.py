@@ -1,5 +1,7 @@
 """Learn the effects' covariances by the evidence: `tune` and `integrate`."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any

@@ -1,5 +1,7 @@
 """An effect's covariance as parameters: each term's sd over the noise's, and correlations."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Collection
 from typing import NamedTuple
@@ -75,9 +77,7 @@ class Unknown(NamedTuple):
     free: list[bool]
 
     @classmethod
-    def of(
-        cls, effect: Effect, terms: Array, free: list[bool], given: Collection[str]
-    ) -> "Unknown":
+    def of(cls, effect: Effect, terms: Array, free: list[bool], given: Collection[str]) -> Unknown:
         basis, own = np.eye(terms.shape[1]), listed(effect, terms, effect.covariance)
         names = {name for each in own for name in (each.name, *each.aliases)}
         if effect.intercept and effect.correlated and all(free) and names.isdisjoint(given):

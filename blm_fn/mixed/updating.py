@@ -1,5 +1,7 @@
 """Condition a mixed model on more rows."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from blm_fn._record import Data

@@ -5,6 +5,8 @@ neighbours of a model, flips one unit, and carries an importance weight. Steps c
 valley, so every few of them each chain is also offered a jump between the peaks found.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from scipy import special
 

@@ -1,5 +1,7 @@
 """Exact averages over every subset of the columns."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

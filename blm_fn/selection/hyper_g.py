@@ -5,6 +5,8 @@ proportional to u^(A − 1)·(ρ + R²u)^(−N) on (0, 1). Its integral I(A) is 
 function, and the Bayes factor is (a/2 − 1)·I(A).
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -3,6 +3,8 @@
 Each fit is a fresh QR factorisation, so no rounding error passes from one step to the next.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

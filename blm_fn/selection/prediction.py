@@ -1,5 +1,7 @@
 """The model-averaged predictive."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from blm_fn._record import Array, Data

@@ -1,5 +1,7 @@
 """Priors on the coefficients within a model, and on the models."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 

@@ -1,5 +1,7 @@
 """A selection problem: the data as one small triangle, and the score of a model."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple, TypeAlias
 

@@ -1,5 +1,7 @@
 """What a search over models returns."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 

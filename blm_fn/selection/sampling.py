@@ -4,6 +4,8 @@
 less noisy than counting visits.
 """
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Which models there are: the columns that come and go together, and what each needs."""
 
+from __future__ import annotations
+
 import graphlib
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple

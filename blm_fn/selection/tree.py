@@ -5,6 +5,8 @@ those already included projected out. Coming back up, it holds the moments of th
 over the models below it. Both are square roots, so collinearity is never squared.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +58,7 @@ class Moments(NamedTuple):
     noise: Array  # the mean of `Score.noise`
     inclusion: Array  # (m, nodes), in the order of v
 
-    def nodes(self, which: slice | Indices) -> "Moments":
+    def nodes(self, which: slice | Indices) -> Moments:
         return Moments(*(part[..., which] for part in self))
 
 

@@ -1,5 +1,7 @@
 """An average and its members, to JSON fields and back."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

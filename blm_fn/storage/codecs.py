@@ -3,6 +3,8 @@
 Every key is spelt out, so that renaming something inside the library cannot change a file.
 """
 
+from __future__ import annotations
+
 from blm_fn import dlm, gp, mixed, noise, selection
 from blm_fn.conjugate import Average, Joined, Listed, beliefs
 from blm_fn.conjugate.stacks import Stack

@@ -1,5 +1,7 @@
 """Posteriors, summaries and stacks, to JSON fields and back."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Dynamic models, and runs as their model, start and series. They are filtered on loading."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

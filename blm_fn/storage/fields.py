@@ -1,5 +1,7 @@
 """Checked access to one object of a parsed file, which is never trusted."""
 
+from __future__ import annotations
+
 from typing import Any, cast
 
 import numpy as np
@@ -38,13 +40,13 @@ class Fields:
         if unknown := sorted(set(self.content) - set(keys)):
             raise InputError(f"{self.where} has the unknown fields {scalars.listing(unknown)}.")
 
-    def inner(self, key: str) -> "Fields":
+    def inner(self, key: str) -> Fields:
         return Fields(self.raw(key), self._name(key))
 
     def items(self, key: str) -> list[Any]:
         return scalars.instance(self.raw(key), list, self._name(key), "a list")
 
-    def each(self, key: str) -> list["Fields"]:
+    def each(self, key: str) -> list[Fields]:
         return [Fields(item, self._name(key)) for item in self.items(key)]
 
     def text(self, key: str) -> str | None:

@@ -1,5 +1,7 @@
 """Mixed models, as their priors and rows. They are refitted on loading."""
 
+from __future__ import annotations
+
 import datetime
 from collections.abc import Callable
 from typing import Any

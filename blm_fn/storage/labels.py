@@ -1,5 +1,7 @@
 """The labels of rows or members, as JSON. Dates come back as pandas held them, if it is there."""
 
+from __future__ import annotations
+
 import contextlib
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Gaussian processes, as their priors and data. They are refitted on loading."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from blm_fn import gp

@@ -1,5 +1,7 @@
 """A record of any kind to JSON fields and back, by the table that `codecs` fills."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """The result of a selection, to JSON fields and back."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -88,3 +88,8 @@ def test_a_process_is_not_called_noise():
     (note,) = blm.describe(blm.loads(blm.dumps(trend))).notes
     assert "process scale" in note
     assert "noise" not in note
+
+
+def test_a_prior_of_single_numbers_says_how_to_get_more_coefficients():
+    with pytest.raises(blm.InputError, match=r"mean=np.zeros\(3\)"):
+        blm.update(blm.NormalGammaPrior(0, 1, 1, 1), np.eye(3), [1, 2, 3])

@@ -33,6 +33,13 @@ def test_a_fit_draws_the_line_and_both_intervals_in_order(ax):
         close(band_edges(collection), [low.min(), high.max()])
 
 
+def test_fits_are_told_apart_in_the_legend_and_their_bands_are_named(ax):
+    for label in AWKWARD:
+        plot.fit(POSTERIOR, X, X[:, 1], label=label, level=0.9, ax=ax)
+    shown = {entry.get_text().replace(r"\$", "$") for entry in ax.get_legend().get_texts()}
+    assert shown == {*AWKWARD, "90% for the line", "90% for new data"}
+
+
 def test_a_map_has_east_along_x(ax):
     sites = np.c_[T, T % 4]
     posterior = gp.update(gp.Prior(gp.Matern(2), 0.1), sites, Y)

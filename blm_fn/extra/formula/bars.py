@@ -1,5 +1,7 @@
 """lme4's notation for effects, such as (x | g), taken out of a formula."""
 
+from __future__ import annotations
+
 import itertools
 import re
 from collections.abc import Iterator

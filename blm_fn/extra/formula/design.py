@@ -1,5 +1,7 @@
 """A formula's design: building it from a table, and encoding new rows in the same way."""
 
+from __future__ import annotations
+
 import copy
 import itertools
 import keyword

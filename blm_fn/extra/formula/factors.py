@@ -4,6 +4,8 @@ formulaic could evaluate them too, but it would do integer arithmetic in the col
 and it confuses the learnt states of names such as `a b` and `a-b`.
 """
 
+from __future__ import annotations
+
 import ast
 import contextlib
 import copy

@@ -1,5 +1,7 @@
 """A whole analysis from one formula: a thin layer over `build` and the pure verbs."""
 
+from __future__ import annotations
+
 import html
 from collections.abc import Iterable, Mapping
 from functools import cached_property

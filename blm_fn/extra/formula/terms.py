@@ -1,5 +1,7 @@
 """Which columns of a design are aliased, and the type II test of each term."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -39,7 +41,7 @@ class Aliasing(NamedTuple):
     R: Array  # of X
 
     @classmethod
-    def of(cls, X: Array, *, dropping: bool) -> "Aliasing":
+    def of(cls, X: Array, *, dropping: bool) -> Aliasing:
         (n, p), rows = X.shape, Rows(X, np.zeros(len(X)), Diagonal(len(X)), None)
         R = summarize(rows).factor.R
         sizes, kept = triangular.column_norms(R) / np.sqrt(n), list(range(p))

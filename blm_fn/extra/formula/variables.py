@@ -1,5 +1,7 @@
 """A table's columns as a formula sees them: pandas series, the same whatever held the table."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 

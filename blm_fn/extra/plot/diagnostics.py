@@ -1,5 +1,7 @@
 """Pictures that check a fit: its leave-one-out residuals, and its groups' effects."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What the pictures share: axes, labels that stay text, positions, and a law as a band."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import Any
@@ -19,8 +21,9 @@ with needs("plot"):
     from dateutil import tz
     from matplotlib.axes import Axes
     from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
+    from matplotlib.patches import Patch
 
-__all__ = ["Axes"]
+__all__ = ["Axes", "Patch"]
 
 DOTS: dict[str, Any] = {"color": "0.15", "marker": "o", "markersize": 2.5, "linestyle": ""}
 
@@ -38,11 +41,32 @@ def text(label: object) -> str:
     return printable(str(label)).replace("$", r"\$")
 
 
-def legend(ax: Axes, lines: list[Any], labels: Iterable[object]) -> None:
-    # Set afterwards, since matplotlib hides a label that starts with an underscore.
-    box = ax.legend(lines, ["-"] * len(lines), edgecolor="none", fontsize="small")
-    for entry, label in zip(box.get_texts(), labels, strict=True):
-        entry.set(text=text(label), usetex=False)
+def legend(ax: Axes, marks: list[Any], labels: Iterable[object]) -> None:
+    """Add entries to the legend. It stands beside the axes, if the figure can make room there."""
+    entries = [(text(label), mark) for label, mark in zip(labels, marks, strict=True)]
+    if (old := ax.get_legend()) is not None:
+        earlier = zip((own.get_text() for own in old.get_texts()), old.legend_handles, strict=True)
+        entries = [each for each in earlier if each[0] not in dict(entries)] + entries
+    place: dict[str, Any] = {"edgecolor": "none", "fontsize": "small"}
+    if getattr(ax.figure.figure, "get_layout_engine", lambda: None)() is not None:
+        place |= {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    # The texts are set afterwards, since matplotlib hides a label that starts with an underscore.
+    box = ax.legend([mark for _, mark in entries], ["-"] * len(entries), **place)
+    for entry, (label, _) in zip(box.get_texts(), entries, strict=True):
+        entry.set(text=label, usetex=False)
+
+
+def name_bands(ax: Axes, labels: list[str], *, inner_first: bool = False) -> None:
+    """Put the last few bands in the legend, each as dark as it looks on top of the wider ones."""
+    bands, swatches, clear = list(ax.collections)[-len(labels) :], [], 1.0
+    for band in bands[:: -1 if inner_first else 1]:
+        clear *= 1 - np.max(band.get_alpha() or 0.0)
+        swatches.append(Patch(facecolor=tuple(np.ravel(band.get_facecolor())[:3]), alpha=1 - clear))
+    legend(ax, swatches, labels[:: -1 if inner_first else 1])
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"
 
 
 def label_rows(ax: Axes, labels: list[Any]) -> None:

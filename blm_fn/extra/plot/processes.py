@@ -1,5 +1,7 @@
 """Pictures of Gaussian processes."""
 
+from __future__ import annotations
+
 from typing import Any, Literal
 
 import numpy as np
@@ -15,6 +17,8 @@ from blm_fn.extra.plot.drawing import (
     centre,
     dots,
     draw,
+    name_bands,
+    percent,
 )
 from blm_fn.inputs import arrays, scalars, tables
 
@@ -46,9 +50,14 @@ def gp_band(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """The surface of a process on a line, and its data."""
+    """The surface of a process on a line, and its data.
+
+    >>> posterior = gp.update(gp.Prior(gp.Matern(2.0), 0.1), [0, 1, 3], [1.0, 2.0, 0.0])
+    >>> ax = gp_band(posterior, np.linspace(0, 4, 50))
+    """
     points = _observed(posterior, 1)
     draw(ax := axes_of(ax), locations, gp.latent(posterior, locations, X), [level])
+    name_bands(ax, [f"{percent(level)} for the surface"])
     dots(ax, points, process_of(posterior).y)
     return ax
 
@@ -107,6 +116,9 @@ def gp_map(
     masked grid. Vectors of one length are taken as axes only if both are strictly monotonic; an
     (m, 2) table as `east` alone is always targets. For sites from `gp.lonlat`, give degrees of
     longitude and latitude. On a grid, the rows of `X` have `east` varying fastest.
+
+    >>> posterior = gp.update(gp.Prior(gp.Matern(2.0)), [[0, 0], [1, 3], [3, 1]], [1.0, 2.0, 0.0])
+    >>> ax = gp_map(posterior, np.linspace(0, 3, 20), np.linspace(0, 3, 20))
     """
     if not isinstance(show, str) or show not in ("loc", "scale"):
         raise blm.InputError(f'show must be "loc" or "scale"; got {show!r}.')

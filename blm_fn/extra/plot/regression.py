@@ -1,5 +1,7 @@
 """Pictures of laws, coefficients, parameters and model probabilities."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,7 +23,10 @@ from blm_fn.extra.plot.drawing import (
     draw,
     label_rows,
     legend,
+    name_bands,
+    percent,
     row_labels,
+    text,
 )
 from blm_fn.inputs import arrays, scalars
 
@@ -39,8 +44,12 @@ def _columns(belief: blm.Belief | blm.Average, columns: Any) -> tuple[list[str],
 def band(
     law: StudentT | Mixture, x: Data = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """The median and interval of any pointwise law of shape (m,), against `x`."""
+    """The median and interval of any pointwise law of shape (m,), against `x`.
+
+    >>> ax = band(blm.distributions.Normal([1, 2, 4], [0.5, 0.5, 1]), [10, 20, 30])
+    """
     draw(ax := axes_of(ax), x, law, [level])
+    name_bands(ax, [f"{percent(level)} interval"])
     return ax
 
 
@@ -50,18 +59,29 @@ def fit(
     x: Data,
     *,
     data: tuple[Data, Data] | None = None,
+    label: str | None = None,
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
     """The regression line at the rows of `X`, against `x`, and the points `data=(x, y)`.
 
-    The dark band is for the line, and the light one for a new observation.
+    The dark band is for the line, and the light one for a new observation. The rows may come in
+    any order. `label` names the line in the legend, to tell several fits apart.
+
+    >>> x, y, X = [2, 0, 1, 3], [2.2, 0.1, 0.8, 3.1], [[1, 2], [1, 0], [1, 1], [1, 3]]
+    >>> ax = fit(blm.update(blm.reference_prior(2), X, y), X, x, data=(x, y), label="straight")
     """
     line, new = blm.marginal(belief, X), blm.predictive(belief, X)
-    colour = draw(ax := axes_of(ax), x, line, [level]).get_color()
+    colour = (curve := draw(ax := axes_of(ax), x, line, [level])).get_color()
     x = abscissa(x, len(new), row_labels(new))
     order = np.argsort(x, kind="stable")
-    ax.fill_between(x[order], *new[order].interval(level), color=colour, alpha=0.15, lw=0)
+    ax.fill_between(x[order], *new[order].interval(level), color=colour, alpha=0.1, lw=0)
+    name_bands(
+        ax, [f"{percent(level)} for the line", f"{percent(level)} for new data"], inner_first=True
+    )
+    if label is not None:
+        curve.set_label(text(label))
+        legend(ax, [curve], [label])
     if data is not None:
         if not isinstance(data, tuple | list) or len(data) != 2:
             raise scalars.wrong_type(data, "data", "a pair (x, y)")
@@ -128,7 +148,10 @@ def coefficients(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each coefficient's centre and interval, with the central half drawn thick."""
+    """Each coefficient's centre and interval, with the central half drawn thick.
+
+    >>> ax = coefficients(blm.NormalPrior([0, 2], [1, 4], 1, names=["a", "b"]))
+    """
     (names, law), ax = _columns(belief, columns), axes_of(ax)
     rows = np.arange(len(names))
     (marks,) = ax.plot(centre(law), rows, "o")
@@ -149,7 +172,10 @@ def _bars(labels: list[Any], values: Array, meaning: str, ax: Axes | None) -> Ax
 def probabilities(
     models: Mapping[Any, float] | blm.Average | selection.Result, *, ax: Axes | None = None
 ) -> Axes:
-    """Model probabilities: the result of `compare` or `average`, or the ten best of a selection."""
+    """Model probabilities: the result of `compare` or `average`, or the ten best of a selection.
+
+    >>> ax = probabilities({"line": 0.8, "parabola": 0.2})
+    """
     if isinstance(models, blm.Average) and models._labels:
         models = models._by_label()
     if isinstance(models, selection.Result):
@@ -163,7 +189,11 @@ def probabilities(
 
 
 def inclusion(result: selection.Result, *, ax: Axes | None = None) -> Axes:
-    """Each column's inclusion probability, highest first."""
+    """Each column's inclusion probability, highest first.
+
+    >>> X, y = {"a": [1, 2, 3, 4, 5], "b": [1, 0, 0, 1, 0]}, [1.1, 1.9, 3.2, 3.9, 5.1]
+    >>> ax = inclusion(selection.enumerate_models(X, y))
+    """
     names = list(scalars.instance(result, selection.Result, "result", "a selection").to_dict())
     order = np.argsort(-result.inclusion, kind="stable")
     return _bars([names[j] for j in order], result.inclusion[order], "inclusion probability", ax)

@@ -1,5 +1,7 @@
 """Pictures of dynamic models."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,22 +15,32 @@ from blm_fn.distributions import Mixture, StudentT
 from blm_fn.distributions.warped import Warped
 from blm_fn.extra.plot.drawing import (
     Axes,
+    Patch,
     abscissa,
     axes_of,
     chosen_names,
     draw,
     legend,
+    name_bands,
+    percent,
     row_labels,
 )
 from blm_fn.inputs import dates, scalars, tables
 
 
 def _several(
-    laws: Mapping[str, StudentT], chosen: Any, x: Data, level: float, ax: Axes | None
+    laws: Mapping[str, StudentT],
+    chosen: Any,
+    x: Data,
+    level: float,
+    ax: Axes | None,
+    notes: Mapping[str, str] | None = None,
 ) -> Axes:
     shown = chosen_names(tuple(laws), chosen)
     ax = axes_of(ax)
-    legend(ax, [draw(ax, x, laws[name], [level]) for name in shown], shown)
+    lines = [draw(ax, x, laws[name], [level]) for name in shown]
+    legend(ax, lines, [name + (notes or {}).get(name, "") for name in shown])
+    legend(ax, [Patch(color="0.5", alpha=0.2, lw=0)], [f"{percent(level)} interval"])
     # A vague start would flatten the rest of the picture: let its band run off the edge.
     bands = np.array([laws[name].interval(level) for name in shown])
     if bands.size:
@@ -47,7 +59,11 @@ def states(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Filtered or smoothed states through time: all, or those in `names`."""
+    """Filtered or smoothed states through time: all, or those in `names`.
+
+    >>> run = dlm.filter(dlm.level(W=1), blm.NormalPrior(0, 1, 1), [2, 4, 3])
+    >>> ax = states(dlm.smooth(run))
+    """
     if not (isinstance(run, dlm.Run | dlm.Smoothed) or of_kind(run, dlm.Run)):
         raise scalars.wrong_type(run, "run", "the result of dlm.filter or dlm.smooth")
     laws = run.states
@@ -64,8 +80,16 @@ def components(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each component's contribution to the series: all, or those in `names`."""
-    return _several(dlm.components(run), names, x, level, ax)
+    """Each component's contribution to the series: all, or those in `names`.
+
+    >>> model, y = dlm.level() + dlm.seasonal(2), [1.0, 3.1, 0.9, 3.0]
+    >>> ax = components(dlm.smooth(dlm.filter(model, dlm.vague_prior(model, y), y)))
+    """
+    laws, source = dlm.components(run), run._run if isinstance(run, dlm.Smoothed) else run
+    model = (source.members[0] if isinstance(source, blm.Average) else source)._schedule.models[0]
+    parts = zip(laws, model._components, strict=True)
+    periods = {name: f" (period {part.period})" for name, part in parts if part.kind == "seasonal"}
+    return _several(laws, names, x, level, ax, periods if len(periods) > 1 else None)
 
 
 def forecast(
@@ -79,6 +103,9 @@ def forecast(
     """A fan of the 50%, 80% and `level` intervals after the series `y`.
 
     `x` spans both. By default it is the dates of `y`, followed by those of the law.
+
+    >>> run = dlm.filter(dlm.level(W=1), blm.NormalPrior(0, 1, 1), y := [2, 4, 3])
+    >>> ax = forecast(dlm.predictive(run, 5), y)
     """
     past, _, before = tables.read_response(y)
     if not isinstance(law, StudentT | Mixture | Warped) or len(law._shape()) != 1:
@@ -90,5 +117,9 @@ def forecast(
         x, len(past) + len(law), tables.joined_labels(before, after) if len(past) else after
     )
     (ax := axes_of(ax)).plot(x[: len(past)], past, color="0.15", linewidth=1)
-    draw(ax, x[len(past) :], law, [level, 0.8, 0.5])
+    draw(ax, x[len(past) :], law, levels := [level, 0.8, 0.5])
+    name_bands(
+        ax,
+        [f"{percent(own)} interval" for own in levels],
+    )
     return ax

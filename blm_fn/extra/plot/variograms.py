@@ -1,5 +1,7 @@
 """The empirical variogram of a process's residuals, beside the model's."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -46,6 +48,9 @@ def variogram(
 
     `cutoff` is by default a third of the diagonal of the sites' box, as in gstat. An anisotropic
     kernel is averaged over the directions of the pairs. Past 4 million pairs, a sample is used.
+
+    >>> x = np.arange(60)
+    >>> ax = variogram(gp.update(gp.Prior(gp.Matern(5.0), 0.1), x, np.sin(x / 4)))
     """
     process, bins = process_of(posterior), scalars.count(bins, "bins", at_least=1, at_most=10_000)
     sites, default = process._sites, np.linalg.norm(np.ptp(process.locations, axis=0)) / 3
