@@ -9,7 +9,8 @@ from collections.abc import Container, Iterator, Sequence
 
 import numpy as np
 
-from blm_fn._record import Array
+from blm_fn._record import Array, Mask
+from blm_fn.gp.kernels import Setting
 from blm_fn.gp.objective import Objective
 from blm_fn.learning.parameters import LinePrior, Parameter, Range
 from blm_fn.learning.search import rough_values
@@ -17,6 +18,22 @@ from blm_fn.learning.search import rough_values
 
 def _uniform(centre: float, width: float) -> LinePrior:
     return LinePrior(Range(centre - width / 2, centre + width / 2), 0.0, 1.0, logistic=True)
+
+
+def _inside(angle: str, settings: list[Setting]) -> list[Setting]:
+    """The settings, but for scales, of the kernel that an angle turns."""
+    stem = angle.removesuffix("angle") + "kernel."
+    return [each for each in settings if each.path.startswith(stem) and each.kind != "scale"]
+
+
+def idle(settings: list[Setting]) -> Mask:
+    """Which settings are angles that turn an isotropic kernel, and so do nothing."""
+
+    def isotropic(inner: list[Setting]) -> bool:
+        plain = all(each.kind == "length" and each.axis is None for each in inner)
+        return plain and len({each.space for each in inner}) == 1
+
+    return np.array([s.kind == "angle" and isotropic(_inside(s.path, settings)) for s in settings])
 
 
 def with_range(angle: Parameter) -> Parameter:
@@ -37,8 +54,7 @@ def _angles(objective: Objective) -> Iterator[tuple[int, list[int]]]:
     settings = objective.prior.kernel._parameters()
     for i, name in enumerate(names):
         if name.endswith("angle"):
-            stem = name.removesuffix("angle") + "kernel."
-            inner = [s for s in settings if s.path.startswith(stem) and s.kind != "scale"]
+            inner = _inside(name, settings)
             pair = [f"{inner[0].path}[{axis}]" for axis in (0, 1)]
             alone = len({s.path for s in inner}) == 1 and set(pair) <= set(names)
             if all(s.kind != "angle" for s in inner):

@@ -67,6 +67,10 @@ class Kernel(Record, ABC):
     def _variance(self) -> float:
         return float(self._variances(each.value for each in self._parameters()))
 
+    def _space(self) -> list[int]:
+        """The columns of the locations that it sees, in the order that it meets them."""
+        return list(dict.fromkeys(column for each in self._parameters() for column in each.space))
+
     def _between(self, a: Array, b: Array) -> Array:
         """`_matrix`, a block at a time."""
         result, step = np.empty((len(a), len(b))), max(BLOCK_ENTRIES // max(len(b), 1), 1)

@@ -51,7 +51,8 @@ def kriged(posterior: Posterior, points: Array) -> Iterator[tuple[slice, Array, 
 def _observed(belief: Prior | Posterior, dimension: int) -> tuple[Array, Array, Indices]:
     if isinstance(belief, Prior):
         return np.zeros((0, dimension)), np.zeros(0), np.zeros(0, np.intp)
-    return belief.locations, noise_of(belief.prior, belief._sites), site_order(belief._sites)
+    prior, sites = belief.prior, belief._sites
+    return sites.locations, noise_of(prior, sites), site_order(prior, sites)
 
 
 def _warn_if_unsteady(errors: Sequential) -> None:
@@ -80,7 +81,7 @@ def joint_errors(
     """
     prior, m = prior_of(belief), len(points)
     sites, noise, order = _observed(belief, points.shape[1])
-    n, own_order = len(sites), shuffled(points)
+    n, own_order = len(sites), shuffled(points[:, prior.kernel._space()])
     count = min(target_neighbours(prior), n + m - 1)
     vecchia.afford(m, count)
     every, noise = np.vstack([sites, points]), np.r_[noise, np.full(m, nugget)]

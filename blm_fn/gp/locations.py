@@ -17,6 +17,11 @@ def read_locations(
 
     A vector is n points on a line, unless d > 1 or n = 1 is already known.
     """
+    if dimension == 3 and axes is None and getattr(locations, "shape", ())[1:] == (2,):
+        raise InputError(
+            f"locations must have shape (n, 3); got {locations.shape}. If the sites came from "
+            "gp.lonlat, pass these degrees through it too."
+        )
     return tables.read_design(locations, dimension, axes, "locations", vector_is_row=single)
 
 

@@ -28,7 +28,7 @@ from blm_fn.gp.averages import Processes
 from blm_fn.gp.kernels import BLOCK_ENTRIES
 from blm_fn.gp.process import Prior, Sites, fit, half_covariance, noise_of, rows_of
 from blm_fn.learning.parameters import Parameter, Range, values_at
-from blm_fn.learning.surface import FAILURES, Surface
+from blm_fn.learning.surface import FAILURES, Effort, Surface
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Rooted
 
@@ -63,6 +63,8 @@ class Objective(Surface):
     That ratio sets the condition number, so a bound on it keeps the search computable. `free` says
     which of them all are in `parameters`. Unless `relative`, the nugget is taken as it is.
     """
+
+    effort = Effort(retries=True)
 
     def __init__(
         self,

@@ -189,15 +189,16 @@ def noise_of(prior: Prior, sites: Sites) -> Array:
     return prior.nugget + sites.measurement_variance
 
 
-def site_order(sites: Sites) -> Indices:
+def site_order(prior: Prior, sites: Sites) -> Indices:
     """Vecchia's order. Only between repeats of a site does more than the location matter."""
-    return shuffled(sites.locations, sites.measurement_variance, sites.X, sites.y)
+    seen = sites.locations[:, prior.kernel._space()]
+    return shuffled(seen, sites.measurement_variance, sites.X, sites.y)
 
 
 def site_graph(prior: Prior, sites: Sites) -> Graph:
     """Each observation's earlier neighbours."""
     assert prior.neighbours is not None
-    return graph(prior.kernel, sites.locations, site_order(sites), prior.neighbours)
+    return graph(prior.kernel, sites.locations, site_order(prior, sites), prior.neighbours)
 
 
 def half_covariance(kernel: Kernel, locations: Array, diagonal: Array) -> Array:

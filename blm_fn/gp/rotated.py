@@ -16,11 +16,6 @@ _NUDGE = 1e-4
 """Degrees, for the derivative by the angle."""
 
 
-def _plane(kernel: Kernel) -> list[int]:
-    """The first two columns that a kernel sees."""
-    return list(dict.fromkeys(column for each in kernel._parameters() for column in each.space))[:2]
-
-
 @record
 class Rotated(Selective):
     """`kernel`, with its first two axes turned by `angle` degrees, anticlockwise from the first.
@@ -39,7 +34,7 @@ class Rotated(Selective):
         self._set(axes, kernel=checked_kernel(kernel), angle=scalars.number(angle, "angle"))
 
     def _turned(self, points: Array) -> Array:
-        turned, (i, j) = self._seen(points).copy(), _plane(self.kernel)
+        turned, (i, j) = self._seen(points).copy(), self.kernel._space()[:2]
         cos, sin, x, y = special.cosdg(self.angle), special.sindg(self.angle), *turned.T[[i, j]]
         turned[:, i], turned[:, j] = cos * x + sin * y, cos * y - sin * x
         return turned
@@ -63,12 +58,12 @@ class Rotated(Selective):
     def _on(self, dimension: int, names: Names) -> Kernel:
         columns = self._found(dimension, names)
         kernel = self.kernel._on(len(columns), names and tuple(names[i] for i in columns))
-        if len(_plane(kernel)) < 2:
+        if len(kernel._space()) < 2:
             raise InputError("Rotated needs a kernel that sees at least 2 columns of locations.")
         return self._replaced(kernel=kernel, _columns=columns)
 
     def _parameters(self) -> list[Setting]:
-        plane, settings = _plane(self.kernel), [Setting("angle", "angle", None, self.angle)]
+        plane, settings = self.kernel._space()[:2], [Setting("angle", "angle", None, self.angle)]
         for each in self.kernel._parameters():
             along = each.along if set(plane).isdisjoint(each.along) else {*each.along, *plane}
             settings.append(

@@ -18,7 +18,7 @@ from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel
 from blm_fn.gp.objective import SMOOTH_ENOUGH, Objective, can_stand_in, too_singular
 from blm_fn.gp.process import Prior, fit, noise_of, site_graph
 from blm_fn.learning.search import rough_values
-from blm_fn.learning.surface import FAILURES, Effort, Surface
+from blm_fn.learning.surface import FAILURES, Surface
 from blm_fn.linalg import compensated, triangular
 from blm_fn.linalg.sequential import Sequential, packed_columns
 
@@ -53,7 +53,7 @@ class SparseObjective(Objective):
         super().__init__(*arguments)
         sites = self.sites
         self.links, self.metric = site_graph(self.prior, sites), self.prior.kernel
-        self.effort = Effort(least_gain=_GAIN_PER_POINT * len(sites.y))
+        self.effort = self.effort._replace(least_gain=_GAIN_PER_POINT * len(sites.y))
         # Residuals about a rough fit, `origin`, lose no digits when they are whitened.
         self.origin, rough = origin, (origin, np.zeros_like(origin))
         self.table = np.column_stack([sites.X, compensated.residual(sites.y, sites.X, rough)[0]])

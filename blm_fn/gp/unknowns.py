@@ -144,6 +144,7 @@ def _free(
     prior: Prior, trend: State, sites: Sites, fixed: str | Iterable[str], relative: bool
 ) -> Mask:
     free = ~np.array(held(fixed, _listed(prior)))
+    free[:-1] &= ~angles.idle(prior.kernel._parameters())
     # When only λ sets the units of Σ, rescaling all of it changes nothing: hold one scale.
     unitless = trend.ledger.noise_precision is None and not sites.measurement_variance.any()
     if relative and unitless and trend.ledger.flat == trend.p and (free[-1] or prior.nugget == 0):

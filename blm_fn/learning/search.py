@@ -27,6 +27,9 @@ _ROUGH = 1e-4
 _SAME_PEAK, _SAME_PLACE = 0.2, 0.3
 _SCAN_POINTS, _SCAN_ROUNDS = 9, 3
 
+_ASTRAY = 1.0
+"""On the line, a peak this far beyond all the starts is checked."""
+
 _MARGIN = math.log(100)
 """How far beyond a start that lies outside them the bounds are moved."""
 
@@ -174,6 +177,23 @@ def _foothill(surface: Surface, scout: Surface, box: Array, own: Array, toleranc
     return best
 
 
+def _retried(surface: Surface, scout: Surface, peak: Peak, box: Array) -> Peak:
+    """Far outside the likely values, a climb may have stalled on a plateau or a ridge that only
+    the scout preferred. Climb once more from among them."""
+    lines = [each.range.to_line(each.starts) for each in surface.parameters]
+    likely = np.clip([(own.min(), own.max()) for own in lines], box[:, :1], box[:, 1:])
+    astray, fine = (
+        np.abs(np.clip(peak.place, *likely.T) - peak.place) > _ASTRAY,
+        surface.effort.least_gain,
+    )
+    if not astray.any():
+        return peak
+    starts, within = np.clip(grid(lines), *box.T), np.where(astray[:, None], likely, box)
+    start = climb(scout.slope, starts[np.argmax(scout.heights(starts))], likely, _ROUGH).place
+    other = climb(surface.slope, start, within, 100 * fine)
+    return climb(surface.slope, other.place, box, fine) if other.height > peak.height else peak
+
+
 def _summit(surface: Surface, box: Array, own: Array) -> Peak:
     scout, fine = surface.scout(), surface.effort.least_gain
     if (
@@ -182,6 +202,8 @@ def _summit(surface: Surface, box: Array, own: Array) -> Peak:
         peak = _foothill(surface, scout, box, own, fine)
     else:
         peak = climb(surface.slope, _foothill(surface, scout, box, own, _ROUGH).place, box, fine)
+    if surface.effort.retries and scout is not surface and np.isfinite(peak.height):
+        peak = _retried(surface, scout, peak, box)
     return _slid_to_bounds(surface, peak, box) if np.isfinite(peak.height) else peak
 
 

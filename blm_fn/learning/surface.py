@@ -26,6 +26,7 @@ class Effort(NamedTuple):
     climbs: int | None = None  # from the best starts; by default one more than the parameters
     least_gain: float = 1e-8  # in log evidence, for the last climb to go on
     rescans: bool = False  # whether the scout's peak may be on a plateau of the whole surface
+    retries: bool = False  # whether a peak far outside the starts gets a second climb
     finds_peaks: bool = True  # or else it starts from the prior
     first_round: int = 128
     most_points: int = 2**15

@@ -2,6 +2,7 @@
 
 Factors are upper triangular throughout: A = R′R.
 """
+
 from __future__ import annotations
 
 import numpy as np

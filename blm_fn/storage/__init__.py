@@ -1,4 +1,5 @@
 """Records as versioned JSON. Loading never runs code or imports by a name from the file."""
+
 from __future__ import annotations
 
 import hashlib

@@ -139,3 +139,21 @@ def test_a_slope_too_far_from_zero_is_refused(rng):
     table = grouped(rng)
     with pytest.raises(blm.NumericalError, match="Centre it"):
         formula.fit("y ~ x + (x | g)", table | {"x": table["x"] + 1e9})
+
+
+@pytest.mark.parametrize("fixed", [(), "rho"])
+def test_a_forecast_continues_the_series_across_its_gaps(fixed, rng):
+    t = np.arange(43.0)
+    y = np.where((t > 37) | (t == 9), np.nan, t / 9 + np.sin(t / 2) + rng.normal(size=43) / 4)
+    table, noise = pd.DataFrame({"t": np.where(t == 41, np.nan, t), "y": y}), blm.noise.AR1(0.7)
+    fit = formula.fit("y ~ t", table[:40], noise=noise, fixed=fixed, missing="drop")
+    law = formula.predictive(fit, table[40:], continuing=True, missing="drop")
+    X = np.c_[np.ones(43), t]
+    whole = blm.predictive(fit.posterior, X[38:], noise=noise, given=(X[37:38], y[37:38]))
+    close(law.ppf(0.9), whole.ppf(0.9)[[2, 4]])
+    assert list(law.to_frame().index) == [40, 42]
+
+
+def test_dates_held_as_text_are_named():
+    with pytest.raises(blm.ImproperError, match="'day' has a column for every row"):
+        formula.fit("y ~ day", {"y": range(12), "day": [f"2020-01-{d:02}" for d in range(1, 13)]})

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import blm_fn as blm
 from blm_fn import gp
 from blm_fn.gp import neighbours, tuning
+from blm_fn.learning import search
 from tests.gp.test_kernels import KERNELS
 from tests.helpers import close, same_belief, same_law, with_ones
 
@@ -164,3 +165,20 @@ def test_long_work_shows_progress(capsys):
     shown = capsys.readouterr().err
     assert "400/400" in shown
     assert "7 targets" in shown
+
+
+def test_columns_that_the_kernel_ignores_change_nothing(rng):
+    prior, y = gp.Prior(gp.Matern(1, axes=["x", "y"]), 0.1, neighbours=4), rng.normal(size=400)
+    table = {"x": GRID[:, 0], "y": GRID[:, 1]}
+    other = {"height": rng.normal(size=400), "y": table["y"], "x": table["x"]}
+    same_belief(gp.update(prior, other, y).trend, gp.update(prior, table, y).trend)
+
+
+@pytest.mark.parametrize(("m", "stray"), [(None, [0.5, 1e-8]), (10, [5e3, 1e-5])])
+def test_a_search_recovers_from_a_scout_that_strays(m, stray, rng, monkeypatch):
+    y, prior = draw(gp.Exponential(0.7), GRID, rng, 0.3), gp.Prior(gp.Exponential(1), neighbours=m)
+    surface = tuning._objective(prior, (GRID, y, None, 0.0, "raise"), ())
+    expected = search.best_values(surface, False)
+    monkeypatch.setattr(surface, "scout", surface.changed)
+    monkeypatch.setattr(search, "_foothill", lambda *_: search.Peak(0.0, np.log(stray)))
+    close(search.best_values(surface, False), expected, 0.01)

@@ -27,6 +27,8 @@ from blm_fn.learning.noises import noise_parameters
 from blm_fn.learning.parameters import held
 from blm_fn.noise import Noise, Weights, warn_if_mispaired
 
+_MANY_LEVELS = 10
+
 
 class _Effects(NamedTuple):
     """A formula's bars, and the design of each one's terms."""
@@ -88,7 +90,11 @@ class Fit(Record):
     @guarded
     def terms(self) -> Table:
         """For each term: `F`, `df` and `tail`, given all the terms that do not contain it."""
-        return term_table(self.design, self._aliasing, self._core)
+        table = term_table(self.design, self._aliasing, self._core)
+        if isinstance(self.posterior, blm.Average):
+            note = "averaged over the parameters: read a tail below 0.001 only as small"
+            return table._replaced(notes=(*table.notes, note))
+        return table
 
     @property
     def _weights(self) -> Array:
@@ -145,6 +151,15 @@ class Fit(Record):
         return title + "".join(part._repr_html_() for part in self._report())
 
 
+def _require_repeated_levels(design: Design) -> None:
+    for name, columns in design.groups.items():
+        if len(columns) >= max(len(design.y) - 1, _MANY_LEVELS):
+            raise ImproperError(
+                f"The term {name!r} has a column for every row, so nothing is left to learn the "
+                "noise from. Text becomes a factor: if it holds dates or numbers, convert it."
+            )
+
+
 def _regression(prior: blm.Belief, rows: dict[str, Any], fixed: str | Iterable[str]) -> Any:
     noise = rows["noise"] if isinstance(rows["noise"], Noise) else None
     if all(held(fixed, noise_parameters(noise))):
@@ -181,6 +196,8 @@ def fit(
     scalars.count(len(design.y), "The number of rows", at_least=1)
     aliasing, effects = Aliasing.of(design._matrix, dropping=prior is None), _Effects(bars, slopes)
     X = design.X.iloc[:, aliasing.kept]
+    if prior is None:
+        _require_repeated_levels(design)
     prior = blm.reference_prior(X.columns) if prior is None else prior
     if bars:
         rows = effects.table((own.X for own in slopes), variables)
@@ -193,13 +210,39 @@ def fit(
     return Fit(formula, design, posterior, noise, variables.kept, aliasing, effects)
 
 
+def _continued(fit: Fit, X: Any, kept: Mask, noise: Noise | None) -> Any:
+    """Dropped rows, old or new, keep their steps in time."""
+    if fit._noise is None:
+        raise InputError("continuing=True needs a fit with noise=, such as blm.noise.AR1(0).")
+    seen = _table_rows(
+        fit.design.X.iloc[:, fit._aliasing.kept], fit.design.y, fit._kept, fit._noise
+    )
+    new = _table_rows(X, np.zeros(len(X)), kept, fit._noise)["X"]
+    given, noise = (seen["X"].to_numpy(), seen["y"]), fit._noise if noise is None else noise
+    law = blm.predictive(fit.posterior, new.to_numpy(), noise=noise, given=given, missing="drop")
+    return _with_labels(law, X.index)
+
+
+def _with_labels(law: Any, labels: Any) -> Any:
+    if isinstance(law, blm.distributions.Mixture):
+        return law._replaced(components=_with_labels(law.components, labels))
+    return law._replaced(_labels=(labels,))
+
+
 @guarded
 def predictive(
-    fit: Fit, table: Data, *, noise: Noise | None = None, missing: Missing = "raise"
+    fit: Fit,
+    table: Data,
+    *,
+    noise: Noise | None = None,
+    continuing: bool = False,
+    missing: Missing = "raise",
 ) -> Any:
     """The law of a new observation at each row of a table, with its index. Try `.to_frame()`.
 
     A new label of a group is a new group. `noise` is that of the new rows, as for `blm.predictive`.
+    If `continuing`, the rows come straight after the fitted table's, and lean on its last
+    residuals: that is a forecast. `noise` then spans both, and is by default the fit's own.
 
     >>> predictive(fit("y ~ x", {"y": [1, 2, 6], "x": [0, 1, 2]}), {"x": [3]}).loc.round(9).tolist()
     [8.0]
@@ -219,6 +262,8 @@ def predictive(
             "may be in an empty cell. Leave that row out, or give fit a proper prior."
         )
     X = X.iloc[:, aliasing.kept]
+    if scalars.flag(continuing, "continuing"):
+        return _continued(fit, X, variables.kept, noise)
     if not effects.bars:
         return blm.predictive(fit.posterior, X, noise=noise)
     if noise is not None:

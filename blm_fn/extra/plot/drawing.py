@@ -138,7 +138,11 @@ def draw(ax: Axes, x: Any, law: StudentT | Mixture, levels: Iterable[float]) -> 
 def dots(ax: Axes, x: Data, y: Data) -> None:
     values, _, labels = tables.read_response(y)
     _warn_if_reordered(x, labels)
-    ax.plot(abscissa(x, len(values)), values, **DOTS)
+    try:
+        positions = abscissa(x, len(values))
+    except blm.InputError as error:
+        raise blm.InputError(f"In data, {error}") from None
+    ax.plot(positions, values, **DOTS)
 
 
 def centre(law: StudentT | Mixture) -> Array:

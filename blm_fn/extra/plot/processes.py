@@ -141,6 +141,7 @@ def gp_map(
     values = centre(law) if show == "loc" else law.scale if hasattr(law, "scale") else law.std()
     mesh = ax.pcolormesh(x, y, values.reshape(len(y), -1)) if grid else _paint(ax, targets, values)
     if len(sites) <= _MOST_SITES_SHOWN:
-        ax.plot(*sites.T, **DOTS, markerfacecolor="white", markeredgewidth=0.5)
+        marks: dict[str, Any] = DOTS | {"markersize": min(2.5, 35 / len(sites) ** 0.5)}
+        ax.plot(*sites.T, **marks, markerfacecolor="white", markeredgewidth=0.4)
     ax.figure.colorbar(mesh, ax=ax, label="kriged value" if show == "loc" else "scale of its error")
     return ax

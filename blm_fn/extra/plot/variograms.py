@@ -53,13 +53,12 @@ def variogram(
     >>> ax = variogram(gp.update(gp.Prior(gp.Matern(5.0), 0.1), x, np.sin(x / 4)))
     """
     process, bins = process_of(posterior), scalars.count(bins, "bins", at_least=1, at_most=10_000)
-    sites, default = process._sites, np.linalg.norm(np.ptp(process.locations, axis=0)) / 3
-    cutoff = float(default) if cutoff is None else scalars.number(cutoff, "cutoff", above=0)
-    first, second = _pairs(sites.locations, cutoff).T
-    lags, r = (
-        sites.locations[first] - sites.locations[second],
-        sites.y - sites.X @ posterior.trend.mean,
-    )
+    seen = np.isin(range(process.locations.shape[1]), process.prior.kernel._space())
+    sites, r = process.locations * seen, process.y - process._sites.X @ posterior.trend.mean
+    default = float(np.linalg.norm(np.ptp(sites, axis=0))) / 3
+    cutoff = default if cutoff is None else scalars.number(cutoff, "cutoff", above=0)
+    first, second = _pairs(sites, cutoff).T
+    lags = sites[first] - sites[second]
     if not (apart := np.flatnonzero(distances := np.linalg.norm(lags, axis=1))).size:
         raise blm.InputError(f"No two distinct sites are within the cutoff, {cutoff:g}. Raise it.")
     which = np.maximum(np.ceil(distances * (bins / cutoff)), 1).astype(int).clip(max=bins)
