@@ -34,10 +34,10 @@ from blm_fn.conjugate.streams import (
 )
 from blm_fn.conjugate.updating import update
 from blm_fn.errors import BlmError, BlmWarning, ImproperError, InputError, NumericalError
-from blm_fn.learning.regression import integrate, tune
 
 if TYPE_CHECKING:
     from blm_fn import dlm, gp, mixed, selection
+    from blm_fn.learning.regression import integrate, tune
     from blm_fn.storage import dumps, load, loads, save
 
 __version__ = "1.0.0"
@@ -94,9 +94,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # The model families, and the storage that knows them all, load on first use.
+    # The learning, the model families, and the storage that knows them all load on first use.
     if name in ("dlm", "gp", "mixed", "selection"):
         return importlib.import_module(f"blm_fn.{name}")
+    if name in ("integrate", "tune"):
+        return getattr(importlib.import_module("blm_fn.learning.regression"), name)
     if name in ("dumps", "load", "loads", "save"):
         return getattr(importlib.import_module("blm_fn.storage"), name)
     raise AttributeError(f"module 'blm_fn' has no attribute {name!r}")

@@ -27,8 +27,8 @@ _ROUGH = 1e-4
 _SAME_PEAK, _SAME_PLACE = 0.2, 0.3
 _SCAN_POINTS, _SCAN_ROUNDS = 9, 3
 
-_ASTRAY = 1.0
-"""On the line, a peak this far beyond all the starts is checked."""
+_ASTRAY = 2.0
+"""A peak beyond all the starts, and this many sds out in a default prior, is checked."""
 
 _MARGIN = math.log(100)
 """How far beyond a start that lies outside them the bounds are moved."""
@@ -182,10 +182,10 @@ def _retried(surface: Surface, scout: Surface, peak: Peak, box: Array) -> Peak:
     the scout preferred. Climb once more from among them."""
     lines = [each.range.to_line(each.starts) for each in surface.parameters]
     likely = np.clip([(own.min(), own.max()) for own in lines], box[:, :1], box[:, 1:])
-    astray, fine = (
-        np.abs(np.clip(peak.place, *likely.T) - peak.place) > _ASTRAY,
-        surface.effort.least_gain,
-    )
+    each = zip(surface.parameters, values_at(surface.parameters, peak.place), strict=True)
+    astray = np.array([abs(own.prior.scores(value)) > _ASTRAY for own, value in each])
+    astray &= np.clip(peak.place, *likely.T) != peak.place
+    fine = surface.effort.least_gain
     if not astray.any():
         return peak
     starts, within = np.clip(grid(lines), *box.T), np.where(astray[:, None], likely, box)
