@@ -188,6 +188,9 @@ def _retried(surface: Surface, scout: Surface, peak: Peak, box: Array) -> Peak:
     fine = surface.effort.least_gain
     if not astray.any():
         return peak
+    vanishing = (peak.place < likely[:, 0])[astray].all()
+    if vanishing and (surface.slope(peak.place)[1][astray] < 0).all():  # 0 is truly best
+        return peak
     starts, within = np.clip(grid(lines), *box.T), np.where(astray[:, None], likely, box)
     start = climb(scout.slope, starts[np.argmax(scout.heights(starts))], likely, _ROUGH).place
     other = climb(surface.slope, start, within, 100 * fine)
