@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import special
 
 from blm_fn._labels import Axes, select
 from blm_fn._record import EPS, Array, Indices, Mask, record
-from blm_fn.distributions.pointwise import Pointwise, plain
+from blm_fn.distributions.pointwise import Indexable, plain
 from blm_fn.distributions.student import StudentT
 from blm_fn.distributions.warped import Warped, warped
 from blm_fn.inputs import scalars
@@ -23,7 +23,7 @@ _AS_GOOD_AS_NORMAL = 1e18
 
 
 @record
-class Mixture(Pointwise):
+class Mixture(Indexable):
     """At each point, a mixture of k laws. An `Average` and `selection.predictive` give one.
 
     `components` has shape (..., k) and `weights` (k,) sums to 1. `coverage` is the posterior
@@ -46,15 +46,6 @@ class Mixture(Pointwise):
         def __getattr__(self, name):
             hint = " Use ppf(0.5), interval() or to_frame()." * (name in ("loc", "scale", "df"))
             raise AttributeError(f"A Mixture has no {name}.{hint}")
-
-    def __len__(self) -> int:
-        return len(np.broadcast_to(0, self._shape())[()])
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __iter__(self) -> Iterator[Mixture]:
-        return (self[i] for i in range(len(self)))
 
     def _shown(self) -> dict[str, object]:
         partial = self.coverage if self.coverage < 1 else None

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -205,3 +206,19 @@ class LocationScale(Pointwise):
     def std(self) -> Array:
         """The standard deviation; inf or NaN where it does not exist, as in scipy."""
         return plain(self._stretch(self._standard_moments()[1]))
+
+
+class Indexable(Pointwise):
+    """Pointwise laws that can be taken one by one along their first axis."""
+
+    @abstractmethod
+    def __getitem__(self, key: Any) -> Self: ...
+
+    def __len__(self) -> int:
+        return len(np.broadcast_to(0, self._shape())[()])
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))

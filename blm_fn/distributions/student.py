@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import attrs
@@ -13,7 +12,7 @@ from scipy import special
 
 from blm_fn._labels import Axes, select
 from blm_fn._record import Array, Mask, record
-from blm_fn.distributions.pointwise import LocationScale, plain
+from blm_fn.distributions.pointwise import Indexable, LocationScale, plain
 from blm_fn.distributions.special import FAR_TAIL, log_tail_coefficient, student_logpdf
 from blm_fn.errors import InputError, out_of_range
 from blm_fn.inputs import arrays
@@ -32,7 +31,7 @@ def _checked(**parameters: Array) -> dict[str, Array]:
 
 
 @record
-class StudentT(LocationScale):
+class StudentT(LocationScale, Indexable):
     """Student-t laws: (X − loc)/scale has `df` degrees of freedom.
 
     `scale` is the classical standard error; `std()` is larger, by √(df/(df − 2)). Index it as
@@ -65,15 +64,6 @@ class StudentT(LocationScale):
         loc, scale = (plain(np.array(np.asarray(part)[key])) for part in (self.loc, self.scale))
         df = plain(np.array(self.df[key])) if np.ndim(self.df) else self.df
         return self._trusted(loc=loc, scale=scale, df=df, _labels=labels)
-
-    def __len__(self) -> int:
-        return len(self.loc)
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __iter__(self) -> Iterator[StudentT]:
-        return (self[i] for i in range(len(self)))
 
     def tail(self, x: ArrayLike) -> Array:
         """The probability of lying further from `loc` than x: the two-sided t test's p."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import attrs
@@ -10,12 +9,12 @@ import numpy as np
 
 from blm_fn._labels import Axes, select
 from blm_fn._record import Array, record
-from blm_fn.distributions.pointwise import Pointwise, plain
+from blm_fn.distributions.pointwise import Indexable, plain
 from blm_fn.distributions.student import StudentT
 
 
 @record
-class Warped(Pointwise):
+class Warped(Indexable):
     """shift + gain·exp(T) for Student t's T, or T itself where `gain` is 0.
 
     The exponential of a t has no mean, so its `mean` and `std` are inf. Use its quantiles.
@@ -35,15 +34,6 @@ class Warped(Pointwise):
             np.array(np.broadcast_to(p, self._shape())[key]) for p in parts
         )
         return Warped(loc, scale, df, gain, shift, labels)
-
-    def __len__(self) -> int:
-        return len(self._loc)
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __iter__(self) -> Iterator[Warped]:
-        return (self[i] for i in range(len(self)))
 
     def _shown(self) -> dict[str, object]:
         return {"median": self.ppf(0.5)}

@@ -61,9 +61,8 @@ def _warn_if_unsteady(errors: Sequential) -> None:
     uncertain = errors.variances > _REDUNDANT * errors.variances.max()
     if uncertain.any():
         gaps = np.abs(np.log(np.maximum(spreads[uncertain] / errors.variances[uncertain], 1e-9)))
-        if (worst := np.exp(gaps.max() / 2)) > _WORST_RATIO or np.exp(
-            np.median(gaps) / 2
-        ) > _USUAL_RATIO:
+        worst, usual = np.exp(gaps.max() / 2), np.exp(np.median(gaps) / 2)
+        if worst > _WORST_RATIO or usual > _USUAL_RATIO:
             warn(
                 f"The spread of joint draws is off by a factor of up to {worst:.2g}, as happens "
                 "with a very smooth kernel. Use more neighbours, a rougher kernel, or at most "

@@ -132,8 +132,12 @@ class Objective(Surface):
             reported["nugget"] = settings[:, -1] * variances, Range()
         return reported
 
+    def _own_evidence(self, prior: Prior) -> float:
+        """That of the posterior which `update` would give."""
+        return log_evidence(solve(fit(prior, self.sites).trend._state))
+
     def given_evidence(self) -> float:
-        return log_evidence(solve(fit(self.prior, self.sites).trend._state))
+        return self._own_evidence(self.prior)
 
     def slope(self, place: Array) -> tuple[float, Array]:
         self.tick(1)

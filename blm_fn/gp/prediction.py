@@ -36,9 +36,12 @@ def _whitened_cross(belief: Prior | Posterior, points: Array) -> Array:
 
 
 def _kriged(
-    belief: Prior | Posterior, points: Array, p: int
+    belief: Prior | Posterior, points: Array, p: int, cross: Array | None
 ) -> Iterator[tuple[slice, Array, Array]]:
-    """For each block of targets: its rows, v′Σ⁻¹[X, r] and the kernel's variance that is left."""
+    """For each block of targets: its rows, v′Σ⁻¹[X, r] and the kernel's variance that is left.
+
+    `cross` is the `_whitened_cross` of all the targets, if that is at hand.
+    """
     variances = np.full(len(points), prior_of(belief).kernel._variance())
     if isinstance(belief, Prior):
         yield slice(None), np.zeros((len(points), p + 1)), variances
@@ -48,7 +51,7 @@ def _kriged(
         step = max(_BLOCK_ENTRIES // len(belief.y), _FEWEST_IN_BLOCK)
         for start in range(0, len(points), step):
             rows = slice(start, start + step)
-            a = _whitened_cross(belief, points[rows])
+            a = _whitened_cross(belief, points[rows]) if cross is None else cross[:, rows]
             if ((explained := row_squares(a.T)) > variances[rows] * (1 + 1e-6)).any():
                 raise not_definite()
             # All through scipy's BLAS: numpy has its own thread pool, and the two would compete.
@@ -61,9 +64,11 @@ def _has_dense_errors(belief: Prior | Posterior, m: int) -> bool:
     return (prior._is_exact(n) and (m <= local.FEW_TARGETS or prior._is_exact(m))) or m == 0
 
 
-def _dense_errors(belief: Prior | Posterior, points: Array, nugget: float) -> Covariance:
+def _dense_errors(
+    belief: Prior | Posterior, points: Array, cross: Array, nugget: float
+) -> Covariance:
     whole = prior_of(belief).kernel._between(points, points)
-    left = conditional(whole, _whitened_cross(belief, points)).matrix
+    left = conditional(whole, cross).matrix
     return Full(left + nugget * np.eye(len(points)))
 
 
@@ -84,21 +89,23 @@ def _one_law(
     (m, p), nugget = design.shape, prior_of(belief).nugget * noisy
     if isinstance(belief, Prior):
         belief = belief._on(points.shape[1], axes)
-    if dense := joint and _has_dense_errors(belief, m):
+    cross = None
+    if joint and _has_dense_errors(belief, m):
         remedy = "Ask for fewer at a time, or give the prior neighbours=20."
         scalars.afford_square(m, "A joint law at these locations", remedy)
+        cross = _whitened_cross(belief, points)
     solution = solve(trend_prior(belief, p) if isinstance(belief, Prior) else belief.trend._state)
     theta = solution.minimum.high + solution.minimum.low
     h, shift, variances = np.empty((m, p)), np.empty(m), np.empty(m)
-    for rows, leaning, left in _kriged(belief, points, p):
+    for rows, leaning, left in _kriged(belief, points, p, cross):
         h[rows], variances[rows] = design[rows] - leaning[:, :-1], left + nugget
         shift[rows] = leaning[:, -1] + np.einsum("ij,j->i", leaning[:, :-1], theta)
         tick(len(left))
     if not joint:
         (loc, spread), (unit, df) = moments(solution, h, variances), solution.noise_law()
         return student(loc + shift, unit * spread, df, (labels,))
-    if dense:
-        errors = _dense_errors(belief, points, nugget)
+    if cross is not None:
+        errors = _dense_errors(belief, points, cross, nugget)
     else:
         errors = local.joint_errors(belief, points, nugget, variances, tick)
     return observation_law(solution, Targets(h, shift, errors, labels), joint=True)

@@ -11,12 +11,13 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from blm_fn._record import Array, Indices
+from blm_fn._record import Array
 from blm_fn.engine import Factor, Solution, absorb_whitened, log_evidence, solve, spread_rows
 from blm_fn.gp import vecchia
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel
+from blm_fn.gp.neighbours import Graph
 from blm_fn.gp.objective import SMOOTH_ENOUGH, Objective, can_stand_in, too_singular
-from blm_fn.gp.process import Prior, fit, noise_of, site_graph
+from blm_fn.gp.process import Prior, noise_of, site_graph
 from blm_fn.learning.search import rough_values
 from blm_fn.learning.surface import FAILURES, Surface
 from blm_fn.linalg import compensated, triangular
@@ -88,9 +89,6 @@ class SparseObjective(Objective):
             return best
         return best if gained else self.prior
 
-    def _own_evidence(self, prior: Prior) -> float:
-        return log_evidence(solve(fit(prior, self.sites).trend._state))
-
     def given_evidence(self) -> float:
         if self._is_rigid():
             return log_evidence(self._whitened(self.prior)[1])
@@ -106,8 +104,7 @@ class SparseObjective(Objective):
             return self
         # Only the sites in use are kept, so that the cost does not grow with n.
         used, places = np.unique(columns, return_inverse=True)
-        order: Indices = np.arange(len(used))
-        links = type(self.links)(order, places.reshape(columns.shape))
+        links = Graph(np.arange(len(used)), places.reshape(columns.shape))
         return self.changed(links=links, sites=self.sites.rows(used), table=self.table[used])
 
     def _whitened(self, prior: Prior) -> tuple[Sequential, Solution]:
