@@ -1,3 +1,4 @@
+import os
 import sys
 
 import numpy as np
@@ -15,6 +16,21 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+class Figures:
+    """A plugin, because a fixture here would not reach the doctests in the package."""
+
+    def pytest_runtest_teardown(self):
+        if pyplot := sys.modules.get("matplotlib.pyplot"):
+            pyplot.close("all")
+
+
+def pytest_configure(config):
+    config.pluginmanager.register(Figures())
+    os.environ["MPLBACKEND"] = "agg"
+    # The workers inherit this. With a pool of threads each, they would fight over the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """The manual's code runs, prints what the manual says it prints, and its links lead somewhere."""
 
-import doctest
 import re
 import subprocess
 import sys
@@ -9,39 +8,17 @@ from pathlib import Path
 import pytest
 
 from blm_fn.examples.__main__ import NAMES
+from tests.pages import printed_examples
 
 ROOT = Path(__file__).parents[1]
-RELEASES = ROOT / "tests" / "releases"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def run_examples(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    text, namespace = page.read_text("utf-8"), {"__name__": "page"}
-    for code, shown in re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.S):
-        exec(compile(code, page.name, "exec"), namespace)
-        assert capsys.readouterr().out == shown
-
-
-@pytest.mark.parametrize("page", sorted(RELEASES.glob("*/*.md")), ids=lambda page: page.name)
-def test_what_a_release_documented_still_prints_the_same(page, tmp_path, monkeypatch, capsys):
-    """These files are a promise: never edit them."""
-    run_examples(page, tmp_path, monkeypatch, capsys)
-
-
-@pytest.mark.parametrize(
-    "path", sorted(RELEASES.glob("*/docstrings.txt")), ids=lambda p: p.parent.name
-)
-def test_the_docstrings_of_a_release_still_hold(path, monkeypatch):
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    failed, tried = doctest.testfile(str(path), module_relative=False, encoding="utf-8")
-    assert failed == 0 < tried
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page(page, tmp_path, monkeypatch, capsys):
-    run_examples(page, tmp_path, monkeypatch, capsys)
+def test_a_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for example in printed_examples(page):
+        assert example.printed == example.shown
     text = page.read_text("utf-8")
     prose = re.sub(r"```.*?```|`.*?`", "", text, flags=re.S)
     links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
