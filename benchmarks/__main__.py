@@ -17,6 +17,7 @@ GROUPS = (
     "ecosystem",
     "unknowns",
     "grouped",
+    "meanings",
     "coverage",
     "forecasts",
     "competition",

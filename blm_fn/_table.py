@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from blm_fn._labels import frame
 from blm_fn._record import Array, Record, record
@@ -14,6 +14,15 @@ def printable(label: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in label)
 
 
+class Bound(NamedTuple):
+    """A cell whose true value is known only to lie on one side of a limit, and is shown so."""
+
+    row: int
+    column: str
+    side: Literal["<", ">"]
+    limit: float
+
+
 @record
 class Table(Record):
     """Labelled rows of numbers. Print it, show it in a notebook, or call `to_frame`."""
@@ -22,6 +31,7 @@ class Table(Record):
     columns: tuple[str, ...]
     values: Array
     notes: tuple[str, ...] = ()
+    _bounds: tuple[Bound, ...] = ()
 
     def to_dict(self) -> dict[str, dict[str, float]]:
         """`{row label: {column: value}}`, at full precision."""
@@ -39,6 +49,8 @@ class Table(Record):
             [printable(label), *(f"{value:.6g}" for value in row)]
             for label, row in zip(self.labels, self.values, strict=True)
         ]
+        for row, column, side, limit in self._bounds:
+            body[row][1 + self.columns.index(column)] = f"{side}{limit:.6g}"
         return [["", *self.columns], *body]
 
     def __repr__(self) -> str:

@@ -6,6 +6,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
 import numpy as np
@@ -14,6 +15,9 @@ __all__ = ["BlmError", "BlmWarning", "ImproperError", "InputError", "NumericalEr
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+
+_SAID: ContextVar[set[str] | None] = ContextVar("said", default=None)
+"""The warnings of the user's current call, in which each member of an average may repeat one."""
 
 
 class BlmError(Exception):
@@ -37,7 +41,11 @@ class BlmWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Give a `BlmWarning` at the line that called into the library."""
+    """Give a `BlmWarning` at the line that called into the library, once for that call."""
+    if (said := _SAID.get()) is not None:
+        if message in said:
+            return
+        said.add(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("blm_fn."):
         frame, level = frame.f_back, level + 1
@@ -57,10 +65,14 @@ def guarded(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
     @functools.wraps(function)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        outermost = _SAID.set(set()) if _SAID.get() is None else None
         try:
             with np.errstate(all="raise", under="ignore"):
                 return function(*args, **kwargs)
         except (FloatingPointError, OverflowError, np.linalg.LinAlgError) as error:
             raise out_of_range(function.__name__.lstrip("_"), error) from error
+        finally:
+            if outermost is not None:
+                _SAID.reset(outermost)
 
     return call

@@ -17,7 +17,9 @@ from tests.pages import printed_examples
 
 RELEASES = Path(__file__).with_name("releases")
 NUMBER = re.compile(r"(?<![\w.\-])-?\d+\.?\d*(?:e[-+]?\d+)?(?![\w%\-])")
-MEMBERS = re.compile(r"an average of \d+")
+PASSED_OVER = re.compile(r"an average of \d+|^> marks .*\n|>", re.M)
+"""The count of a quadrature's nodes, and the marks that show a moment as a bound."""
+
 QUADRATURE = doctest.register_optionflag("QUADRATURE")
 
 SHIFT_PER_ERROR = 1 / (3.92 * 0.0584)
@@ -34,7 +36,7 @@ def words(line):
 
 def within_error(printed, shown, error):
     """The same words, and numbers within rounding and the error. A line ends with its interval."""
-    printed, shown = (MEMBERS.sub("", text).splitlines() for text in (printed, shown))
+    printed, shown = (PASSED_OVER.sub("", text).splitlines() for text in (printed, shown))
     if list(map(words, printed)) != list(map(words, shown)):
         return False
     for new_line, old_line in zip(printed, shown, strict=True):

@@ -33,6 +33,7 @@ class Learnt(NamedTuple):
     fewest: float = 0.0  # the effective number of members below which the quadrature fails
     of_noise: tuple[str, ...] = ()  # those names that belong to a noise structure
     parts: tuple[Learnt, ...] = ()  # of the fits that `average` joined
+    bounded: tuple[str, ...] = ()  # those names whose range is finite, and so their moments too
 
     def noise_names(self) -> list[str]:
         return [*self.of_noise, *(name for part in self.parts for name in part.noise_names())]
@@ -111,6 +112,16 @@ class Average(Record):
         ):
             shares[part._scale()] = shares.get(part._scale(), 0.0) + float(own.sum())
         return shares
+
+    def _scale_remarks(self) -> list[str]:
+        """What a table of the coefficients must say, if some members model log y."""
+        if "log y" not in (shares := self._shares()):
+            return []
+        scale = max(shares, key=shares.__getitem__)
+        return [
+            f"these are effects on {scale}, the scale with probability {shares[scale]:.2f}; "
+            "choose it with log=True or log=False"
+        ]
 
     @property
     def trend(self) -> Average:

@@ -13,6 +13,16 @@ Layout = tuple[int, Names]
 """The number and the names of a member's coefficients."""
 
 
+class Analysis(Record, ABC):
+    """A posterior with the rows that it was fitted to, as a formula gives it."""
+
+    posterior: Any
+
+    @abstractmethod
+    def _response(self) -> Array:
+        """y."""
+
+
 def core_of(member: Any) -> Any:
     """The core posterior within a family's, which holds the evidence."""
     return getattr(member, "trend", getattr(member, "posterior", member))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from blm_fn._labels import Axes
 from blm_fn._record import Array, Record, record
-from blm_fn._table import Table
+from blm_fn._table import Bound, Table
 from blm_fn.conjugate.averages import Average, averaged, core_average, shared_draws
 from blm_fn.conjugate.beliefs import Belief, state_of
 from blm_fn.conjugate.members import core_of
@@ -167,6 +167,20 @@ def logpdf(
     return plain(np.where(lam > 0, normal + own, -np.inf))
 
 
+def _moment_bounds(average: Average, rows: Array, parameters: list[str]) -> tuple[Bound, ...]:
+    """The moments that a quadrature knows only from below, since it stops short of the ends.
+
+    The rows are the coefficients' and then the parameters'. One with a finite range is safe.
+    """
+    if average.error == 0:
+        return ()
+    p = len(rows) - len(parameters)
+    endless = [p + j for j, name in enumerate(parameters) if name not in average._learnt.bounded]
+    means = [Bound(row, "mean", ">", rows[row, 0]) for row in endless]
+    sds = [Bound(row, "std", ">", rows[row, 2]) for row in (*range(p), *endless)]
+    return tuple(bound for bound in means + sds if math.isfinite(bound.limit))
+
+
 def _described_average(whole: Average, level: float) -> Table:
     def summary(law: Any) -> Array:
         return np.column_stack([law.mean(), law.ppf(0.5), law.std(), *law.interval(level)])
@@ -181,7 +195,12 @@ def _described_average(whole: Average, level: float) -> Table:
         source = "process" if ledger.notes.process else "noise"
         notes += f"; median {source} sd = {math.sqrt(noise_variance(noise).ppf(0.5)):.6g}"
     rows = np.vstack([summary(law) for law in (marginal(average), *parameters.values())])
-    return Table(tuple(labels), ("mean", "median", "std", "lower", "upper"), rows, (notes,))
+    columns = "mean", "median", "std", "lower", "upper"
+    bounds = _moment_bounds(whole, rows, list(parameters))
+    remarks = [notes, *whole._scale_remarks()]
+    if bounds:
+        remarks.append("> marks a moment without the parameters' far tails; it may be infinite")
+    return Table(tuple(labels), columns, rows, tuple(remarks), bounds)
 
 
 @guarded

@@ -20,7 +20,7 @@ from blm_fn.conjugate.averages import (
     of_kind,
 )
 from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.conjugate.members import Joined, Listed, core_of
+from blm_fn.conjugate.members import Analysis, Joined, Listed, core_of
 from blm_fn.conjugate.stacks import Stack, update_each
 from blm_fn.engine import (
     Ledger,
@@ -39,6 +39,9 @@ from blm_fn.noise import Noise
 
 _Label = TypeVar("_Label", bound=Hashable)
 
+_ROUNDING = 1e-6
+"""Responses this close are the same, though one may have passed through float32."""
+
 
 def _require_proper(ledger: Ledger, allow_improper: bool) -> None:
     if not scalars.flag(allow_improper, "allow_improper") and ledger.improper:
@@ -53,6 +56,10 @@ def _score(state: State, allow_improper: bool) -> float:
     return log_evidence(solve(state)) if state.n else 0.0
 
 
+def _posterior(fit: Any) -> Any:
+    return fit.posterior if isinstance(fit, Analysis) else fit
+
+
 class _Rival(NamedTuple):
     """A model in a comparison: a state like its own, and its evidence if it is an average."""
 
@@ -61,7 +68,7 @@ class _Rival(NamedTuple):
 
     @classmethod
     def of(cls, fit: Any, name: str) -> _Rival:
-        fit = fit.posterior if hasattr(fit, "design") else fit  # a formula's
+        fit = _posterior(fit)
         if isinstance(fit, Average):
             return cls(core_of(fit.members[0])._state, fit._evidence)
         return cls(state_of(core_of(fit), name), None)
@@ -141,6 +148,26 @@ def _warn_unless_comparable(states: Mapping[_Label, State]) -> None:
             return
 
 
+def _response(fit: Any) -> Array | None:
+    """The values of y in rising order, if a fit has kept them. A core posterior has not."""
+    fit = fit.members[0] if isinstance(fit, Average) else fit
+    y = fit._response() if hasattr(fit, "_response") else None
+    return None if y is None else np.sort(y[~np.isnan(y)])
+
+
+def _warn_unless_same_response(posteriors: Mapping[Any, Any]) -> None:
+    responses = ((label, _response(fit)) for label, fit in posteriors.items())
+    known = [(label, y) for label, y in responses if y is not None]
+    for (first, y), (second, other) in itertools.pairwise(known):
+        if y.shape == other.shape and (np.abs(y - other) > _ROUNDING * np.abs(y)).any():
+            warn(
+                f"The responses of {brief(first)} and {brief(second)} differ, so their evidences "
+                "are of different data and these probabilities mean nothing. Fit both to the same "
+                "rows and response. The evidence of y is that of log y less the sum of log y."
+            )
+            return
+
+
 def _log_weights(posteriors: Any, prior_probabilities: Any, allow_improper: bool) -> Array:
     """Each model's log evidence plus the log of its prior probability."""
     if not isinstance(posteriors, Mapping):
@@ -164,6 +191,7 @@ def _log_weights(posteriors: Any, prior_probabilities: Any, allow_improper: bool
     if len(weights) != len(states) or not weights.any():
         raise InputError(f"prior_probabilities must be {len(states)} numbers, not all of them 0.")
     scores = np.array([rival.score(allow_improper) for rival in rivals.values()])
+    _warn_unless_same_response(posteriors)
     _warn_unless_comparable(states)
     with np.errstate(divide="ignore"):
         return np.asarray(scores + np.log(weights / weights.sum()))
@@ -178,7 +206,7 @@ def compare(
 ) -> dict[_Label, float]:
     """Each model's posterior probability, ∝ its prior probability times its evidence.
 
-    All must have been fitted to the same y. `prior_probabilities`, by label or in order, are
+    All must have been fitted to the same y; those that keep their rows warn if not. `prior_probabilities`, by label or in order, are
     equal by default and need not sum to 1. With `allow_improper`, priors that are flat in different
     directions give a `BlmWarning`.
 
@@ -215,9 +243,13 @@ def average(
     [0.2689]
     """
     logs = _log_weights(posteriors, prior_probabilities, allow_improper)
-    each = [_as_average(fit) for fit in posteriors.values()]
-    if len({Belief if of_kind(own, Belief) else own.members._kind() for own in each}) > 1:
-        raise InputError("posteriors must all be of one family. Take .trend or .posterior of each.")
+    each = [_as_average(_posterior(fit)) for fit in posteriors.values()]
+    if len({Belief if of_kind(part, Belief) else part.members._kind() for part in each}) > 1:
+        if not all(isinstance(fit, Analysis) for fit in posteriors.values()):
+            raise InputError(
+                "posteriors must all be of one family. Take .trend or .posterior of each."
+            )
+        each = [part.trend for part in each]  # some formulas have effects and some do not
     chances = special.softmax(logs)
     weights = np.concatenate([c * own.weights for c, own in zip(chances, each, strict=True)])
     return Average(

@@ -11,7 +11,14 @@ from scipy.special import gammaln
 
 from blm_fn._record import Array, Indices, Names
 from blm_fn.distributions.special import LOG_2PI, log_gamma_ratio
-from blm_fn.engine.factor import Deficiency, Factor, assemble, deficiency, plainly_regular
+from blm_fn.engine.factor import (
+    Deficiency,
+    Factor,
+    assemble,
+    deficiency,
+    plainly_regular,
+    reordered,
+)
 from blm_fn.engine.notes import Flatness, Notes
 from blm_fn.engine.refine import Minimum
 from blm_fn.errors import BlmError, ImproperError, NumericalError
@@ -247,6 +254,23 @@ def restart(state: State) -> State:
     """The same belief as a prior, whose evidence will be that of later rows alone."""
     ledger, past = state.ledger, History(determined=not state.ledger.flat)
     return start(state.factor, state.names, state.alpha, ledger.beta, ledger.noise_precision, past)
+
+
+def in_order(state: State, names: tuple[str, ...]) -> State:
+    """The same belief with its named coefficients in another order."""
+    assert state.names is not None
+    columns = [state.names.index(name) for name in names]
+    factor, _, _, ledger, minimum, removed = state
+    if (flatness := ledger.notes.flatness) is not None:
+        flat = tuple(columns.index(column) for column in flatness.columns)
+        ledger = ledger._replace(
+            notes=ledger.notes._replace(flatness=flatness._replace(columns=flat))
+        )
+    if minimum is not None:
+        minimum = Minimum(minimum.high[columns], minimum.low[columns], minimum.rho)
+    if removed is not None:
+        removed = reordered(removed, columns)
+    return State(reordered(factor, columns), state.n, names, ledger, minimum, removed)
 
 
 def with_noise_prior(state: State, alpha: float, beta: float) -> State:

@@ -50,7 +50,9 @@ def _learnt(density: ScoreDensity, nodes: Nodes, members: Members) -> Learnt:
         laws |= {sd: noise.times(cloud[name][0]) for name, sd in sds.items()}
         columns += [reported[name][0] * noise.scales for name in sds]
     fewest = min(nodes.fewest, 0.8 / float(weights @ weights))
-    return Learnt(tuple(laws), tuple(laws.values()), np.column_stack(columns), fewest)
+    bounded = tuple(name for name, (_, within) in reported.items() if within.high < np.inf)
+    settings = np.column_stack(columns)
+    return Learnt(tuple(laws), tuple(laws.values()), settings, fewest, bounded=bounded)
 
 
 def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: bool) -> Average:

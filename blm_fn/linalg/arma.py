@@ -11,9 +11,10 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import lapack, solve_discrete_lyapunov
+from scipy.linalg import lapack
 
-from blm_fn._record import Array, Indices, record
+from blm_fn._record import EPS, Array, Indices, record
+from blm_fn.errors import NumericalError
 from blm_fn.linalg.covariance import Covariance
 from blm_fn.linalg.grouped import InSeries
 
@@ -21,6 +22,8 @@ _Elements: TypeAlias = tuple[Array, ...]
 
 _FIRST_STRETCH, _SETTLED = 64, 1e-15
 """Without gaps the gains settle. They are computed this far, and then four times as far, ..."""
+
+_MOST_DOUBLINGS = 60
 
 
 def _scan(join: Callable[[_Elements, _Elements], _Elements], items: _Elements) -> _Elements:
@@ -67,13 +70,28 @@ def _predicted(moves: Array, drifts: Array) -> Array:
     return columns
 
 
+def _stationary(step: Array, drift: Array) -> Array:
+    """V = Σ Tᵏ·drift·T′ᵏ, by doubling the number of terms. No term is ever subtracted."""
+    total, power = drift, step
+    for _ in range(_MOST_DOUBLINGS):
+        later = power @ total @ power.T
+        total = total + later
+        if later.trace() <= EPS * total.trace():
+            return total
+        power = power @ power
+    raise NumericalError(
+        "ar is so near a unit root that float64 cannot give its variance. Take differences, or "
+        "use a dynamic model."
+    )
+
+
 def _state_space(ar: Array, ma: Array, lags: Indices) -> tuple[Array, Array]:
     """Harvey's form, with variance 1, over each of some lags, where 0 is a fresh start."""
     size = max(len(ar), len(ma) + 1)
     step, shock = np.eye(size, k=1), np.r_[1, ma, np.zeros(size - len(ma) - 1)]
     step[: len(ar), 0] = ar
     drift = np.outer(shock, shock)
-    stationary = solve_discrete_lyapunov(step, drift)
+    stationary = _stationary(step, drift)
     moves = np.array([np.linalg.matrix_power(step, lag) * (lag > 0) for lag in lags])
     drifts = stationary - moves @ stationary @ _turned(moves)
     drifts[lags == 1] = drift

@@ -42,6 +42,9 @@ class Posterior(Record):
     _covariance: Grouped = attrs.field(eq=False)  # of the summary's rows
     _labels: Labels = attrs.field(eq=False)
 
+    def _response(self) -> Array:
+        return self._sites.y
+
     def _components(self) -> Table:
         counts = zip(self.prior._groups, self._summary.layout.levels, strict=True)
         note = f"n = {self.trend.n}; " + "; ".join(

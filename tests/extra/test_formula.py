@@ -55,7 +55,8 @@ def test_gaps_and_unseen_categories_are_errors(cars):
 
 
 @pytest.mark.parametrize(
-    "text", ["wt + hp", "mpg ~ absent", "mpg ~ (", "C(cyl) ~ wt", "mpg + hp ~ wt", "mpg ~ wt | hp"]
+    "text",
+    ["wt + hp", "mpg ~ absent", "mpg ~ (", "C(cyl) ~ wt", "poly(mpg, 2) ~ wt", "mpg ~ wt | hp"],
 )
 def test_a_bad_formula_is_an_input_error(cars, text):
     with pytest.raises(blm.InputError):

@@ -1,4 +1,4 @@
-"""From a formula and a table to a named design, through formulaic, or to a whole analysis.
+"""From a formula and a table to a named design, or to a whole analysis.
 
 A formula is Python code and is run as such: never take one from someone you do not trust. For
 the same reason a `Design` or a `Fit` cannot be saved; a fit's `posterior` can.

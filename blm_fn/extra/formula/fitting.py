@@ -9,16 +9,18 @@ from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
+import pandas as pd
 
 import blm_fn as blm
 from blm_fn import mixed
-from blm_fn._record import Array, Data, Mask, Record, record
+from blm_fn._record import Array, Data, Mask, record
 from blm_fn._table import Table, printable
-from blm_fn.conjugate import core_of
-from blm_fn.engine import solve
+from blm_fn.conjugate import Analysis, core_of, posterior_of, state_of
+from blm_fn.engine import in_order, solve
 from blm_fn.errors import ImproperError, InputError, guarded
-from blm_fn.extra.formula.bars import Bar, without_bars
-from blm_fn.extra.formula.design import Design, build_together, checked_formula, encode_together
+from blm_fn.extra.formula.coding import Layout
+from blm_fn.extra.formula.design import Design, Encoding, Frame, read_new_rows, term_columns
+from blm_fn.extra.formula.notation import Bar
 from blm_fn.extra.formula.terms import Aliasing, term_table
 from blm_fn.extra.formula.variables import Variables, as_series
 from blm_fn.inputs import scalars
@@ -31,30 +33,30 @@ _MANY_LEVELS = 10
 
 
 class _Effects(NamedTuple):
-    """A formula's bars, and the design of each one's terms."""
+    """A formula's bars, and the encoding of each one's terms."""
 
-    bars: list[Bar]
-    designs: list[Design]
+    bars: tuple[Bar, ...]
+    encodings: list[Encoding]
 
     @property
     def groups(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for bar in self.bars for name in bar.group))
 
     def prior(self, trend: blm.Belief) -> mixed.Prior:
-        effects = (
-            mixed.Effect(
-                bar.group,
-                [name for name in design.names if name != "Intercept"],
-                intercept="Intercept" in design.names,
-                correlated=bar.correlated,
+        effects = []
+        for bar, encoding in zip(self.bars, self.encodings, strict=True):
+            intercept = not bar.terms[0].factors
+            slopes = encoding.names[intercept:]
+            effects.append(
+                mixed.Effect(bar.group, slopes, intercept=intercept, correlated=bar.correlated)
             )
-            for bar, design in zip(self.bars, self.designs, strict=True)
-        )
         return mixed.Prior(effects, trend)
 
-    def table(self, slopes: Iterable[Any], variables: Variables) -> dict[str, Any]:
-        """What `mixed` takes as its table."""
-        columns = {name: own[name] for own in slopes for name in own}
+    def table(self, matrices: Iterable[Array], variables: Variables) -> dict[str, Any]:
+        """What `mixed` takes as its table, given the columns of each bar's terms."""
+        columns: dict[str, Any] = {}
+        for encoding, matrix in zip(self.encodings, matrices, strict=True):
+            columns.update(zip(encoding.names, matrix.T, strict=True))
         for name in self.groups:
             columns[name] = as_series(variables.columns[name], variables.index, exact=True)
         return columns
@@ -71,7 +73,7 @@ def _table_rows(X: Any, y: Array, kept: Mask, noise: Noise | None) -> dict[str, 
 
 
 @record
-class Fit(Record):
+class Fit(Analysis):
     """What `fit` returns: its `design` and `posterior`, `terms` and `r_squared`. Print it."""
 
     formula: str
@@ -86,14 +88,16 @@ class Fit(Record):
     def _core(self) -> Any:
         return core_of(self.posterior)
 
+    def _response(self) -> Array:
+        return self.design.y
+
     @cached_property
     @guarded
     def terms(self) -> Table:
         """For each term: `F`, `df` and `tail`, given all the terms that do not contain it."""
         table = term_table(self.design, self._aliasing, self._core)
         if isinstance(self.posterior, blm.Average):
-            note = "averaged over the parameters: read a tail below 0.001 only as small"
-            return table._replaced(notes=(*table.notes, note))
+            return table._replaced(notes=(*table.notes, "averaged over the parameters"))
         return table
 
     @property
@@ -151,20 +155,44 @@ class Fit(Record):
         return title + "".join(part._repr_html_() for part in self._report())
 
 
-def _require_repeated_levels(design: Design) -> None:
-    for name, columns in design.groups.items():
-        if len(columns) >= max(len(design.y) - 1, _MANY_LEVELS):
+def _require_repeated_levels(layout: Layout) -> None:
+    for term in term_columns(layout):
+        if len(term.columns) >= max(layout.n - 1, _MANY_LEVELS):
             raise ImproperError(
-                f"The term {name!r} has a column for every row, so nothing is left to learn the "
-                "noise from. Text becomes a factor: if it holds dates or numbers, convert it."
+                f"The term {term.name!r} has a column for every row, so nothing is left to learn "
+                "the noise from. Text becomes a factor: if it holds dates or numbers, convert it."
             )
 
 
-def _regression(prior: blm.Belief, rows: dict[str, Any], fixed: str | Iterable[str]) -> Any:
+def _matched(prior: blm.Belief, names: tuple[str, ...]) -> blm.Belief:
+    """The prior, with its coefficients in the order of the design's columns."""
+    if isinstance(prior, blm.Average) and prior.names in (None, names):
+        return prior
+    state = state_of(prior, "prior")
+    given = names if state.names is None else state.names
+    if lacking := [name for name in names if name not in given]:
+        fault = f"lacks {scalars.listing(lacking)}"
+    elif spare := [name for name in given if name not in names]:
+        fault = f"also has {scalars.listing(spare)}"
+    elif state.p != len(names):
+        fault = f"has {state.p}"
+    elif given == names:
+        return prior
+    else:
+        return posterior_of(in_order(state, names))
+    raise InputError(
+        f"prior must have a coefficient for each of the formula's columns, "
+        f"{scalars.listing(names)}; but it {fault}."
+    )
+
+
+def _regression(
+    prior: blm.Belief, rows: dict[str, Any], method: str, options: dict[str, Any]
+) -> Any:
     noise = rows["noise"] if isinstance(rows["noise"], Noise) else None
-    if all(held(fixed, noise_parameters(noise))):
+    if all(held(options["fixed"], noise_parameters(noise))):
         return blm.update(prior, **rows)
-    return blm.integrate(prior, **rows, fixed=fixed)
+    return blm.integrate(prior, **rows, **options)
 
 
 @guarded
@@ -174,6 +202,7 @@ def fit(
     *,
     prior: blm.Belief | None = None,
     noise: Noise | None = None,
+    method: str = "integrate",
     fixed: str | Iterable[str] = (),
     missing: Missing = "raise",
     context: Mapping[str, Any] | None = None,
@@ -187,26 +216,35 @@ def fit(
     >>> round(fit("y ~ x", {"y": [1, 2, 6], "x": [0, 1, 2]}).r_squared, 3)
     0.893
     """
-    plain, bars = without_bars(checked_formula(formula))
+    frame = Frame(formula, table, missing, context)
+    variables = frame.variables
+    bars = frame.notation.bars
     if bars and noise is not None:
         raise InputError("A formula with effects, as in (1 | g), cannot also take noise=. Use one.")
-    response, effects = plain[: plain.find("~")], _Effects(bars, [])
-    formulas = [plain, *(f"{response} ~ {bar.terms}" for bar in bars)]
-    (design, *slopes), variables = build_together(formulas, effects.groups, table, missing, context)
-    scalars.count(len(design.y), "The number of rows", at_least=1)
-    aliasing, effects = Aliasing.of(design._matrix, dropping=prior is None), _Effects(bars, slopes)
-    X = design.X.iloc[:, aliasing.kept]
+    scalars.count(frame.n, "The number of rows", at_least=1)
+    layout, encoding = frame.layout(frame.notation.terms)
     if prior is None:
-        _require_repeated_levels(design)
-    prior = blm.reference_prior(X.columns) if prior is None else prior
+        _require_repeated_levels(layout)
+    design = frame.design(layout, encoding)
+    aliasing = Aliasing.of(design._matrix, dropping=prior is None)
+    X = design.X.iloc[:, aliasing.kept]
+    prior = blm.reference_prior(X.columns) if prior is None else _matched(prior, design.names)
+    slopes = [frame.layout(bar.terms) for bar in bars]
+    effects = _Effects(bars, [encoding for _, encoding in slopes])
     if bars:
-        rows = effects.table((own.X for own in slopes), variables)
-        posterior = mixed.integrate(effects.prior(prior), rows, design.y, X, fixed=fixed)
-        posterior = posterior if posterior.parameters else posterior.members[0]
+        rows = effects.table((layout.matrix() for layout, _ in slopes), variables)
+        if method == "tune":
+            tuned = mixed.tune(effects.prior(prior), rows, design.y, X, fixed=fixed)
+            posterior = mixed.update(tuned, rows, design.y, X)
+        else:
+            posterior = mixed.integrate(effects.prior(prior), rows, design.y, X, fixed=fixed)
+            posterior = posterior if posterior.parameters else posterior.members[0]
     else:
         if not variables.kept.all():
             warn_if_mispaired(noise, pandas_index(table))
-        posterior = _regression(prior, _table_rows(X, design.y, variables.kept, noise), fixed)
+        posterior = _regression(
+            prior, _table_rows(X, design.y, variables.kept, noise), method, {"fixed": fixed}
+        )
     return Fit(formula, design, posterior, noise, variables.kept, aliasing, effects)
 
 
@@ -247,13 +285,11 @@ def predictive(
     >>> predictive(fit("y ~ x", {"y": [1, 2, 6], "x": [0, 1, 2]}), {"x": [3]}).loc.round(9).tolist()
     [8.0]
     """
-    effects, aliasing = (
-        scalars.instance(fit, Fit, "fit", "the result of formula.fit")._effects,
-        fit._aliasing,
-    )
-    (X, *slopes), variables = encode_together(
-        [fit.design, *effects.designs], effects.groups, table, missing
-    )
+    effects = scalars.instance(fit, Fit, "fit", "the result of formula.fit")._effects
+    aliasing = fit._aliasing
+    encoding = fit.design._encoding
+    variables = read_new_rows([encoding, *effects.encodings], effects.groups, table, missing)
+    X = pd.DataFrame(encoding.matrix(variables), variables.index, list(encoding.names))
     if (broken := aliasing.unestimable(X.to_numpy())).any():
         row, column = np.argwhere(broken)[0]
         raise ImproperError(
@@ -268,4 +304,5 @@ def predictive(
         return blm.predictive(fit.posterior, X, noise=noise)
     if noise is not None:
         raise InputError("A fit with effects, as in (1 | g), takes no noise=.")
+    slopes = (each.matrix(variables) for each in effects.encodings)
     return mixed.predictive(fit.posterior, effects.table(slopes, variables), X)

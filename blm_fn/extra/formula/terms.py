@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from blm_fn._record import Array, Indices, Mask
-from blm_fn._table import Table
+from blm_fn._table import Bound, Table
 from blm_fn.conjugate import Average, state_of
 from blm_fn.engine import Rows, deficiency, solve, summarize
 from blm_fn.extra.formula.design import Design
@@ -18,6 +18,9 @@ from blm_fn.linalg.covariance import Diagonal
 
 _ALIASED, _ESTIMABLE = 1e-11, 1e-7
 """Relative distances: of a column from the span of those before it, and of a row from the rule."""
+
+LEAST_TAIL = 1e-3
+"""A smaller tail of an average rests on parameters that are too extreme for the quadrature."""
 
 
 def _independent(R: Array, order: Sequence[int]) -> list[int]:
@@ -88,4 +91,7 @@ def term_table(design: Design, aliasing: Aliasing, posterior: Any) -> Table:
             F, tail = _test(states, aliasing.spans[:, order], len(order) - df, df)
         rows.append([weights @ F, df, weights @ tail] if df else [np.nan, 0, np.nan])
     names = tuple(term.name for term in design._terms)
-    return Table(names, ("F", "df", "tail"), np.reshape(np.array(rows, float), (-1, 3)))
+    values = np.reshape(np.array(rows, float), (-1, 3))
+    rough = np.flatnonzero(values[:, 2] < LEAST_TAIL) if average and average.error > 0 else ()
+    bounds = tuple(Bound(row, "tail", "<", LEAST_TAIL) for row in map(int, rough))
+    return Table(names, ("F", "df", "tail"), values, bounds=bounds)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from blm_fn._record import Data, Mask
+from blm_fn._record import Data, Labels, Mask
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.columns import Column, read_column
@@ -27,8 +27,24 @@ class Variables(NamedTuple):
     """The complete rows of the columns that a formula uses, and their place in the table."""
 
     columns: dict[str, Column]
-    index: Any
+    index: Labels
     kept: Mask
+    whole: Variables | None = None  # if any row was dropped: them all, with their gaps filled
+
+    def only(self, names: Iterable[str]) -> Variables:
+        """A copy of some of the columns."""
+        every = np.arange(len(self.index))
+        return Variables({name: self.columns[name].rows(every) for name in names}, *self[1:3])
+
+    def then(self, later: Variables) -> Variables:
+        """These rows followed by others that were `conformed` to them."""
+        columns = {}
+        for name, first in self.columns.items():
+            second = later.columns[name]
+            values = np.concatenate([first.values, second.values])
+            columns[name] = second._replace(values=values, gaps=np.zeros(len(values), dtype=bool))
+        index = self.index.append(later.index)
+        return Variables(columns, index, np.ones(len(index), dtype=bool))
 
 
 def names_of(table: Data) -> tuple[str, ...]:
@@ -60,9 +76,13 @@ def read_variables(table: Data, used: tuple[str, ...], missing: str) -> Variable
         )
     kept = np.asarray(~gaps[:, : len(used)].any(axis=1))
     index = pd.RangeIndex(len(kept)) if labels is None else labels
-    rows = slice(None) if kept.all() else kept
-    complete = {name: column.rows(rows) for name, column in zip(used, columns, strict=False)}
-    return Variables(complete, index[rows], kept)
+    named = dict(zip(used, columns, strict=False))
+    if kept.all():
+        return Variables(named, index, kept)
+    places = np.arange(len(kept))
+    filled = {name: c.rows(np.where(c.gaps, np.argmax(kept), places)) for name, c in named.items()}
+    whole = Variables(filled, index, np.ones_like(kept))
+    return Variables({name: c.rows(kept) for name, c in named.items()}, index[kept], kept, whole)
 
 
 def as_series(column: Column, index: Any, *, exact: bool) -> Any:

@@ -1,0 +1,104 @@
+"""Make a factor's code do the arithmetic of real numbers, whatever types its values have.
+
+In numpy True + True is True, integers wrap around, and exp of a boolean has three digits. So each
+operation on booleans or integers is also done in float64, and keeps its own type only if it agrees.
+"""
+
+from __future__ import annotations
+
+import ast
+import contextlib
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+_OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+
+_AGREEMENT = 1e-9
+"""Relative to the largest operand or result. A wrap-around is wrong by more than its own size."""
+
+
+def _kind(value: Any) -> str:
+    return "i" if isinstance(value, int) else getattr(getattr(value, "dtype", None), "kind", "O")
+
+
+def _as_float(value: Any) -> Any:
+    return float(value) if isinstance(value, int) else value.astype(np.float64)
+
+
+def _widened(value: Any) -> Any:
+    """Narrow integers, such as the years of some dates, as int64."""
+    narrow = _kind(value) in "iu" and not isinstance(value, int) and value.dtype.itemsize < 8
+    return value.astype(np.int64) if narrow else value
+
+
+def _on_reals(function: Callable[..., Any], *operands: Any, **options: Any) -> Any:
+    whole = all(_kind(operand) in "biu" for operand in operands)
+    if options or not whole:
+        return function(*operands, **options)
+    reals = [_as_float(operand) for operand in operands]
+    real = function(*reals)
+    with contextlib.suppress(TypeError, ValueError, OverflowError):  # such as True - False
+        native = function(*map(_widened, operands))
+        size = functools.reduce(np.maximum, map(np.abs, [real, *reals]))
+        if _kind(native) in "biu" and np.all(abs(_as_float(native) - real) <= _AGREEMENT * size):
+            return native
+    return real
+
+
+def _real_valued(function: Any) -> Any:
+    """A numpy function of real numbers, made safe for booleans and integers; any other as it is."""
+    if isinstance(function, np.ufunc) and "d" * function.nin + "->d" in function.types:
+        return functools.partial(_on_reals, function)
+    return function
+
+
+HELPERS: dict[str, Any] = {
+    "_widened_": _widened,
+    "_real_valued_": _real_valued,
+    **{f"_{kind.__name__}_": functools.partial(_on_reals, f) for kind, f in _OPERATORS.items()},
+}
+"""The names that `with_real_arithmetic` adds to the code."""
+
+
+def _call(helper: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(f"_{helper}_", ast.Load()), list(arguments), [])
+
+
+class _Real(ast.NodeTransformer):
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        arithmetical = type(node.op) in _OPERATORS
+        return _call(type(node.op).__name__, node.left, node.right) if arithmetical else node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        return _call(type(node.op).__name__, node.operand) if type(node.op) in _OPERATORS else node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        self.generic_visit(node)
+        return _call("widened", node)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        node.func = _call("real_valued", node.func)
+        return node
+
+
+@functools.lru_cache(256)
+def with_real_arithmetic(code: str) -> str:
+    """The same code, with its operations passed through `HELPERS`."""
+    return ast.unparse(_Real().visit(ast.parse(code, mode="eval")))

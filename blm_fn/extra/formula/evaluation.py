@@ -1,0 +1,180 @@
+"""The values of a factor on some rows, and whether they depend on the other rows."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import contextlib
+import copy
+from collections.abc import Mapping, Sized
+from typing import Any, TypeAlias
+
+import numpy as np
+from formulaic.materializers import FactorValues
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from blm_fn.errors import InputError, warn
+from blm_fn.extra.formula.arithmetic import HELPERS, with_real_arithmetic
+from blm_fn.extra.formula.factors import Factor, dotted_name
+from blm_fn.extra.formula.functions import FUNCTIONS, ROW_BY_ROW, advice_for
+from blm_fn.extra.formula.variables import Variables, as_series, is_mixed
+from blm_fn.inputs import scalars
+from blm_fn.inputs.columns import read_column
+
+Context: TypeAlias = Mapping[str, Any]
+Memory: TypeAlias = dict[str, Any]
+"""What transforms such as center(x) have learnt. Evaluation fills in what it lacks."""
+
+_SAME = 1e-9
+"""Values that differ by less, relative to the largest, differ only by rounding."""
+
+
+def _not_a_column(name: str | None, factor: Factor) -> InputError:
+    remedy = advice_for(factor.text) or "Pass your own functions and constants in context=."
+    return InputError(f"The formula uses {name!r}, which is not a column of table. {remedy}")
+
+
+def _run(factor: Factor, rows: Variables, context: Context, memory: Memory, exact: bool) -> Any:
+    data = {}
+    for alias, name in factor.columns.items():
+        if (column := rows.columns.get(name)) is not None:
+            data[alias] = as_series(column, rows.index, exact=exact or column.values.dtype == bool)
+        elif name in context:
+            data[alias] = context[name]
+        else:
+            raise _not_a_column(name, factor)
+    if factor.is_name:
+        return data[factor.code]
+    scope = {**FUNCTIONS, **context, **HELPERS, **data}
+    try:
+        return stateful_eval(with_real_arithmetic(factor.code), scope, {}, memory, None)
+    except NameError as error:
+        raise _not_a_column(error.name, factor) from None
+    except TypeError as error:
+        if "xor" not in str(error) and " ^" not in str(error):
+            raise
+        raise InputError(
+            f"In the formula's {factor.text!r}, ^ is Python's exclusive or. For a power, write **."
+        ) from None
+
+
+def unwrapped(value: Any) -> Any:
+    """A factor's values without formulaic's notes on how to encode them."""
+    return value.__wrapped__ if isinstance(value, FactorValues) else value
+
+
+def is_labels(value: Any) -> bool:
+    """Whether a factor's values are categories, and not numbers."""
+    if isinstance(value, FactorValues) and value.__formulaic_metadata__.kind.value != "unknown":
+        return bool(value.__formulaic_metadata__.kind.value == "categorical")
+    return getattr(getattr(value, "dtype", None), "kind", "f") in "OUS"
+
+
+def _raw(factor: Factor, rows: Variables, context: Context, memory: Memory) -> Any:
+    """Integer columns come as float64, unless they end as labels or a float will not do."""
+    used = (rows.columns.get(name) for name in factor.columns.values())
+    if not any(c is not None and c.kind == "number" and c.values.dtype.kind in "iu" for c in used):
+        return _run(factor, rows, context, memory, exact=False)
+    trial = copy.deepcopy(memory)
+    with contextlib.suppress(Exception):  # such as a & 1; a real fault comes again below
+        if not is_labels(value := _run(factor, rows, context, trial, exact=False)):
+            memory.update(trial)
+            return value
+    return _run(factor, rows, context, memory, exact=True)
+
+
+def evaluate(factor: Factor, rows: Variables, context: Context, memory: Memory) -> Any:
+    """A factor's values: float64, labels with no unused level, or a transform's own columns."""
+    value = _raw(factor, rows, context, memory)
+    inner = unwrapped(value)
+    if scalars.is_real(inner):
+        inner = np.full(len(rows.index), inner)
+    if isinstance(inner, dict) or np.ndim(inner) != 1:
+        return value
+    column = read_column(inner, factor.text)
+    declared = isinstance(value, FactorValues) and is_labels(value)
+    if len(column.gaps) != len(rows.index):
+        raise InputError(
+            f"The formula's {factor.text} has {len(column.gaps)} values, for {len(rows.index)} "
+            "rows. Add it to table as a column."
+        )
+    if not declared and column.kind in ("date", "duration"):
+        raise InputError(
+            f"The formula takes {factor.text!r} as a number, but it holds {column.kind}s. Turn "
+            f"them into a number of days first, or write C({factor.text}) to give each a level."
+        )
+    if column.gaps.any():
+        raise InputError(
+            f"The formula's {factor.text} is null (NaN or None) at row "
+            f"{np.flatnonzero(rows.kept)[np.argmax(column.gaps)]} of table. Correct that row, "
+            "or add the result to table as a column, whose gaps can be dropped."
+        )
+    if not declared and is_mixed(column):
+        text = scalars.listing(dict.fromkeys(v for v in column.values if not scalars.is_real(v)))
+        warn(
+            f"{factor.text!r} mixes numbers with {text}, so each value becomes a category. Make "
+            f"the column numeric, or write C({factor.text}) if that is what you mean."
+        )
+    series = as_series(column, None, exact=declared)
+    if column.kind == "category":
+        series = series.cat.remove_unused_categories()
+    if isinstance(value, FactorValues):
+        return FactorValues(series, metadata=value.__formulaic_metadata__)
+    return series
+
+
+def _named(node: ast.expr, context: Context) -> Any:
+    """What a name such as np.log stands for, if it is not a column's."""
+    head, *attributes = (dotted_name(node) or "").split(".")
+    found = {**vars(builtins), **FUNCTIONS, **context}.get(head)
+    for attribute in attributes:
+        found = getattr(found, attribute, None)
+    return found
+
+
+def _is_plain(node: ast.AST, context: Context) -> bool:
+    match node:
+        case ast.Call(func=callee):
+            function = _named(callee, context)
+            elementwise = isinstance(function, np.ufunc) and function.signature is None
+            remembers = getattr(function, "__is_stateful_transform__", False)
+            return elementwise or remembers or any(function is known for known in ROW_BY_ROW)
+        case ast.Attribute():
+            return _named(node, context) is not None
+        case ast.BinOp(op=ast.MatMult()):
+            return False
+    return not isinstance(node, ast.Subscript | ast.comprehension)
+
+
+def may_pool(factor: Factor, context: Context) -> bool:
+    """False if the code is made only of parts that are known to work row by row."""
+    nodes = list(ast.walk(ast.parse(factor.code, mode="eval")))
+    names = (factor.columns.get(node.id, node.id) for node in nodes if isinstance(node, ast.Name))
+    has_vector = any(isinstance(context.get(name), Sized) for name in names)
+    return has_vector or not all(_is_plain(node, context) for node in nodes)
+
+
+def _by_row(factor: Factor, rows: Variables, context: Context, memory: Memory) -> Any:
+    inner = unwrapped(_raw(factor, rows, context, copy.deepcopy(memory)))
+    values = np.column_stack([*inner.values()]) if isinstance(inner, dict) else np.asarray(inner)
+    return np.broadcast_to(values, (len(rows.index), *values.shape[1:]))
+
+
+def _are_same(first: Any, second: Any) -> bool:
+    if first.dtype.kind != "f" or second.dtype.kind != "f":
+        return bool(np.array_equal(first, second))
+    return bool(np.abs(first - second).max() <= _SAME * np.abs(first).max())
+
+
+def is_swayed(
+    factor: Factor, part: Variables, whole: Variables, places: Any, context: Context, memory: Memory
+) -> bool:
+    """Whether some rows get other values alone than at their `places` among more rows.
+
+    So they do under x − x.mean() or a running sum, and not under center(x), which remembers.
+    """
+    try:
+        alone = _by_row(factor, part, context, memory)
+        return not _are_same(alone, _by_row(factor, whole, context, memory)[places])
+    except Exception:  # the code took the rows alone, so the others do matter to it
+        return True
