@@ -99,19 +99,41 @@ def _numbers(items: Values) -> Values:
     return np.array([to_float(item) for item in items], dtype=np.float64)
 
 
-def _instant(item: Any) -> np.datetime64:
-    if hasattr(item, "start_time"):  # a pandas period
-        item = item.start_time
-    if hasattr(item, "to_datetime64"):  # a pandas timestamp, which may have nanoseconds
-        instant: np.datetime64 = item.to_datetime64()
-        return instant
-    if getattr(item, "tzinfo", None) is not None:
-        item = item.astimezone(datetime.UTC).replace(tzinfo=None)
-    return np.datetime64(item)
+def _period_starts(periods: Any) -> Values:
+    """Of one pandas period or an array. Their own timestamps may reach only from 1677 to 2262."""
+    unit = "ns" if periods.freq.rule_code == "ns" else "us"
+    fine = periods.asfreq(unit, how="start")
+    return np.asarray(fine.asi8 if hasattr(fine, "asi8") else fine.ordinal).astype(f"M8[{unit}]")
 
 
-def _is_date(item: object) -> bool:
+def is_date(item: object) -> bool:
+    """Whether an object is a date, with or without a time, or a pandas period."""
     return isinstance(item, datetime.date | np.datetime64) or type(item).__name__ == "Period"
+
+
+def is_duration(item: object) -> bool:
+    """Whether an object is a length of time."""
+    return isinstance(item, datetime.timedelta | np.timedelta64)
+
+
+def instant(item: Any) -> np.datetime64:
+    """When a date starts; in UTC, if it has a zone."""
+    if type(item).__name__ == "Period":
+        item = _period_starts(item)[()]
+    elif hasattr(item, "to_datetime64"):  # a pandas timestamp, which may have nanoseconds
+        item = item.to_datetime64()
+    elif getattr(item, "tzinfo", None) is not None:
+        item = item.astimezone(datetime.UTC).replace(tzinfo=None)
+    start: np.datetime64 = np.datetime64(item)
+    return start
+
+
+def duration(item: Any) -> np.timedelta64:
+    """A length of time, with its nanoseconds if it is pandas's."""
+    length: np.timedelta64 = np.timedelta64(
+        item.to_timedelta64() if hasattr(item, "to_timedelta64") else item
+    )
+    return length
 
 
 def _from_objects(items: Values) -> Column:
@@ -128,12 +150,12 @@ def _from_objects(items: Values) -> Column:
 
     if all(map(is_real, present)):
         return spread(_numbers(present))
-    if all(isinstance(item, datetime.timedelta | np.timedelta64) for item in present):
-        return spread(np.array([np.timedelta64(item) for item in present]))
-    if all(map(_is_date, present)):
+    if all(map(is_duration, present)):
+        return spread(np.array([duration(item) for item in present]))
+    if all(map(is_date, present)):
         zones = [getattr(item, "tzinfo", None) for item in present]
         if all(zones) or not any(zones):
-            dates = spread(np.array([_instant(item) for item in present]))
+            dates = spread(np.array([instant(item) for item in present]))
             return dates._replace(zone=zones[0], period=getattr(present[0], "freq", None))
     return Column("text", items, gaps)
 
@@ -155,7 +177,7 @@ def _from_pandas(column: Any) -> Column:
     if hasattr(dtype, "tz"):
         return _from_array(array.tz_convert(None).to_numpy())._replace(zone=dtype.tz)
     if hasattr(dtype, "freq"):
-        return _from_array(array.to_timestamp().to_numpy())._replace(period=dtype.freq)
+        return _from_array(_period_starts(array))._replace(period=dtype.freq)
     if hasattr(dtype, "numpy_dtype"):  # a nullable number
         return _from_array(array.to_numpy(dtype.numpy_dtype, na_value=dtype.type(0)), gaps)
     return _from_array(np.asarray(array), gaps)
@@ -176,16 +198,16 @@ def _from_polars(column: Any) -> Column:
 
 def _from_dictionary(column: Any) -> Column:
     """Each chunk of an Arrow dictionary column has levels of its own, and a level may be null."""
-    places: dict[Any, int] = {}
+    places: dict[tuple[Any, int], int] = {}
     parts = [np.zeros(0, dtype=np.intp)]
     for chunk in getattr(column, "chunks", [column]):
-        own = [
-            -1 if is_missing(level) else places.setdefault(level, len(places))
-            for level in chunk.dictionary.to_pylist()
-        ]
-        parts.append(np.array([*own, -1])[chunk.indices.cast("int64").fill_null(-1).to_numpy()])
+        # Only its fold tells a time from the same one after the clocks have gone back.
+        keys = [(level, getattr(level, "fold", 0)) for level in chunk.dictionary.to_pylist()]
+        known = [-1 if is_missing(key[0]) else places.setdefault(key, len(places)) for key in keys]
+        parts.append(np.array([*known, -1])[chunk.indices.cast("int64").fill_null(-1).to_numpy()])
     codes = np.concatenate(parts)
-    return Column("category", codes, codes < 0, tuple(places), bool(column.type.ordered))
+    levels = tuple(level for level, _ in places)
+    return Column("category", codes, codes < 0, levels, bool(column.type.ordered))
 
 
 def _from_pyarrow(column: Any) -> Column:
@@ -248,6 +270,14 @@ def read_column(value: Any, name: str) -> Column:
             f"{name} must be a vector with one value per row; got shape {values.shape}."
         )
     return _from_array(values, np.ma.getmaskarray(value) if np.ma.isMaskedArray(value) else None)
+
+
+def decoded(column: Column) -> Column:
+    """A column of categories as one of their values. Any other is left as it is."""
+    if column.kind != "category" or not column.levels:
+        return column
+    plain = _from_objects(_objects(column.levels)).rows(np.where(column.gaps, 0, column.values))
+    return plain._replace(gaps=plain.gaps | column.gaps)
 
 
 def group_codes(labels: Any, name: str) -> Indices:

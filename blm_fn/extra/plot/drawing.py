@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from datetime import UTC, datetime
+from datetime import UTC
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,10 @@ from blm_fn._table import printable
 from blm_fn.distributions import Mixture, StudentT
 from blm_fn.distributions.warped import Warped
 from blm_fn.inputs import dates, scalars, tables
-from blm_fn.inputs.columns import library_reader, raw_array, read_column
+from blm_fn.inputs.columns import decoded, library_reader, raw_array, read_column
+from blm_fn.inputs.zones import as_tzinfo
 
 with needs("plot"):
-    from dateutil import tz
     from matplotlib.axes import Axes
     from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
     from matplotlib.patches import Patch
@@ -80,7 +80,7 @@ def _read_positions(x: Data) -> Any:
         x = columns[1](0)
     if library_reader(x) is None and np.ndim(raw_array(x, "x")) != 1:
         return tables.design(x, 1, None, "x").values[:, 0]
-    if (column := read_column(x, "x")).kind != "date":
+    if (column := decoded(read_column(x, "x"))).kind != "date":
         return tables.design(x, 1, None, "x").values[:, 0]
     if column.gaps.any():
         raise blm.InputError(
@@ -88,8 +88,7 @@ def _read_positions(x: Data) -> Any:
         )
     if column.zone is None:
         return column.values.astype("datetime64[us]")
-    zone = tz.gettz(column.zone) if isinstance(column.zone, str) else column.zone
-    zone = zone or datetime.strptime(column.zone, "%z").tzinfo
+    zone = as_tzinfo(column.zone)
     return np.array([time.replace(tzinfo=UTC).astimezone(zone) for time in column.entries()])
 
 
