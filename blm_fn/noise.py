@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from blm_fn._record import Array, Indices, Labels, Mask, Record, brief, record
 from blm_fn.errors import InputError, guarded, warn
-from blm_fn.inputs import arrays, dates, scalars, tables
+from blm_fn.inputs import arrays, dates, panels, scalars, tables
 from blm_fn.inputs.columns import group_codes
 from blm_fn.linalg import arma, low_rank_parts
 from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Woodbury
@@ -57,9 +57,13 @@ class Noise(Record, ABC):
         """Whether Σ has a diagonal other than 1."""
         return False
 
-    def _is_one_series(self) -> bool:
-        """Whether each row is taken as the step in time after the row before."""
-        return False
+    def _check_steps(self, labels: Labels) -> None:
+        """Warn if the rows are taken as steps in time, and their labels say otherwise."""
+        return
+
+    def _check_sequel(self, past: Labels, new: Labels) -> None:
+        """The same, for new rows that are taken to carry on from past ones."""
+        return
 
 
 def _checked(noise: object, n: int, seen: int) -> Noise:
@@ -108,9 +112,14 @@ def warn_if_mispaired(noise: Noise | None, labels: Labels) -> None:
     """Noise goes with the rows by position. Warn where their pandas labels say otherwise."""
     if not isinstance(noise, Noise) or labels is None:
         return
-    if noise._is_one_series():
-        dates.warn_if_uneven(labels, "the rows", either_way=True)
+    noise._check_steps(labels)
     tables.warn_if_reordered("noise", noise._labels, labels)
+
+
+def warn_unless_continuing(noise: Noise | None, past: Labels, new: Labels) -> None:
+    """Warn if a serial noise spans past and new rows whose labels are not consecutive steps."""
+    if isinstance(noise, Noise):
+        noise._check_sequel(past, new)
 
 
 def covariance_of(
@@ -201,8 +210,17 @@ class _Serial(Noise):
     def _size(self) -> int | None:
         return None if self.groups is None else len(self.groups)
 
-    def _is_one_series(self) -> bool:
-        return self.groups is None
+    def _check_steps(self, labels: Labels) -> None:
+        if self.groups is None:
+            dates.warn_if_uneven(labels, "the rows", either_way=True)
+        elif len(labels) == len(self.groups):  # otherwise an error is on its way
+            panels.warn_if_uneven(labels, self.groups)
+
+    def _check_sequel(self, past: Labels, new: Labels) -> None:
+        if self.groups is None:
+            dates.warn_unless_following(past, new)
+        elif (labels := tables.joined_labels(past, new)) is not None:
+            self._check_steps(labels)
 
     def _steps(self, n: int, keep: Mask | slice) -> tuple[Indices | None, Indices]:
         """An order that puts each series together, and in it each row's lag; 0 starts a series."""

@@ -20,7 +20,7 @@ from blm_fn.dlm.runs import Runs
 from blm_fn.dlm.schedule import Models, Schedule
 from blm_fn.engine import State
 from blm_fn.errors import InputError, guarded
-from blm_fn.inputs import dates, scalars, tables
+from blm_fn.inputs import dates, scalars
 from blm_fn.linalg.covariance import Covariance, Full, Woodbury
 from blm_fn.linalg.triangular import triangularize_graded
 
@@ -129,12 +129,13 @@ def forecast(
 def _future_labels(past: Labels, steps: int, of_regressors: Labels) -> Labels:
     """The labels that follow a run's. Dated regressors must be for those dates."""
     expected = dates.following(past, steps)
-    if not (dates.is_dated(of_regressors) and dates.is_dated(expected)):
-        return of_regressors if expected is None else expected
-    if dates.same_dates(expected, of_regressors):
-        return expected
-    dates.warn_if_uneven(tables.joined_labels(past[-8:], of_regressors), "y and then X")
-    return of_regressors
+    if expected is None:
+        return of_regressors
+    dates.warn_unless_following(past, of_regressors)
+    both_dated = dates.is_dated(expected) and dates.is_dated(of_regressors)
+    if both_dated and not dates.same_dates(expected, of_regressors):
+        return of_regressors
+    return expected
 
 
 def _ahead(members: Members, steps: int, X: Data) -> Any:

@@ -11,7 +11,14 @@ from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, tables
 from blm_fn.inputs.tables import Labelled
 from blm_fn.linalg.covariance import Covariance, Diagonal
-from blm_fn.noise import Noise, covariance_of, is_weighted, warn_if_mispaired, weighted_rows
+from blm_fn.noise import (
+    Noise,
+    covariance_of,
+    is_weighted,
+    warn_if_mispaired,
+    warn_unless_continuing,
+    weighted_rows,
+)
 
 Given: TypeAlias = tuple[Data, Data]
 
@@ -59,14 +66,15 @@ def _read_pair(X: Data, y: Data, p: int | None, names: Names) -> tuple[Labelled,
     return tables.read_design(X, p, names, vector_is_row=len(response.values) == 1), response
 
 
-def _read_given(given: Given, new: Labelled) -> dict[str, Labelled]:
+def _read_given(given: Given, new: Labelled, noise: Noise | None) -> dict[str, Labelled]:
+    """The rows seen before those of the design `new`."""
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise InputError(f"given must be a pair (X_seen, y_seen); got {brief(given)}.")
     seen = {
         "given X": tables.read_design(given[0], new.values.shape[1], new.names, "given X"),
         "given y": tables.read_response(given[1], "given y"),
     }
-    tables.paired(seen)
+    warn_unless_continuing(noise, tables.paired(seen), new.labels)
     return seen
 
 
@@ -107,7 +115,7 @@ def read_targets(
     keep = tables.complete_rows({"X": design}, drop)
     labels = tables.kept_labels(design.labels, keep)
     if given is not None:
-        seen = _read_given(given, design)
+        seen = _read_given(given, design, noise)
         return _conditioned(design.values, keep, seen, absorbed, noise, drop)._replace(
             labels=labels
         )
@@ -134,7 +142,7 @@ def read_rows(
     (matrix, names, _), values = design, response.values
     labels, n = tables.paired(pair := {"X": design, "y": response}), len(values)
     if given is not None:
-        seen = _read_given(given, design)
+        seen = _read_given(given, design._replace(labels=labels), noise)
         before = len(seen["given y"].values)
         weighted = weighted_rows(noise, before + n, before)
         keep = tables.complete_rows(pair, drop, None if weighted is None else weighted[before:])
