@@ -12,6 +12,8 @@ import numpy as np
 from blm_fn._optional import needs
 from blm_fn._record import Array, Labels, brief
 from blm_fn.errors import InputError
+from blm_fn.inputs.columns import is_duration
+from blm_fn.inputs.levels import level_key
 from blm_fn.inputs.scalars import listing
 from blm_fn.inputs.tables import pandas_index, warn_if_reordered
 
@@ -26,12 +28,18 @@ class BadIndex(InputError, IndexError, KeyError):
 
 
 def _is_label(key: Any) -> bool:
-    """Whether a key is a name or a date, or holds some. Integers always count places."""
+    """Whether a key is a name, a date or a duration, or holds some. Integers count places."""
     if isinstance(key, slice):
         return _is_label(key.start) or _is_label(key.stop)
     if isinstance(key, list) or getattr(key, "ndim", 0) == 1:
         return len(key) > 0 and _is_label(next(iter(key)))
-    return isinstance(key, str | np.datetime64) or hasattr(key, "year")
+    return isinstance(key, str | np.datetime64) or hasattr(key, "year") or is_duration(key)
+
+
+def _place_among(labels: tuple[Any, ...], key: Any) -> int:
+    if isinstance(key, str):
+        return labels.index(key)
+    return list(map(level_key, labels)).index(level_key(key))
 
 
 def _places(labels: Labels, key: Any) -> Any:
@@ -40,11 +48,13 @@ def _places(labels: Labels, key: Any) -> Any:
         return np.hstack([np.arange(len(labels))[_places(labels, item)] for item in key])
     try:
         if isinstance(labels, tuple):
-            return labels.index(key)
+            return _place_among(labels, key)
         if isinstance(key, slice):
             return labels.slice_indexer(key.start, key.stop, key.step)
         return labels.get_loc(str(key) if type(key) is datetime.date else key)
     except Exception:  # None has no labels, and pandas has many errors for one that is absent
+        if getattr(labels, "tz", None) is not None:  # or for a day whose midnight was skipped
+            return _places(labels.tz_localize(None), key)
         raise KeyError(key) from None
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from blm_fn._record import Array, Data, Indices, Labels, Mask, Names
 from blm_fn.conjugate import state_of
-from blm_fn.errors import InputError
+from blm_fn.errors import InputError, warn
 from blm_fn.inputs import arrays, scalars, tables
-from blm_fn.inputs.columns import Column, level_codes
+from blm_fn.inputs.columns import Column, is_date, is_duration
+from blm_fn.inputs.levels import canonical, distinct, level_key, read_levels, zone_of
 from blm_fn.inputs.tables import Labelled
 from blm_fn.mixed.model import INTERCEPT, Group, Prior, columns_in
 
@@ -24,16 +25,21 @@ class Grouping(NamedTuple):
 
     def places_in(self, seen: Grouping) -> Indices:
         """Each row's place among other levels. New ones are numbered on from their end."""
-        places = {label: i for i, label in enumerate(seen.levels)}
-        own = [places.setdefault(label, len(places)) for label in self.levels]
-        return np.array(own, dtype=np.intp)[self.codes]
+        places = {level_key(label): i for i, label in enumerate(seen.levels)}
+        of_levels = [places.setdefault(level_key(label), len(places)) for label in self.levels]
+        return np.array(of_levels, dtype=np.intp)[self.codes]
+
+    def _is_sorted(self) -> bool:
+        keys = list(map(level_key, self.levels))
+        return keys == sorted(keys)
 
     def then(self, later: Grouping) -> Grouping:
-        """These rows followed by others. Levels that were both sorted stay so."""
-        levels = tuple(dict.fromkeys(self.levels + later.levels))
+        """These rows followed by others, in the zone of these. Sorted levels stay sorted."""
+        added = tuple(canonical(label, like=self.levels[0]) for label in later.levels)
+        levels, _ = distinct(self.levels + added)
         with contextlib.suppress(TypeError):
-            if all(list(own.levels) == sorted(own.levels) for own in (self, later)):
-                levels = tuple(sorted(levels))
+            if self._is_sorted() and later._is_sorted():
+                levels = tuple(sorted(levels, key=level_key))
         whole = Grouping(levels, self.codes)
         return whole._replace(codes=np.r_[self.places_in(whole), later.places_in(whole)])
 
@@ -53,7 +59,7 @@ def crossed_codes(codes: list[Indices]) -> tuple[Indices, Indices]:
 
 def _grouping(group: Group, columns: dict[str, Column]) -> Grouping:
     parts = [
-        Grouping(*level_codes(columns[name], f"table[{name!r}]")) for name in columns_in(group)
+        Grouping(*read_levels(columns[name], f"table[{name!r}]")) for name in columns_in(group)
     ]
     if len(parts) == 1:
         return parts[0]
@@ -65,6 +71,8 @@ def _grouping(group: Group, columns: dict[str, Column]) -> Grouping:
 def _kind(label: Any) -> str:
     if isinstance(label, tuple):
         return " with ".join(map(_kind, label))
+    if is_duration(label):
+        return "durations"
     return "numbers" if scalars.is_real(label) else "text" if isinstance(label, str) else "dates"
 
 
@@ -77,6 +85,32 @@ def _require_like_labels(group: Group, seen: Grouping, new: Grouping) -> None:
                 f"table labels {group!r} with {kind}, but it was fitted with {kinds.pop()}, so no "
                 "label could match. Convert the column."
             )
+
+
+def _lacks_the_zone(label: Any, other: Any) -> bool:
+    """Whether a date has no zone, where another has one that is not UTC."""
+    if isinstance(label, tuple) and isinstance(other, tuple):
+        return any(map(_lacks_the_zone, label, other))
+    if not is_date(label) or zone_of(label) is not None or zone_of(other) is None:
+        return False
+    return bool(other.tzname() != "UTC")
+
+
+def _warn_if_one_is_zoned(group: Group, seen: Grouping, new: Grouping) -> None:
+    if not new.levels:
+        return
+    if _lacks_the_zone(new.levels[0], seen.levels[0]):
+        contrast = "no time zone, but it was fitted with one"
+        remedy = "Give the column that zone, as with .dt.tz_localize"
+    elif _lacks_the_zone(seen.levels[0], new.levels[0]):
+        contrast = "a time zone, but it was fitted with none"
+        remedy = 'Use .dt.tz_localize(None) if those were local times, or .dt.tz_convert("UTC")'
+    else:
+        return
+    warn(
+        f"table labels {group!r} with dates that have {contrast}. Dates without a zone are matched "
+        f"as UTC. {remedy}."
+    )
 
 
 class Sites(NamedTuple):
@@ -137,6 +171,7 @@ def read_sites(
     if seen is not None:
         for each in zip(prior._groups, seen.groupings, groupings, strict=True):
             _require_like_labels(*each)
+            _warn_if_one_is_zoned(*each)
     kept = (read.values[keep] for read in given.values())
     return Sites(groupings, next(kept), next(kept), next(kept), design.names), tables.kept_labels(
         labels, keep
