@@ -17,7 +17,7 @@ from blm_fn.storage.fields import Fields
 
 __all__ = ["dumps", "load", "loads", "save"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 2**27
 
 

@@ -33,7 +33,7 @@ class Fields:
         return self.raw(key) is not None
 
     def added(self, key: str) -> bool:
-        """Whether a field that format version 1 lacks is there, and not null."""
+        """Whether a field that an earlier format version lacks is there, and not null."""
         return self.content.get(key) is not None
 
     def require_only(self, *keys: str) -> None:

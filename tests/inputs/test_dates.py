@@ -1,3 +1,6 @@
+import itertools
+from zoneinfo import ZoneInfo
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +9,7 @@ from matplotlib.figure import Figure
 import blm_fn as blm
 from blm_fn import dlm
 from blm_fn.extra import plot
+from blm_fn.inputs.dates import warn_unless_following
 
 MODEL, PRIOR = dlm.level(W=0.1), blm.NormalPrior(0, 1, 1)
 
@@ -130,3 +134,148 @@ def test_the_remedy_for_absent_dates_works(name):
         dlm.filter(MODEL, PRIOR, y)
     remedy = str(caught[0].message).partition("gaps with ")[2].partition(";")[0]
     assert eval(f"y{remedy}", {"y": y, "pd": pd}).index.tolist() == REGULAR[name].tolist()
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index(range(2020, 2000, -1)),
+        pd.Index([2001, 2003, 2002, 2004], dtype="uint16"),
+        pd.Index([2001, 2003, 2002, 2004], dtype="Int64"),
+        pd.Index([2004.0, 2003.0, 2002.0]),
+        pd.Index([202003, 202002, 202001]),
+        pd.Index([3, 2, 1], name="week"),
+    ],
+    ids=range(6),
+)
+def test_numbers_that_tell_the_time_must_be_in_order(index):
+    with pytest.warns(blm.BlmWarning, match="not in order.*sort_index"):
+        run(index)
+
+
+def test_auto_warns_of_falling_years():
+    with pytest.warns(blm.BlmWarning, match="2019 follows 2020"):
+        dlm.auto(pd.Series(np.sin(np.arange(20)), range(2020, 2000, -1)))
+
+
+@pytest.mark.parametrize("index", [[0, 3, 4, 9], [3, 2, 1, 0], [7, 2, 9, 4], [2001, 2002, 2005]])
+def test_row_numbers_and_uneven_years_are_silent(index):
+    run(pd.Index(index))
+
+
+def test_a_level_of_dates_is_checked_like_an_index():
+    run(pd.MultiIndex.from_product([["a"], DAYS]))
+    run(pd.MultiIndex.from_product([DAYS, [0, 12]]))
+    with pytest.warns(blm.BlmWarning, match="one series at a time"):
+        run(pd.MultiIndex.from_product([["a", "b"], DAYS]))
+
+
+def local(start, step, zone, periods=14):
+    clock = pd.date_range(start, periods=periods, freq=step)
+    first = np.ones(periods, dtype=bool)
+    return clock.tz_localize(zone, ambiguous=first, nonexistent=pd.Timedelta(hours=1))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        local("2024-09-01", "D", "America/Santiago"),
+        local("2024-09-01", "D", ZoneInfo("America/Santiago")),
+        local("2024-07-21", "W-SUN", "America/Santiago"),
+        local("2023-03-01", "MS", "America/Asuncion"),
+        local("2024-04-17", "B", "Africa/Cairo"),
+        local("2024-10-27", "D", "America/Havana"),
+        local("2024-03-24 02:30", "D", "Europe/Paris"),
+        local("2024-10-20 02:30", "D", "Europe/Paris"),
+    ],
+    ids=range(8),
+)
+@pytest.mark.parametrize("n", [5, 7, 8, 10])
+def test_a_forecast_passes_a_skipped_or_repeated_time(index, n):
+    past = run(index[:n])
+    for each in (past, blm.loads(blm.dumps(past))):
+        assert dlm.predictive(each, 14 - n).to_frame().index.tolist() == index[n:].tolist()
+
+
+def test_a_declared_frequency_passes_a_skipped_midnight():
+    index = pd.date_range("2024-09-01", periods=6, tz="America/Santiago")
+    ahead = dlm.predictive(run(index), 3)
+    assert ahead.to_frame().index.strftime("%d %H").tolist() == ["07 00", "08 01", "09 00"]
+    assert ahead["2024-09-08"].scale == ahead.scale[1]
+
+
+def test_a_day_that_a_zone_skipped_is_not_forecast():
+    index = pd.date_range("2011-12-24", periods=5, tz="Pacific/Apia")
+    assert dlm.predictive(run(index), 3).to_frame().index.day.tolist() == [29, 31, 1]
+
+
+@pytest.mark.parametrize("start", ["1500", "2500"])
+@pytest.mark.parametrize("step", ["Y", "2M", "D"])
+@pytest.mark.parametrize("holder", ["period", object, "category"])
+def test_periods_need_not_fit_in_nanoseconds(start, step, holder):
+    periods = pd.period_range(start, periods=9, freq=step)
+    index = periods[:6] if holder == "period" else periods[:6].astype(holder)
+    ahead = dlm.predictive(blm.loads(blm.dumps(run(index))), 3)
+    assert ahead.to_frame().index.equals(periods[6:])
+    assert dlm.predictive(run(index), 3).to_frame().index.equals(periods[6:])
+    ax = plot.forecast(ahead, pd.Series(0.0, index), ax=Figure().subplots())
+    assert ax.lines[0].get_xdata()[0] == np.datetime64(start)
+    with pytest.warns(blm.BlmWarning, match="not evenly"):
+        run(index.delete(2))
+
+
+def test_dates_need_not_fit_in_nanoseconds():
+    index = pd.DatetimeIndex(np.arange("1500", "1509", dtype="M8[Y]").astype("M8[s]"))
+    assert dlm.predictive(run(index[:6]), 3).to_frame().index.equals(index[6:])
+
+
+MONTHS = pd.date_range("2020", periods=30, freq="MS")
+YEARS = pd.Index(np.arange(1990, 2020))
+SERIES = [
+    MONTHS,
+    without_frequency(MONTHS),
+    MONTHS.to_period(),
+    MONTHS.tz_localize("Asia/Tokyo"),
+    YEARS,
+]
+
+
+@pytest.mark.parametrize("index", SERIES, ids=range(5))
+def test_only_the_next_steps_follow(index):
+    warn_unless_following(index[:10], index[10:13])
+    warn_unless_following(index[:10], index[:0])
+    for new in (index[20:21], index[9:12], index[[10, 12]], index[[11, 10]]):
+        with pytest.warns(blm.BlmWarning, match="is due. Give one row for each step"):
+            warn_unless_following(index[:10], new)
+    with pytest.warns(blm.BlmWarning, match="sort_index"):
+        warn_unless_following(index[:10][::-1], index[10:13])
+
+
+def test_a_date_near_the_next_step_does_not_follow():
+    with pytest.warns(blm.BlmWarning, match="2020-11-04 follows 2020-10-01, where 2020-11-01"):
+        warn_unless_following(without_frequency(MONTHS[:10]), pd.DatetimeIndex(["2020-11-04"]))
+
+
+def test_what_may_well_follow_is_silent():
+    week = without_frequency(pd.bdate_range("2024-01-01", periods=7))
+    jittered = DAYS + pd.to_timedelta(np.arange(20) ** 2 % 7, "min")
+    warn_unless_following(week[:5], week[5:])
+    warn_unless_following(jittered[:15], jittered[15:])
+    warn_unless_following(MONTHS[:10].to_period(), MONTHS[10:])
+    warn_unless_following(MONTHS[:10].tz_localize("Asia/Tokyo"), MONTHS[10:])
+    for past, new in itertools.product([None, pd.RangeIndex(5), MONTHS], [None, pd.RangeIndex(2)]):
+        warn_unless_following(past, new)
+
+
+def test_given_rows_must_lead_up_to_the_new_ones():
+    X = pd.DataFrame({"one": 1.0}, MONTHS)
+    y = pd.Series(np.sin(np.arange(30)), MONTHS)
+    noise = blm.noise.AR1(0.5)
+    given = X[:10], y[:10]
+    posterior = blm.update(PRIOR, *given, noise=noise)
+    blm.predictive(posterior, X[10:12], noise=noise, given=given)
+    blm.predictive(posterior, X[20:22], noise=blm.noise.Weights(np.ones(12)), given=given)
+    with pytest.warns(blm.BlmWarning, match="2021-09-01 follows 2020-10-01"):
+        blm.predictive(posterior, X[20:22], noise=noise, given=given)
+    with pytest.warns(blm.BlmWarning, match="2021-09-01 follows 2020-10-01"):
+        blm.update(posterior, np.ones(2), y[20:22], noise=noise, given=given)

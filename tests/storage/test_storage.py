@@ -1,5 +1,6 @@
 import json
 import os
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +66,9 @@ def fingerprint(record):
             blm.evidence(record, allow_improper=True),
             *quantiles,
         ]
+    if isinstance(record, blm.mixed.Posterior) and record.prior.effects[0].group == "day":
+        rows = {"day": [datetime(2021, 3, 27, 23, tzinfo=UTC)], "wait": [timedelta(hours=1)]}
+        return blm.mixed.latent(record, rows).ppf(0.9).tolist()
     if isinstance(record, blm.mixed.Posterior):
         return (
             blm.mixed.latent(record, {"g": ["b"], "h": [2**60 + 1], "t": [1]}, [1, 0])
@@ -125,7 +129,7 @@ def test_a_resaved_file_opens(encoding, tmp_path):
         (b"\x80\x04\x95pickle", "not complete JSON"),
         (TEXT.replace('"n": 12', '"n": 13'), "edited"),
         (TEXT.replace('"n": 12', '"n": 1, "n": 12'), "repeats a key"),
-        (TEXT.replace('"version": 2', '"version": 3'), "newer"),
+        (TEXT.replace('"version": 3', '"version": 4'), "newer"),
         ("[" * 10**6, "nested"),
         ('{"a": 1}', "not a saved record"),
         (
