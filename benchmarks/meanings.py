@@ -30,7 +30,10 @@ table <- read.csv("{folder}/table.csv", check.names = FALSE, stringsAsFactors = 
 judge <- function(text) tryCatch(suppressMessages(suppressWarnings({{
   if (grepl("|", text, fixed = TRUE)) {{
     fit <- lmer(as.formula(text), table, control = lmerControl(optimizer = "bobyqa"))
-    list(fitted = fitted(fit), rank = length(fixef(fit)), thetas = length(getME(fit, "theta")))
+    theta <- getME(fit, "theta")
+    deviance <- lmer(as.formula(text), table, devFunOnly = TRUE)
+    gain <- (deviance(0 * theta) - REMLcrit(fit)) / 2
+    list(fitted = fitted(fit), rank = length(fixef(fit)), thetas = length(theta), gain = gain)
   }} else {{
     fit <- lm(as.formula(text), table)
     list(fitted = fitted(fit), rank = fit$rank, thetas = 0)
@@ -117,15 +120,18 @@ def judged(formulas, table):
 
 
 def ours(text, table):
-    """The fitted values, the rank of the design, and the number of variance parameters."""
+    """The fitted values, the design's rank, the variance parameters and their gain in evidence."""
     with warnings.catch_warnings(action="ignore", category=blm.BlmWarning):
-        fit = formula.fit(text, table, **({"method": "tune"} if "|" in text else {}))
+        fit = formula.fit(text, table, method="tune")
         fitted = formula.predictive(fit, table).loc
     if not isinstance(fit.posterior, mixed.Posterior):
-        return fitted, len(fit.posterior.mean), 0
+        return fitted, len(fit.posterior.mean), 0, 0.0
     sizes = [(len(e.covariance), e.correlated) for e in fit.posterior.prior.effects]
     thetas = sum(q * (q + 1) // 2 if correlated else q for q, correlated in sizes)
-    return fitted, len(fit.posterior.trend.mean), thetas
+    trend = fit.posterior.trend
+    plain = blm.update(blm.reference_prior(trend.names), fit.design.X, fit.design.y)
+    gain = blm.evidence(trend, allow_improper=True) - blm.evidence(plain, allow_improper=True)
+    return fitted, len(trend.mean), thetas, gain
 
 
 def spans_more(text, table, fitted):
@@ -140,7 +146,7 @@ def listed_difference(text, table, answer, rank):
     right = text.partition("~")[2]
     if re.search(r"\bb \|\|", right):
         return "|| makes a factor's columns independent too"
-    if re.search(r"(?<![(*])\bflag\b|I\(x > 0\)|\. ", right + " "):
+    if re.search(r"(?<!exp\()\bflag\b(?!\*)|I\(x > 0\)|\. ", right + " "):
         return "a boolean is a number"
     if "|" not in text and rank > answer["rank"] and spans_more(text, table, answer["fitted"]):
         return "an interaction without its margins keeps all its cells"
@@ -149,15 +155,18 @@ def listed_difference(text, table, answer, rank):
 
 def verdict(text, table, answer):
     try:
-        fitted, rank, thetas = ours(text, table)
+        fitted, rank, thetas, gain = ours(text, table)
     except blm.BlmError as error:
         return "refused by both" if "error" in answer else f"refused: {str(error)[-48:]}"
     if "error" in answer:
         return "refused by R alone"
     tolerance = (2e-3 if thetas else 1e-7) * (np.abs(answer["fitted"]).max() + 1e-9)
     close = np.abs(fitted - answer["fitted"]).max() <= tolerance
-    if close and (rank, thetas) == (answer["rank"], answer["thetas"]):
-        return "agrees"
+    if (rank, thetas) == (answer["rank"], answer["thetas"]):
+        if close:
+            return "agrees"
+        if thetas and gain > answer["gain"] + 1e-4:
+            return "the same model, at a higher peak than lmer's"
     listed = listed_difference(text, table, answer, rank)
     return f"listed: {listed}" if listed else "DISAGREES"
 

@@ -10,7 +10,7 @@ import numpy as np
 from blm_fn._record import Array, Data, Indices, Labels, Mask, Names
 from blm_fn.conjugate import state_of
 from blm_fn.dlm.model import Model, System
-from blm_fn.engine import State
+from blm_fn.engine import State, in_order
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, dates, scalars, tables
 from blm_fn.inputs.tables import Labelled
@@ -172,9 +172,7 @@ def read_belief(model: Model, belief: object) -> State:
             f"({scalars.listing(names)}). dlm.vague_prior builds one that fits."
         )
     if state.names is not None and state.names != names and set(state.names) == set(names):
-        raise InputError(
-            f"belief must list the states in the model's order: {scalars.listing(names)}."
-        )
+        return in_order(state, names)
     return state if state.names else state._replace(names=names)
 
 

@@ -24,6 +24,7 @@ def _write_learnt(learnt: Learnt) -> Json:
         "settings": learnt.settings,
         "fewest": learnt.fewest,
         "of_noise": learnt.of_noise,
+        "bounded": learnt.bounded,
         "parts": [_write_learnt(part) for part in learnt.parts],
     }
 
@@ -46,6 +47,7 @@ def _read_learnt(fields: Fields) -> Learnt:
         fields.number("fewest", 0),
         tuple(map(str, fields.items("of_noise"))),
         tuple(map(_read_learnt, fields.each("parts"))),
+        tuple(map(str, fields.items("bounded"))) if fields.added("bounded") else (),
     )
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 import blm_fn as blm
 from blm_fn import mixed
-from blm_fn._record import Array, Data, Mask, record
+from blm_fn._record import Array, Data, Labels, Mask, record
 from blm_fn._table import Table, printable
 from blm_fn.conjugate import Analysis, core_of, posterior_of, state_of
 from blm_fn.engine import in_order, solve
@@ -27,7 +27,7 @@ from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing, pandas_index
 from blm_fn.learning.noises import noise_parameters
 from blm_fn.learning.parameters import held
-from blm_fn.noise import Noise, Weights, warn_if_mispaired
+from blm_fn.noise import Noise, Weights, warn_if_mispaired, warn_unless_continuing
 
 _MANY_LEVELS = 10
 
@@ -81,6 +81,7 @@ class Fit(Analysis):
     posterior: Any
     _noise: Noise | None
     _kept: Mask
+    _labels: Labels = attrs.field(eq=False)  # of all the table's rows, if it had any
     _aliasing: Aliasing = attrs.field(eq=False)
     _effects: _Effects = attrs.field(eq=False)
 
@@ -218,6 +219,7 @@ def fit(
     """
     frame = Frame(formula, table, missing, context)
     variables = frame.variables
+    labels = pandas_index(table)
     bars = frame.notation.bars
     if bars and noise is not None:
         raise InputError("A formula with effects, as in (1 | g), cannot also take noise=. Use one.")
@@ -241,11 +243,11 @@ def fit(
             posterior = posterior if posterior.parameters else posterior.members[0]
     else:
         if not variables.kept.all():
-            warn_if_mispaired(noise, pandas_index(table))
+            warn_if_mispaired(noise, labels)
         posterior = _regression(
             prior, _table_rows(X, design.y, variables.kept, noise), method, {"fixed": fixed}
         )
-    return Fit(formula, design, posterior, noise, variables.kept, aliasing, effects)
+    return Fit(formula, design, posterior, noise, variables.kept, labels, aliasing, effects)
 
 
 def _continued(fit: Fit, X: Any, kept: Mask, noise: Noise | None) -> Any:
@@ -299,6 +301,8 @@ def predictive(
         )
     X = X.iloc[:, aliasing.kept]
     if scalars.flag(continuing, "continuing"):
+        spanning = fit._noise if noise is None else noise
+        warn_unless_continuing(spanning, fit._labels, pandas_index(table))
         return _continued(fit, X, variables.kept, noise)
     if not effects.bars:
         return blm.predictive(fit.posterior, X, noise=noise)
