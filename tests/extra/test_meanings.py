@@ -107,7 +107,7 @@ def test_code_that_pools_the_rows_gets_a_warning_at_prediction(term):
     table = {"x": np.arange(1, 11), "y": 2 * np.arange(1, 11) + np.sin(np.arange(10))}
     fit = formula.fit(f"y ~ {term}", table, context={"share": lambda x: x / x.sum()})
     with pytest.warns(blm.BlmWarning, match="these rows alone"):
-        formula.predictive(fit, {"x": [7]})
+        formula.predictive(fit, {"x": [9]})
 
 
 def test_new_rows_that_would_change_the_old_ones_get_the_warning_too():

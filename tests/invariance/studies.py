@@ -147,4 +147,5 @@ CHANGES = {
 def views(*, but=()):
     """Views with every change at once, save those that mean something to the model."""
     changes = {name: strategy for name, strategy in CHANGES.items() if name not in but}
-    return st.builds(View, st.integers(0, 1), **changes)
+    fields = st.fixed_dictionaries({"seed": st.integers(0, 1), **changes})
+    return fields.map(lambda drawn: View(**drawn))

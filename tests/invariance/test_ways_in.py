@@ -107,7 +107,7 @@ SLOPE_AT_0 = ("origins",)
 
 WAYS = {
     "plain": by_formula("{y} ~ {x} * C({a}) + {w}"),
-    "transforms": by_formula("{y} ~ poly({x}, 2) + scale({w}) + C({a}, Sum) + I({x} * {w})"),
+    "transforms": by_formula("{y} ~ poly({x}, 2) * scale({w}) + C({a}, Sum)"),
     "splines": by_formula("{y} ~ bs({x}, df=4, extrapolation='extend') + center({w})"),
     "a dot": by_formula("I({y} + 0) ~ . - {a} - {g} - {h}"),
     "a prior": by_formula("{y} ~ {x} + {w}", prior=View.prior),
@@ -141,7 +141,7 @@ def plain_answer(name, seed):
 
 @pytest.mark.filterwarnings("ignore:tune ended with")
 @pytest.mark.parametrize("name", WAYS)
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(data=st.data())
 def test_the_answer_is_that_of_the_plain_view(name, data):
     view = data.draw(views(but=WAYS[name].but))

@@ -119,10 +119,6 @@ class _Reader:
         found = self._sum()
         if (token := self.tokens[self.place]).kind != "end":
             raise self._unexpected(token)
-        for term in found.values():
-            if not term.factors and term.scale != 1:
-                reason = f"{term.scale:g} is no term. Put arithmetic in I(), as in I(x / 2)."
-                raise unreadable(self.formula, reason)
         varying = sorted((t for t in found.values() if t.factors), key=lambda t: len(t.factors))
         return (Term(),) * self.intercept + tuple(varying)
 
@@ -180,6 +176,10 @@ class _Reader:
         terms = self._power()
         while self._take(":"):
             terms = _interaction(terms, self._power())
+        for term in terms.values():
+            if not term.factors and term.scale != 1:
+                reason = f"{term.scale:g} is no term. Put arithmetic in I(), as in I(x / 2)."
+                raise unreadable(self.formula, reason)
         return terms
 
     def _power(self) -> Terms:
