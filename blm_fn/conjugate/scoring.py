@@ -206,9 +206,9 @@ def compare(
 ) -> dict[_Label, float]:
     """Each model's posterior probability, ∝ its prior probability times its evidence.
 
-    All must have been fitted to the same y; those that keep their rows warn if not. `prior_probabilities`, by label or in order, are
-    equal by default and need not sum to 1. With `allow_improper`, priors that are flat in different
-    directions give a `BlmWarning`.
+    All must have been fitted to the same y, and those that keep their rows warn if they were not.
+    `prior_probabilities`, by label or in order, are equal by default and need not sum to 1. With
+    `allow_improper`, priors that are flat in different directions give a `BlmWarning`.
 
     >>> import blm_fn as blm
     >>> fits = {m: blm.update(blm.NormalPrior(m, 1, 1), 1, 0.0) for m in (0, 2)}

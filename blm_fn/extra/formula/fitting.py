@@ -180,7 +180,8 @@ def _matched(prior: blm.Belief, names: tuple[str, ...]) -> blm.Belief:
     elif given == names:
         return prior
     else:
-        return posterior_of(in_order(state, names))
+        reordered: blm.Belief = posterior_of(in_order(state, names))
+        return reordered
     raise InputError(
         f"prior must have a coefficient for each of the formula's columns, "
         f"{scalars.listing(names)}; but it {fault}."

@@ -94,4 +94,4 @@ def term_table(design: Design, aliasing: Aliasing, posterior: Any) -> Table:
     values = np.reshape(np.array(rows, float), (-1, 3))
     rough = np.flatnonzero(values[:, 2] < LEAST_TAIL) if average and average.error > 0 else ()
     bounds = tuple(Bound(row, "tail", "<", LEAST_TAIL) for row in map(int, rough))
-    return Table(names, ("F", "df", "tail"), values, bounds=bounds)
+    return Table(names, ("F", "df", "tail"), values, (), bounds)
