@@ -40,6 +40,10 @@ class BlmWarning(UserWarning):
     """The result is right as defined, but may not be what was wanted."""
 
 
+FAILURES = (BlmError, FloatingPointError, OverflowError, np.linalg.LinAlgError)
+"""What a trial value of some parameters may raise. It is then skipped."""
+
+
 def warn(message: str) -> None:
     """Give a `BlmWarning` at the line that called into the library, once for that call."""
     if (said := _SAID.get()) is not None:

@@ -19,12 +19,13 @@ from blm_fn.conjugate.beliefs import (
     state_of,
     trend_state,
 )
-from blm_fn.conjugate.members import Analysis, Joined, Listed, Members, core_of
+from blm_fn.conjugate.members import Analysis, Batch, Joined, Listed, Members, core_of
 from blm_fn.conjugate.parameters import Sample
 
 __all__ = [
     "Analysis",
     "Average",
+    "Batch",
     "Belief",
     "Joined",
     "Learnt",

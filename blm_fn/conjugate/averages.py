@@ -21,7 +21,8 @@ from blm_fn.engine import log_evidence, solve
 from blm_fn.errors import InputError, warn
 from blm_fn.inputs import scalars, tables
 from blm_fn.linalg.tilting import tilt
-from blm_fn.noise import Noise, with_values
+from blm_fn.noise import Noise
+from blm_fn.noise.arguments import parameters_of, with_values
 
 
 class Learnt(NamedTuple):
@@ -160,15 +161,16 @@ class Average(Record):
         if self._core is not self:
             return self._core.mean
         members, mean = self.members, np.zeros(self._columns.p)
+        if members._reads_at_once:
+            return frozen(members._linear_laws(None, np.zeros((1, 1))).loc @ self.weights)
         for i, weight in enumerate(self.weights):
-            own = members._linear_law(i, None, 0.0).loc if members._is_implicit else members[i].mean
-            mean[self._columns.of(i)] += weight * own
+            mean[self._columns.of(i)] += weight * members[i].mean
         return frozen(mean)
 
     @property
     def n(self) -> int:
         """The number of rows absorbed."""
-        return int(self._core.members._noise_beliefs()[0].n)
+        return self._core.members._specimen().n
 
     @property
     def states(self) -> Any:
@@ -262,7 +264,7 @@ def noises(average: Average, noise: Noise | None, *, needed: bool = True) -> Ite
 
     It is not `needed` for rows that are only to be predicted one by one.
     """
-    taken = noise._names() if isinstance(noise, Noise) else ()
+    taken = [each.name for each in parameters_of(noise)]
     unused = [name for name in average._learnt.noise_names() if name not in taken]
     if unused and (needed or taken):
         warn(

@@ -4,10 +4,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from blm_fn._labels import BadIndex
-from blm_fn._record import Array, Names, Record, brief, record
+from blm_fn._record import Array, Names, Record, brief, freeze, record
+from blm_fn.conjugate.beliefs import Posterior, posterior_of
+from blm_fn.distributions.student import StudentT, student
+from blm_fn.engine import Solutions, State, States, mean_of, solve, solve_each
 
 Layout = tuple[int, Names]
 """The number and the names of a member's coefficients."""
@@ -31,7 +37,7 @@ def core_of(member: Any) -> Any:
 class Members(Record, Sequence[Any], ABC):
     """The posteriors of an average. Large ones are rebuilt each time that they are asked for."""
 
-    _is_implicit = False
+    _reads_at_once = False
 
     @abstractmethod
     def _member(self, i: int) -> Any: ...
@@ -47,9 +53,20 @@ class Members(Record, Sequence[Any], ABC):
     def _cores(self) -> Members:
         return Listed(tuple(map(core_of, self)))
 
-    def _noise_beliefs(self) -> Members:
-        """For core members: beliefs with the same n and the same law of λ."""
-        return self
+    def _specimen(self) -> State:
+        """For core members: a state with the n and the ledger's kind that they all have."""
+        state: State = self[0]._state
+        return state
+
+    def _noise_laws(self) -> tuple[Array, Array]:
+        """For core members: each one's scale and df, as `Solution.noise_law` gives them."""
+        units, dfs = np.transpose([solve(member._state).noise_law() for member in self])
+        return units, dfs
+
+    def _triangles(self) -> tuple[Array, Array]:
+        """For core members with the same columns: each one's R, (k, p, p), and θₙ, (k, p)."""
+        states = [member._state for member in self]
+        return np.array([state.factor.R for state in states]), np.array(list(map(mean_of, states)))
 
     def _layouts(self) -> list[Layout]:
         """The number and names of the coefficients of each member, or once for all."""
@@ -67,8 +84,8 @@ class Members(Record, Sequence[Any], ABC):
         """Whether a table of the parameters should list this one."""
         return True
 
-    def _linear_law(self, i: int, T: Array | None, variances: Array | float) -> Any:
-        """For implicit members: the law of Tθ + N(0, variances/λ), without building member i."""
+    def _linear_laws(self, T: Array | None, variances: Array) -> StudentT:
+        """If `_reads_at_once`: the (m, k) laws of Tθ + N(0, variances/λ), for (k, m) variances."""
         raise NotImplementedError
 
     def __getitem__(self, key: Any) -> Any:
@@ -103,6 +120,47 @@ class Listed(Members):
     def _layouts(self) -> list[Layout]:
         layouts = [(s.p, s.names) for s in (core_of(item)._state for item in self.items)]
         return layouts[:1] if len(set(layouts)) == 1 else layouts
+
+
+@record
+class Batch(Members):
+    """Core posteriors of one prior and the same rows, held as arrays."""
+
+    states: States
+
+    _reads_at_once = True
+
+    def __len__(self) -> int:
+        return len(self.states.n)
+
+    def _member(self, i: int) -> Any:
+        return posterior_of(self.states.member(i))
+
+    def _kind(self) -> type:
+        return Posterior
+
+    def _cores(self) -> Members:
+        return self
+
+    @cached_property
+    def _solutions(self) -> Solutions:
+        solutions = solve_each(self.states)
+        for i in np.flatnonzero(~solutions.noise_laws()[2]):  # each says what it lacks
+            solve(self.states.member(i)).noise_law()
+            solve(self.states.member(i)).require_determined()
+        freeze(solutions)
+        return solutions
+
+    def _noise_laws(self) -> tuple[Array, Array]:
+        return self._solutions.noise_laws()[:2]
+
+    def _triangles(self) -> tuple[Array, Array]:
+        return self.states.factors.R, self._solutions.mean()
+
+    def _linear_laws(self, T: Array | None, variances: Array) -> StudentT:
+        loc, spread = self._solutions.moments(np.eye(self.states.p) if T is None else T)
+        units, dfs = self._noise_laws()
+        return student(loc.T, units * np.hypot(spread, np.sqrt(variances)).T, float(dfs[0]))
 
 
 @record

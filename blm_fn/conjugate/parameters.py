@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,11 +13,11 @@ from blm_fn._labels import Axes
 from blm_fn._record import Array, Record, record
 from blm_fn._table import Bound, Table
 from blm_fn.conjugate.averages import Average, averaged, core_average, shared_draws
-from blm_fn.conjugate.beliefs import Belief, state_of
+from blm_fn.conjugate.beliefs import Belief, posterior_of, state_of
 from blm_fn.conjugate.members import core_of
 from blm_fn.conjugate.prediction import marginal
 from blm_fn.conjugate.stacks import Stack, noise_laws
-from blm_fn.distributions import Gamma, InverseGamma
+from blm_fn.distributions import Gamma, InverseGamma, Mixture
 from blm_fn.distributions.pointwise import plain
 from blm_fn.distributions.special import LOG_2PI, student_logpdf
 from blm_fn.engine import solve
@@ -45,9 +46,15 @@ def _gamma_parameters(belief: Belief | Stack, *, noisy: bool) -> tuple[Any, Any,
     return solution.state.alpha, solution.beta, ()
 
 
-def _noise_beliefs(average: Average) -> Average:
-    """An average with the same laws of λ, whose members are cheap to build."""
-    return average._replaced(members=average._core.members._noise_beliefs())
+def _averaged_noise(average: Average, verb: Callable[[Belief], Any]) -> Mixture:
+    """The mixture of the members' Gamma or inverse Gamma laws, which a verb gives."""
+    core = average._core
+    units, dfs = core.members._noise_laws()
+    if not (np.isfinite(dfs) & (units > 1e-150)).all():  # the verb says what is wrong, if anything
+        return cast(Mixture, averaged(core, verb))
+    law = verb(posterior_of(core.members._specimen()))
+    scale = {"rate" if isinstance(law, Gamma) else "scale": dfs / 2 * units**2}
+    return Mixture(law._replaced(shape=dfs / 2, **scale), core.weights, 1.0)
 
 
 @guarded
@@ -59,7 +66,7 @@ def noise_precision(belief: Belief | Stack | Average) -> Any:
     Gamma(shape=3, rate=2)
     """
     if isinstance(belief, Average):
-        return averaged(_noise_beliefs(belief), noise_precision)
+        return _averaged_noise(belief, noise_precision)
     alpha, beta, labels = _gamma_parameters(belief, noisy=True)
     return Gamma._trusted(shape=alpha, rate=beta, _labels=labels)
 
@@ -73,7 +80,7 @@ def noise_variance(belief: Belief | Stack | Average) -> Any:
     1.0
     """
     if isinstance(belief, Average):
-        return averaged(_noise_beliefs(belief), noise_variance)
+        return _averaged_noise(belief, noise_variance)
     alpha, beta, labels = _gamma_parameters(belief, noisy=False)
     return InverseGamma._trusted(shape=alpha, scale=beta, _labels=labels)
 
@@ -186,14 +193,15 @@ def _described_average(whole: Average, level: float) -> Table:
         return np.column_stack([law.mean(), law.ppf(0.5), law.std(), *law.interval(level)])
 
     average, parameters = whole._core, whole._shown_parameters()
-    noise, (p, names, _) = _noise_beliefs(average), average._columns
-    ledger, labels = noise.members[0]._state.ledger, list(names or (f"x{j}" for j in range(p)))
+    p, names, _ = average._columns
+    ledger = average.members._specimen().ledger
+    labels = list(names or (f"x{j}" for j in range(p)))
     for name in parameters:
         labels.append(f"{name} (parameter)" if name in labels else name)
     notes = f"{100 * level:.10g}% intervals; n = {average.n}; an average of {len(average.weights)}"
-    if not any(member._state.ledger.noise_precision for member in noise.members):
+    if np.isfinite(average.members._noise_laws()[1]).all():
         source = "process" if ledger.notes.process else "noise"
-        notes += f"; median {source} sd = {math.sqrt(noise_variance(noise).ppf(0.5)):.6g}"
+        notes += f"; median {source} sd = {math.sqrt(noise_variance(average).ppf(0.5)):.6g}"
     rows = np.vstack([summary(law) for law in (marginal(average), *parameters.values())])
     columns = "mean", "median", "std", "lower", "upper"
     bounds = _moment_bounds(whole, rows, list(parameters))

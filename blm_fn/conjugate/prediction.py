@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from typing import Any, Literal, overload
 
-from blm_fn._record import Data
+import numpy as np
+
+from blm_fn._record import Array, Data, Labels
 from blm_fn.conjugate.averages import Average, core_average, for_members, noises
 from blm_fn.conjugate.beliefs import Belief, state_of
 from blm_fn.conjugate.stacks import Stack, linear_laws, refuse_with_stack
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
 from blm_fn.distributions.joint_mixture import mixture_of
+from blm_fn.distributions.mixture import Mixture
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.engine import (
     Given,
@@ -25,24 +28,38 @@ from blm_fn.inputs import scalars
 from blm_fn.inputs.contrasts import read_combinations
 from blm_fn.inputs.tables import Missing
 from blm_fn.linalg.covariance import Rooted
-from blm_fn.noise import Noise, warn_of_unit_variance
+from blm_fn.noise import Noise
+from blm_fn.noise.arguments import parameters_of, warn_of_unit_variance
 
 
 def _averaged_predictive(
     average: Average, X: Data, noise: Noise | None, given: Any, joint: Any, missing: Missing
 ) -> Any:
-    members, (p, names, _), laws = average.members, average._columns, []
+    members = average.members
+    p, names, _ = average._columns
     X, given = for_members(average, X, given)
-    for i, own in enumerate(noises(average, noise, needed=given is not None or joint is not False)):
-        law = None
-        if members._is_implicit and given is None and joint is False:
-            targets = read_targets(X, p, names, own, missing=missing)
-            law = members._linear_law(i, targets.X, targets.covariance.diagonal())
-            law = law._replaced(_labels=(targets.labels,))
-        laws.append(
-            law or predictive(members[i], X, noise=own, given=given, joint=joint, missing=missing)
+    one_by_one = given is None and joint is False
+    learnt = noises(average, noise, needed=not one_by_one)
+    if not (members._reads_at_once and one_by_one):
+        laws = (
+            predictive(member, X, noise=each, given=given, joint=joint, missing=missing)
+            for member, each in zip(members, learnt, strict=True)
         )
-    return mixture_of(laws, average.weights)
+        return mixture_of(laws, average.weights)
+    _warn_if_unweighted(members._specimen().ledger, noise)
+    variances = []
+    for each in learnt if parameters_of(noise) else [noise]:
+        targets = read_targets(X, p, names, each, missing=missing)
+        variances.append(targets.covariance.diagonal())
+    return _mixture(average, targets.X, np.array(variances), targets.labels)
+
+
+def _mixture(average: Average, T: Array | None, variances: Array, labels: Labels) -> Mixture:
+    """The law of Tθ + N(0, variances/λ), for members that are read at once."""
+    count = average._columns.p if T is None else len(T)
+    scalars.afford(3 * count * len(average.weights), "The mixture", "Ask for less at a time.")
+    laws = average.members._linear_laws(T, variances)
+    return Mixture(laws._replaced(_labels=(labels,)), average.weights, 1.0)
 
 
 def _averaged_marginal(average: Average, T: Any, joint: bool) -> Any:
@@ -52,14 +69,13 @@ def _averaged_marginal(average: Average, T: Any, joint: bool) -> Any:
         matrix, labels, single = read_combinations(T, columns.p, columns.names)
 
     def law(i: int) -> Any:
-        if members._is_implicit and not joint:
-            own = members._linear_law(i, matrix, 0.0)
-        else:
-            part = None if matrix is None else matrix[:, columns.of(i)]
-            own = marginal(members[i], part, joint=joint)
-        return own._replaced(_labels=labels if joint else (labels,))
+        part = None if matrix is None else matrix[:, columns.of(i)]
+        return marginal(members[i], part, joint=joint)._replaced(_labels=labels if joint else (labels,))
 
-    mixture = mixture_of(map(law, range(len(members))), average.weights)
+    if members._reads_at_once and not joint:
+        mixture = _mixture(average, matrix, np.zeros((1, 1)), labels)
+    else:
+        mixture = mixture_of(map(law, range(len(members))), average.weights)
     return mixture[0] if single and not joint else mixture
 
 

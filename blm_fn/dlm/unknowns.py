@@ -11,7 +11,7 @@ import numpy as np
 from blm_fn._record import Array
 from blm_fn.dlm.model import Component, Model, model_of
 from blm_fn.dlm.schedule import Systems
-from blm_fn.learning.parameters import LinePrior, Parameter, Range
+from blm_fn.structures.parameters import LinePrior, Parameter, Range
 from blm_fn.linalg.triangular import is_diagonal, semidefinite_root, triangularize
 
 _LIKELY_W, _LIKELY_SLOW_W = 0.1, 1e-3

@@ -34,7 +34,6 @@ from blm_fn.engine.state import (
     history,
     in_order,
     log_evidence,
-    log_evidences,
     mean_of,
     noise_evidence,
     restart,
@@ -44,7 +43,7 @@ from blm_fn.engine.state import (
     with_noise_prior,
     with_notes,
 )
-from blm_fn.engine.states import Solutions, States, absorb_each, absorb_windows, joined, solve_each
+from blm_fn.engine.states import Solutions, States, absorb_each, absorb_windows, absorbed_totals, joined, solve_each
 from blm_fn.engine.summary import spread_rows, summarize
 
 __all__ = [
@@ -67,6 +66,7 @@ __all__ = [
     "absorb_summary",
     "absorb_whitened",
     "absorb_windows",
+    "absorbed_totals",
     "assemble",
     "combine",
     "deficiency",
@@ -76,7 +76,6 @@ __all__ = [
     "joined",
     "leave_one_out",
     "log_evidence",
-    "log_evidences",
     "mean_of",
     "moments",
     "moved",

@@ -330,16 +330,3 @@ def log_evidence(solution: Solution) -> float:
     if not math.isfinite(result):
         raise NumericalError("The log evidence overflows: the prior is on another scale than y.")
     return result
-
-
-def log_evidences(state: State, triangles: Array, log_dets: Array, n: int) -> Array:
-    """`log_evidence` after n more rows, for k whitenings of them, unchecked.
-
-    `triangles`, (k, p + 1, p + 1), are about the state's own origin.
-    """
-    own = np.broadcast_to(state.factor.triangle, triangles.shape)
-    totals = np.linalg.qr(np.concatenate([triangles, own], axis=1), mode="r")
-    pivots, ledger = np.abs(np.diagonal(totals, axis1=1, axis2=2)), state.ledger
-    assert ledger.offset is not None
-    fit = noise_evidence(ledger, state.n + n - ledger.n, pivots[:, -1])
-    return np.asarray(ledger.offset - log_dets / 2 - np.log(pivots[:, :-1]).sum(axis=1) + fit)

@@ -16,6 +16,7 @@ from blm_fn.engine.batch import (
     least_squares_each,
     row_norms,
 )
+from blm_fn.engine.notes import whitened_products
 from blm_fn.engine.state import Ledger, State, noise_evidence, with_log_det
 from blm_fn.engine.windows import window_factors
 from blm_fn.linalg import triangular
@@ -46,6 +47,16 @@ class States(NamedTuple):
         excess[_flat_columns(ledger)] = self.excess[i]
         ledger = ledger._replace(notes=ledger.notes.after_rows(False, excess))
         return State(self.factors.member(i), int(self.n[i]), self.names, ledger)
+
+    def put(self, i: int, state: State) -> None:
+        """Overwrite a member, in a batch that nobody else holds yet, by a state with the same prior."""
+        R, z, rho, origin = self.factors
+        R[i], z[i], rho[i], origin[i] = state.factor.R, state.factor.z, state.factor.rho, state.factor.origin
+        assert self.ledger.offset is not None
+        assert state.ledger.offset is not None
+        self.log_det[i] = 2 * (self.ledger.offset - state.ledger.offset)
+        if (before := self.ledger.notes.flatness) and (after := state.ledger.notes.flatness):
+            self.excess[i] = after.excess - before.excess
 
     def members(self, chosen: Any) -> States:
         own = {name: getattr(self, name)[chosen] for name in ("n", "log_det", "excess")}
@@ -100,6 +111,19 @@ def absorb_each(states: States, X: Array, Y: Array, covariance: Covariance) -> S
         log_det=states.log_det + covariance.log_det(),
         excess=excess,
     )
+
+
+def absorbed_totals(
+    prior: State, totals: Factors, n: int, log_det: Array, products: Array, weighted: bool
+) -> States:
+    """The states after n rows under k Σ's, from their factors with the prior's and the plain X′y."""
+    flat = _flat_columns(prior.ledger)
+    with np.errstate(all="ignore"):
+        whitened = np.einsum("ki,kij->kj", totals.z + totals.times(totals.origin), totals.R[:, :, flat])
+        excess = (products + whitened_products(prior.factor))[flat] - whitened
+    ledger = prior.ledger._replace(notes=prior.ledger.notes.after_rows(weighted, None))
+    counts = np.full(len(log_det), prior.n + n)
+    return States(totals, counts, prior.names, ledger, log_det, np.where(np.isfinite(excess), excess, 0.0))
 
 
 def absorb_windows(state: State, X: Array, y: Array, kept: Mask, window: int) -> States:

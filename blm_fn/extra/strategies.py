@@ -28,7 +28,8 @@ from blm_fn._optional import needs
 from blm_fn._record import Array, Record, record
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
-from blm_fn.noise import Noise, covariance_of
+from blm_fn.noise import Noise
+from blm_fn.noise.arguments import covariance_of
 
 with needs("strategies"):
     from hypothesis import strategies as st

@@ -12,7 +12,7 @@ import numpy as np
 from blm_fn._record import Array, Mask
 from blm_fn.gp.kernels import Setting
 from blm_fn.gp.objective import Objective
-from blm_fn.learning.parameters import LinePrior, Parameter, Range
+from blm_fn.structures.parameters import LinePrior, Parameter, Range
 from blm_fn.learning.search import rough_values
 
 

@@ -27,8 +27,9 @@ from blm_fn.errors import NumericalError
 from blm_fn.gp.averages import Processes
 from blm_fn.gp.kernels import BLOCK_ENTRIES
 from blm_fn.gp.process import Prior, Sites, fit, half_covariance, noise_of, rows_of
-from blm_fn.learning.parameters import Parameter, Range, values_at
-from blm_fn.learning.surface import FAILURES, Effort, Surface
+from blm_fn.structures.parameters import Parameter, Range, values_at
+from blm_fn.errors import FAILURES
+from blm_fn.learning.surface import Effort, Surface
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Rooted
 

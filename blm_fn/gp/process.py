@@ -23,7 +23,7 @@ from blm_fn.inputs.tables import Labelled
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import SINGULAR, Covariance, Rooted
 from blm_fn.linalg.sequential import Sequential
-from blm_fn.noise import differs_from_one
+from blm_fn.noise.base import differs_from_one
 
 _WORST_ERROR = 1e-6
 """The estimated error of a prediction, relative to the residuals, past which a fit is refused."""

@@ -17,7 +17,7 @@ from blm_fn.gp import angles
 from blm_fn.gp.kernels import Kernel, Product, Scaled, Setting, Sum
 from blm_fn.gp.process import Prior, Sites
 from blm_fn.gp.rotated import Rotated
-from blm_fn.learning.parameters import LinePrior, Parameter, Range, held, log_normal
+from blm_fn.structures.parameters import LinePrior, Parameter, Range, held, log_normal
 
 _PERIODOGRAM_POINTS, _PERIODOGRAM_FREQUENCIES = 2000, 20_000
 _LEAST_NUGGET, _LIKELY_NUGGET = 1e-8, 0.02

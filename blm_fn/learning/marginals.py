@@ -9,7 +9,7 @@ from blm_fn._record import Array
 from blm_fn.conjugate import Members
 from blm_fn.distributions.tabulated import Tabulated, from_cdf
 from blm_fn.engine import solve
-from blm_fn.learning.parameters import Range
+from blm_fn.structures.parameters import Range
 from blm_fn.learning.posterior import Nodes, ScoreDensity
 
 _LEAST_POINTS = 20_000
@@ -69,8 +69,9 @@ class NoiseSd:
     """
 
     def __init__(self, members: Members, scores: Array, weights: Array, nodes: Nodes) -> None:
-        laws = np.array([solve(core._state).noise_law() for core in members._cores()])
-        self.scales, df, self.nodes, roots = laws[:, 0], laws[0, 1], nodes, np.sqrt(weights)
+        self.scales, (df, *_) = members._cores()._noise_laws()
+        self.nodes = nodes
+        roots = np.sqrt(weights)
         features, logs = _cubics(scores, scores, weights), np.log(self.scales)
         slopes = np.linalg.lstsq(features * roots[:, None], logs * roots, rcond=1e-8)[0]
         fitted = np.clip(_cubics(nodes.cloud, scores, weights) @ slopes, logs.min(), logs.max())

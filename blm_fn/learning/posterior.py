@@ -11,7 +11,7 @@ import numpy as np
 from blm_fn._record import Array
 from blm_fn.distributions.special import LOG_2PI
 from blm_fn.learning import search
-from blm_fn.learning.parameters import Parameter, ScorePrior
+from blm_fn.structures.parameters import Parameter, ScorePrior
 from blm_fn.learning.surface import Surface
 
 _FARTHEST, _FARTHEST_START = 35.0, 6.0

@@ -17,7 +17,7 @@ from blm_fn._record import Array
 from blm_fn.distributions.pointwise import Pointwise
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
-from blm_fn.learning.parameters import Parameter, ScorePrior
+from blm_fn.structures.parameters import Parameter, ScorePrior
 
 
 class Given(NamedTuple):

@@ -25,13 +25,15 @@ from blm_fn.engine import (
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs.tables import Missing
 from blm_fn.learning.noises import FreeNoise, noise_parameters
-from blm_fn.learning.parameters import Range, held
+from blm_fn.structures.parameters import Range, held
 from blm_fn.learning.quadrature import integrated
 from blm_fn.learning.search import best_values
 from blm_fn.learning.shrinkage import Wide, block_parameter, read_blocks, shrunk_prior, shrunk_state
 from blm_fn.learning.surface import Effort, Surface
 from blm_fn.linalg import triangular
-from blm_fn.noise import Noise, covariance_of, is_weighted
+from blm_fn.noise import Noise
+from blm_fn.noise.arguments import covariance_of
+from blm_fn.noise.arguments import is_weighted
 
 _KEPT_FITS, _KEPT_ENTRIES = 1000, 2**24
 

@@ -17,8 +17,9 @@ from blm_fn._optional import progress_bar
 from blm_fn._record import Array
 from blm_fn.errors import warn
 from blm_fn.inputs import scalars
-from blm_fn.learning.parameters import Parameter, values_at
-from blm_fn.learning.surface import FAILURES, Surface
+from blm_fn.structures.parameters import Parameter, values_at
+from blm_fn.errors import FAILURES
+from blm_fn.learning.surface import Surface
 
 _STARTS_PER_PARAMETER = 48
 _ROUGH = 1e-4

@@ -26,10 +26,12 @@ from blm_fn.engine import (
 )
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
-from blm_fn.learning.parameters import LinePrior, Parameter, Range
+from blm_fn.structures.parameters import LinePrior, Parameter, Range
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Covariance, Woodbury
-from blm_fn.noise import Noise, covariance_of, is_weighted
+from blm_fn.noise import Noise
+from blm_fn.noise.arguments import covariance_of
+from blm_fn.noise.arguments import is_weighted
 
 
 class Block(NamedTuple):

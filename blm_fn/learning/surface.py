@@ -12,7 +12,7 @@ import numpy as np
 from blm_fn._record import Array
 from blm_fn.conjugate import Members
 from blm_fn.errors import BlmError
-from blm_fn.learning.parameters import Parameter, Range, values_at
+from blm_fn.structures.parameters import Parameter, Range, values_at
 
 FAILURES = (BlmError, FloatingPointError, OverflowError, np.linalg.LinAlgError)
 """What a trial point may raise. It is then skipped."""

@@ -10,8 +10,8 @@ import numpy as np
 
 from blm_fn._record import Array
 from blm_fn.errors import NumericalError
-from blm_fn.learning.noises import uniform
-from blm_fn.learning.parameters import LinePrior, Parameter, Range
+from blm_fn.structures.parameters import uniform
+from blm_fn.structures.parameters import LinePrior, Parameter, Range
 from blm_fn.mixed.model import Effect, name_of
 from blm_fn.mixed.posterior import correlations
 

@@ -13,7 +13,8 @@ from blm_fn.errors import guarded, warn
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import triangular
-from blm_fn.noise import Noise, warn_of_unit_variance
+from blm_fn.noise import Noise
+from blm_fn.noise.arguments import warn_of_unit_variance
 from blm_fn.selection import hyper_g
 from blm_fn.selection.priors import GPrior, HyperG
 from blm_fn.selection.problem import PERFECT, Fit, Problem, fit

@@ -6,7 +6,7 @@ Every key is spelt out, so that renaming something inside the library cannot cha
 from __future__ import annotations
 
 from blm_fn import dlm, gp, mixed, noise, selection
-from blm_fn.conjugate import Average, Joined, Listed, beliefs
+from blm_fn.conjugate import Average, Batch, Joined, Listed, beliefs
 from blm_fn.conjugate.stacks import Stack
 from blm_fn.conjugate.streams import SufficientStatistics
 from blm_fn.dlm.logs import LoggedRun
@@ -45,6 +45,11 @@ CODECS |= {
     "Tuned": Codec(Tuned, plain(Tuned, records=("prior", "noise")).write, _read_tuned),
     "Average": Codec(Average, averages.write_average, averages.read_average),
     "members.Listed": Codec(Listed, plain(Listed, records=("items",)).write, averages.read_listed),
+    "members.Batch": Codec(
+        Batch,
+        lambda batch: core.write_states(batch.states),
+        lambda fields: Batch(core.read_states(fields)),
+    ),
     "members.Joined": Codec(Joined, plain(Joined, records=("parts",)).write, averages.read_joined),
     "members.Wide": Codec(Wide, averages.write_wide, averages.read_wide),
     "members.Processes": Codec(Processes, processes.write_processes, processes.read_processes),

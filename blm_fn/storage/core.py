@@ -130,31 +130,34 @@ def read_statistics(fields: Fields) -> SufficientStatistics:
     )
 
 
-def write_stack(stack: Stack) -> Json:
-    factors, n, names, ledger, log_det, excess = stack._states
+def write_states(states: States) -> Json:
+    factors, n, names, ledger, log_det, excess = states
     return {
-        "p": stack._states.p,
+        "p": states.p,
         "n": n,
         "names": names,
         **_write_ledger(ledger),
-        "triangles": factors.R[:, *np.triu_indices(stack._states.p)],
+        "triangles": factors.R[:, *np.triu_indices(states.p)],
         "z": factors.z,
         "rho": factors.rho,
         "origin": factors.origin,
         "log_det_noise": log_det,
         "excess": excess,
-        "labels": write_labels(stack.labels),
     }
 
 
-def read_stack(fields: Fields) -> Stack:
+def write_stack(stack: Stack) -> Json:
+    return write_states(stack._states) | {"labels": write_labels(stack.labels)}
+
+
+def read_states(fields: Fields) -> States:
     k, p = len(fields.items("n")), scalars.count(fields.integer("p", 1), "p", at_most=MAX_COLUMNS)
     ledger, distinct = _read_ledger(fields, p), 1 if len(fields.items("triangles")) == 1 else k
     packs, R = fields.array("triangles", (distinct, p * (p + 1) // 2)), np.zeros((distinct, p, p))
     R[:, *np.triu_indices(p)] = packs
     z, origin = fields.array("z", (k, p)), fields.array("origin", (k, p))
     flat = 0 if ledger.notes.flatness is None else len(ledger.notes.flatness.columns)
-    states = States(
+    return States(
         Factors(R, z, fields.array("rho", (k,), 0), origin),
         fields.array("n", (k,), ledger.n, 2**62).astype(np.intp),
         fields.names("names", p),
@@ -162,4 +165,8 @@ def read_stack(fields: Fields) -> Stack:
         fields.array("log_det_noise", (k,)),
         fields.array("excess", (k, flat)),
     )
-    return Stack(states, read_labels(fields, "labels", k))
+
+
+def read_stack(fields: Fields) -> Stack:
+    states = read_states(fields)
+    return Stack(states, read_labels(fields, "labels", len(states.n)))

@@ -25,9 +25,12 @@ from blm_fn.extra.formula.terms import Aliasing, term_table
 from blm_fn.extra.formula.variables import Variables, as_series
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing, pandas_index
-from blm_fn.learning.noises import noise_parameters
-from blm_fn.learning.parameters import held
-from blm_fn.noise import Noise, Weights, warn_if_mispaired, warn_unless_continuing
+from blm_fn.noise.arguments import parameters_of
+from blm_fn.structures.parameters import held
+from blm_fn.noise import Noise
+from blm_fn.noise import Weights
+from blm_fn.noise.arguments import warn_if_mispaired
+from blm_fn.noise.arguments import warn_unless_continuing
 
 _MANY_LEVELS = 10
 
@@ -192,7 +195,7 @@ def _regression(
     prior: blm.Belief, rows: dict[str, Any], method: str, options: dict[str, Any]
 ) -> Any:
     noise = rows["noise"] if isinstance(rows["noise"], Noise) else None
-    if all(held(options["fixed"], noise_parameters(noise))):
+    if all(held(options["fixed"], parameters_of(noise))):
         return blm.update(prior, **rows)
     return blm.integrate(prior, **rows, **options)
 

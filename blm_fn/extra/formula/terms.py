@@ -10,7 +10,7 @@ from scipy import special
 
 from blm_fn._record import Array, Indices, Mask
 from blm_fn._table import Bound, Table
-from blm_fn.conjugate import Average, state_of
+from blm_fn.conjugate import Average, Listed, Members
 from blm_fn.engine import Rows, deficiency, solve, summarize
 from blm_fn.extra.formula.design import Design
 from blm_fn.linalg import triangular
@@ -63,11 +63,12 @@ class Aliasing(NamedTuple):
         return np.asarray(np.abs(X - own @ self.spans) > _ESTIMABLE * reach)
 
 
-def _test(states: list[Any], columns: Array, first: int, df: int) -> tuple[Array, Array]:
+def _test(members: Members, columns: Array, first: int, df: int) -> tuple[Array, Array]:
     """For each posterior, F and its tail for `df` of some columns, given the `first` of them."""
-    triangles = np.array([s.state.factor.R @ np.column_stack([columns, s.mean()]) for s in states])
+    R, means = members._triangles()
+    triangles = np.concatenate([R @ columns, R @ means[:, :, None]], axis=2)
     gains = np.asarray(np.linalg.qr(triangles, mode="r"))[:, first : first + df, -1]
-    units, dfs = np.array([own.noise_law() for own in states]).T
+    units, dfs = members._noise_laws()
     with np.errstate(all="ignore"):  # an exact fit has F = inf
         F = triangular.row_squares(gains / units[:, None]) / df
     return F, special.chdtrc(df, df * F) if np.isinf(dfs[0]) else special.fdtrc(df, dfs, F)
@@ -77,7 +78,7 @@ def term_table(design: Design, aliasing: Aliasing, posterior: Any) -> Table:
     """Each term, tested after all the others but those that contain it."""
     average = posterior if isinstance(posterior, Average) else None
     weights = np.ones(1) if average is None else average.weights
-    states = [solve(state_of(own)) for own in ([posterior] if average is None else average.members)]
+    members = Listed((posterior,)) if average is None else average.members
     places, rows = {name: j for j, name in enumerate(design.names)}, []
     for term in design._terms:
         later = {
@@ -88,7 +89,7 @@ def term_table(design: Design, aliasing: Aliasing, posterior: Any) -> Table:
         if len(aliasing.kept) < len(places):
             order = _independent(aliasing.R, order)
         if df := len(set(order) - set(before)):
-            F, tail = _test(states, aliasing.spans[:, order], len(order) - df, df)
+            F, tail = _test(members, aliasing.spans[:, order], len(order) - df, df)
         rows.append([weights @ F, df, weights @ tail] if df else [np.nan, 0, np.nan])
     names = tuple(term.name for term in design._terms)
     values = np.reshape(np.array(rows, float), (-1, 3))

@@ -16,24 +16,42 @@ from blm_fn.inputs import scalars
 _FAR = 700.0
 """On the line, this stands for an end of the range."""
 
+_EDGE = 1e-6
+"""How near a correlation may come to the end of its range in a search."""
+
 
 class Range(NamedTuple):
-    """An open interval, and its map to the real line: a log if it has no end, else a logit."""
+    """An open interval, and its map to the real line.
+
+    That is a logit if it has two ends, a log if it has one, and arsinh if it has none.
+    """
 
     low: float = 0.0
     high: float = math.inf
 
     def to_line(self, values: Array | Sequence[float] | float) -> Array:
+        if math.isinf(self.low):
+            return np.asarray(np.arcsinh(values))
         with np.errstate(divide="ignore"):
             places = np.log(np.subtract(values, self.low))
             if math.isfinite(self.high):
                 places = places - np.log(np.subtract(self.high, values))
-        return np.asarray(np.clip(places, -_FAR, _FAR))
+        return np.asarray(np.maximum(np.minimum(places, _FAR), -_FAR))
 
     def from_line(self, places: Array, /) -> Array:
+        if math.isinf(self.low):
+            return np.sinh(places)
         if math.isinf(self.high):
             return self.low + np.exp(places)
         return np.asarray(self.low + (self.high - self.low) * special.expit(places))
+
+    def stretch(self, values: Array) -> Array:
+        """The derivative of `from_line`, where it gives these values."""
+        if math.isinf(self.low):
+            return np.asarray(np.hypot(1, values))
+        if math.isinf(self.high):
+            return values - self.low
+        return (values - self.low) * (self.high - values) / (self.high - self.low)
 
 
 class ScorePrior(Protocol):
@@ -55,7 +73,8 @@ class LinePrior(NamedTuple):
     def values(self, scores: Array) -> Array:
         if self.logistic:
             scores = special.log_ndtr(scores) - special.log_ndtr(-scores)
-        return self.range.from_line(np.clip(self.centre + self.spread * scores, -_FAR, _FAR))
+        places = self.centre + self.spread * scores
+        return self.range.from_line(np.maximum(np.minimum(places, _FAR), -_FAR))
 
     def scores(self, values: Array) -> Array:
         places = (self.range.to_line(np.clip(values, *self.range)) - self.centre) / self.spread
@@ -80,6 +99,15 @@ class Parameter(NamedTuple):
     natural_ends: tuple[str, ...] = ()  # "lower" or "upper", where a peak is no cause for warning
 
 
+def uniform(name: str, value: float, within: Range, *aliases: str) -> Parameter:
+    """A parameter with a uniform prior on a finite range."""
+    width = within.high - within.low
+    bounds = within.low + _EDGE * width, within.high - _EDGE * width
+    starts = tuple(within.low + width * share for share in (0.15, 0.5, 0.85, 0.97))
+    prior = LinePrior(within, 0.0, 1.0, logistic=True)
+    return Parameter(name, frozenset(aliases), value, bounds, starts, prior, within)
+
+
 def held(fixed: str | Iterable[str], parameters: Sequence[Parameter]) -> list[bool]:
     """For each parameter, whether the argument `fixed` holds it."""
     names = {fixed} if isinstance(fixed, str) else set(scalars.distinct_names(fixed, "fixed"))
@@ -90,6 +118,14 @@ def held(fixed: str | Iterable[str], parameters: Sequence[Parameter]) -> list[bo
             f"{scalars.listing(sorted(set().union(*known))) or 'none'}."
         )
     return [not names.isdisjoint(own) for own in known]
+
+
+def places_of(parameters: Sequence[Parameter], values: Array) -> Array:
+    """Values of the parameters, (..., d), as points on the line."""
+    places = np.empty(values.shape)
+    for j, each in enumerate(parameters):
+        places[..., j] = each.range.to_line(values[..., j])
+    return places
 
 
 def values_at(parameters: Sequence[Parameter], places: Array) -> Array:

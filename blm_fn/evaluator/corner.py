@@ -1,0 +1,83 @@
+"""The dense matrix that the chain leaves: the other effects, then X, then y.
+
+An effect's columns are its first term at every level, then its second, and so on. T is the matrix
+that turns all their u's into b's: Λ ⊗ I for each, and the identity for X and y.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blm_fn._record import Array
+from blm_fn.linalg import stacked
+
+
+class Block(NamedTuple):
+    """An effect in the corner."""
+
+    columns: slice
+    roots: Array  # (k, q, q)
+
+    def by_term(self, matrices: Array) -> Array:
+        """Its rows of (k, m, c) matrices, as (k, q, levels·c)."""
+        return matrices[:, self.columns].reshape(len(matrices), self.roots.shape[1], -1)
+
+
+def mixed_rows(blocks: Sequence[Block], matrices: Array, *, transposed: bool) -> Array:
+    """TA, or T′A, for each of (k, m, c)."""
+    result = np.empty(matrices.shape)
+    end = 0
+    for block in blocks:
+        roots = block.roots.swapaxes(1, 2) if transposed else block.roots
+        product = stacked.products(roots, block.by_term(matrices))
+        result[:, block.columns] = product.reshape(len(result), -1, result.shape[2])
+        end = block.columns.stop
+    result[:, end:] = matrices[:, end:]
+    return result
+
+
+class Corner(NamedTuple):
+    """The factor of M = T′ST + the priors' precisions, where S is what the chain left."""
+
+    blocks: Sequence[Block]
+    half: Array  # T′S
+    lower: Array
+
+    @classmethod
+    def of(cls, blocks: Sequence[Block], S: Array, prior: Array) -> Corner:
+        """`prior` is the Gram matrix of the prior's rows, in the last columns."""
+        half = mixed_rows(blocks, S, transposed=True)
+        M = mixed_rows(blocks, half.swapaxes(1, 2), transposed=True)
+        effects = np.arange(M.shape[1] - len(prior))
+        M[:, effects, effects] += 1
+        M[:, -len(prior) :, -len(prior) :] += prior
+        return cls(blocks, half, stacked.choleskys(M))
+
+    @property
+    def pivots(self) -> Array:
+        return self.lower.diagonal(0, 1, 2)
+
+    def moments(self, precisions: Array) -> tuple[Array, list[Array]]:
+        """Ω, given E[λ]; and for each block the gradient in Λ, which is −STΩᵤ summed over levels.
+
+        M⁻¹ = V + vv′/ρ², where ρ is the last pivot. So Ωᵤ is M⁻¹ with that pivot set to E[λ]^-½.
+        """
+        lower = self.lower.copy()
+        lower[:, -1, -1] = precisions**-0.5
+        of_u = stacked.inverses(lower)
+        turned = np.ascontiguousarray(self.half.swapaxes(1, 2))
+        gradients = [
+            -np.einsum("kai,kbi->kab", block.by_term(turned), block.by_term(of_u))
+            for block in self.blocks
+        ]
+        half = mixed_rows(self.blocks, of_u, transposed=False)
+        return mixed_rows(self.blocks, half.swapaxes(1, 2), transposed=False), gradients
+
+    def loadings(self, targets: Array) -> Array:
+        """For (k, m, targets) weights w on [b, θ, y]: rows h with h′h = w′Vw, and then w′v."""
+        lower = self.lower.copy()
+        lower[:, -1, -1] = -1.0
+        return stacked.solves(lower, mixed_rows(self.blocks, targets, transposed=True))

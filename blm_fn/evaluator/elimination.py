@@ -1,0 +1,166 @@
+"""A problem's rows, summarised once, and their factorisation under any values of Σ."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blm_fn._record import Array, Indices
+from blm_fn.errors import FAILURES
+from blm_fn.evaluator import chain
+from blm_fn.evaluator.chain import Link, Step
+from blm_fn.evaluator.corner import Block, Corner
+from blm_fn.evaluator.layout import chain_of, parents_of
+from blm_fn.evaluator.problem import Basis, Pieces, Problem
+from blm_fn.evaluator.products import Coded, Products, TooLarge, fixed_products
+from blm_fn.linalg import stacked, triangular
+from blm_fn.structures import Effects
+
+_ENTRIES_AT_ONCE = 2**17
+"""Settings are taken in batches whose largest arrays stay in the cache."""
+
+
+class Stage(NamedTuple):
+    """A group of the chain."""
+
+    effect: int  # its place among the problem's effects
+    ranks: Indices  # each level's place, once the children of each parent are together
+    link: Link | None  # to the next stage
+
+
+class Elimination(NamedTuple):
+    """One batch of Σ's, factorised. `roots` are in the units of the standardised terms."""
+
+    products: Products
+    whitened: Array | None  # the plain columns, if R has unknowns
+    roots: list[Array]
+    steps: list[Step]
+    corner: Corner
+
+
+def _stages(groups: dict[int, Coded]) -> list[Stage]:
+    """The chain, from its finest group."""
+    effects = list(groups)
+    nested = chain_of([g.codes for g in groups.values()], [len(g.terms) for g in groups.values()])
+    stages: list[Stage] = []
+    for effect in (effects[place] for place in reversed(nested)):
+        group = groups[effect]
+        if not stages:
+            stages.append(Stage(effect, np.arange(group.levels), None))
+            continue
+        above = stages[0]
+        parents = parents_of(group.codes, above.ranks[groups[above.effect].codes])
+        assert parents is not None
+        order = np.argsort(parents, kind="stable")
+        starts = np.flatnonzero(np.diff(parents[order], prepend=-1))
+        stages.insert(0, Stage(effect, np.argsort(order), Link(parents[order], starts)))
+    return stages
+
+
+def _lengths(effects: Effects) -> Array:
+    """For each term, the length of the longest of its columns of Z."""
+    norms = triangular.column_norms(effects.terms)
+    if effects.codes is None:
+        return np.array([norms.max(initial=0.0) or 1.0])
+    norms = np.where(norms > 0, norms, 1.0)
+    shares = [np.bincount(effects.codes, term**2).max() for term in (effects.terms / norms).T]
+    return np.where(np.array(shares) > 0, norms * np.sqrt(shares), 1.0)
+
+
+class Evaluator:
+    """What the evidence needs of a problem, whatever its parameters.
+
+    The corner's columns are the crossed groups, the effects that have no codes, X̃ and ỹ. Each term
+    is divided by its `lengths`. With `probes`, (c, n), those columns take the place of ỹ.
+    """
+
+    def __init__(self, problem: Problem, probes: Array | None = None) -> None:
+        self.problem = problem
+        self.basis = Basis.of(problem)
+        self.lengths = [_lengths(each) for each in problem.effects]
+        groups: dict[int, Coded] = {}
+        penalised: dict[int, Array] = {}
+        for i, (each, lengths) in enumerate(zip(problem.effects, self.lengths, strict=True)):
+            terms = np.ascontiguousarray((each.terms / lengths).T)
+            if each.codes is None:
+                penalised[i] = terms
+            else:
+                groups[i] = Coded(terms, each.codes, each.levels)
+        assert problem.errors is None or not groups
+        self.stages = _stages(groups)
+        chained = [groups.pop(stage.effect) for stage in self.stages]
+        self.spans: dict[int, slice] = {}
+        self.width = 0  # of the effects in the corner
+        for i in (*groups, *penalised):
+            start = self.width
+            self.width += problem.effects[i].levels * problem.effects[i].size
+            self.spans[i] = slice(start, self.width)
+        data = self.basis.columns(problem.X, problem.y)
+        self.prior = self.basis.gram(problem.prior.factor)
+        if probes is not None:
+            data = np.vstack([data[:-1], probes])
+            self.prior = np.pad(self.prior[:-1, :-1], (0, len(probes)))
+        self.columns = np.vstack([*penalised.values(), data])
+        self.fixed: Products | None = None
+        if problem.errors is None or not problem.errors.parameters:
+            self.fixed = self._fixed_products(chained, list(groups.values()))
+
+    def _fixed_products(self, chained: list[Coded], crossed: Sequence[Coded]) -> Products:
+        columns = self.columns
+        log_det = np.zeros(1)
+        if self.problem.errors is not None:
+            whitened, log_det = self.problem.errors.whitened(np.zeros((1, 0)), columns)
+            columns = whitened[0]
+        finest = None
+        if chained:
+            terms = np.vstack([group.terms for group in chained])
+            finest = Coded(terms, self.stages[0].ranks[chained[0].codes], chained[0].levels)
+        return fixed_products(finest, len(chained) == 1, crossed, columns, log_det)
+
+    @property
+    def entries(self) -> int:
+        """How many numbers the largest arrays hold for one setting: a measure of its cost."""
+        largest = self.columns if self.fixed is None else self.fixed.panel
+        return (self.width + len(self.prior)) ** 2 + (0 if largest is None else largest.size)
+
+    def batches(self, pieces: Pieces, beside: int = 0) -> Iterator[tuple[slice, Elimination]]:
+        """Factorise some Σ's, as many at a time as leave room for `beside` more entries each."""
+        step = max(_ENTRIES_AT_ONCE // (self.entries + beside), 1)
+        for start in range(0, len(pieces.of_errors), step):
+            batch = slice(start, start + step)
+            yield batch, self._eliminated(pieces.taken(batch))
+
+    def _eliminated(self, pieces: Pieces) -> Elimination:
+        pairs = zip(pieces.roots, self.lengths, strict=True)
+        roots = [root * lengths[:, None] for root, lengths in pairs]
+        products, whitened = self.fixed, None
+        if products is None:
+            assert self.problem.errors is not None
+            whitened, log_det = self.problem.errors.whitened(pieces.of_errors, self.columns)
+            products = Products(None, stacked.grams(whitened), log_det)
+        panel = products.panel
+        S = products.corner
+        steps = []
+        for stage in self.stages:
+            assert panel is not None
+            steps.append(step := chain.pivot(panel, roots[stage.effect]))
+            if products.border is None:
+                panel, loss = chain.eliminate(step, stage.link)
+            else:
+                loss = products.border.loss(step.K)
+            S = S - loss
+        if len(S) < len(pieces.of_errors):
+            S = np.broadcast_to(S, (len(pieces.of_errors), *S.shape[1:]))
+        blocks = [Block(span, roots[i]) for i, span in self.spans.items()]
+        return Elimination(products, whitened, roots, steps, Corner.of(blocks, S, self.prior))
+
+
+def evaluator_of(problem: Problem, probes: Array | None = None) -> Evaluator | None:
+    """None if cross-products cannot serve. The engine's factors then do the work, or say why not."""
+    try:
+        return Evaluator(problem, probes)
+    except (TooLarge, *FAILURES):
+        return None

@@ -1,0 +1,141 @@
+"""The evidence, its gradient and the posteriors of θ, read off an elimination.
+
+Let W = [Z, X, y] be whitened by R, v = (b̂, θ̂, −1), and V/λ be the posterior covariance of (b, θ).
+The evidence depends on W only through W′W, and its gradient there is −½Ω, where
+
+    Ω = V + E[λ]·vv′.
+
+That is ½tr((E[λ]gg′ − P)dΣ) in the space of the columns. Ω comes from undoing the elimination.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from blm_fn._record import EPS, Array
+from blm_fn.engine import Factors, noise_evidence
+from blm_fn.evaluator import chain
+from blm_fn.evaluator.elimination import Elimination, Evaluator
+from blm_fn.evaluator.problem import Pieces
+from blm_fn.linalg import stacked
+
+
+class Scores(NamedTuple):
+    """Log evidences, with NaN where the factorisation broke down."""
+
+    values: Array
+    errors: Array  # about how far rounding may have moved each
+    gradients: Array  # (k, d) on the parameters' lines, if they were asked for
+
+
+class Posteriors(NamedTuple):
+    """The factors of θ's posteriors, the prior's rows included."""
+
+    factors: Factors
+    log_det: Array  # log|Σ|
+    losses: Array  # about the relative error of each
+
+
+def _log_det(evaluator: Evaluator, eliminated: Elimination) -> Array:
+    """log|Σ| = log|R| + log|I + Λ′Z′R⁻¹ZΛ|."""
+    of_corner = 2 * np.log(eliminated.corner.pivots[:, : evaluator.width]).sum(axis=1)
+    of_chain = sum(step.log_det for step in eliminated.steps)
+    return np.asarray(eliminated.products.log_det + of_chain + of_corner)
+
+
+def magnifications(evaluator: Evaluator, eliminated: Elimination) -> tuple[Array, Array]:
+    """How many times cancellation magnified the rounding of the worst pivot but y's, and of y's.
+
+    For X and y that is a diagonal entry over its pivot. An effect's pivot is at least 1.
+    """
+    before = eliminated.products.corner.diagonal(0, 1, 2)[:, evaluator.width :]
+    after = eliminated.corner.pivots[:, evaluator.width :] ** 2
+    ratios = (before + evaluator.prior.diagonal()) / after
+    of_effects = sum((roots**2).sum(axis=(1, 2)) for roots in eliminated.roots)
+    return ratios[:, :-1].max(axis=1) + of_effects, ratios[:, -1]
+
+
+def _root_gradients(evaluator: Evaluator, eliminated: Elimination, corner: Array) -> dict[int, Array]:
+    """Those of the chain, from its coarsest group down, given Ω's corner."""
+    gradients = {}
+    panel = None
+    for stage, step in zip(evaluator.stages[::-1], eliminated.steps[::-1], strict=True):
+        K = step.K
+        if (border := eliminated.products.border) is not None:
+            Q = border.sandwiches(corner, step.size)
+        else:
+            above = None if panel is None or stage.link is None else panel[..., stage.link.parents]
+            pulled = chain.pulls(step, above, corner)
+            Q = chain.times(chain.turned(step.E), pulled)
+            if stage is not evaluator.stages[0]:
+                panel = chain.moments(K, Q, pulled, above)
+        gradients[stage.effect] = chain.root_gradient(step, K, Q, eliminated.roots[stage.effect])
+    return gradients
+
+
+def _gradients(
+    evaluator: Evaluator, eliminated: Elimination, settings: Array, precisions: Array
+) -> Array:
+    problem = evaluator.problem
+    shares = problem.shares(settings)
+    corner, of_blocks = eliminated.corner.moments(precisions)
+    adjoints = dict(zip(evaluator.spans, of_blocks, strict=True))
+    adjoints |= _root_gradients(evaluator, eliminated, corner)
+    gradients = [
+        each.pull_back(shares[each], adjoints[i] * evaluator.lengths[i][:, None])
+        for i, each in enumerate(problem.effects)
+    ]
+    if eliminated.whitened is not None:
+        assert problem.errors is not None
+        adjoint = -stacked.products(corner, eliminated.whitened)
+        gradients.insert(0, problem.errors.pull_back(shares[problem.errors], evaluator.columns, adjoint))
+    return np.hstack(gradients)
+
+
+def _evidences(evaluator: Evaluator, eliminated: Elimination) -> tuple[Array, Array, Array]:
+    """The log evidences, their errors, and E[λ] in the units of ỹ."""
+    prior, basis = evaluator.problem.prior, evaluator.basis
+    ledger = prior.ledger
+    assert ledger.offset is not None
+    n = prior.n - ledger.n + len(evaluator.problem.y)
+    pivots = eliminated.corner.pivots[:, evaluator.width :]
+    rho = pivots[:, -1]
+    volume = np.log(pivots[:, :-1] * np.abs(basis.triangle.diagonal()[:-1])).sum(axis=1)
+    fit = noise_evidence(ledger, n, basis.unit * rho)
+    values = ledger.offset - _log_det(evaluator, eliminated) / 2 - volume + fit
+    if ledger.noise_precision is None:
+        precisions = (2 * ledger.alpha + n) / (2 * ledger.beta / basis.unit / basis.unit + rho**2)
+    else:
+        precisions = np.square(np.full(len(rho), math.sqrt(ledger.noise_precision) * basis.unit))
+    of_others, of_y = magnifications(evaluator, eliminated)
+    return values, EPS * (of_others + precisions * rho**2 * of_y), precisions
+
+
+def scores(evaluator: Evaluator, settings: Array, *, with_gradients: bool = False) -> Scores:
+    """The log evidences at (k, d) settings."""
+    values, errors = np.empty((2, len(settings)))
+    gradients = np.zeros(settings.shape)
+    with np.errstate(all="ignore"):
+        for batch, eliminated in evaluator.batches(evaluator.problem.pieces(settings)):
+            values[batch], errors[batch], precisions = _evidences(evaluator, eliminated)
+            if with_gradients:
+                gradients[batch] = _gradients(evaluator, eliminated, settings[batch], precisions)
+    return Scores(values, errors, gradients)
+
+
+def posteriors(evaluator: Evaluator, pieces: Pieces) -> Posteriors:
+    """The posterior of θ under each Σ."""
+    k = len(pieces.of_errors)
+    basis = evaluator.basis
+    triangles = np.empty((k, *basis.triangle.shape))
+    log_det, losses = np.empty((2, k))
+    with np.errstate(all="ignore"):
+        for batch, eliminated in evaluator.batches(pieces):
+            lower = eliminated.corner.lower[:, evaluator.width :, evaluator.width :]
+            triangles[batch] = stacked.products(lower.swapaxes(1, 2), basis.triangle[None])
+            log_det[batch] = _log_det(evaluator, eliminated)
+            losses[batch] = EPS * np.maximum(*magnifications(evaluator, eliminated))
+    return Posteriors(Factors.from_triangles(triangles, np.tile(basis.origin, (k, 1))), log_det, losses)

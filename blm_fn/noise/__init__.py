@@ -1,0 +1,12 @@
+"""Structures for Σ, the covariance of the errors in units of 1/λ.
+
+Pass one as `noise=`. Only `Dense` forms an n × n matrix; the others cost time and memory linear
+in n. With `given=`, a structure spans the rows already seen followed by the new ones.
+"""
+
+from blm_fn.noise.base import Noise
+from blm_fn.noise.clustered import Exchangeable
+from blm_fn.noise.given import Dense, LowRank, Weights
+from blm_fn.noise.serial import AR1, ARMA
+
+__all__ = ["AR1", "ARMA", "Dense", "Exchangeable", "LowRank", "Noise", "Weights"]

@@ -1,0 +1,130 @@
+"""Noises that are given by their numbers: weights, a matrix, or a few factors."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blm_fn._record import Array, Indices, Labels, Mask, Record, brief, record
+from blm_fn.errors import FAILURES, InputError, guarded, warn
+from blm_fn.inputs import arrays, dates, panels, scalars, tables
+from blm_fn.inputs.columns import group_codes
+from blm_fn.linalg import arma, low_rank_parts
+from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Woodbury
+from blm_fn.linalg.grouped import Chain, Clusters
+from blm_fn.linalg.triangular import row_squares, semidefinite_root
+from blm_fn.structures import Errors, Reported, Whitened
+from blm_fn.structures.parameters import LinePrior, Parameter, Range, uniform
+from blm_fn.noise.base import Noise, UnknownNoise, differs_from_one
+
+
+@record
+class Weights(Noise):
+    """Independent errors with Σ = diag(1/w), for weights `w` of shape (n,).
+
+    A weight of 0 leaves its row out.
+
+    >>> Weights([1, 4])
+    Weights(w=[1, 4])
+    """
+
+    w: Array
+
+    def __init__(self, w: ArrayLike) -> None:
+        weights = np.atleast_1d(arrays.positive(w, "The weight w", 0, 1, or_zero=True))
+        arrays.positive(np.where(weights == 0, 1.0, weights), "The weight w")
+        self._set(w, w=weights)
+
+    def _size(self) -> int:
+        return len(self.w)
+
+    def _is_weighted(self) -> bool:
+        return differs_from_one(self.w[self.w > 0])
+
+    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
+        if not (weights := self.w[keep]).all():
+            raise InputError(
+                f"noise gives row {np.arange(n)[keep][np.argmin(weights)]} a weight of 0, so its "
+                "variance is infinite and it cannot be predicted. Give it a positive weight."
+            )
+        return Diagonal(len(weights), 1 / weights)
+
+
+@record
+class Dense(Noise):
+    """Any (n, n) covariance Σ, factorised once.
+
+    It may be singular where only a prediction is asked of it, as when a new row repeats a given
+    one. Rows that are absorbed need it to be positive definite.
+
+    >>> Dense([[1.0, 0.5], [0.5, 1.0]])
+    Dense(covariance=<2 x 2 array>)
+    """
+
+    covariance: Array
+
+    @guarded
+    def __init__(self, covariance: ArrayLike) -> None:
+        self._set(covariance, covariance=arrays.symmetric(covariance, "covariance"))
+        if self._whole().cholesky[1] is not None:
+            semidefinite_root(self.covariance, "covariance")
+
+    def _whole(self) -> Full:
+        if "_full" not in self.__dict__:
+            self.__dict__["_full"] = Full(self.covariance)
+        full: Full = self.__dict__["_full"]
+        return full
+
+    def _size(self) -> int:
+        return len(self.covariance)
+
+    def _is_weighted(self) -> bool:
+        return differs_from_one(self.covariance.diagonal())
+
+    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
+        if isinstance(keep, slice):
+            return self._whole()
+        return Full(self.covariance[np.ix_(keep, keep)])
+
+
+@record
+class LowRank(Noise):
+    """Σ = D + ZZ′: a positive `diagonal`, a number or (n,), and `factors` Z of shape (n, k).
+
+    >>> LowRank(1.0, [[1.0], [2.0]])
+    LowRank(diagonal=[1, 1], factors=<2 x 1 array>)
+    """
+
+    diagonal: Array
+    factors: Array
+
+    def __init__(self, diagonal: ArrayLike, factors: ArrayLike) -> None:
+        d, Z = low_rank_parts(diagonal, factors)
+        self._set(factors, diagonal=d, factors=Z)
+
+    def _size(self) -> int:
+        return len(self.diagonal)
+
+    def _parameters(self) -> list[Parameter]:
+        size = float(np.mean(self.factors**2 / self.diagonal[:, None])) * self.factors.shape[1]
+        unit = 1 / math.sqrt(size) if size > 0 else 1.0  # at which the factors match the diagonal
+        bounds = 1e-6 * unit, 1e6 * unit
+        starts = unit / 5, unit, 5 * unit
+        prior = LinePrior(Range(), math.log(unit), 1.0, logistic=True)
+        return [Parameter("scale", frozenset(), 1.0, bounds, starts, prior, natural_ends=("lower",))]
+
+    def _with(self, values: Mapping[str, float]) -> Noise:
+        return self._replaced(factors=self.factors * values.get("scale", 1.0))
+
+    def _is_weighted(self) -> bool:
+        return differs_from_one(self.diagonal + row_squares(self.factors))
+
+    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
+        variances = self.diagonal[keep]
+        return Woodbury(Diagonal(len(variances), variances), self.factors[keep])

@@ -1,0 +1,10 @@
+"""The pieces of Σ = R + ZGZ′ that have unknown parameters, behind one interface. Internal.
+
+A structure names its parameters and their priors, builds its piece of Σ for a batch of their
+values, and passes a gradient back to them. `Errors` are an R, and `Effects` are a part of ZGZ′.
+"""
+
+from blm_fn.structures.interface import Effects, Errors, Reported, Structure, Whitened
+from blm_fn.structures.parameters import Parameter, Range
+
+__all__ = ["Effects", "Errors", "Parameter", "Range", "Reported", "Structure", "Whitened"]
