@@ -12,9 +12,7 @@ import numpy as np
 import blm_fn as blm
 from benchmarks.harness import figure
 from blm_fn import dlm, gp, mixed
-from blm_fn.noise import AR1
-from blm_fn.noise import ARMA
-from blm_fn.noise import Exchangeable
+from blm_fn.noise import AR1, ARMA, Exchangeable
 
 
 def errors(rng, noise, n):

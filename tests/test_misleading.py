@@ -7,9 +7,7 @@ import pytest
 import blm_fn as blm
 from blm_fn import dlm, gp, mixed
 from blm_fn.extra import formula
-from blm_fn.noise import AR1
-from blm_fn.noise import ARMA
-from blm_fn.noise import LowRank
+from blm_fn.noise import AR1, ARMA, LowRank
 from tests.helpers import close, with_ones
 
 PROPER = blm.NormalGammaPrior([0, 0], 1e-3, 1, 1)

@@ -7,12 +7,7 @@ import pytest
 from scipy import signal
 
 import blm_fn as blm
-from blm_fn.noise import AR1
-from blm_fn.noise import ARMA
-from blm_fn.noise import Dense
-from blm_fn.noise import Exchangeable
-from blm_fn.noise import LowRank
-from blm_fn.noise import Weights
+from blm_fn.noise import AR1, ARMA, Dense, Exchangeable, LowRank, Weights
 from tests.helpers import close, same_belief, same_law, with_ones
 
 N = 14

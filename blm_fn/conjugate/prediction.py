@@ -70,7 +70,9 @@ def _averaged_marginal(average: Average, T: Any, joint: bool) -> Any:
 
     def law(i: int) -> Any:
         part = None if matrix is None else matrix[:, columns.of(i)]
-        return marginal(members[i], part, joint=joint)._replaced(_labels=labels if joint else (labels,))
+        return marginal(members[i], part, joint=joint)._replaced(
+            _labels=labels if joint else (labels,)
+        )
 
     if members._reads_at_once and not joint:
         mixture = _mixture(average, matrix, np.zeros((1, 1)), labels)

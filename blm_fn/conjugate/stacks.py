@@ -18,10 +18,7 @@ from blm_fn.errors import BlmError, InputError, guarded
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.tables import Labelled, Missing
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import covariance_of
-from blm_fn.noise.arguments import is_weighted
-from blm_fn.noise.arguments import warn_if_mispaired
-from blm_fn.noise.arguments import weighted_rows
+from blm_fn.noise.arguments import covariance_of, is_weighted, warn_if_mispaired, weighted_rows
 
 
 @record

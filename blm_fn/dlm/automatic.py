@@ -25,9 +25,9 @@ from blm_fn.dlm.unknowns import Place
 from blm_fn.errors import InputError, guarded, out_of_range
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.tables import Missing
-from blm_fn.structures.parameters import LinePrior, Parameter, Range, log_normal
 from blm_fn.learning.quadrature import integrated
 from blm_fn.learning.surface import Effort, Surface
+from blm_fn.structures.parameters import LinePrior, Parameter, Range, log_normal
 
 _MOST_PERIODS = 4
 _ALL_HARMONICS_UP_TO, _HARMONICS = 24, 10

@@ -11,8 +11,8 @@ import numpy as np
 from blm_fn._record import Array
 from blm_fn.dlm.model import Component, Model, model_of
 from blm_fn.dlm.schedule import Systems
-from blm_fn.structures.parameters import LinePrior, Parameter, Range
 from blm_fn.linalg.triangular import is_diagonal, semidefinite_root, triangularize
+from blm_fn.structures.parameters import LinePrior, Parameter, Range
 
 _LIKELY_W, _LIKELY_SLOW_W = 0.1, 1e-3
 """The priors' medians, in units of the noise. A slope or a season drifts less than a level."""

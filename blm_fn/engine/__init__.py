@@ -13,6 +13,7 @@ models that move a factor through time (`start`, `history`) or search within one
 from blm_fn.engine.absorption import absorb_row, absorb_rows, absorb_summary, absorb_whitened
 from blm_fn.engine.batch import Factors
 from blm_fn.engine.factor import (
+    EMPTY,
     Factor,
     assemble,
     combine,
@@ -43,10 +44,19 @@ from blm_fn.engine.state import (
     with_noise_prior,
     with_notes,
 )
-from blm_fn.engine.states import Solutions, States, absorb_each, absorb_windows, absorbed_totals, joined, solve_each
+from blm_fn.engine.states import (
+    Solutions,
+    States,
+    absorb_each,
+    absorb_windows,
+    absorbed_totals,
+    joined,
+    solve_each,
+)
 from blm_fn.engine.summary import spread_rows, summarize
 
 __all__ = [
+    "EMPTY",
     "Factor",
     "Factors",
     "Flatness",

@@ -12,11 +12,13 @@ from blm_fn.inputs import arrays, tables
 from blm_fn.inputs.tables import Labelled
 from blm_fn.linalg.covariance import Covariance, Diagonal
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import covariance_of
-from blm_fn.noise.arguments import is_weighted
-from blm_fn.noise.arguments import warn_if_mispaired
-from blm_fn.noise.arguments import warn_unless_continuing
-from blm_fn.noise.arguments import weighted_rows
+from blm_fn.noise.arguments import (
+    covariance_of,
+    is_weighted,
+    warn_if_mispaired,
+    warn_unless_continuing,
+    weighted_rows,
+)
 
 Given: TypeAlias = tuple[Data, Data]
 

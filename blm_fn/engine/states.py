@@ -51,7 +51,12 @@ class States(NamedTuple):
     def put(self, i: int, state: State) -> None:
         """Overwrite a member, in a batch that nobody else holds yet, by a state with the same prior."""
         R, z, rho, origin = self.factors
-        R[i], z[i], rho[i], origin[i] = state.factor.R, state.factor.z, state.factor.rho, state.factor.origin
+        R[i], z[i], rho[i], origin[i] = (
+            state.factor.R,
+            state.factor.z,
+            state.factor.rho,
+            state.factor.origin,
+        )
         assert self.ledger.offset is not None
         assert state.ledger.offset is not None
         self.log_det[i] = 2 * (self.ledger.offset - state.ledger.offset)
@@ -119,11 +124,15 @@ def absorbed_totals(
     """The states after n rows under k Σ's, from their factors with the prior's and the plain X′y."""
     flat = _flat_columns(prior.ledger)
     with np.errstate(all="ignore"):
-        whitened = np.einsum("ki,kij->kj", totals.z + totals.times(totals.origin), totals.R[:, :, flat])
+        whitened = np.einsum(
+            "ki,kij->kj", totals.z + totals.times(totals.origin), totals.R[:, :, flat]
+        )
         excess = (products + whitened_products(prior.factor))[flat] - whitened
     ledger = prior.ledger._replace(notes=prior.ledger.notes.after_rows(weighted, None))
     counts = np.full(len(log_det), prior.n + n)
-    return States(totals, counts, prior.names, ledger, log_det, np.where(np.isfinite(excess), excess, 0.0))
+    return States(
+        totals, counts, prior.names, ledger, log_det, np.where(np.isfinite(excess), excess, 0.0)
+    )
 
 
 def absorb_windows(state: State, X: Array, y: Array, kept: Mask, window: int) -> States:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from blm_fn._record import Array, Indices
 from blm_fn.errors import FAILURES
@@ -74,7 +74,8 @@ class Evaluator:
     """What the evidence needs of a problem, whatever its parameters.
 
     The corner's columns are the crossed groups, the effects that have no codes, X̃ and ỹ. Each term
-    is divided by its `lengths`. With `probes`, (c, n), those columns take the place of ỹ.
+    is divided by its `lengths`. With `probes`, (c, n), those columns take the place of ỹ, each with
+    1 added to its sum of squares, so that they are independent however few the rows are.
     """
 
     def __init__(self, problem: Problem, probes: Array | None = None) -> None:
@@ -102,7 +103,7 @@ class Evaluator:
         self.prior = self.basis.gram(problem.prior.factor)
         if probes is not None:
             data = np.vstack([data[:-1], probes])
-            self.prior = np.pad(self.prior[:-1, :-1], (0, len(probes)))
+            self.prior = block_diag(self.prior[:-1, :-1], np.eye(len(probes)))
         self.columns = np.vstack([*penalised.values(), data])
         self.fixed: Products | None = None
         if problem.errors is None or not problem.errors.parameters:

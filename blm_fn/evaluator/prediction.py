@@ -32,7 +32,9 @@ class Targets(NamedTuple):
     X: Array
 
     def rows(self, chosen: slice) -> Targets:
-        return Targets([c[chosen] for c in self.codes], [t[chosen] for t in self.terms], self.X[chosen])
+        return Targets(
+            [c[chosen] for c in self.codes], [t[chosen] for t in self.terms], self.X[chosen]
+        )
 
 
 class Moments(NamedTuple):
@@ -102,7 +104,9 @@ def _climbed(
             levels = stage.link.parents[levels]
 
 
-def _moments(evaluator: Evaluator, eliminated: Elimination, targets: Targets, joint: bool) -> Moments:
+def _moments(
+    evaluator: Evaluator, eliminated: Elimination, targets: Targets, joint: bool
+) -> Moments:
     weights = np.tile(_corner_weights(evaluator, targets), (len(eliminated.corner.lower), 1, 1))
     # A new row may pair a level with another parent than its own, so each group has its own path.
     by_stage: list[list[_Loadings]] = [[] for _ in evaluator.stages]
@@ -129,7 +133,9 @@ def moments(evaluator: Evaluator, pieces: Pieces, targets: Targets, joint: bool)
     step = max(count if joint else _ENTRIES_AT_ONCE // height, 1)
     result = Moments(np.empty((k, count)), np.empty((k, count, count) if joint else (k, count)))
     with np.errstate(all="ignore"):
-        for batch, eliminated in evaluator.batches(pieces, min(step, count) * (height + joint * count)):
+        for batch, eliminated in evaluator.batches(
+            pieces, min(step, count) * (height + joint * count)
+        ):
             for some in (slice(start, start + step) for start in range(0, count, step)):
                 means, spreads = _moments(evaluator, eliminated, targets.rows(some), joint)
                 result.means[batch, some] = means

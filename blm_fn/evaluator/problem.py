@@ -25,7 +25,10 @@ class Pieces(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """y = Xθ + Zb + ε under a `prior` for θ and λ. `plain` is the factor of [X, y] with Σ = I."""
+    """y = Xθ + Zb + ε under a `prior` for θ and λ.
+
+    `plain` is the factor of [X, y] under R if that is known, and otherwise under Σ = I.
+    """
 
     prior: State
     X: Array
@@ -86,4 +89,6 @@ class Basis(NamedTuple):
     def gram(self, prior: Factor) -> Array:
         """The cross-products of the prior's rows."""
         rows = moved(prior, self.origin).triangle
-        return np.asarray(stacked.grams(triangular.solve(self.triangle, rows.T, transposed=True)[None])[0])
+        return np.asarray(
+            stacked.grams(triangular.solve(self.triangle, rows.T, transposed=True)[None])[0]
+        )

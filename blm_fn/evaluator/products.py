@@ -46,7 +46,9 @@ class Coded(NamedTuple):
 
     def crossed(self, other: Coded) -> Array:
         """Z′Z of two groups, dense."""
-        cells = Coded(other.terms, self.codes * other.levels + other.codes, self.levels * other.levels)
+        cells = Coded(
+            other.terms, self.codes * other.levels + other.codes, self.levels * other.levels
+        )
         sums = cells.sums(self.terms).reshape(len(self.terms), -1, self.levels, other.levels)
         return sums.swapaxes(1, 2).reshape(len(self.terms) * self.levels, -1)
 
@@ -82,7 +84,9 @@ class Border(NamedTuple):
 
     def sandwiches(self, corner: Array, q: int) -> Array:
         """Each level's E′ΩE."""
-        return np.array([self.pairs @ each.ravel() for each in corner]).reshape(len(corner), q, q, -1)
+        return np.array([self.pairs @ each.ravel() for each in corner]).reshape(
+            len(corner), q, q, -1
+        )
 
     def at(self, levels: Indices, q: int) -> Array:
         """E at some levels, (1, m, q, len(levels))."""
@@ -99,7 +103,9 @@ class Products(NamedTuple):
     border: Border | None = None  # the panel's last m rows, if it is without them
 
 
-def _panel(finest: Coded, crossed: Sequence[Coded], columns: Array, alone: bool) -> tuple[Array, Border | None]:
+def _panel(
+    finest: Coded, crossed: Sequence[Coded], columns: Array, alone: bool
+) -> tuple[Array, Border | None]:
     q = len(finest.terms)
     m = sum(len(each.terms) * each.levels for each in crossed) + len(columns)
     entries = m * q * finest.levels

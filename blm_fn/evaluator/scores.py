@@ -58,7 +58,9 @@ def magnifications(evaluator: Evaluator, eliminated: Elimination) -> tuple[Array
     return ratios[:, :-1].max(axis=1) + of_effects, ratios[:, -1]
 
 
-def _root_gradients(evaluator: Evaluator, eliminated: Elimination, corner: Array) -> dict[int, Array]:
+def _root_gradients(
+    evaluator: Evaluator, eliminated: Elimination, corner: Array
+) -> dict[int, Array]:
     """Those of the chain, from its coarsest group down, given Ω's corner."""
     gradients = {}
     panel = None
@@ -91,7 +93,9 @@ def _gradients(
     if eliminated.whitened is not None:
         assert problem.errors is not None
         adjoint = -stacked.products(corner, eliminated.whitened)
-        gradients.insert(0, problem.errors.pull_back(shares[problem.errors], evaluator.columns, adjoint))
+        gradients.insert(
+            0, problem.errors.pull_back(shares[problem.errors], evaluator.columns, adjoint)
+        )
     return np.hstack(gradients)
 
 
@@ -138,4 +142,6 @@ def posteriors(evaluator: Evaluator, pieces: Pieces) -> Posteriors:
             triangles[batch] = stacked.products(lower.swapaxes(1, 2), basis.triangle[None])
             log_det[batch] = _log_det(evaluator, eliminated)
             losses[batch] = EPS * np.maximum(*magnifications(evaluator, eliminated))
-    return Posteriors(Factors.from_triangles(triangles, np.tile(basis.origin, (k, 1))), log_det, losses)
+    return Posteriors(
+        Factors.from_triangles(triangles, np.tile(basis.origin, (k, 1))), log_det, losses
+    )

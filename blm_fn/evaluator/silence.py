@@ -49,9 +49,7 @@ def silent_parameters(problem: Problem) -> Mask:
     count = d + 1 + _SPARE_PROBES
     if (evaluator := evaluator_of(problem, _probes(problem, setting, count, rng))) is None:
         return np.zeros(d, dtype=bool)
-    # With fewer spare rows than probes they are dependent. A ridge keeps them apart.
     first = evaluator.width + problem.X.shape[1]
-    evaluator.prior[range(-count, 0), range(-count, 0)] = 1.0
     places = places_of(parameters, setting) + _STEP * np.vstack([np.eye(d), -np.eye(d)])
     squares = np.empty((2 * d, count))
     with np.errstate(all="ignore"):

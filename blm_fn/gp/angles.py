@@ -12,8 +12,8 @@ import numpy as np
 from blm_fn._record import Array, Mask
 from blm_fn.gp.kernels import Setting
 from blm_fn.gp.objective import Objective
-from blm_fn.structures.parameters import LinePrior, Parameter, Range
 from blm_fn.learning.search import rough_values
+from blm_fn.structures.parameters import LinePrior, Parameter, Range
 
 
 def _uniform(centre: float, width: float) -> LinePrior:

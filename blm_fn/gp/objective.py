@@ -23,15 +23,14 @@ from blm_fn.engine import (
     solve,
     spread_rows,
 )
-from blm_fn.errors import NumericalError
+from blm_fn.errors import FAILURES, NumericalError
 from blm_fn.gp.averages import Processes
 from blm_fn.gp.kernels import BLOCK_ENTRIES
 from blm_fn.gp.process import Prior, Sites, fit, half_covariance, noise_of, rows_of
-from blm_fn.structures.parameters import Parameter, Range, values_at
-from blm_fn.errors import FAILURES
 from blm_fn.learning.surface import Effort, Surface
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Rooted
+from blm_fn.structures.parameters import Parameter, Range, values_at
 
 _SCOUTED = 256
 """Starts are compared on a subset of at most this many points."""
@@ -65,7 +64,7 @@ class Objective(Surface):
     which of them all are in `parameters`. Unless `relative`, the nugget is taken as it is.
     """
 
-    effort = Effort(retries=True)
+    effort = Effort(retries=True, gradients=True)
 
     def __init__(
         self,
@@ -139,6 +138,10 @@ class Objective(Surface):
 
     def given_evidence(self) -> float:
         return self._own_evidence(self.prior)
+
+    def slopes(self, places: Array) -> tuple[Array, Array]:
+        heights, gradients = zip(*map(self.slope, places), strict=True)
+        return np.array(heights), np.array(gradients)
 
     def slope(self, place: Array) -> tuple[float, Array]:
         self.tick(1)

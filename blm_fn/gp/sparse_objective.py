@@ -13,13 +13,13 @@ from scipy.spatial.distance import pdist
 
 from blm_fn._record import Array
 from blm_fn.engine import Factor, Solution, absorb_whitened, log_evidence, solve, spread_rows
+from blm_fn.errors import FAILURES
 from blm_fn.gp import vecchia
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel
 from blm_fn.gp.neighbours import Graph
 from blm_fn.gp.objective import SMOOTH_ENOUGH, Objective, can_stand_in, too_singular
 from blm_fn.gp.process import Prior, noise_of, site_graph
 from blm_fn.learning.search import rough_values
-from blm_fn.errors import FAILURES
 from blm_fn.learning.surface import Surface
 from blm_fn.linalg import compensated, triangular
 from blm_fn.linalg.sequential import Sequential, packed_columns

@@ -8,9 +8,8 @@ from scipy import special
 from blm_fn._record import Array
 from blm_fn.conjugate import Members
 from blm_fn.distributions.tabulated import Tabulated, from_cdf
-from blm_fn.engine import solve
-from blm_fn.structures.parameters import Range
 from blm_fn.learning.posterior import Nodes, ScoreDensity
+from blm_fn.structures.parameters import Range
 
 _LEAST_POINTS = 20_000
 _BINS_PER_BLUR, _MOST_BINS = 4, 2**14

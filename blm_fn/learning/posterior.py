@@ -11,8 +11,8 @@ import numpy as np
 from blm_fn._record import Array
 from blm_fn.distributions.special import LOG_2PI
 from blm_fn.learning import search
-from blm_fn.structures.parameters import Parameter, ScorePrior
 from blm_fn.learning.surface import Surface
+from blm_fn.structures.parameters import ScorePrior, places_of
 
 _FARTHEST, _FARTHEST_START = 35.0, 6.0
 """Scores. Past the first, a normal tail underflows."""
@@ -23,7 +23,6 @@ _WORTH_CLIMBING, _WORTH_KEEPING = 25.0, 9.0
 _NEAR_ENOUGH = 0.02
 _LEAST_CURVATURE = 0.5
 _STEP = 1e-5
-_STEPS = np.array([[0], [_STEP], [-_STEP]])
 
 
 class ScoreDensity(Surface):
@@ -45,15 +44,15 @@ class ScoreDensity(Surface):
         logs = self.surface.evidences(self.values(places)) - (places**2 + LOG_2PI).sum(axis=1) / 2
         return np.where(np.isfinite(logs), logs, -np.inf)
 
-    def slope(self, place: Array) -> tuple[float, Array]:
-        if type(self.surface).slope is Surface.slope:
-            return super().slope(place)
-        self.tick(1)
-        near = zip(self.parameters, self.values(place + _STEPS).T, strict=True)
-        here, ahead, behind = np.array([each.range.to_line(values) for each, values in near]).T
-        height, gradient = self.surface.slope(here)
-        stretch = (ahead - behind) / (2 * _STEP)
-        return height - (place**2 + LOG_2PI).sum() / 2, gradient * stretch - place
+    def slopes(self, places: Array) -> tuple[Array, Array]:
+        if not self.effort.gradients:
+            return super().slopes(places)
+        self.tick(len(places))
+        near = self.values(np.concatenate([places, places + _STEP, places - _STEP]))
+        here, ahead, behind = np.split(places_of(self.parameters, near), 3)
+        heights, gradients = self.surface.slopes(here)
+        stretches = (ahead - behind) / (2 * _STEP)
+        return heights - (places**2 + LOG_2PI).sum(axis=1) / 2, gradients * stretches - places
 
     def scout(self) -> Surface:
         cheaper = self.surface.scout()
@@ -95,17 +94,18 @@ def _bump(density: ScoreDensity, peak: search.Peak) -> Bump:
     return Bump(centre, axes * sds, height + float(np.log(sds).sum()))
 
 
-def _starts(parameters: Sequence[Parameter], priors: Sequence[ScorePrior]) -> Array:
+def _starts(density: ScoreDensity) -> Array:
     """The priors' medians, the user's own values, and the grid of the search."""
+    parameters, priors = density.parameters, density.priors
     options = [p.scores(np.array(each.starts)) for each, p in zip(parameters, priors, strict=True)]
     own = [p.scores(np.array(each.value)) for each, p in zip(parameters, priors, strict=True)]
-    starts = np.vstack([np.zeros(len(own)), own, search.grid(options)])
+    starts = np.vstack([np.zeros(len(own)), own, search.grid(options, density.effort)])
     return np.asarray(np.clip(starts, -_FARTHEST_START, _FARTHEST_START))
 
 
 def find_bumps(density: ScoreDensity) -> list[Bump]:
     """The peaks that hold any mass, heaviest first; none if nothing could be evaluated."""
-    starts, scout = _starts(density.parameters, density.priors), density.scout()
+    starts, scout = _starts(density), density.scout()
     box, scout.tick = np.tile([-_FARTHEST, _FARTHEST], (starts.shape[1], 1)), density.tick
     peaks = search.rough_peaks(scout, starts, box, _NEAR_ENOUGH)
     if scout is not density:

@@ -18,8 +18,6 @@ from blm_fn.learning.priors import read_priors
 from blm_fn.learning.sampling import sampled_nodes
 from blm_fn.learning.surface import Surface
 
-MAX_PARAMETERS = 16
-
 _NEGLIGIBLE = 1e-6
 """The lightest nodes, up to this total weight, are left out."""
 
@@ -55,15 +53,20 @@ def _learnt(density: ScoreDensity, nodes: Nodes, members: Members) -> Learnt:
     return Learnt(tuple(laws), tuple(laws.values()), settings, fewest, bounded=bounded)
 
 
+def require_integrable(count: int, limit: int) -> None:
+    """Refuse too many parameters. A family that can count them before its work asks then."""
+    if count > limit:
+        raise InputError(
+            f"There are {count} parameters to integrate over; the limit is {limit}. Hold some with "
+            'fixed=, or use tune, which in formula.fit is method="tune".'
+        )
+
+
 def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: bool) -> Average:
     """The average of the surface's posteriors, under the priors times the evidence."""
     density = ScoreDensity(surface, read_priors(priors, surface.parameters))
     shown, d = scalars.flag(progress, "progress"), len(surface.parameters)
-    if d > MAX_PARAMETERS:
-        raise InputError(
-            f"There are {d} parameters to integrate over; the limit is {MAX_PARAMETERS}. Hold some "
-            "with fixed=, or use tune."
-        )
+    require_integrable(d, surface.effort.most_parameters)
     if d == 0:
         none = np.zeros((1, 0))
         members, learnt = surface.members(none), Learnt(settings=none)

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blm_fn._record import EPS, Array, Data, Record, record
 from blm_fn.conjugate import Average, Belief, Listed, Members, posterior_of, state_of
 from blm_fn.engine import (
+    Factor,
     Rows,
     State,
     absorb_rows,
@@ -23,131 +24,165 @@ from blm_fn.engine import (
     summarize,
 )
 from blm_fn.errors import InputError, guarded
+from blm_fn.evaluator import Problem
 from blm_fn.inputs.tables import Missing
-from blm_fn.learning.noises import FreeNoise, noise_parameters
-from blm_fn.structures.parameters import Range, held
-from blm_fn.learning.quadrature import integrated
+from blm_fn.learning.covariances import MOST_PARAMETERS, Covariances, core_posteriors
+from blm_fn.learning.quadrature import integrated, require_integrable
 from blm_fn.learning.search import best_values
-from blm_fn.learning.shrinkage import Wide, block_parameter, read_blocks, shrunk_prior, shrunk_state
-from blm_fn.learning.surface import Effort, Surface
+from blm_fn.learning.shrinkage import (
+    Block,
+    Wide,
+    block_parameter,
+    penalised,
+    read_blocks,
+    shrunk_prior,
+    shrunk_state,
+)
+from blm_fn.learning.surface import Effort
 from blm_fn.linalg import triangular
+from blm_fn.linalg.covariance import Diagonal
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import covariance_of
-from blm_fn.noise.arguments import is_weighted
+from blm_fn.noise.arguments import covariance_of, is_weighted, parameters_of, unknown_noise
+from blm_fn.structures.parameters import Parameter, held
 
-_KEPT_FITS, _KEPT_ENTRIES = 1000, 2**24
+_MOST_OF_NOISE = 16
+"""Parameters to integrate over. Their gradient is by differences, and costs two fits for each."""
+
+_PLAINLY_NOISY = 1e-4
+
+_FEW = 2
+"""With no more parameters than this, that is little beside the rest of a gradient."""
 
 
-def _require_noisy(prior: State, rows: Rows) -> None:
+def _require_noisy(prior: State, rows: Rows, plain: Factor) -> None:
     """Under β₀ = 0, residuals that are only rounding would be taken for the noise."""
-    if prior.ledger.beta == 0 and prior.ledger.noise_precision is None:
-        solution = solve(absorb_rows(prior, rows))
-        if solution.minimum.rho < 4 * EPS * np.linalg.norm(
-            rows.covariance.whiten(rows.y[:, None] - rows.y[0])
-        ):
-            solution._replace(minimum=solution.minimum._replace(rho=0.0)).require_noisy()
+    if prior.ledger.beta > 0 or prior.ledger.noise_precision is not None:
+        return
+    spread = triangular.column_norms(rows.covariance.whiten(rows.y[:, None] - rows.y[0]))[0]
+    if plain.rho > _PLAINLY_NOISY * spread:
+        return
+    solution = solve(absorb_rows(prior, rows))
+    if solution.minimum.rho < 4 * EPS * spread:
+        solution._replace(minimum=solution.minimum._replace(rho=0.0)).require_noisy()
 
 
-class _Regression(Surface):
+class _Unknowns(NamedTuple):
+    """A checked request: the rows, and what is free of the noise and of the penalties."""
+
+    rows: Rows
+    of_noise: list[Parameter]
+    blocks: tuple[Block, ...]
+    of_blocks: list[Parameter]
+
+
+def _read(
+    prior: Belief,
+    data: tuple[Data, Data, str],
+    noise: Noise | None,
+    shrink: Any,
+    fixed: str | Iterable[str],
+) -> _Unknowns:
+    state = state_of(prior, "prior")
+    X, y, missing = data
+    rows = read_rows(X, y, state.p, state.names, noise, missing=missing)
+    if len(rows.y) == 0:
+        raise InputError("There must be at least one row to learn from; got none.")
+    blocks = read_blocks(prior, shrink, rows.names, state.p)
+    of_noise = parameters_of(noise)
+    of_blocks = [
+        block_parameter(name, block, prior.precision, rows)  # type: ignore[attr-defined]
+        for name, block in blocks.items()
+    ]
+    if not of_noise + of_blocks:
+        raise InputError(
+            "There is nothing to learn. Give a noise with parameters, such as noise=AR1(0.5), "
+            "or columns to shrink; otherwise use update."
+        )
+    if clash := [each.name for each in of_noise if each.name in blocks]:
+        raise InputError(f"shrink names a set {clash[0]!r}, as noise does a parameter. Rename it.")
+    free = [not hold for hold in held(fixed, of_noise + of_blocks)]
+    free_blocks = free[len(of_noise) :]
+    return _Unknowns(
+        rows,
+        list(itertools.compress(of_noise, free)),
+        tuple(itertools.compress(blocks.values(), free_blocks)),
+        list(itertools.compress(of_blocks, free_blocks)),
+    )
+
+
+class _Regression(Covariances):
     """The parameters are the free ones of the noise, and then the factors of the free blocks."""
 
-    effort = Effort(most_points=2**13)
-
     def __init__(
-        self,
-        prior: Belief,
-        data: tuple[Data, Data, str],
-        noise: Noise | None,
-        shrink: Any,
-        fixed: str | Iterable[str],
-        priors: Mapping[str, Any] | None = None,
+        self, prior: Belief, noise: Noise | None, unknowns: _Unknowns, given: Collection[str]
     ) -> None:
-        self.prior, self.state, (X, y, missing) = prior, state_of(prior, "prior"), data
-        self.rows = read_rows(X, y, self.state.p, self.state.names, noise, missing=missing)
-        if len(self.rows.y) == 0:
-            raise InputError("There must be at least one row to learn from; got none.")
-        blocks = read_blocks(prior, shrink, self.rows.names, self.state.p)
-        of_noise, self.recent = noise_parameters(noise), dict[bytes, State]()
-        of_blocks = [
-            block_parameter(name, block, prior.precision, self.rows)  # type: ignore[attr-defined]
-            for name, block in blocks.items()
-        ]
-        if not of_noise + of_blocks:
-            raise InputError(
-                "There is nothing to learn. Give a noise with parameters, such as noise=AR1(0.5), "
-                "or columns to shrink; otherwise use update."
-            )
-        if clash := [each.name for each in of_noise if each.name in blocks]:
-            raise InputError(
-                f"shrink names a set {clash[0]!r}, as noise does a parameter. Rename it."
-            )
-        if not blocks:
-            _require_noisy(self.state, self.rows)
-        free = [not hold for hold in held(fixed, of_noise + of_blocks)]
-        given = priors if isinstance(priors, Mapping) else ()
-        self.noise = FreeNoise.of(noise, itertools.compress(of_noise, free), given)
-        self.split, free_blocks = len(self.noise.parameters), free[len(of_noise) :]
-        self.blocks = tuple(itertools.compress(blocks.values(), free_blocks))
-        super().__init__([*self.noise.parameters, *itertools.compress(of_blocks, free_blocks)])
+        rows, of_noise, self.blocks, of_blocks = unknowns
+        self.prior = prior
+        self.rows = rows
+        self.split = len(of_noise)
+        self.kept = np.ones(len(rows.y), dtype=bool) if rows.kept is None else rows.kept
+        self.noise = None if noise is None else unknown_noise(noise, of_noise, self.kept, given)
+        state = state_of(prior)
+        self.start = (restart(state) if state.n else state)._replace(names=rows.names)
+        self.effort = Effort(
+            most_points=2**13,
+            most_parameters=MOST_PARAMETERS,
+            gradients=bool(of_blocks) and self.split <= _FEW,
+        )
+        state, penalties = self.start, []
+        if self.blocks:
+            state, rows, penalties = penalised(prior, self.blocks, of_blocks, rows)
+        if of_noise:
+            rows = rows._replace(covariance=Diagonal(len(rows.y)))
+        plain = summarize(rows).factor
+        if not self.blocks:
+            _require_noisy(state, rows, plain)
+        super().__init__(Problem(state, rows.X, rows.y, plain, penalties, self.noise))
+        self.warn_if_silent()
+
+    def noise_at(self, values: Array) -> Noise | None:
+        return None if self.noise is None else self.noise.at(values[: self.split])
 
     @cached_property
     def wide(self) -> Wide | None:
-        X, y, keep = self.rows.X, self.rows.y, self.rows.kept
+        X, y = self.rows.X, self.rows.y
         if not (
-            self.blocks and X.shape[1] > len(y) and triangular.is_diagonal(self.state.factor.R)
+            self.blocks and X.shape[1] > len(y) and triangular.is_diagonal(self.start.factor.R)
         ):
             return None
-        keep = np.ones(len(y), dtype=bool) if keep is None else keep
         return Wide(
-            self.prior, self.blocks, X.copy(), y.copy(), self.rows.names, keep, (), np.zeros(0)
+            self.prior, self.blocks, X.copy(), y.copy(), self.rows.names, self.kept, (), np.zeros(0)
         )
 
     @cached_property
-    def start(self) -> State:
-        return restart(self.state) if self.state.n else self.state
-
-    @cached_property
-    def summary(self) -> Any:
+    def summary(self) -> Factor:
         return summarize(self.rows).factor
 
-    def fitted(self, values: Array) -> State:
-        """Recent small fits are kept, since the quadrature's last trials are its members."""
-        if (key := values.tobytes()) not in self.recent:
-            if len(self.recent) * self.state.p**2 > _KEPT_ENTRIES or len(self.recent) > _KEPT_FITS:
-                self.recent.clear()
-            self.recent[key] = self._fitted(values)
-        return self.recent[key]
-
-    def _fitted(self, values: Array) -> State:
-        state, rows = shrunk_state(self.start, self.blocks, values[self.split :]), self.rows
+    def exact(self, values: Array) -> State:
+        state = shrunk_state(self.start, self.blocks, values[self.split :])
         if self.split == 0:
-            return absorb_summary(state, rows, self.summary)
-        noise, n = (
-            self.noise.at(values[: self.split]),
-            len(rows.y if rows.kept is None else rows.kept),
-        )
-        rows = rows._replace(
-            covariance=covariance_of(noise, n, rows.kept), weighted=is_weighted(noise)
-        )
+            return absorb_summary(state, self.rows, self.summary)
+        noise = self.noise_at(values)
+        covariance = covariance_of(noise, len(self.kept), self.rows.kept)
+        rows = self.rows._replace(covariance=covariance, weighted=is_weighted(noise))
         return absorb_rows(state, rows, refined=False)
 
     def evidence(self, values: Array) -> float:
-        if self.wide is not None:
-            noise = self.noise.at(values[: self.split])
-            return log_evidence(self.wide.fit(noise, values[self.split :])[0])
-        return log_evidence(solve(self.fitted(values)))
+        if self.wide is None:
+            return super().evidence(values)
+        return log_evidence(self.wide.fit(self.noise_at(values), values[self.split :])[0])
 
     def members(self, settings: Array) -> Members:
-        if self.wide is None:
-            return Listed(tuple(posterior_of(self.fitted(values)) for values in settings))
-        noises = tuple(self.noise.at(values) for values in settings[:, : self.split])
-        return self.wide._replaced(noises=noises, factors=settings[:, self.split :].copy())
-
-    def reported(self, settings: Array) -> dict[str, tuple[Array, Range]]:
-        return super().reported(settings) | self.noise.reported(settings[:, : self.split])
-
-    def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
-        return self.noise.log_valid_share(lambda size: draws(size)[:, : self.split])
+        if self.wide is not None:
+            noises = tuple(map(self.noise_at, settings))
+            return self.wide._replaced(noises=noises, factors=settings[:, self.split :].copy())
+        if self.blocks:  # a member has the penalised coefficients too
+            return Listed(tuple(posterior_of(self.exact(values)) for values in settings))
+        pieces = self.problem.pieces(settings)
+        weighted = is_weighted(self.noise_at(settings[0]))
+        return core_posteriors(self.evaluator, pieces, lambda i: self.exact(settings[i]), weighted)[
+            0
+        ]
 
 
 @record
@@ -182,11 +217,11 @@ def tune(
     >>> round(tune(blm.reference_prior(1), np.ones(40), y, noise=blm.noise.AR1(0)).noise.rho, 1)
     0.4
     """
-    surface = _Regression(prior, (X, y, missing), noise, shrink, fixed)
+    surface = _Regression(prior, noise, _read(prior, (X, y, missing), noise, shrink, fixed), ())
     if (values := best_values(surface, progress)) is None:
         return Tuned(prior, noise)
-    of_noise, factors = values[: surface.split], values[surface.split :]
-    return Tuned(shrunk_prior(prior, surface.blocks, factors), surface.noise.at(of_noise))
+    factors = values[surface.split :]
+    return Tuned(shrunk_prior(prior, surface.blocks, factors), surface.noise_at(values))
 
 
 @guarded
@@ -215,8 +250,10 @@ def integrate(
     >>> np.round(fit.parameters["rho"].interval(0.9), 1).tolist()
     [0.2, 0.7]
     """
-    surface = _Regression(prior, (X, y, missing), noise, shrink, fixed, priors)
-    average, of_noise = integrated(surface, priors, progress), surface.noise.parameters
-    return average._replaced(
-        _learnt=average._learnt._replace(of_noise=tuple(p.name for p in of_noise))
-    )
+    unknowns = _read(prior, (X, y, missing), noise, shrink, fixed)
+    require_integrable(len(unknowns.of_noise), _MOST_OF_NOISE)
+    require_integrable(len(unknowns.of_noise + unknowns.of_blocks), MOST_PARAMETERS)
+    surface = _Regression(prior, noise, unknowns, priors if isinstance(priors, Mapping) else ())
+    average = integrated(surface, priors, progress)
+    of_noise = tuple(each.name for each in unknowns.of_noise)
+    return average._replaced(_learnt=average._learnt._replace(of_noise=of_noise))

@@ -15,13 +15,11 @@ import numpy as np
 
 from blm_fn._optional import progress_bar
 from blm_fn._record import Array
-from blm_fn.errors import warn
+from blm_fn.errors import FAILURES, warn
 from blm_fn.inputs import scalars
+from blm_fn.learning.surface import Effort, Surface
 from blm_fn.structures.parameters import Parameter, values_at
-from blm_fn.errors import FAILURES
-from blm_fn.learning.surface import Surface
 
-_STARTS_PER_PARAMETER = 48
 _ROUGH = 1e-4
 """A first climb stops when a step gains less log evidence than this."""
 
@@ -68,6 +66,7 @@ def climb(
     options = {
         "ftol": tolerance / unit,
         "gtol": min(1e3 * tolerance, 0.2) / unit,
+        "maxcor": max(10, 2 * len(start)),
         "maxls": 10,
         "maxiter": 500,
     }
@@ -86,9 +85,9 @@ def _box_and_start(parameters: Sequence[Parameter]) -> tuple[Array, Array]:
     return box, np.clip(own, low, high)
 
 
-def grid(options: list[Array]) -> Array:
+def grid(options: list[Array], effort: Effort) -> Array:
     """Every combination of each parameter's options, or a sample of them if they are too many."""
-    size = _STARTS_PER_PARAMETER * len(options)
+    size = effort.starts * len(options)
     if math.prod(map(len, options)) <= size:
         return np.array(list(itertools.product(*options)))
     rng = np.random.default_rng(0)  # a fixed design: the result is a function of the data
@@ -162,7 +161,7 @@ def _slid_to_bounds(surface: Surface, peak: Peak, box: Array) -> Peak:
 def _foothill(surface: Surface, scout: Surface, box: Array, own: Array, tolerance: float) -> Peak:
     """The best of the peaks that the scout finds, as judged on the whole surface."""
     options = [each.range.to_line(each.starts) for each in surface.parameters]
-    starts = np.clip(np.vstack([own, grid(options)]), *box.T)
+    starts = np.clip(np.vstack([own, grid(options, surface.effort)]), *box.T)
     scout.tick = surface.tick
     best, *others = rough_peaks(scout, starts, box, tolerance)
     best = _scanned(scout, best, box, tolerance)
@@ -192,7 +191,10 @@ def _retried(surface: Surface, scout: Surface, peak: Peak, box: Array) -> Peak:
     vanishing = (peak.place < likely[:, 0])[astray].all()
     if vanishing and (surface.slope(peak.place)[1][astray] < 0).all():  # 0 is truly best
         return peak
-    starts, within = np.clip(grid(lines), *box.T), np.where(astray[:, None], likely, box)
+    starts, within = (
+        np.clip(grid(lines, surface.effort), *box.T),
+        np.where(astray[:, None], likely, box),
+    )
     start = climb(scout.slope, starts[np.argmax(scout.heights(starts))], likely, _ROUGH).place
     other = climb(surface.slope, start, within, 100 * fine)
     return climb(surface.slope, other.place, box, fine) if other.height > peak.height else peak
@@ -208,7 +210,8 @@ def _summit(surface: Surface, box: Array, own: Array) -> Peak:
         peak = climb(surface.slope, _foothill(surface, scout, box, own, _ROUGH).place, box, fine)
     if surface.effort.retries and scout is not surface and np.isfinite(peak.height):
         peak = _retried(surface, scout, peak, box)
-    return _slid_to_bounds(surface, peak, box) if np.isfinite(peak.height) else peak
+    sliding = surface.effort.slides and np.isfinite(peak.height)
+    return _slid_to_bounds(surface, peak, box) if sliding else peak
 
 
 def rough_values(surface: Surface) -> Array:

@@ -3,35 +3,39 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import attrs
 import numpy as np
 
 from blm_fn._record import Array, Indices, Mask, Names, record
-from blm_fn.conjugate import Listed, Members, NormalGammaPrior, NormalPrior, Posterior, posterior_of
+from blm_fn.conjugate import Members, NormalGammaPrior, NormalPrior, Posterior, posterior_of
+from blm_fn.distributions.mixture import side_by_side
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.engine import (
+    EMPTY,
     Factor,
     Rows,
     Solution,
     State,
     absorb_rows,
+    assemble,
     moments,
     solve,
     start,
     with_log_det,
+    with_notes,
 )
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
-from blm_fn.structures.parameters import LinePrior, Parameter, Range
-from blm_fn.linalg import triangular
+from blm_fn.linalg import compensated, triangular
 from blm_fn.linalg.covariance import Covariance, Woodbury
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import covariance_of
-from blm_fn.noise.arguments import is_weighted
+from blm_fn.noise.arguments import covariance_of, is_weighted
+from blm_fn.structures import Effects
+from blm_fn.structures.parameters import LinePrior, Parameter, Range
 
 
 class Block(NamedTuple):
@@ -75,24 +79,79 @@ def read_blocks(prior: Any, shrink: Any, names: Names, p: int) -> dict[str, Bloc
     return blocks
 
 
+class _Split(NamedTuple):
+    """Some columns of X, in the coordinates where their prior is N(0, I/λ) or flat."""
+
+    penalised: Array
+    flat: Array
+
+
+def _split(X: Array, precision: Array, columns: Indices) -> _Split:
+    """With the precision B′B and B′ = QT, Bθ ~ N(0, I/λ) acts through XQT⁻ᵀ."""
+    if triangular.is_diagonal(precision):
+        roots = np.sqrt(precision.diagonal()[columns])
+        return _Split(X[:, columns[roots > 0]] / roots[roots > 0], X[:, columns[roots == 0]])
+    root = triangular.semidefinite_root(precision[np.ix_(columns, columns)], "precision")
+    Q, T = np.linalg.qr(root.T, mode="complete")
+    turned = X[:, columns] @ Q
+    rank = len(root)
+    return _Split(triangular.solve(T[:rank], turned[:, :rank].T).T, turned[:, rank:])
+
+
 def block_parameter(name: str, block: Block, precision: Array, rows: Rows) -> Parameter:
     """Its unit is the factor at which the block's prior spreads y as much as the noise does."""
-    X, diagonal = rows.X[:, block.columns], precision.diagonal()
-    X = X - X.mean(axis=0) if (diagonal == 0).any() and len(X) > 1 else X
-    own = (
-        precision[np.ix_(block.columns, block.columns)]
-        if not triangular.is_diagonal(precision)
-        else None
-    )
-    if own is None:
-        roots = np.sqrt(diagonal[block.columns])
-        effects = X[:, roots > 0] / roots[roots > 0]
-    else:
-        effects = X @ np.linalg.pinv(triangular.semidefinite_root(own, "precision"))
+    effects = _split(rows.X, precision, block.columns).penalised
+    if (precision.diagonal() == 0).any() and len(effects) > 1:
+        effects = effects - effects.mean(axis=0)
     unit = float(np.sum(effects**2) / rows.covariance.diagonal().sum()) or 1.0
-    bounds, starts = (1e-12 * unit, 1e8 * unit), (unit / 1e3, unit / 10, 10 * unit)
+    bounds = 1e-12 * unit, 1e8 * unit
+    starts = unit / 1e3, unit / 10, 10 * unit
     prior = LinePrior(Range(), math.log(unit), 1.0, logistic=True)  # its share is uniform
     return Parameter(name, frozenset(["shrink"]), 1.0, bounds, starts, prior, Range(), ("upper",))
+
+
+class Penalty(Effects):
+    """Coefficients that are N(0, I/λf), for a factor f that is the one parameter, or else 1."""
+
+    codes = None
+
+    def __init__(self, columns: Array, *parameters: Parameter) -> None:
+        is_wide = columns.shape[1] > len(columns)  # only ZZ′ matters, and n columns can give it
+        self.terms = triangular.trapezoid(columns.T).T if is_wide else columns
+        self.levels = self.terms.shape[1]
+        self.parameters = parameters
+
+    def roots(self, settings: Array) -> Array:
+        return np.asarray(settings.prod(axis=1)[:, None, None] ** -0.5)
+
+
+def penalised(
+    prior: Any, blocks: Sequence[Block], parameters: Sequence[Parameter], rows: Rows
+) -> tuple[State, Rows, list[Penalty]]:
+    """The same evidence, with each block as effects: the prior and rows of the other columns."""
+    state: State = prior._state
+    splits = [_split(rows.X, prior.precision, block.columns) for block in blocks]
+    others = np.setdiff1d(np.arange(state.p), np.concatenate([block.columns for block in blocks]))
+    if len(others) > len(rows.y):
+        splits.append(_split(rows.X, prior.precision, others))
+        others = others[:0]
+    flat = np.hstack([split.flat for split in splits])
+    # The last column is idle, in case there is no other.
+    X = np.column_stack([rows.X[:, others], flat, np.zeros(len(rows.y))])
+    R = np.zeros((X.shape[1], X.shape[1]))
+    R[: len(others), : len(others)] = triangular.triangularize(state.factor.R[:, others])
+    R[-1, -1] = 1.0
+    _, alpha, beta, noise_precision, *_ = state.ledger
+    reduced = start(assemble(R, np.zeros(len(R))), None, alpha, beta, noise_precision)
+    # What the flat columns can fit of the others changes no evidence, and would cost digits.
+    free = X[:, ~R.any(axis=0)]
+    free = free / np.maximum(triangular.column_norms(free), EMPTY)
+    columns = [
+        s.penalised - free @ np.linalg.lstsq(free, s.penalised, rcond=None)[0] for s in splits
+    ]
+    penalties = [Penalty(Z, *parameters[i : i + 1]) for i, Z in enumerate(columns) if Z.size]
+    y = compensated.residual(rows.y, rows.X, (prior.mean, np.zeros(state.p)))[0]
+    return reduced, rows._replace(X=X, y=y, names=None), penalties
 
 
 def _stretches(blocks: tuple[Block, ...], factors: Array, p: int) -> Array:
@@ -137,7 +196,7 @@ class Wide(Members):
     noises: tuple[Noise | None, ...]
     factors: Array  # (members, blocks)
 
-    _is_implicit = True
+    _reads_at_once = True
 
     def __len__(self) -> int:
         return len(self.factors)
@@ -151,9 +210,19 @@ class Wide(Members):
     def _cores(self) -> Members:
         return self
 
-    def _noise_beliefs(self) -> Members:
+    def _specimen(self) -> State:
+        state = self.fit(self.noises[0], self.factors[0])[0].state
+        notes = state.ledger.notes._replace(weighted=is_weighted(self.noises[0]))
+        return with_notes(state, notes)
+
+    def _noise_laws(self) -> tuple[Array, Array]:
         fits = map(self.fit, self.noises, self.factors)
-        return Listed(tuple(posterior_of(solution.state) for solution, _ in fits))
+        units, dfs = np.transpose([solution.noise_law() for solution, _ in fits])
+        return units, dfs
+
+    def _linear_laws(self, T: Array | None, variances: Array) -> StudentT:
+        laws = [self._linear_law(i, T, variances[i % len(variances)]) for i in range(len(self))]
+        return cast(StudentT, side_by_side(laws))
 
     def _covariance(self, noise: Noise | None) -> Covariance:
         return covariance_of(noise, len(self.keep), None if self.keep.all() else self.keep)

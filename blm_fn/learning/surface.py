@@ -11,11 +11,8 @@ import numpy as np
 
 from blm_fn._record import Array
 from blm_fn.conjugate import Members
-from blm_fn.errors import BlmError
+from blm_fn.errors import FAILURES
 from blm_fn.structures.parameters import Parameter, Range, values_at
-
-FAILURES = (BlmError, FloatingPointError, OverflowError, np.linalg.LinAlgError)
-"""What a trial point may raise. It is then skipped."""
 
 _DIFFERENCE_STEP = 1e-4
 
@@ -24,11 +21,15 @@ class Effort(NamedTuple):
     """How hard the search works, and the quadrature when it samples."""
 
     climbs: int | None = None  # from the best starts; by default one more than the parameters
+    starts: int = 48  # that are ranked, for each parameter
     least_gain: float = 1e-8  # in log evidence, for the last climb to go on
     rescans: bool = False  # whether the scout's peak may be on a plateau of the whole surface
     retries: bool = False  # whether a peak far outside the starts gets a second climb
+    slides: bool = True  # whether a climb can stall on a plateau before a bound
     finds_peaks: bool = True  # or else it starts from the prior
     first_round: int = 128
+    most_parameters: int = 16
+    gradients: bool = False  # whether `slopes` costs only a few times as much as `heights`
     most_points: int = 2**15
     most_members: int = 256
     tolerance: float = 0.01
@@ -85,8 +86,18 @@ class Surface(ABC):
         scores = self.evidences(values_at(self.parameters, places))
         return np.where(np.isfinite(scores), scores, -math.inf)
 
+    def slopes(self, places: Array) -> tuple[Array, Array]:
+        """The heights at (k, d) points on the line, and their gradients."""
+        heights, gradients = zip(*map(self.differences, places), strict=True)
+        return np.array(heights), np.array(gradients)
+
     def slope(self, place: Array) -> tuple[float, Array]:
-        """The height at a point on the line, and its gradient, here by central differences."""
+        """The same at one point."""
+        heights, gradients = self.slopes(place[None])
+        return heights[0], gradients[0]
+
+    def differences(self, place: Array) -> tuple[float, Array]:
+        """`slope`, by central differences."""
         steps = _DIFFERENCE_STEP * np.eye(len(place))
         scores = self.heights(np.vstack([place, place + steps, place - steps]))
         if not np.isfinite(scores[0]):

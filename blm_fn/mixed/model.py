@@ -141,12 +141,16 @@ class Prior(Record):
             groups[effect.group] = groups.get(effect.group, ()) + effect._terms
         return groups
 
+    def _places(self, effect: Effect) -> tuple[int, list[int]]:
+        """Where an effect's group is among `_groups`, and its terms among `_terms`."""
+        return list(self._groups).index(effect.group), list(map(self._terms.index, effect._terms))
+
     def _loadings(self, roots: Sequence[Array]) -> list[Array]:
         """The effects' Λ's, (..., q, q), as each group's map from its u to all of `_terms`."""
         parts: dict[Group, list[Array]] = {group: [] for group in self._groups}
         for effect, root in zip(self.effects, roots, strict=True):
             spread = np.zeros((*root.shape[:-2], len(self._terms), root.shape[-1]))
-            spread[..., [self._terms.index(term) for term in effect._terms], :] = root
+            spread[..., self._places(effect)[1], :] = root
             parts[effect.group].append(spread)
         return [np.concatenate(own, axis=-1) for own in parts.values()]
 

@@ -6,13 +6,17 @@ shift, plus a design times θ, plus independent errors: a target for the core's 
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from blm_fn import evaluator
 from blm_fn._record import Array, Data, Indices, Labels
 from blm_fn.conjugate import Average, averaged, of_kind, trend_state
+from blm_fn.distributions.joint import joint_student
 from blm_fn.distributions.joint_mixture import mixture_of
+from blm_fn.distributions.mixture import Mixture, joined, side_by_side
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.engine import Rows, Targets, leave_one_out, observation_law, solve
 from blm_fn.errors import InputError, guarded
@@ -21,9 +25,10 @@ from blm_fn.inputs.tables import Missing
 from blm_fn.linalg.covariance import Covariance, Diagonal, Full
 from blm_fn.linalg.triangular import row_squares
 from blm_fn.mixed.covariance import dense
+from blm_fn.mixed.members import Fits
 from blm_fn.mixed.model import Group, Prior
-from blm_fn.mixed.posterior import Fits, Posterior, loadings_of, prior_of
-from blm_fn.mixed.sites import read_sites
+from blm_fn.mixed.posterior import Posterior, loadings_of, prior_of
+from blm_fn.mixed.sites import Sites, read_sites
 
 
 class _Asked(NamedTuple):
@@ -33,18 +38,28 @@ class _Asked(NamedTuple):
     terms: Array
     X: Array
     labels: Labels
+    only: Group | None = None  # if given, the other groups' effects are no part of the rows
+
+    def terms_of(self, group: Group) -> Array:
+        return self.terms if self.only in (None, group) else np.zeros_like(self.terms)
 
 
-def _read(belief: Any, table: Data, X: Data, missing: str) -> _Asked:
-    seen = belief._sites if isinstance(belief, Posterior) else None
-    sites, labels = read_sites(prior_of(belief), seen, table, None, X, missing)
+def _read(prior: Prior, seen: Sites | None, data: tuple[Data, Data, str], joint: bool) -> _Asked:
+    table, X, missing = data
+    sites, labels = read_sites(prior, seen, table, None, X, missing)
+    if scalars.flag(joint, "joint"):
+        scalars.afford_square(len(sites.X), "A joint law of these rows", "Ask for fewer.")
     pairs = zip(sites.groupings, (seen or sites).groupings, strict=True)
-    return _Asked([own.places_in(old) for own, old in pairs], sites.terms, sites.X, labels)
+    return _Asked([new.places_in(old) for new, old in pairs], sites.terms, sites.X, labels)
 
 
 def _law(belief: Prior | Posterior, asked: _Asked, noise: float, joint: bool) -> Any:
-    prior, (codes, terms, X, labels), m = prior_of(belief), asked, len(asked.X)
-    values, shift = [terms @ own for own in loadings_of(prior)], np.zeros(m)
+    prior = prior_of(belief)
+    codes, _, X, labels, _ = asked
+    m = len(X)
+    by_group = zip(prior._groups, loadings_of(prior), strict=True)
+    values = [asked.terms_of(group) @ loadings for group, loadings in by_group]
+    shift = np.zeros(m)
     spread = noise * (np.eye(m) if joint else np.ones(m))
     if isinstance(belief, Posterior):
         summary, covariance, state = belief._summary, belief._covariance, belief.trend._state
@@ -66,17 +81,52 @@ def _law(belief: Prior | Posterior, asked: _Asked, noise: float, joint: bool) ->
     return observation_law(solve(state), Targets(X, shift, errors, labels), joint)
 
 
-def _predict(belief: Any, data: tuple[Data, Data, str], noise: float, joint: bool) -> Any:
-    def read(member: Any) -> _Asked:
-        asked = _read(member, *data)
-        if scalars.flag(joint, "joint"):
-            scalars.afford_square(len(asked.X), "A joint law of these rows", "Ask for fewer.")
-        return asked
+def _batch_laws(fits: Fits, asked: _Asked, noise: float, joint: bool) -> Any:
+    """Each member's `_law`: a list of them if they are `joint`, or else side by side."""
+    k, m = len(fits), len(asked.X)
+    scalars.afford(3 * k * m * (m if joint else 1), "The mixture", "Ask for less at a time.")
+    exact = {i: _law(fits[i], asked, noise, joint) for i in np.flatnonzero(fits.lossy).tolist()}
+    if fits.evaluator is None:
+        return list(exact.values()) if joint else side_by_side(list(exact.values()))
+    codes, terms = [], []
+    for each in fits.effects:
+        group, columns = fits.prior._places(each.effect)
+        codes.append(asked.codes[group])
+        terms.append(each.centred_terms(asked.terms_of(each.effect.group)[:, columns]))
+    targets = evaluator.Targets(codes, terms, asked.X)
+    means, spreads = evaluator.moments(fits.evaluator, fits.pieces, targets, joint)
+    units, (df, *_) = fits._cores()._noise_laws()
+    if joint:
+        return [
+            exact.get(i)
+            or joint_student(
+                means[i], Full(spreads[i] + noise * np.eye(m)), units[i], df, asked.labels
+            )
+            for i in range(k)
+        ]
+    spreads[fits.lossy] = 0.0
+    scales = units[:, None] * np.sqrt(np.maximum(spreads, 0.0) + noise)
+    for i, law in exact.items():
+        means[i], scales[i] = law.loc, law.scale
+    return student(means.T, scales.T, df, (asked.labels,))
 
+
+def _predict(belief: Any, data: tuple[Data, Data, str], noise: float, joint: bool) -> Any:
     if not of_kind(belief, Posterior):
-        return _law(belief, read(belief), noise, joint)
-    shared = read(belief.members[0]) if isinstance(belief.members, Fits) else None
-    return averaged(belief, lambda member: _law(member, shared or read(member), noise, joint))
+        seen = belief._sites if isinstance(belief, Posterior) else None
+        return _law(belief, _read(prior_of(belief), seen, data, joint), noise, joint)
+    parts = []
+    for part in belief.members._parts():
+        if isinstance(part, Fits):
+            parts.append(
+                _batch_laws(part, _read(part.prior, part.sites, data, joint), noise, joint)
+            )
+        else:
+            laws = [_predict(member, data, noise, joint) for member in part]
+            parts.append(laws if joint else side_by_side(laws))
+    if joint:
+        return mixture_of(itertools.chain(*parts), belief.weights)
+    return Mixture(joined(parts), belief.weights, 1.0)
 
 
 @guarded
@@ -117,24 +167,34 @@ def latent(
     return _predict(belief, (table, X, missing), 0.0, joint)
 
 
-def _effects(posterior: Posterior) -> dict[Group, StudentT]:
-    prior, sites, laws = posterior.prior, posterior._sites, {}
-    for g, (group, terms) in enumerate(prior._groups.items()):
-        levels = sites.groupings[g].levels
-        units = np.eye(len(prior._terms))[[prior._terms.index(term) for term in terms]]
-        picked = np.repeat(np.arange(len(levels)), len(terms))
-        only = prior._replaced(
-            effects=tuple(
-                e if e.group == group else e._replaced(covariance=0 * e.covariance)
-                for e in prior.effects
-            )
+def _own_effects(prior: Prior, sites: Sites, group: Group) -> _Asked:
+    """Targets that pick out each of a group's effects, level by level.
+
+    The other groups' effects, whose terms may be the same, are left out by `_Asked.only`.
+    """
+    terms = prior._groups[group]
+    levels = sites.groupings[list(prior._groups).index(group)].levels
+    units = np.eye(len(prior._terms))[list(map(prior._terms.index, terms))]
+    picked = np.repeat(np.arange(len(levels)), len(terms))
+    codes = [picked * (other == group) for other in prior._groups]
+    X = np.zeros((len(picked), sites.X.shape[1]))
+    return _Asked(codes, np.tile(units, (len(levels), 1)), X, (levels, terms), group)
+
+
+def _effects(source: Posterior | Fits) -> dict[Group, StudentT]:
+    """{group: laws of shape (levels, terms)}, with a last axis for the members of `Fits`."""
+    laws = {}
+    for group in source.prior._groups:
+        if isinstance(source, Fits):
+            asked = _own_effects(source.prior, source.sites, group)
+            law = _batch_laws(source, asked, 0.0, False)
+        else:
+            asked = _own_effects(source.prior, source._sites, group)
+            law = _law(source, asked, 0.0, False)
+        shape = (*map(len, asked.labels), *law.loc.shape[1:])
+        laws[group] = student(
+            law.loc.reshape(shape), law.scale.reshape(shape), law.df, asked.labels
         )
-        codes = [picked * (other == group) for other in prior._groups]
-        X = np.zeros((len(picked), sites.X.shape[1]))
-        asked = _Asked(codes, np.tile(units, (len(levels), 1)), X, None)
-        law = _law(posterior._replaced(prior=only), asked, 0.0, False)
-        loc, scale = (part.reshape(len(levels), -1) for part in (law.loc, law.scale))
-        laws[group] = student(loc, scale, law.df, (levels, terms))
     return laws
 
 
@@ -160,6 +220,9 @@ def effects(belief: Posterior | Average) -> dict[Group, Any]:
     """
     if not of_kind(belief, Posterior):
         return _effects(_checked(belief, "belief"))
+    if isinstance(belief.members, Fits):
+        laws = _effects(belief.members).items()
+        return {group: Mixture(law, belief.weights, 1.0) for group, law in laws}
     each = [_effects(member) for member in belief.members]
     if len({tuple((group, law._axes()) for group, law in own.items()) for own in each}) > 1:
         raise InputError("The members of this average have different effects. Take them singly.")

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blm_fn._record import Array, Data, Indices, Labels, Mask, Names
+from blm_fn._record import Array, Data, Indices, Labels, Names
 from blm_fn.conjugate import state_of
 from blm_fn.errors import InputError, warn
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.columns import Column, is_date, is_duration
 from blm_fn.inputs.levels import canonical, distinct, level_key, read_levels, zone_of
 from blm_fn.inputs.tables import Labelled
-from blm_fn.mixed.model import INTERCEPT, Group, Prior, columns_in
+from blm_fn.mixed.model import INTERCEPT, Effect, Group, Prior, columns_in
 
 
 class Grouping(NamedTuple):
@@ -42,10 +42,6 @@ class Grouping(NamedTuple):
                 levels = tuple(sorted(levels, key=level_key))
         whole = Grouping(levels, self.codes)
         return whole._replace(codes=np.r_[self.places_in(whole), later.places_in(whole)])
-
-    def rows(self, chosen: Mask) -> Grouping:
-        used, codes = np.unique(self.codes[chosen], return_inverse=True)
-        return Grouping(tuple(self.levels[i] for i in used), codes)
 
 
 def crossed_codes(codes: list[Indices]) -> tuple[Indices, Indices]:
@@ -128,10 +124,10 @@ class Sites(NamedTuple):
         terms, X = np.vstack([self.terms, later.terms]), np.vstack([self.X, later.X])
         return Sites(groupings, terms, X, np.r_[self.y, later.y], later.names)
 
-    def rows(self, chosen: Mask) -> Sites:
-        """Some of the rows."""
-        groupings = tuple(each.rows(chosen) for each in self.groupings)
-        return Sites(groupings, self.terms[chosen], self.X[chosen], self.y[chosen], self.names)
+    def of_effect(self, prior: Prior, effect: Effect) -> tuple[Array, Grouping]:
+        """One effect's terms and group."""
+        group, columns = prior._places(effect)
+        return self.terms[:, columns], self.groupings[group]
 
 
 def _read_table(prior: Prior, table: Data, drop: bool) -> tuple[dict[str, Column], Labelled]:

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from blm_fn._record import Array, Indices
 from blm_fn.engine import Factor, Rows, deficiency, summarize
-from blm_fn.errors import InputError
+from blm_fn.evaluator import chain_of
 from blm_fn.inputs import scalars
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Diagonal
@@ -23,13 +23,10 @@ from blm_fn.mixed.covariance import Grouped, Stage
 from blm_fn.mixed.model import Prior
 from blm_fn.mixed.sites import Sites, crossed_codes
 
-MAX_CROSSED = 5000
-
 _SMALL = 20_000
 """With no more entries than this in Z or in M, dense products cost less than sparse overheads."""
 
 _DEPENDENT = 1e-13
-_BATCH_ENTRIES = 2**19
 
 
 class Layout(NamedTuple):
@@ -71,34 +68,11 @@ class Layout(NamedTuple):
         return Grouped(self.matrix(codes, [terms @ own for own in loadings]), stages)
 
 
-def _is_within(fine: Indices, coarse: Indices) -> bool:
-    parents = np.zeros(fine.max() + 1, dtype=np.intp)
-    parents[fine] = coarse
-    return np.array_equal(parents[fine], coarse)
-
-
 def _layout(prior: Prior, sites: Sites) -> Layout:
     levels = tuple(len(each.levels) for each in sites.groupings)
-    sizes, codes = tuple(map(len, prior._groups.values())), [each.codes for each in sites.groupings]
-
-    def chain_from(first: int) -> list[int]:
-        chain = [first]
-        for g in sorted(range(len(levels)), key=lambda g: -levels[g]):
-            if g not in chain and _is_within(codes[chain[-1]], codes[g]):
-                chain.append(g)
-        return chain
-
-    def left_by(chain: list[int]) -> int:
-        return sum(levels[g] * sizes[g] for g in range(len(levels)) if g not in chain)
-
-    chain = min(map(chain_from, range(len(levels))), key=left_by)
-    if left_by(chain) > MAX_CROSSED:
-        raise InputError(
-            f"Beside the largest group and those that it is nested in, the crossed groups have "
-            f"{left_by(chain):,} effects; the limit is {MAX_CROSSED:,}. Drop a slope or a group, "
-            "or merge rare levels."
-        )
-    others = (g for g in range(len(levels)) if g not in chain)
+    sizes = tuple(map(len, prior._groups.values()))
+    chain = chain_of([each.codes for each in sites.groupings], sizes)
+    others = (group for group in range(len(levels)) if group not in chain)
     return Layout(levels, sizes, (*chain, *others), len(chain))
 
 
@@ -123,8 +97,8 @@ class Summary(NamedTuple):
     """The columns are the terms, then X, then y − X·origin."""
 
     layout: Layout
-    cells: Array  # (terms, columns, cells)
-    rows: Array  # the same, (rows, columns), without the rows of zeros
+    terms: int
+    rows: Array  # what the cells leave, (rows, columns)
     codes: tuple[Indices, ...]  # of those rows
     within: Array  # the triangle of what the effects cannot touch
     plain: Factor  # of the rows under G = 0
@@ -133,10 +107,10 @@ class Summary(NamedTuple):
 
     @property
     def data(self) -> Array:
-        return self.rows[:, len(self.cells) :]
+        return self.rows[:, self.terms :]
 
     def covariance(self, loadings: list[Array]) -> Grouped:
-        return self.layout.covariance(self.codes, self.rows[:, : len(self.cells)], loadings)
+        return self.layout.covariance(self.codes, self.rows[:, : self.terms], loadings)
 
     def triangle(self, covariance: Grouped) -> Array:
         """That of the whitened [X, y − X·origin]."""
@@ -152,45 +126,6 @@ class Summary(NamedTuple):
             triangle = triangular.triangularize(rows)
         return Factor(np.asfortranarray(triangle), self.plain.origin)
 
-    def triangles(self, loadings: Array) -> tuple[Array, Array]:
-        """For a single group and k loadings: the k triangles, and each log|Σ|."""
-        step = max(_BATCH_ENTRIES // self.cells.size, 1)
-        starts = range(0, len(loadings), step)
-        triangles, log_dets = zip(
-            *(self._batch(loadings[i : i + step]) for i in starts), strict=True
-        )
-        return np.concatenate(triangles), np.concatenate(log_dets)
-
-    def _batch(self, loadings: Array) -> tuple[Array, Array]:
-        """A cell's Σ is I + AA′. Givens rotations give its lower factor L, and L⁻¹ whitens."""
-        (terms, _, cells), k, width = self.cells.shape, len(loadings), len(self.within)
-        A = np.array([loadings.transpose(2, 0, 1) @ own[:terms] for own in self.cells])
-        L = np.eye(terms)[:, :, None, None] * np.ones((k, cells))
-        for column in A.swapaxes(0, 1):
-            for i in range(terms):
-                length = np.sqrt(L[i, i] ** 2 + column[i] ** 2)
-                cos, sin, below, rest = (
-                    L[i, i] / length,
-                    column[i] / length,
-                    L[i + 1 :, i],
-                    column[i + 1 :],
-                )
-                L[i, i], below[:], rest[:] = (
-                    length,
-                    cos * below + sin * rest,
-                    cos * rest - sin * below,
-                )
-        stacked = np.empty((k, width, terms * cells + width))
-        stacked[:, :, -width:] = self.within.T
-        whitened = [stacked[:, :, i * cells : (i + 1) * cells] for i in range(terms)]
-        for i, own in enumerate(whitened):
-            own[:] = self.cells[i, terms:]
-            for j in range(i):
-                own -= L[i, j, :, None] * whitened[j]
-            own /= L[i, i, :, None]
-        log_dets = 2 * sum(np.log(L[i, i]).sum(axis=1) for i in range(terms))
-        return np.asarray(np.linalg.qr(stacked.swapaxes(1, 2), mode="r")), np.asarray(log_dets)
-
 
 def summarize_sites(prior: Prior, sites: Sites) -> Summary:
     """Read the rows, of which there is at least one."""
@@ -204,4 +139,4 @@ def summarize_sites(prior: Prior, sites: Sites) -> Summary:
     term, cell = np.nonzero(reduced[range(terms), range(terms)])
     codes = tuple(each.codes[first[cell]] for each in sites.groupings)
     within, products = triangular.triangularize(columns[terms:].T), sites.y @ sites.X
-    return Summary(layout, reduced, reduced[term, :, cell], codes, within, plain, products, n)
+    return Summary(layout, terms, reduced[term, :, cell], codes, within, plain, products, n)

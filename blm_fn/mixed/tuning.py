@@ -2,56 +2,58 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from blm_fn._record import Array, Data, Labels
-from blm_fn.conjugate import Average, Members, trend_state
-from blm_fn.engine import (
-    absorb_whitened,
-    deficiency,
-    log_evidence,
-    log_evidences,
-    moved,
-    solve,
-    spread_rows,
-)
+from blm_fn.conjugate import Average, Members
+from blm_fn.engine import State, absorb_whitened, log_evidence, solve
 from blm_fn.errors import InputError, guarded, warn
+from blm_fn.evaluator import chain_of
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
-from blm_fn.structures.parameters import Range, held
-from blm_fn.learning.quadrature import integrated
+from blm_fn.learning.covariances import MOST_PARAMETERS, Covariances
+from blm_fn.learning.quadrature import integrated, require_integrable
 from blm_fn.learning.search import best_values
-from blm_fn.learning.surface import Effort, Surface
-from blm_fn.mixed.model import Group, Prior, name_of
-from blm_fn.mixed.posterior import Fits, absorbed, fit
+from blm_fn.learning.surface import Effort
+from blm_fn.mixed.members import Fits, problem_of
+from blm_fn.mixed.model import Effect, Prior, name_of
+from blm_fn.mixed.posterior import fit
 from blm_fn.mixed.sites import Grouping, Sites, read_sites
-from blm_fn.mixed.summary import summarize_sites
-from blm_fn.mixed.unknowns import LEAST_RATIO, Unknown, listed
+from blm_fn.mixed.summary import Summary, summarize_sites
+from blm_fn.mixed.unknowns import LEAST_RATIO, Correlated, Held, Triangle, listed
+from blm_fn.structures.parameters import held
 
-_SCOUTED = 1000
-"""Starts are compared on this many levels of a single group."""
+_EFFORT = Effort(
+    climbs=1, starts=2, most_parameters=MOST_PARAMETERS, gradients=True, most_members=128
+)
 
-_COSTLY = 5000
-"""With more rows than this in the summary, each fit takes milliseconds. The posterior is then
-nearly normal, and few points will do."""
+_COSTLY = 250_000
+"""With more entries than this, a setting takes milliseconds. The posterior is then nearly normal,
+and few points will do."""
+
+_NEARLY_ZERO = (1e-1, 1e-2, 1e-3, 1e-4)
+_NO_LOSS = 1e-9
 
 
-class _Variances(Surface):
-    def __init__(self, prior: Prior, unknowns: list[Unknown], sites: Sites, labels: Labels) -> None:
-        super().__init__(
-            [p for own in unknowns for p in itertools.compress(own.parameters, own.free)]
-        )
-        self.prior, self.unknowns, self.sites, self.labels = prior, unknowns, sites, labels
-        self.summary = summarize_sites(prior, sites)
-        self.start = trend_state(prior.trend, sites.X.shape[1])._replace(names=sites.names)
-        self.effort = Effort(most_members=128, rescans=True)
-        if len(self.summary.rows) > _COSTLY or self.summary.layout.width**2 > 200 * _COSTLY:
+class _Variances(Covariances):
+    def __init__(self, prior: Prior, effects: Sequence[Held], sites: Sites, labels: Labels) -> None:
+        problem = problem_of(prior, sites, effects)
+        n, p = sites.X.shape
+        # Collinear columns, too few rows or an exact fit raise here.
+        log_evidence(solve(absorb_whitened(problem.prior, problem.plain, n, 0.0, np.zeros(p))))
+        chain_of([each.codes for each in effects], [each.size for each in effects])
+        super().__init__(problem)
+        self.prior = prior
+        self.effects = tuple(effects)
+        self.sites = sites
+        self.labels = labels
+        self.effort = _EFFORT._replace(slides=any(isinstance(e, Correlated) for e in effects))
+        if self.evaluator is None or self.evaluator.entries > _COSTLY:
             self.effort = self.effort._replace(
-                climbs=1,
                 least_gain=1e-7,
                 first_round=64,
                 most_points=1024,
@@ -59,92 +61,107 @@ class _Variances(Surface):
                 tolerance=0.02,
                 large_error=0.05,
             )
+        if not self._warn_of_degenerate_groups():
+            self.warn_if_silent()
 
-    def _shares(self, settings: Array) -> Iterable[tuple[Unknown, Array]]:
-        ends = np.cumsum([sum(own.free) for own in self.unknowns])
-        return zip(self.unknowns, np.split(settings, ends[:-1], axis=1), strict=True)
+    def _warn_of_degenerate_groups(self) -> bool:
+        """The two commonest reasons for silent data, which can be named."""
+        n = len(self.sites.y)
+        levels = (1,) if self.problem.prior.ledger.noise_precision else (1, n)
+        found = False
+        for each in self.effects:
+            effect = each.effect
+            free = effect._name("ratio", 0) in (parameter.name for parameter in each.parameters)
+            if effect.intercept and free and each.levels in levels:
+                found = True
+                cause = "one level" if each.levels == 1 else "one row in each level"
+                warn(
+                    f"The group {effect.group!r} has only {cause}, so the data are all but silent "
+                    f"on {effect._name('sd', 0)!r}. Leave it out, or hold it with fixed=."
+                )
+        return found
 
     def roots(self, settings: Array) -> tuple[Array, ...]:
-        return tuple(own.roots(share) for own, share in self._shares(settings))
+        """Each effect's Λ's."""
+        shares = self.problem.shares(settings)
+        return tuple(each.user_roots(shares[each]) for each in self.effects)
 
-    def plain_evidence(self) -> float:
-        """With no effects. Collinear columns, too few rows or an exact fit raise here."""
-        plain, n, products = self.summary.plain, self.summary.n, self.summary.products
-        return log_evidence(solve(absorb_whitened(self.start, plain, n, 0.0, products)))
-
-    def evidence(self, values: Array) -> float:
-        covariance = self.summary.covariance(
-            [L[0] for L in self.prior._loadings(self.roots(values[None]))]
+    def prior_at(self, values: Array) -> Prior:
+        moved = self.prior._with([roots[0] for roots in self.roots(values[None])])
+        pairs = zip(moved.effects, self.effects, strict=True)
+        return moved._replaced(
+            effects=tuple(new if old.parameters else old.effect for new, old in pairs)
         )
-        whitened = self.summary.triangle(covariance), covariance.log_det()
-        return log_evidence(solve(absorbed(self.prior, self.sites, self.summary, *whitened)))
 
-    def evidences(self, settings: Array) -> Array:
-        if len(self.prior._groups) > 1:
-            return super().evidences(settings)
-        with np.errstate(all="ignore"):
-            whitened = self.summary.triangles(self.prior._loadings(self.roots(settings))[0])
-            start = self.start._replace(factor=moved(self.start.factor, self.summary.plain.origin))
-            return log_evidences(start, *whitened, self.summary.n)
+    @cached_property
+    def summary(self) -> Summary:
+        return summarize_sites(self.prior, self.sites)
 
-    def given_evidence(self) -> float:
-        return log_evidence(solve(fit(self.prior, self.sites, self.summary, None).trend._state))
-
-    def scout(self) -> Surface:
-        levels, codes = self.sites.groupings[0]
-        if len(self.sites.groupings) > 1 or len(levels) <= 2 * _SCOUTED:
-            return self
-        subset = self.sites.rows(np.isin(codes, spread_rows(len(levels), _SCOUTED)))
-        scout = _Variances(self.prior, self.unknowns, subset, None)
-        plain = scout.summary.plain
-        return scout if plain.rho > 0 and deficiency(plain.R, len(subset.y)) is None else self
+    def exact(self, values: Array) -> State:
+        return fit(self.prior_at(values), self.sites, self.summary, None).trend._state
 
     def members(self, settings: Array) -> Members:
-        return Fits(self.prior, self.roots(settings), self.sites, self.summary, self.labels)
+        return Fits(
+            self.prior, self.roots(settings), self.sites, self.labels, self.effects, self.evaluator
+        )
 
-    def reported(self, settings: Array) -> dict[str, tuple[Array, Range]]:
-        return {
-            k: v for own, share in self._shares(settings) for k, v in own.reported(share).items()
-        }
+    def given_evidence(self) -> float:
+        roots = tuple(effect._root()[None] for effect in self.prior.effects)
+        given = Fits(self.prior, roots, self.sites, None, self.effects, self.evaluator)
+        return log_evidence(solve(given._cores()[0]._state))
 
-    def in_noise_units(self, name: str) -> str | None:
-        return "sd" + name.removeprefix("ratio") if name.startswith("ratio(") else None
+    def with_zeros(self, values: Array) -> Array:
+        """A search only nears a variance of 0. Go there, if that loses no evidence."""
+        lows = np.array([each.bounds[0] for each in self.parameters])
+        values = np.where((lows > 0) & (values <= lows * (1 + LEAST_RATIO)), 0.0, values)
+        entries = np.array([each.range.low == -np.inf for each in self.parameters])
+        small = entries & (np.abs(values) < np.array([*_NEARLY_ZERO, 0.0])[:, None])
+        if not small.any():
+            return values
+        trials = np.where(small, 0.0, values)
+        heights = self.evidences(trials)
+        return np.asarray(trials[np.argmax(heights >= heights[-1] - _NO_LOSS)])
 
 
-def _warn_if_unidentified(unknowns: list[Unknown], groupings: dict[Group, Grouping]) -> None:
-    for own in unknowns:
-        levels, codes = groupings[own.effect.group]
-        if own.effect.intercept and own.free[0] and len(levels) in (1, len(codes)):
-            cause = "one level" if len(levels) == 1 else "one row in each level"
-            warn(
-                f"The group {own.effect.group!r} has only {cause}, so the data say next to nothing "
-                "of its variance. Leave it out, or hold it with fixed=."
-            )
+def _free(prior: Prior, fixed: str | Iterable[str]) -> list[list[bool]]:
+    """For each effect, which of its ratios and correlations `fixed` leaves free."""
+    scalars.instance(prior, Prior, "prior", "a mixed.Prior")
+    by_effect = [listed(e, np.ones(len(e.covariance)), e.covariance) for e in prior.effects]
+    # `fixed` holds a group's correlations with its sds, whereas a prior for a group suits only sds.
+    named = [
+        each._replace(
+            aliases=frozenset([name_of(effect.group), each.name.replace("ratio(", "sd(", 1)])
+        )
+        for effect, parameters in zip(prior.effects, by_effect, strict=True)
+        for each in parameters
+    ]
+    holds = iter(held(fixed, named))
+    return [[not next(holds) for _ in parameters] for parameters in by_effect]
 
 
 def _variances(
-    prior: Prior, data: tuple[Any, ...], fixed: str | Iterable[str], priors: Any = None
+    prior: Prior,
+    data: tuple[Data, Data, Data, str],
+    free: list[list[bool]],
+    unknown: Callable[[Effect, Array, Grouping, list[bool]], Held],
 ) -> _Variances:
-    scalars.instance(prior, Prior, "prior", "a mixed.Prior")
     sites, labels = read_sites(prior, None, *data)
-    if data[1] is None or len(sites.y) < 2:
+    _, y, _, _ = data
+    if y is None or len(sites.y) < 2:
         raise InputError("It takes at least 2 values of y to learn the effects' variances.")
-    terms = [sites.terms[:, [prior._terms.index(t) for t in e._terms]] for e in prior.effects]
-    # `fixed` holds a group's correlations with its sds, whereas a prior for a group suits only sds.
-    named = [
-        p._replace(aliases=frozenset([name_of(e.group), p.name.replace("ratio(", "sd(", 1)]))
-        for e, own in zip(prior.effects, terms, strict=True)
-        for p in listed(e, own, e.covariance)
-    ]
-    holds, given = iter(held(fixed, named)), priors if isinstance(priors, Mapping) else ()
-    unknowns = [
-        Unknown.of(e, own, [not next(holds) for _ in (*e._terms, *e._pairs())], given)
-        for e, own in zip(prior.effects, terms, strict=True)
-    ]
-    surface = _Variances(prior, unknowns, sites, labels)
-    surface.plain_evidence()
-    _warn_if_unidentified(unknowns, dict(zip(prior._groups, sites.groupings, strict=True)))
-    return surface
+    effects = []
+    for effect, flags in zip(prior.effects, free, strict=True):
+        rows = sites.of_effect(prior, effect)
+        effects.append(unknown(effect, *rows, flags) if any(flags) else Held(effect, *rows))
+    return _Variances(prior, effects, sites, labels)
+
+
+def _searched(effect: Effect, terms: Array, grouping: Grouping, free: list[bool]) -> Held:
+    return (
+        Triangle(effect, terms, grouping)
+        if all(free)
+        else Correlated(effect, terms, grouping, free, ())
+    )
 
 
 @guarded
@@ -168,14 +185,9 @@ def tune(
     >>> tuned.effects[0].covariance.round(1).tolist()
     [[15.5]]
     """
-    surface = _variances(prior, (table, y, X, missing), fixed)
-    if (values := best_values(surface, progress)) is None:
-        return prior
-    floors = np.array([each.bounds[0] * (1 + LEAST_RATIO) for each in surface.parameters])
-    values = np.where((floors > 0) & (values <= floors), 0.0, values)
-    tuned = prior._with([own[0] for own in surface.roots(values[None])])
-    each = zip(tuned.effects, surface.unknowns, strict=True)
-    return tuned._replaced(effects=tuple(new if any(own.free) else own.effect for new, own in each))
+    surface = _variances(prior, (table, y, X, missing), _free(prior, fixed), _searched)
+    values = best_values(surface, progress)
+    return prior if values is None else surface.prior_at(surface.with_zeros(values))
 
 
 @guarded
@@ -200,4 +212,7 @@ def integrate(
     >>> list(fit.parameters)
     ['ratio(1 | g)', 'sd(1 | g)']
     """
-    return integrated(_variances(prior, (table, y, X, missing), fixed, priors), priors, progress)
+    free = _free(prior, fixed)
+    require_integrable(sum(map(sum, free)), MOST_PARAMETERS)
+    unknown = partial(Correlated, given=priors if isinstance(priors, Mapping) else ())
+    return integrated(_variances(prior, (table, y, X, missing), free, unknown), priors, progress)

@@ -1,116 +1,228 @@
-"""An effect's covariance as parameters: each term's sd over the noise's, and correlations."""
+"""An effect as a structure: its covariance held, by sds and correlations, or by its root."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from blm_fn._record import Array
 from blm_fn.errors import NumericalError
-from blm_fn.structures.parameters import uniform
-from blm_fn.structures.parameters import LinePrior, Parameter, Range
+from blm_fn.linalg.triangular import triangularize
 from blm_fn.mixed.model import Effect, name_of
-from blm_fn.mixed.posterior import correlations
+from blm_fn.mixed.sites import Grouping
+from blm_fn.structures import Effects, Reported
+from blm_fn.structures.parameters import LinePrior, Parameter, Range, uniform
 
 LEAST_RATIO = 1e-6
-"""Of a ratio's unit. A search that ends there has found a variance of 0."""
+"""Of a ratio's unit. A search goes as far above that unit."""
 
 _FARTHEST = 1e6
 """A slope's mean over its sd. A covariance about 0 loses the square of this to rounding."""
 
+_ANY = Range(-math.inf, math.inf)
+
+_LEAST_START = 0.5
+"""On a root's diagonal, in standard errors. At 0 the evidence is level, whatever lies beyond."""
+
+
+def correlations(covariances: Array) -> Array:
+    """Of (..., q, q) matrices; 0 beside a variance of 0."""
+    sds = np.sqrt(np.diagonal(covariances, axis1=-2, axis2=-1))
+    sds = np.where(sds > 0, sds, 1.0)
+    return np.asarray(np.clip(covariances / sds[..., None] / sds[..., None, :], -1, 1))
+
 
 def _partials(covariance: Array, pairs: list[tuple[int, int]]) -> list[float]:
     """For each pair (i, j), their correlation given the terms before i."""
-    matrix, given = correlations(covariance), []
-    for i in range(len(matrix)):
-        given.append(matrix)
+    matrix = correlations(covariance)
+    given = [matrix]
+    for i in range(len(matrix) - 2):
         rest = matrix - np.outer(matrix[i], matrix[i])
         np.fill_diagonal(rest, np.maximum(rest.diagonal(), 0))
-        matrix = correlations(rest)
+        given.append(matrix := correlations(rest))
     return [float(given[i][i, j]) for i, j in pairs]
 
 
-def listed(effect: Effect, terms: Array, covariance: Array) -> list[Parameter]:
-    """The ratios and then the correlations, for terms with these values, (n, q)."""
-    parameters, group = [], name_of(effect.group)
-    for j, size in enumerate(np.sqrt(np.mean(terms**2, axis=0)).tolist()):
-        unit = 1 / size if size > 0 else 1.0  # at which the term spreads y as the noise does
-        parameters.append(
-            Parameter(
-                effect._name("ratio", j),
-                frozenset([group]),
-                math.sqrt(covariance[j, j]),
-                (LEAST_RATIO * unit, unit / LEAST_RATIO),
-                (unit / 3, 2 * unit),
-                LinePrior(Range(), math.log(unit), 1.0, logistic=True),
-                natural_ends=("lower",),
-            )
+def _units(terms: Array) -> Array:
+    """For each term, the ratio at which it spreads y as the noise does."""
+    sizes = np.sqrt(np.einsum("ij,ij->j", terms, terms) / len(terms))
+    return 1 / np.where(sizes > 0, sizes, 1.0)
+
+
+def listed(effect: Effect, units: Array, covariance: Array) -> list[Parameter]:
+    """Each term's sd over the noise's, and then the correlations."""
+    parameters = [
+        Parameter(
+            effect._name("ratio", j),
+            frozenset([name_of(effect.group)]),
+            math.sqrt(covariance[j, j]),
+            (LEAST_RATIO * unit, unit / LEAST_RATIO),
+            (unit / 3, 2 * unit),
+            LinePrior(Range(), math.log(unit), 1.0, logistic=True),
+            natural_ends=("lower",),
         )
+        for j, unit in enumerate(units.tolist())
+    ]
     for pair, value in zip(effect._pairs(), _partials(covariance, effect._pairs()), strict=True):
         each = uniform(effect._name("partial" if pair[0] else "cor", *pair), value, Range(-1, 1))
         parameters.append(each._replace(starts=(0.0,), natural_ends=("lower", "upper")))
     return parameters
 
 
-def _require_near_origin(effect: Effect, terms: Array) -> None:
-    for name, values in zip(effect._terms, terms.T, strict=True):
-        if 0 < _FARTHEST * values.std() < abs(values.mean()) and np.ptp(values) > 0:
-            raise NumericalError(
-                f"The slope {name!r} is so far from 0 for its spread that float64 cannot hold its "
-                "correlation with the intercept. Centre it."
-            )
+class Held(Effects):
+    """An effect with its covariance as given.
 
-
-class Unknown(NamedTuple):
-    """An effect's parameters, in the `basis` of its terms that they describe.
-
-    Where all are free and have no prior of the user's, correlated slopes are measured from their
-    means. Then neither the search nor the default prior depends on the slopes' origins.
+    Where there is an intercept, the evaluator gets the slopes less their `means`, since those lose
+    fewer digits in cross-products.
     """
 
-    effect: Effect
-    basis: Array
-    parameters: list[Parameter]
-    free: list[bool]
+    parameters: tuple[Parameter, ...] = ()
+    about_means = False
 
-    @classmethod
-    def of(cls, effect: Effect, terms: Array, free: list[bool], given: Collection[str]) -> Unknown:
-        basis, own = np.eye(terms.shape[1]), listed(effect, terms, effect.covariance)
-        names = {name for each in own for name in (each.name, *each.aliases)}
-        if effect.intercept and effect.correlated and all(free) and names.isdisjoint(given):
-            basis[0, 1:] = -terms[:, 1:].mean(axis=0) * (np.ptp(terms[:, 1:], axis=0) > 0)
-            _require_near_origin(effect, terms)
-            root = np.linalg.solve(basis, effect._root())
-            own = listed(effect, terms @ basis, root @ root.T)
-        return cls(effect, basis, own, free)
+    def __init__(self, effect: Effect, terms: Array, grouping: Grouping) -> None:
+        self.effect = effect
+        self.codes = grouping.codes
+        self.levels = len(grouping.levels)
+        self.means = np.zeros(terms.shape[1])
+        if effect.intercept:
+            self.means[1:] = [slope.mean() if np.ptp(slope) else 0.0 for slope in terms.T[1:]]
+        self.terms = self.centred_terms(terms)
+
+    def centred_terms(self, terms: Array) -> Array:
+        """The evaluator's terms from the user's."""
+        return terms - terms[:, :1] * self.means
+
+    def centred(self, roots: Array) -> Array:
+        """The evaluator's Λ's from the user's: the intercept becomes the effect at the means."""
+        moved = roots.copy()
+        moved[..., 0, :] += self.means @ roots
+        return moved
+
+    def uncentred(self, roots: Array) -> Array:
+        """The inverse of `centred`."""
+        moved = roots.copy()
+        moved[..., 0, :] -= self.means @ roots
+        return moved
+
+    def _described(self, settings: Array) -> Array:
+        """The Λ's that the parameters describe: of the centred terms if `about_means`."""
+        return np.tile(self.effect._root(), (len(settings), 1, 1))
 
     def roots(self, settings: Array) -> Array:
-        """The Λ's, (k, q, q), at k settings of the free parameters."""
-        values, q = (
-            np.tile([each.value for each in self.parameters], (len(settings), 1)),
-            len(self.basis),
-        )
-        values[:, self.free] = settings
-        roots, left = np.zeros((len(values), q, q)), values[:, :q].copy()
-        for (i, j), partial in zip(self.effect._pairs(), values[:, q:].T, strict=True):
-            roots[:, j, i] = left[:, j] * partial
-            left[:, j] *= np.sqrt((1 - partial) * (1 + partial))
-        roots[:, range(q), range(q)] = left
-        return self.basis @ roots
+        roots = self._described(settings)
+        return roots if self.about_means else self.centred(roots)
 
-    def reported(self, settings: Array) -> dict[str, tuple[Array, Range]]:
-        """The ratios and correlations of the terms as the user gave them."""
-        roots, effect, q = self.roots(settings), self.effect, len(self.basis)
-        covariances, reported = roots @ roots.swapaxes(1, 2), {}
-        for j in np.flatnonzero(self.free[:q]).tolist():
-            reported[effect._name("ratio", j)] = np.sqrt(covariances[:, j, j]), Range()
-        for (i, j), free in zip(effect._pairs(), self.free[q:], strict=True):
-            if free:
-                reported[effect._name("cor", i, j)] = (
-                    correlations(covariances)[:, i, j],
-                    Range(-1, 1),
+    def user_roots(self, settings: Array) -> Array:
+        """The Λ's of the terms as the user gave them."""
+        roots = self._described(settings)
+        return self.uncentred(roots) if self.about_means else roots
+
+    def in_noise_units(self, name: str) -> str | None:
+        return "sd" + name.removeprefix("ratio") if name.startswith("ratio(") else None
+
+    def _require_near_origin(self) -> None:
+        for name, mean, unit in zip(
+            self.effect._terms, self.means, _units(self.terms), strict=True
+        ):
+            if abs(mean) * unit > _FARTHEST:
+                raise NumericalError(
+                    f"The slope {name!r} is so far from 0 for its spread that float64 cannot hold "
+                    "its correlation with the intercept. Centre it."
                 )
+
+
+class Correlated(Held):
+    """Λ by each term's sd over the noise's and their partial correlations, on which priors are put.
+
+    Where all are free and have no prior of the user's, they describe the centred terms. Then the
+    default prior does not depend on the slopes' origins.
+    """
+
+    def __init__(
+        self,
+        effect: Effect,
+        terms: Array,
+        grouping: Grouping,
+        free: Sequence[bool],
+        given: Collection[str],
+    ) -> None:
+        super().__init__(effect, terms, grouping)
+        self.free = list(free)
+        every = listed(effect, _units(terms), effect.covariance)
+        names = {name for each in every for name in (each.name, *each.aliases)}
+        self.about_means = effect.correlated and all(free) and names.isdisjoint(given)
+        if self.about_means:
+            self._require_near_origin()
+            root = self.centred(effect._root())
+            every = listed(effect, _units(self.terms), root @ root.T)
+        self.values = np.array([each.value for each in every])
+        self.parameters = tuple(each for each, is_free in zip(every, free, strict=True) if is_free)
+
+    def _described(self, settings: Array) -> Array:
+        """Row j is term j's ratio times a unit vector, whose entries its partial correlations set."""
+        q = self.size
+        values = np.tile(self.values.astype(settings.dtype), (len(settings), 1))
+        values[:, self.free] = settings
+        triangles = np.zeros((len(values), q, q), dtype=settings.dtype)
+        left = values[:, :q]  # of each row's length
+        first = q
+        for i in range(q):
+            triangles[:, i, i] = left[:, i]
+            if self.effect.correlated and i + 1 < q:
+                partials = values[:, first : first + q - i - 1]
+                triangles[:, i + 1 :, i] = left[:, i + 1 :] * partials
+                left[:, i + 1 :] *= np.sqrt((1 - partials) * (1 + partials))
+                first += q - i - 1
+        return triangles
+
+    def reported(self, settings: Array) -> Reported:
+        """The ratios and correlations of the terms as the user gave them."""
+        roots = self.user_roots(settings)
+        covariances = np.einsum("kac,kbc->kab", roots, roots)
+        reported: Reported = {}
+        for j in np.flatnonzero(self.free[: self.size]).tolist():
+            reported[self.effect._name("ratio", j)] = np.sqrt(covariances[:, j, j]), Range()
+        matrices = correlations(covariances)
+        for (i, j), free in zip(self.effect._pairs(), self.free[self.size :], strict=True):
+            if free:
+                reported[self.effect._name("cor", i, j)] = matrices[:, i, j], Range(-1, 1)
         return reported
+
+
+class Triangle(Held):
+    """Λ by its own entries, for a search in which all of it is free.
+
+    A variance of 0 or a correlation of ±1 is then an ordinary point, and not the far end of a
+    plateau. Each entry is in standard errors of a level's own estimate of its term.
+    """
+
+    def __init__(self, effect: Effect, terms: Array, grouping: Grouping) -> None:
+        super().__init__(effect, terms, grouping)
+        q = self.size
+        self.about_means = effect.correlated
+        if self.about_means:
+            self._require_near_origin()
+            root = triangularize(self.centred(effect._root()).T).T
+        else:
+            root = np.sqrt(effect.covariance)
+        root = root * np.where(root.diagonal() < 0, -1.0, 1.0)
+        rows_per_level = len(terms) / self.levels
+        self.errors = _units(self.terms if effect.correlated else terms) / math.sqrt(rows_per_level)
+        entries = root / self.errors[:, None]
+        reach = math.sqrt(rows_per_level) / LEAST_RATIO
+
+        def entry(name: str, value: float, *starts: float) -> Parameter:
+            return Parameter(name, frozenset(), value, (-reach, reach), starts, range=_ANY)
+
+        floored = np.maximum(entries.diagonal(), _LEAST_START).tolist()
+        diagonal = [entry(effect._name("ratio", j), floored[j], 1.0, 4.0) for j in range(q)]
+        below = [entry(effect._name("cor", i, j), entries[j, i], 0.0) for i, j in effect._pairs()]
+        self.parameters = (*diagonal, *below)
+        self.columns, self.rows = np.transpose([*((j, j) for j in range(q)), *effect._pairs()])
+
+    def _described(self, settings: Array) -> Array:
+        triangles = np.zeros((len(settings), self.size, self.size), dtype=settings.dtype)
+        triangles[:, self.rows, self.columns] = settings * self.errors[self.rows]
+        return triangles

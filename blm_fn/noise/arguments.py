@@ -2,27 +2,15 @@
 
 from __future__ import annotations
 
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Mapping, Sequence
 
-import attrs
-import numpy as np
-from numpy.typing import ArrayLike
-
-from blm_fn._record import Array, Indices, Labels, Mask, Record, brief, record
-from blm_fn.errors import FAILURES, InputError, guarded, warn
-from blm_fn.inputs import arrays, dates, panels, scalars, tables
-from blm_fn.inputs.columns import group_codes
-from blm_fn.linalg import arma, low_rank_parts
-from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Woodbury
-from blm_fn.linalg.grouped import Chain, Clusters
-from blm_fn.linalg.triangular import row_squares, semidefinite_root
-from blm_fn.structures import Errors, Reported, Whitened
-from blm_fn.structures.parameters import LinePrior, Parameter, Range, uniform
-from blm_fn.noise.base import Noise, UnknownNoise, differs_from_one
+from blm_fn._record import Labels, Mask
+from blm_fn.errors import InputError, warn
+from blm_fn.inputs import scalars, tables
+from blm_fn.linalg.covariance import Covariance, Diagonal
+from blm_fn.noise.base import Noise, UnknownNoise
 from blm_fn.noise.given import Weights
+from blm_fn.structures.parameters import Parameter
 
 
 def _checked(noise: object, n: int, seen: int) -> Noise:
@@ -95,5 +83,3 @@ def covariance_of(
     if noise is None:
         return Diagonal(n if keep is None else int(keep.sum()))
     return _checked(noise, n, seen)._covariance(n, slice(None) if keep is None else keep)
-
-

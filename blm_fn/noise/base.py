@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Indices, Labels, Mask, Record, brief, record
-from blm_fn.errors import FAILURES, InputError, guarded, warn
-from blm_fn.inputs import arrays, dates, panels, scalars, tables
-from blm_fn.inputs.columns import group_codes
-from blm_fn.linalg import arma, low_rank_parts
-from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Woodbury
-from blm_fn.linalg.grouped import Chain, Clusters
-from blm_fn.linalg.triangular import row_squares, semidefinite_root
-from blm_fn.structures import Errors, Reported, Whitened
-from blm_fn.structures.parameters import LinePrior, Parameter, Range, uniform
+from blm_fn._record import Array, Labels, Mask, Record, record
+from blm_fn.errors import FAILURES
+from blm_fn.inputs import tables
+from blm_fn.linalg.covariance import Covariance
+from blm_fn.structures import Errors, Whitened
+from blm_fn.structures.parameters import Parameter
 
 
 @record
@@ -44,7 +38,9 @@ class Noise(Record, ABC):
         """All that can be learnt of it."""
         return []
 
-    def _unknown(self, free: Sequence[Parameter], kept: Mask, given: Collection[str]) -> UnknownNoise:
+    def _unknown(
+        self, free: Sequence[Parameter], kept: Mask, given: Collection[str]
+    ) -> UnknownNoise:
         """It with some parameters free, on the rows kept. Those named in `given` have own priors."""
         return UnknownNoise(self, free, kept)
 
@@ -102,5 +98,3 @@ class UnknownNoise(Errors):
 def differs_from_one(variances: Array) -> bool:
     """Whether some variance is not 1, beyond the rounding of a computed correlation matrix."""
     return bool((np.abs(variances - 1) > 1e-6).any())
-
-

@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Mapping, Sequence
 
-import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Indices, Labels, Mask, Record, brief, record
-from blm_fn.errors import FAILURES, InputError, guarded, warn
-from blm_fn.inputs import arrays, dates, panels, scalars, tables
+from blm_fn._record import Array, Indices, Mask, record
+from blm_fn.errors import InputError
+from blm_fn.inputs import scalars
 from blm_fn.inputs.columns import group_codes
-from blm_fn.linalg import arma, low_rank_parts
-from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Woodbury
-from blm_fn.linalg.grouped import Chain, Clusters
-from blm_fn.linalg.triangular import row_squares, semidefinite_root
-from blm_fn.structures import Errors, Reported, Whitened
-from blm_fn.structures.parameters import LinePrior, Parameter, Range, uniform
-from blm_fn.noise.base import Noise, UnknownNoise, differs_from_one
+from blm_fn.linalg.covariance import Covariance
+from blm_fn.linalg.grouped import Clusters
+from blm_fn.noise.base import Noise, UnknownNoise
+from blm_fn.structures import Whitened
+from blm_fn.structures.parameters import Parameter, Range, uniform
 
 
 @record
@@ -56,7 +50,9 @@ class Exchangeable(Noise):
         largest = int(np.bincount(self.groups, minlength=1).max())
         return [uniform("rho", self.rho, Range(-1 / max(largest - 1, 1), 1))]
 
-    def _unknown(self, free: Sequence[Parameter], kept: Mask, given: Collection[str]) -> UnknownNoise:
+    def _unknown(
+        self, free: Sequence[Parameter], kept: Mask, given: Collection[str]
+    ) -> UnknownNoise:
         return _UnknownExchangeable(self, free, kept) if free else UnknownNoise(self, free, kept)
 
     def _with(self, values: Mapping[str, float]) -> Noise:

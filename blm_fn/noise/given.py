@@ -3,25 +3,19 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
 
-import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Indices, Labels, Mask, Record, brief, record
-from blm_fn.errors import FAILURES, InputError, guarded, warn
-from blm_fn.inputs import arrays, dates, panels, scalars, tables
-from blm_fn.inputs.columns import group_codes
-from blm_fn.linalg import arma, low_rank_parts
+from blm_fn._record import Array, Mask, record
+from blm_fn.errors import InputError, guarded
+from blm_fn.inputs import arrays
+from blm_fn.linalg import low_rank_parts
 from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Woodbury
-from blm_fn.linalg.grouped import Chain, Clusters
 from blm_fn.linalg.triangular import row_squares, semidefinite_root
-from blm_fn.structures import Errors, Reported, Whitened
-from blm_fn.structures.parameters import LinePrior, Parameter, Range, uniform
-from blm_fn.noise.base import Noise, UnknownNoise, differs_from_one
+from blm_fn.noise.base import Noise, differs_from_one
+from blm_fn.structures.parameters import LinePrior, Parameter, Range
 
 
 @record
@@ -117,7 +111,9 @@ class LowRank(Noise):
         bounds = 1e-6 * unit, 1e6 * unit
         starts = unit / 5, unit, 5 * unit
         prior = LinePrior(Range(), math.log(unit), 1.0, logistic=True)
-        return [Parameter("scale", frozenset(), 1.0, bounds, starts, prior, natural_ends=("lower",))]
+        return [
+            Parameter("scale", frozenset(), 1.0, bounds, starts, prior, natural_ends=("lower",))
+        ]
 
     def _with(self, values: Mapping[str, float]) -> Noise:
         return self._replaced(factors=self.factors * values.get("scale", 1.0))

@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING
 
-import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Indices, Labels, Mask, Record, brief, record
-from blm_fn.errors import FAILURES, InputError, guarded, warn
+from blm_fn._record import Array, Indices, Labels, Mask, brief, record
+from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import arrays, dates, panels, scalars, tables
 from blm_fn.inputs.columns import group_codes
-from blm_fn.linalg import arma, low_rank_parts
-from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Woodbury
-from blm_fn.linalg.grouped import Chain, Clusters
-from blm_fn.linalg.triangular import row_squares, semidefinite_root
-from blm_fn.structures import Errors, Reported, Whitened
-from blm_fn.structures.parameters import LinePrior, Parameter, Range, uniform
-from blm_fn.noise.base import Noise, UnknownNoise, differs_from_one
+from blm_fn.linalg import arma
+from blm_fn.linalg.covariance import Covariance
+from blm_fn.linalg.grouped import Chain
+from blm_fn.noise.base import Noise, UnknownNoise
+from blm_fn.structures import Reported, Whitened
+from blm_fn.structures.parameters import Parameter, Range, uniform
 
 _MOST_LAGS = 60
 _PRIOR_DRAWS = 4096
@@ -85,7 +82,9 @@ class AR1(_Serial):
     def _parameters(self) -> list[Parameter]:
         return [uniform("rho", self.rho, Range(-1, 1))]
 
-    def _unknown(self, free: Sequence[Parameter], kept: Mask, given: Collection[str]) -> UnknownNoise:
+    def _unknown(
+        self, free: Sequence[Parameter], kept: Mask, given: Collection[str]
+    ) -> UnknownNoise:
         return _UnknownAR1(self, free, kept) if free else UnknownNoise(self, free, kept)
 
     def _with(self, values: Mapping[str, float]) -> Noise:
@@ -105,7 +104,9 @@ class _UnknownAR1(UnknownNoise):
     def __init__(self, noise: AR1, free: Sequence[Parameter], kept: Mask) -> None:
         super().__init__(noise, free, kept)
         self.order, lags = noise._steps(self.n, self.keep)
-        self.lags, self.which, self.counts = np.unique(lags, return_inverse=True, return_counts=True)
+        self.lags, self.which, self.counts = np.unique(
+            lags, return_inverse=True, return_counts=True
+        )
 
     def whitened(self, settings: Array, columns: Array) -> Whitened:
         links = (self.lags > 0) * settings**self.lags
@@ -151,13 +152,17 @@ class ARMA(_Serial):
         parameters = []
         for kind, values in (("ar", self.ar), ("ma", self.ma)):
             for j, value in enumerate(values.tolist()):
-                reach = math.comb(len(values), j + 1)  # of a polynomial with its roots on the circle
+                reach = math.comb(
+                    len(values), j + 1
+                )  # of a polynomial with its roots on the circle
                 within = Range(-reach, reach)
                 each = uniform(f"{kind}[{j}]", np.clip(value, *within), within, kind)
                 parameters.append(each._replace(starts=(-0.3 * reach, 0.0, 0.3 * reach)))
         return parameters
 
-    def _unknown(self, free: Sequence[Parameter], kept: Mask, given: Collection[str]) -> UnknownNoise:
+    def _unknown(
+        self, free: Sequence[Parameter], kept: Mask, given: Collection[str]
+    ) -> UnknownNoise:
         return _UnknownARMA(self, free, kept, given)
 
     def _coefficients(self, values: Mapping[str, float]) -> list[Array]:

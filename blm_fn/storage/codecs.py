@@ -15,7 +15,7 @@ from blm_fn.gp import kernels
 from blm_fn.gp.averages import Processes
 from blm_fn.learning.regression import Tuned
 from blm_fn.learning.shrinkage import Wide
-from blm_fn.mixed.posterior import Fits
+from blm_fn.mixed.members import Fits
 from blm_fn.storage import averages, core, dynamics, groups, processes, selections
 from blm_fn.storage.fields import Fields
 from blm_fn.storage.processes import with_option

@@ -5,10 +5,11 @@ from __future__ import annotations
 from blm_fn import mixed
 from blm_fn._record import Labels
 from blm_fn.errors import InputError
+from blm_fn.mixed.members import Fits
 from blm_fn.mixed.model import columns_in
-from blm_fn.mixed.posterior import Fits, fit
+from blm_fn.mixed.posterior import fit
 from blm_fn.mixed.sites import Sites
-from blm_fn.mixed.summary import Summary, summarize_sites
+from blm_fn.mixed.summary import summarize_sites
 from blm_fn.storage.fields import Fields, Json
 from blm_fn.storage.labels import read_labels, write_labels
 from blm_fn.storage.levels import read_grouping, write_grouping
@@ -24,7 +25,7 @@ def _write(prior: mixed.Prior, sites: Sites, labels: Labels) -> Json:
     return {"prior": encode(prior), "groupings": groupings, **rows, "labels": write_labels(labels)}
 
 
-def _read(fields: Fields) -> tuple[mixed.Prior, Sites, Summary, Labels]:
+def _read(fields: Fields) -> tuple[mixed.Prior, Sites, Labels]:
     prior, y = inner(fields, "prior", mixed.Prior), fields.array("y", (None,))
     if len(fields.each("groupings")) != len(prior._groups):
         raise InputError(f"{fields.where} must have {len(prior._groups)} groupings.")
@@ -33,7 +34,7 @@ def _read(fields: Fields) -> tuple[mixed.Prior, Sites, Summary, Labels]:
     X = fields.array("X", (n, None if prior.trend is None else prior.trend._state.p))
     terms, names = fields.array("terms", (n, len(prior._terms))), fields.names("names", X.shape[1])
     sites = Sites(groupings, terms, X, y, names)
-    return prior, sites, summarize_sites(prior, sites), read_labels(fields, "labels", n)
+    return prior, sites, read_labels(fields, "labels", n)
 
 
 def write_posterior(posterior: mixed.Posterior) -> Json:
@@ -41,7 +42,8 @@ def write_posterior(posterior: mixed.Posterior) -> Json:
 
 
 def read_posterior(fields: Fields) -> mixed.Posterior:
-    return fit(*_read(fields))
+    prior, sites, labels = _read(fields)
+    return fit(prior, sites, summarize_sites(prior, sites), labels)
 
 
 def write_fits(fits: Fits) -> Json:
@@ -50,9 +52,10 @@ def write_fits(fits: Fits) -> Json:
 
 
 def read_fits(fields: Fields) -> Fits:
-    (prior, sites, summary, labels), k = _read(fields), fields.integer("members", at_least=1)
+    prior, sites, labels = _read(fields)
+    k = fields.integer("members", at_least=1)
     if len(listed := fields.each("roots")) != len(prior.effects):
         raise InputError(f"{fields.where} must have roots for {len(prior.effects)} effects.")
     pairs = zip(listed, prior.effects, strict=True)
     roots = tuple(own.array("each", (k, *effect.covariance.shape)) for own, effect in pairs)
-    return Fits(prior, roots, sites, summary, labels)
+    return Fits.of(prior, roots, sites, labels)

@@ -73,7 +73,9 @@ class Effects(Structure):
         stretches = np.transpose([each.range.stretch(values) for each, values in pairs])
         nudged = settings[:, None] + 1j * _IMAGINARY_STEP * np.eye(d) * stretches[:, None]
         slopes = np.imag(self.roots(nudged.reshape(k * d, d))) / _IMAGINARY_STEP
-        return np.asarray(np.einsum("kdab,kab->kd", slopes.reshape(k, d, *adjoint.shape[1:]), adjoint))
+        return np.asarray(
+            np.einsum("kdab,kab->kd", slopes.reshape(k, d, *adjoint.shape[1:]), adjoint)
+        )
 
 
 class Whitened(NamedTuple):
@@ -96,7 +98,9 @@ class Errors(Structure):
 
         def height(step: Array) -> Array:
             whitened = self.whitened(values_at(self.parameters, places + step), columns)
-            return np.asarray(np.einsum("kcn,kcn->k", adjoint, whitened.columns) - whitened.log_det / 2)
+            return np.asarray(
+                np.einsum("kcn,kcn->k", adjoint, whitened.columns) - whitened.log_det / 2
+            )
 
         steps = _CENTRAL_STEP * np.eye(len(self.parameters))
         return np.transpose([height(step) - height(-step) for step in steps]) / (2 * _CENTRAL_STEP)

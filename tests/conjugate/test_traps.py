@@ -5,11 +5,7 @@ import pytest
 
 import blm_fn as blm
 from blm_fn import gp, selection
-from blm_fn.noise import AR1
-from blm_fn.noise import Dense
-from blm_fn.noise import Exchangeable
-from blm_fn.noise import LowRank
-from blm_fn.noise import Weights
+from blm_fn.noise import AR1, Dense, Exchangeable, LowRank, Weights
 from tests.helpers import fold
 from tests.samples import T, X, Y
 

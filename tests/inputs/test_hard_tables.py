@@ -14,9 +14,7 @@ import xarray
 import blm_fn as blm
 from blm_fn import dlm, gp, selection
 from blm_fn.extra import formula
-from blm_fn.noise import AR1
-from blm_fn.noise import Exchangeable
-from blm_fn.noise import Weights
+from blm_fn.noise import AR1, Exchangeable, Weights
 from tests.helpers import close, same_belief, same_law, with_ones
 
 

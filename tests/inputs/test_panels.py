@@ -4,8 +4,7 @@ import pytest
 
 import blm_fn as blm
 from blm_fn.extra import formula
-from blm_fn.noise import AR1
-from blm_fn.noise import ARMA
+from blm_fn.noise import AR1, ARMA
 
 PRIOR = blm.NormalGammaPrior(0, 1, 1, 1)
 DAYS = pd.date_range("2021-01-01", periods=12)

@@ -16,10 +16,7 @@ from hypothesis import strategies as st
 import blm_fn as blm
 from blm_fn import dlm, gp, mixed
 from blm_fn.extra import formula
-from blm_fn.noise import AR1
-from blm_fn.noise import ARMA
-from blm_fn.noise import Exchangeable
-from blm_fn.noise import Weights
+from blm_fn.noise import AR1, ARMA, Exchangeable, Weights
 from tests.invariance.studies import NEW, View, views
 
 EXACT, TUNED = 1e-6, 1e-3

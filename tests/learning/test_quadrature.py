@@ -6,10 +6,9 @@ from scipy import special, stats
 
 import blm_fn as blm
 from blm_fn.conjugate import Listed
-from blm_fn.structures.parameters import uniform
-from blm_fn.structures.parameters import Range
 from blm_fn.learning.quadrature import integrated
 from blm_fn.learning.surface import Effort, Surface
+from blm_fn.structures.parameters import Range, uniform
 from tests.helpers import close
 
 

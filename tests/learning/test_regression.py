@@ -5,10 +5,7 @@ import pytest
 from scipy import signal, special, stats
 
 import blm_fn as blm
-from blm_fn.noise import AR1
-from blm_fn.noise import ARMA
-from blm_fn.noise import Exchangeable
-from blm_fn.noise import LowRank
+from blm_fn.noise import AR1, ARMA, Exchangeable, LowRank
 from tests.helpers import close, scipy_joint, textbook, with_ones
 
 N = 24

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import blm_fn as blm
 from blm_fn import dlm, gp
-from blm_fn.structures.parameters import Parameter
 from blm_fn.learning.search import best_values
 from blm_fn.learning.surface import Surface
+from blm_fn.structures.parameters import Parameter
 from tests.helpers import close
 
 pytestmark = pytest.mark.filterwarnings("ignore::blm_fn.BlmWarning")

@@ -25,12 +25,9 @@ from blm_fn.extra.formula.terms import Aliasing, term_table
 from blm_fn.extra.formula.variables import Variables, as_series
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing, pandas_index
-from blm_fn.noise.arguments import parameters_of
+from blm_fn.noise import Noise, Weights
+from blm_fn.noise.arguments import parameters_of, warn_if_mispaired, warn_unless_continuing
 from blm_fn.structures.parameters import held
-from blm_fn.noise import Noise
-from blm_fn.noise import Weights
-from blm_fn.noise.arguments import warn_if_mispaired
-from blm_fn.noise.arguments import warn_unless_continuing
 
 _MANY_LEVELS = 10
 

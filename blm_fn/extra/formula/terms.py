@@ -11,7 +11,7 @@ from scipy import special
 from blm_fn._record import Array, Indices, Mask
 from blm_fn._table import Bound, Table
 from blm_fn.conjugate import Average, Listed, Members
-from blm_fn.engine import Rows, deficiency, solve, summarize
+from blm_fn.engine import Rows, deficiency, summarize
 from blm_fn.extra.formula.design import Design
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Diagonal

@@ -1,0 +1,133 @@
+"""The surface of any model whose Σ is made of structures: noises, penalties and effects."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from blm_fn._record import Array, Mask
+from blm_fn.conjugate import Batch, Listed, Members, posterior_of
+from blm_fn.engine import State, absorbed_totals, log_evidence, solve
+from blm_fn.errors import warn
+from blm_fn.evaluator import (
+    Evaluator,
+    Pieces,
+    Problem,
+    Scores,
+    evaluator_of,
+    posteriors,
+    scores,
+    silent_parameters,
+)
+from blm_fn.inputs import scalars
+from blm_fn.learning.surface import Surface
+from blm_fn.structures import Reported
+from blm_fn.structures.parameters import values_at
+
+MOST_PARAMETERS = 64
+
+_SEARCH_ERROR = 1e-6
+"""A log evidence that cross-products may have moved by more is taken from the engine's factors."""
+
+_IRRELEVANT = 25.0
+"""Unless it is this far below the highest so far, where no digit of it matters."""
+
+MEMBER_ERROR = 1e-10
+"""The same for a posterior that a user reads, as a relative error."""
+
+
+def core_posteriors(
+    evaluator: Evaluator | None, pieces: Pieces, exact: Callable[[int], State], weighted: bool
+) -> tuple[Members, Mask]:
+    """The posterior of θ and λ under each Σ, and which of them cross-products could not give.
+
+    Those are `exact(i)`.
+    """
+    k = len(pieces.of_errors)
+    if evaluator is None:
+        return Listed(tuple(posterior_of(exact(i)) for i in range(k))), np.ones(k, dtype=bool)
+    prior, X, y, *_ = evaluator.problem
+    factors, log_det, losses = posteriors(evaluator, pieces)
+    states = absorbed_totals(prior, factors, len(y), log_det, np.einsum("i,ij->j", y, X), weighted)
+    lossy = ~(losses <= MEMBER_ERROR)
+    for i in np.flatnonzero(lossy).tolist():
+        states.put(i, exact(i))
+    return Batch(states), lossy
+
+
+class Covariances(Surface):
+    """A family supplies its `Problem`, its `members`, and its `exact` fit at one setting."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__([each for part in problem.structures for each in part.parameters])
+        self.problem = problem
+        self.evaluator = evaluator_of(problem)
+        self.highest = -math.inf
+
+    @abstractmethod
+    def exact(self, values: Array) -> State:
+        """The posterior at one setting, by the engine's factors. It raises where there is none."""
+
+    def evidence(self, values: Array) -> float:
+        return log_evidence(solve(self.exact(values)))
+
+    def _matters(self, heights: Array) -> Mask:
+        return ~(heights < self.highest - _IRRELEVANT)
+
+    def _scores(self, settings: Array, with_gradients: bool) -> Scores:
+        """The evaluator's, with exact values and no gradient where it lost digits that matter."""
+        if self.evaluator is None:
+            unknown = np.full(len(settings), np.nan)
+            found = Scores(unknown, unknown.copy(), np.zeros(settings.shape))
+        else:
+            found = scores(self.evaluator, settings, with_gradients=with_gradients)
+        values, errors, gradients = found
+        self.highest = float(np.fmax.reduce(values - errors, initial=self.highest))
+        doubtful = ~(errors <= _SEARCH_ERROR) & self._matters(values + errors)
+        if doubtful.any():
+            values[doubtful] = super().evidences(settings[doubtful])
+            gradients[doubtful] = np.nan
+            self.highest = max(self.highest, values[doubtful].max())
+        values[~np.isfinite(values)] = -math.inf
+        return found
+
+    def evidences(self, settings: Array) -> Array:
+        return self._scores(settings, False).values
+
+    def slopes(self, places: Array) -> tuple[Array, Array]:
+        self.tick(len(places))
+        heights, _, gradients = self._scores(values_at(self.parameters, places), True)
+        for i in np.flatnonzero(~np.isfinite(gradients).all(axis=1)):
+            gradients[i] = self.differences(places[i])[1] if self._matters(heights[i]) else 0.0
+        return heights, gradients
+
+    def reported(self, settings: Array) -> Reported:
+        shares = self.problem.shares(settings).items()
+        return {name: v for part, share in shares for name, v in part.reported(share).items()}
+
+    def in_noise_units(self, name: str) -> str | None:
+        names = (part.in_noise_units(name) for part in self.problem.structures)
+        return next(filter(None, names), None)
+
+    def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
+        return sum(
+            part.log_prior_mass(lambda size, part=part: self.problem.shares(draws(size))[part])  # type: ignore[misc]
+            for part in self.problem.structures
+        )
+
+    def warn_if_silent(self) -> None:
+        """Name the parameters that no y could inform, on these rows."""
+        if not self.parameters or self.evaluator is None:
+            return
+        pairs = zip(self.parameters, silent_parameters(self.problem), strict=True)
+        names = [self.in_noise_units(each.name) or each.name for each, silent in pairs if silent]
+        if names:
+            subject = "on" if len(names) == 1 else "on a combination of"
+            warn(
+                f"The data are silent {subject} {scalars.listing(names)}: the noise, another "
+                "parameter or the columns of X can stand in for it, so what is shown comes from "
+                "the prior or the start. Leave out what is doubled, or hold it with fixed=."
+            )
