@@ -17,11 +17,12 @@ from scipy import special
 
 from blm_fn._record import Array, Data
 from blm_fn.conjugate import Average, Joined, NormalGammaPrior
-from blm_fn.dlm import builders, schedule
+from blm_fn.dlm import builders, placeholders, schedule
 from blm_fn.dlm.model import Model, model_of
 from blm_fn.dlm.runs import Runs, runs_of
 from blm_fn.dlm.schedule import Series
 from blm_fn.dlm.unknowns import Place
+from blm_fn.engine import State
 from blm_fn.errors import InputError, guarded, out_of_range
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.tables import Missing
@@ -59,6 +60,9 @@ _EFFORT = Effort(
     climbs=1, first_round=128, most_points=2048, most_members=64, tolerance=0.15, large_error=0.25
 )
 """A forecast needs the parameters only roughly."""
+
+_TRIAL_SETTINGS = 128
+"""The draws from the priors whose likeliest stands for a scale, in the check for placeholders."""
 
 _LONG = 200
 """From this many steps, or with several seasons, the posterior is far sharper than the prior. Its
@@ -104,9 +108,19 @@ def _regression(X: Data, n: int) -> list[Model]:
     return [model_of(part._replace(F=-complete.sum(axis=0) / max(len(complete), 1)))]
 
 
-def _start(series: Series, sds: Array) -> Any:
+def _require_positive(y: Array) -> None:
+    if (y <= 0).any():
+        row = int(np.argmax(y <= 0))
+        raise InputError(
+            f"{arrays.place('y', (row,))} is {y[row]:g}, but must be positive for log=True. "
+            "Use log=False, or replace it with NaN if it stands for a gap."
+        )
+
+
+def _start(series: Series, sds: Array, *, logged: bool) -> State:
     seen = series.y[~np.isnan(series.y)]
-    size = float(np.hypot.reduce(np.diff(seen)) / math.sqrt(len(seen))) or abs(seen[0]) or 1.0
+    size_if_constant = 1.0 if logged else abs(seen[0]) or 1.0
+    size = float(np.hypot.reduce(np.diff(seen)) / math.sqrt(len(seen))) or size_if_constant
     if _FAINT * size**2 == 0:
         raise out_of_range("The variance of y", "underflow")
     mean, names = np.eye(1, len(sds))[0] * seen[0], series.plan.models[0].names
@@ -135,9 +149,11 @@ def _parameter(name: str, prior: LinePrior) -> Parameter:
 
 
 class _Auto(Surface):
-    """The evidence is the mean of those on y and on log y, where both can be had."""
+    """The evidence is the mean of those on y and on log y, where both are in play."""
 
-    def __init__(self, series: Series, seasons: Collection[str], longest: float) -> None:
+    def __init__(
+        self, series: Series, seasons: Collection[str], longest: float, log: bool | None
+    ) -> None:
         damping = LinePrior(
             Range(_DAMPINGS[0], _DAMPINGS[1] ** (1 / longest)), 0.0, 1.5, logistic=True
         )
@@ -155,13 +171,35 @@ class _Auto(Surface):
         counts, sds = [len(part.F) for part in model._components], _unit_sds(series)
         self.counts = [1, 1, *counts[1:]]  # of the states that share a size
         self.harmonics = [part.F.sum() for part in model._components if part.kind == "seasonal"]
-        self.scales = [runs_of(series, _start(series, sds), 1.0, self.places)]
-        if not (series.y <= 0).any() and np.nanmax(series.y) > np.nanmin(series.y):
-            logs = series._replace(y=np.log(series.y))
-            runs = runs_of(logs, _start(logs, sds), 1.0, self.places)
-            self.scales.append(runs._replaced(logged=True))
-        self.log_odds, self.log_power = math.log(len(self.scales)), 1 + _LOG_DAMPING / longest
+        self.log_power = 1 + _LOG_DAMPING / longest
+        self.scales = [self._scale(series, sds, logged=bool(log))]
+        if log is None and 0 < np.nanmin(series.y) < np.nanmax(series.y):
+            on_logs = self._scale(series, sds, logged=True)
+            if not self._has_placeholders(self.scales[0], on_logs, longest):
+                self.scales.append(on_logs)
+        self.log_odds = math.log(len(self.scales))
         self.effort = _EFFORT._replace(finds_peaks=len(series.y) >= _LONG or len(seasons) > 1)
+
+    def _scale(self, series: Series, sds: Array, *, logged: bool) -> Runs:
+        """The runs on y or on log y, with no members yet."""
+        if logged:
+            series = series._replace(y=np.log(series.y))
+        state = _start(series, sds, logged=logged)
+        return runs_of(series, state, 1.0, self.places)._replaced(logged=logged)
+
+    def _has_placeholders(self, on_y: Runs, on_logs: Runs, longest: float) -> bool:
+        """Whether y has tiny values that rule out logs, as zeros would."""
+        floor = placeholders.floor_of(on_y.y, longest)
+        if np.nanmin(on_y.y) >= floor:
+            return False
+        rng = np.random.default_rng(0)  # a fixed design: the result is a function of the data
+        draws = [
+            each.prior.values(rng.standard_normal(_TRIAL_SETTINGS)) for each in self.parameters
+        ]
+        settings = np.column_stack(draws)
+        return placeholders.favour_logs_falsely(
+            self.runs(on_y, settings), self.runs(on_logs, settings), floor
+        )
 
     def runs(self, scale: Runs, settings: Array) -> Runs:
         values, sizes = np.split(settings.copy(), [len(self.places)], axis=1)
@@ -221,6 +259,7 @@ def auto(
     periods: float | Iterable[float] = (),
     X: Data = None,
     *,
+    log: bool | None = None,
     progress: bool = False,
     missing: Missing = "raise",
 ) -> Average:
@@ -228,13 +267,15 @@ def auto(
 
     It has a level, a damped slope, a drifting season for each of `periods`, and fixed coefficients
     on `X`. How much each drifts, and whether it is there at all, are integrated out. So is the
-    choice between y and log y, if y is positive. NaN in `y` is a gap.
+    choice between y and log y, if y is positive and no tiny values stand in for zeros; `log=True`
+    or `False` settles it. The evidence is that of y in every case. NaN in `y` is a gap.
 
     >>> from blm_fn import dlm
     >>> y = 20 + np.resize([3, 0, -1, -2], 40) + np.sin(np.arange(40) ** 2) / 4
     >>> dlm.predictive(auto(y, 4), 4).ppf(0.5).round().tolist()
     [23.0, 20.0, 19.0, 18.0]
     """
+    log = None if log is None else scalars.flag(log, "log")
     cycles = _read_periods(periods)
     seasons, n = _seasons(cycles), len(tables.read_response(y).values)
     longest = max(cycles, default=1.0)
@@ -244,4 +285,6 @@ def auto(
     series = schedule.read_series(functools.reduce(operator.add, parts), y, X, missing)
     if (count := np.count_nonzero(~np.isnan(series.y))) < 3:
         raise InputError(f"auto needs at least 3 observations in y; got {count}.")
-    return _split_by_scale(integrated(_Auto(series, seasons, longest), None, progress))
+    if log:
+        _require_positive(series.y)
+    return _split_by_scale(integrated(_Auto(series, seasons, longest, log), None, progress))

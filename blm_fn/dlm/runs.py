@@ -132,20 +132,23 @@ class Runs(Members):
         freeze(first := initial(self.state, self.model)[1])
         return first
 
+    def swept(self, some: slice) -> Sweeps:
+        """For members that go `together`: the filter of some of them over the series."""
+        stretches = self.stretches[some]
+        means = np.tile(self._first.mean, (len(stretches), 1))
+        first = Moments(means, self._first.root * stretches[:, None])
+        systems = systems_at(self.model, self.places, self.values[some])
+        return sweep_each(systems, self.plan, self.y, first)
+
     @cached_property
     def ends(self) -> Ends:
         """For members that go `together`, as many at a time as memory allows."""
         seen, p = ~np.isnan(self.y), self.state.p
         parts, step = [], max(_ENTRIES_AT_ONCE // (len(seen) + 4 * p * p), 1)
         for some in (slice(first, first + step) for first in range(0, len(self), step)):
-            stretches, units = self.stretches[some], self.units[some]
-            first = Moments(
-                np.tile(self._first.mean, (len(units), 1)), self._first.root * stretches[:, None]
-            )
-            systems = systems_at(self.model, self.places, self.values[some])
-            forecasts, sds, last = sweep_each(systems, self.plan, self.y, first)
+            forecasts, sds, last = self.swept(some)
             with np.errstate(all="ignore"):
-                sds = sds[:, seen] / np.sqrt(units)[:, None]
+                sds = sds[:, seen] / np.sqrt(self.units[some])[:, None]
                 squares = (((self.y - forecasts)[:, seen] / sds) ** 2).sum(axis=1)
                 fit = noise_evidence(self.state.ledger, int(seen.sum()), np.sqrt(squares))
                 parts.append((fit - np.log(sds).sum(axis=1), squares, *last))
