@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
-
 import numpy as np
 
 from blm_fn._record import Array, Data
 from blm_fn.conjugate import NormalGammaPrior
-from blm_fn.dlm import schedule
-from blm_fn.dlm.filtering import run_filter
-from blm_fn.dlm.model import System, model_of
+from blm_fn.dlm import pilot, schedule
+from blm_fn.dlm.model import System
 from blm_fn.dlm.schedule import Models
-from blm_fn.errors import InputError, NumericalError, guarded
+from blm_fn.errors import InputError, guarded
 from blm_fn.inputs.tables import Missing
 
-_PILOT_STEPS = 200
+_DIFFUSE = 1e10
+"""The states' variance at the start of a pilot run, over that of y: as good as flat."""
 
 
 def _level_direction(system: System, X: Array) -> Array:
@@ -48,8 +46,9 @@ def vague_prior(
     The level is centred on the first observation, and every state has a sd of 100 times the
     spread of `y`, or just that spread if a discount covers only some of the states, because such
     a discount keeps a large variance alive for many steps. λ has one observation's worth of
-    information, from the series' own one-step errors. Since it is read from the data, its
-    evidence suits `tune`, but not the comparison of models with different states.
+    information, from the series' own one-step errors; it matters which entries of W are 0, but not
+    how large the others are. Since the belief is read from the data, its evidence suits `tune`,
+    but not the comparison of models with different states.
 
     >>> from blm_fn import dlm
     >>> vague_prior(dlm.trend(), [10.0, 12.0, 13.0]).mean.round(12).tolist()
@@ -73,17 +72,7 @@ def vague_prior(
         return result
 
     # Differences overstate the noise when there is a season or a regressor, and a short run
-    # without discounts overstates it when the states drift: take the smaller.
+    # without discounts overstates it when discounted states drift: take the smaller.
     noise = float(np.var(np.diff(seen))) / 2 if len(seen) > 2 and np.ptp(seen) else spread
-    head = slice(_PILOT_STEPS + 3 * len(names))
-    if (left := int(np.count_nonzero(~np.isnan(values[head]))) - len(names)) >= 5:
-        still = model_of(*(part._replace(discount=None) for part in plan.models[0]._components))
-        pilot, first = (
-            schedule.Schedule((still,), 0 * plan.which[head], plan.X[head]),
-            prior(noise, 1e10),
-        )
-        with contextlib.suppress(NumericalError):  # the model's own run will say what is wrong
-            run = run_filter(schedule.Series(pilot, values[head]), first._state, 1.0)
-            beta = run.posterior._state.ledger.beta
-            noise = min(noise, 2 * (beta - first.beta) / left)
+    noise = min(noise, pilot.noise_variance(plan, values, prior(noise, _DIFFUSE)._state))
     return prior(noise, 1e4 if system.inflation.all() else 1.0)

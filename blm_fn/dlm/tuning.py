@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from blm_fn.dlm.filtering import initial, warn_if_run_diverges
 from blm_fn.dlm.model import Model
 from blm_fn.dlm.runs import Runs, at, runs_of
 from blm_fn.dlm.schedule import Series
-from blm_fn.dlm.unknowns import model_at, unknowns
+from blm_fn.dlm.unknowns import model_at, prior_median, unknowns
 from blm_fn.engine import State, log_evidence, restart, solve
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import scalars
@@ -34,6 +35,22 @@ class Dynamics(Surface):
     def __init__(self, parameters: Sequence[Parameter], runs: Runs) -> None:
         super().__init__(parameters)
         self.runs = runs
+        self.given = np.array([each.value for each in parameters])
+
+    def from_medians(self) -> Dynamics:
+        """The same surface, searched from each W's prior median in place of the W given.
+
+        What a given W means depends on the units of X, and so would the path of a search from it.
+        """
+        surface = copy.copy(self)
+        surface.parameters = tuple(
+            each._replace(value=prior_median(each)) if place.kind == "W" else each
+            for each, place in zip(self.parameters, self.runs.places, strict=True)
+        )
+        return surface
+
+    def given_evidence(self) -> float:
+        return self.evidence(self.given)
 
     def members(self, settings: Array) -> Runs:
         return at(self.runs, settings)
@@ -104,7 +121,9 @@ def tune(
     1
     """
     surface = _dynamics(model, belief, (y, X, missing), variance_discount, fixed)
-    values = best_values(surface, progress)
+    values = best_values(surface.from_medians(), progress)
+    if values is None and any(place.kind == "W" for place in surface.runs.places):
+        values = best_values(surface, progress)  # the W given beat that search, so is a good start
     return model if values is None else model_at(model, surface.runs.places, values)
 
 
@@ -135,6 +154,6 @@ def integrate(
     [0.8, 2.0]
     """
     surface = _dynamics(model, belief, (y, X, missing), variance_discount, fixed)
-    average = integrated(surface, priors, progress)
+    average = integrated(surface.from_medians(), priors, progress)
     warn_if_run_diverges(average.members[int(np.argmax(average.weights))])
     return average

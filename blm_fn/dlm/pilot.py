@@ -1,0 +1,77 @@
+"""The size of a series' noise, from short runs of its model at several amounts of drift.
+
+The model says which states drift, but not how much. Its W may be only a start for `tune`, and a
+regressor's is in units of 1/x², so an estimate that read it would depend on the units of X.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+import numpy as np
+from scipy import special
+
+from blm_fn._record import Array
+from blm_fn.dlm.filtering import initial, sweep
+from blm_fn.dlm.model import Model, model_of
+from blm_fn.dlm.schedule import Schedule
+from blm_fn.dlm.unknowns import model_at, prior_median, unknowns
+from blm_fn.engine import State
+from blm_fn.errors import NumericalError
+
+_STEPS, _STEPS_PER_STATE = 200, 3
+"""The length of a run. The estimate will count as one observation, so it may be rough."""
+
+_FEWEST_SPARE = 5
+"""With fewer observations than this beyond one for each state, a run says too little."""
+
+_DRIFTS = 1e-3, 1e-1, 1e1, 1e3, 1e5
+"""Multiples of each W's default prior median, from nearly still to drowning the noise."""
+
+
+def _trial_models(model: Model, X: Array) -> list[Model]:
+    """The model without its discounts, and with each of `_DRIFTS` in place of its W."""
+    undiscounted = model_of(*(part._replace(discount=None) for part in model._components))
+    parameters = unknowns(undiscounted, X, reach=1.0, known=False)
+    places = [place for place in parameters if place.kind == "W"]
+    if not places:
+        return [undiscounted]
+    medians = np.array([prior_median(parameters[place]) for place in places])
+    return [model_at(undiscounted, places, drift * medians) for drift in _DRIFTS]
+
+
+def noise_variance(plan: Schedule, y: Array, diffuse: State) -> float:
+    """An estimate from the first steps, or inf if they give none.
+
+    A run with errors eₜ and scale-free variances qₜ has, with ν = observations − states,
+
+        s² = Σ(eₜ²/qₜ)/ν,   log restricted likelihood = −½Σ log qₜ − ½ν log s²
+
+    The likely variance is the geometric mean of the runs' s², weighted by those likelihoods.
+    `tune` tends to trade noise for drift, the more so the more states drift. So with k of them the
+    estimate errs high: it is the stillest run's s², up to k times the likely variance.
+    """
+    head = slice(_STEPS + _STEPS_PER_STATE * diffuse.p)
+    seen = ~np.isnan(y[head])
+    spare = int(seen.sum()) - diffuse.p
+    if spare < _FEWEST_SPARE:
+        return math.inf
+    variances = []
+    log_sds = []
+    for model in _trial_models(plan.models[0], plan.X[~plan.unknown]):
+        trial = Schedule((model,), 0 * plan.which[head], plan.X[head])
+        with contextlib.suppress(NumericalError):  # the model's own run will say what is wrong
+            run = sweep(trial, y[head], initial(diffuse, model)[1])
+            errors = ((y[head] - run.forecasts) / run.sds)[seen]
+            variances.append(float(errors @ errors) / spare)
+            log_sds.append(np.log(run.sds[seen]).sum())
+    if not variances:
+        return math.inf
+    if min(variances) == 0:
+        return 0.0
+    log_variances = np.log(variances)
+    weights = special.softmax(-np.array(log_sds) - spare / 2 * log_variances)
+    likely = math.exp(weights @ log_variances)
+    drifting = int(np.count_nonzero(plan.models[0].W.diagonal()))
+    return min(variances[0], max(drifting, 1) * likely)
