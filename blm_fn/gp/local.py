@@ -1,4 +1,4 @@
-"""Kriging from the nearest observations, for a process with `neighbours`."""
+"""Kriging from a few of the observations, for a process with `neighbours`."""
 
 from __future__ import annotations
 
@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blm_fn._record import Array, Indices
+from blm_fn._record import Array
 from blm_fn.errors import warn
 from blm_fn.gp import vecchia
-from blm_fn.gp.neighbours import Finder, graph, shuffled
-from blm_fn.gp.process import Posterior, Prior, noise_of, prior_of, site_order
+from blm_fn.gp.neighbours import Finder, Graph, shuffled, target_graph
+from blm_fn.gp.process import Posterior, Prior, noise_of, prior_of, site_graph
 from blm_fn.linalg.covariance import Covariance, Rooted
 from blm_fn.linalg.sequential import Sequential
 from blm_fn.linalg.triangular import row_squares
@@ -30,16 +30,23 @@ def target_neighbours(prior: Prior) -> int:
     return min(5 * prior.neighbours, prior.neighbours + 80)
 
 
+def _links(posterior: Posterior) -> Graph:
+    """The graph of the observations. If they are too few to need one, the fit has not kept it."""
+    covariance = posterior._covariance
+    if isinstance(covariance, Sequential):
+        return Graph(covariance.order, covariance.columns)
+    return site_graph(posterior.prior, posterior._sites)
+
+
 def kriged(posterior: Posterior, points: Array) -> Iterator[tuple[slice, Array, Array]]:
     """For each block of targets: its rows, v′Σ⁻¹[X, r] and the kernel's variance that is left."""
-    prior, sites, covariance = posterior.prior, posterior._sites, posterior._covariance
-    assert isinstance(covariance, Sequential)
+    prior, sites = posterior.prior, posterior._sites
     count, noise = min(target_neighbours(prior), len(sites.y)), noise_of(prior, sites)
     vecchia.afford(len(points), count)
-    finder = Finder(prior.kernel, sites.locations, covariance.order)
+    finder = Finder(prior.kernel, sites.locations, _links(posterior), count)
 
     def krige(rows: slice) -> tuple[slice, Array, Array]:
-        near = finder.nearest(points[rows], count).T
+        near = finder.neighbours(points[rows]).T
         sets = np.concatenate([sites.locations.take(near, axis=0), points[None, rows]])
         own_noise = np.vstack([noise[near], np.zeros(near.shape[1])])
         _, weights, left = vecchia.conditionals(prior.kernel, vecchia.lags(sets), own_noise)
@@ -48,11 +55,12 @@ def kriged(posterior: Posterior, points: Array) -> Iterator[tuple[slice, Array, 
     return vecchia.by_blocks(krige, len(points), count)
 
 
-def _observed(belief: Prior | Posterior, dimension: int) -> tuple[Array, Array, Indices]:
+def _observed(belief: Prior | Posterior, dimension: int) -> tuple[Array, Array, Graph]:
     if isinstance(belief, Prior):
-        return np.zeros((0, dimension)), np.zeros(0), np.zeros(0, np.intp)
+        no_links = Graph(np.zeros(0, np.intp), np.zeros((0, 1), np.intp))
+        return np.zeros((0, dimension)), np.zeros(0), no_links
     prior, sites = belief.prior, belief._sites
-    return sites.locations, noise_of(prior, sites), site_order(prior, sites)
+    return sites.locations, noise_of(prior, sites), _links(belief)
 
 
 def _warn_if_unsteady(errors: Sequential) -> None:
@@ -79,16 +87,17 @@ def joint_errors(
     remains of each one's regression is its part on earlier targets.
     """
     prior, m = prior_of(belief), len(points)
-    sites, noise, order = _observed(belief, points.shape[1])
-    n, own_order = len(sites), shuffled(points[:, prior.kernel._space()])
+    sites, noise, observed = _observed(belief, points.shape[1])
+    n = len(sites)
+    target_order = shuffled(points[:, prior.kernel._space()])
     count = min(target_neighbours(prior), n + m - 1)
     vecchia.afford(m, count)
     every, noise = np.vstack([sites, points]), np.r_[noise, np.full(m, nugget)]
-    links = graph(prior.kernel, every, np.r_[order, n + own_order], count, first=n)
+    links = target_graph(prior.kernel, every, observed, target_order, count)
     whole = vecchia.sequential(prior.kernel, every, noise, links, tick, _REDUNDANT)
     is_target = whole.columns >= n
     columns = np.where(is_target, whole.columns, whole.columns[:, -1:]) - n
-    errors = Sequential(own_order, columns, whole.entries * is_target, whole.sds, variances)
+    errors = Sequential(target_order, columns, whole.entries * is_target, whole.sds, variances)
     if m > FEW_TARGETS:
         _warn_if_unsteady(errors)
         return errors

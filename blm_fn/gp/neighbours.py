@@ -1,4 +1,4 @@
-"""An order for the sites, and each one's nearest neighbours in the kernel's own metric."""
+"""An order for the sites, and each one's neighbours in the kernel's own metric."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from blm_fn._record import Array, Indices
 from blm_fn.gp.kernels import Kernel
+from blm_fn.gp.landmarks import ALONE, IN_GRAPH, Landmarks
 
 _QUERY_ENTRIES, _THREADED_ENTRIES = 2**20, 2**16
 
@@ -69,31 +70,78 @@ def _earlier_in(tree: KDTree, own: Indices, count: int, asked: int) -> Indices:
     return columns
 
 
-def graph(kernel: Kernel, points: Array, order: Indices, count: int, first: int = 0) -> Graph:
-    """The `count` nearest earlier points, for those from place `first` of `order` on.
+def _nearest_earlier(features: Array, count: int, first: int) -> Indices:
+    """A graph's columns with nearest neighbours alone, as places in the order, from `first` on.
 
     Each stretch of the order is looked up in a tree of all the points up to its end.
     """
-    features, asked = _untied(kernel, points[order]), int(_SPARE * count) + 4
-    columns: Any = np.empty((len(order) - first, count + 1), np.int32)  # half the memory
-    start, step = first, max(_QUERY_ENTRIES // asked, 1)
-    while start < len(order):
-        stop = min(start + max(int(_GROWTH * (start - first)), count, 32), len(order))
+    asked = int(_SPARE * count) + 4
+    columns: Any = np.empty((len(features) - first, count + 1), np.int32)  # half the memory
+    step = max(_QUERY_ENTRIES // asked, 1)
+    start = first
+    while start < len(features):
+        stop = min(start + max(int(_GROWTH * (start - first)), count, 32), len(features))
         tree = KDTree(features[:stop], balanced_tree=False)
         stretch = tree.indices[tree.indices >= start]
-        for own in np.split(stretch, range(step, len(stretch), step)):
-            columns[start - first :][: len(own)] = order[_earlier_in(tree, own, count, asked)]
-            start += len(own)
+        for places in np.split(stretch, range(step, len(stretch), step)):
+            columns[start - first :][: len(places)] = _earlier_in(tree, places, count, asked)
+            start += len(places)
+    return np.asarray(columns)
+
+
+def _closest(links: Graph) -> Indices:
+    """For each place in a graph's order, the place of the nearest earlier point."""
+    places = np.empty_like(links.order)
+    places[links.order] = np.arange(len(places))
+    closest = np.empty_like(places)
+    closest[places[links.columns[:, -1]]] = places[links.columns[:, 0]]
+    return closest
+
+
+def _linked(features: Array, order: Indices, count: int, known: Indices) -> Graph:
+    """The graph of the points after the first few, whose `_closest` are `known`."""
+    columns = _nearest_earlier(features, count, len(known))
+    closest = np.r_[known, np.empty(len(columns), np.intp)]
+    closest[columns[:, -1]] = columns[:, 0]
+    landmarks = Landmarks(features, closest, count, IN_GRAPH)
+    step = max(_QUERY_ENTRIES // (count + 1), 1)
+    for block in np.split(columns, range(step, len(columns), step)):
+        places = block[:, -1]
+        block[:, :-1] = landmarks.widened(features[places], block[:, :-1], places)
+        block[:] = order[block]
     return Graph(order, columns)
 
 
+def graph(kernel: Kernel, sites: Array, order: Indices, count: int) -> Graph:
+    """`count` earlier neighbours for each observation."""
+    features = _untied(kernel, sites[order])
+    return _linked(features, order, count, np.zeros(0, np.intp))
+
+
+def target_graph(
+    kernel: Kernel, points: Array, observed: Graph, target_order: Indices, count: int
+) -> Graph:
+    """The same for targets, which follow the `observed` sites in `points` and in the order."""
+    order = np.r_[observed.order, len(observed.order) + target_order]
+    features = _untied(kernel, points[order])
+    return _linked(features, order, count, _closest(observed))
+
+
 class Finder:
-    """The nearest sites to any targets."""
+    """`count` neighbours among the observed sites, for any targets."""
 
-    def __init__(self, kernel: Kernel, sites: Array, order: Indices) -> None:
-        self.kernel, self.corner, self.order = kernel, sites.min(axis=0, keepdims=True), order
-        self.tree = KDTree(_untied(kernel, sites[order]), balanced_tree=False)
+    def __init__(self, kernel: Kernel, sites: Array, observed: Graph, count: int) -> None:
+        self.kernel = kernel
+        self.corner = sites.min(axis=0, keepdims=True)
+        self.order = observed.order
+        self.count = count
+        features = _untied(kernel, sites[self.order])
+        self.tree = KDTree(features, balanced_tree=False)
+        self.landmarks = Landmarks(features, _closest(observed), count, ALONE)
 
-    def nearest(self, targets: Array, count: int) -> Indices:
+    def neighbours(self, targets: Array) -> Indices:
         """Their rows, (targets, count), nearest first."""
-        return self.order[_query(self.tree, _features(self.kernel, targets, self.corner), count)]
+        features = _features(self.kernel, targets, self.corner)
+        nearest = _query(self.tree, features, self.count)
+        limits = np.full(len(targets), len(self.order))
+        return self.order[self.landmarks.widened(features, nearest, limits)]

@@ -164,7 +164,7 @@ def predictive(
         loc = Xθₙ + v′Σ⁻¹(y − X₁θₙ),   scale² = (βₙ/αₙ)(k(0) + nugget − v′Σ⁻¹v + hAₙ⁻¹h′)
 
     where v is the kernel between the data and the location, and h = X − v′Σ⁻¹X₁. With
-    `neighbours`, v′Σ⁻¹ runs over the location's nearest observations.
+    `neighbours`, v′Σ⁻¹ runs over the location's neighbours among the observations.
 
     >>> from blm_fn import gp
     >>> posterior = gp.update(gp.Prior(gp.Matern(2.0), 0.1), [0, 2], [1.0, 3.0])

@@ -1,4 +1,4 @@
-"""Vecchia's Σ: each observation is conditioned on its nearest earlier neighbours alone.
+"""Vecchia's Σ: each observation is conditioned on a few earlier neighbours alone.
 
     f(y) = Π f(yᵢ | y at i's neighbours)
 
