@@ -92,6 +92,9 @@ class Run(Record):
         """The names of the states."""
         return self.posterior.names or self._schedule.models[0].names
 
+    def _response(self) -> Array:
+        return self._y
+
     def _shown(self) -> dict[str, object]:
         return {"steps": len(self._y), "names": self.names}
 

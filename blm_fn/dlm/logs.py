@@ -27,6 +27,9 @@ class LoggedRun(Run):
         """The names of the states."""
         return self._inner.names
 
+    def _response(self) -> Array:
+        return np.exp(self._y)
+
 
 def states_of(logs: StudentT) -> Warped:
     """Laws of the states, (n, p), in the units of y."""

@@ -1,7 +1,7 @@
-"""The size of a series' noise, from short runs of its model at several amounts of drift.
+"""The size of a series' noise, from short runs of its model.
 
-The model says which states drift, but not how much. Its W may be only a start for `tune`, and a
-regressor's is in units of 1/x², so an estimate that read it would depend on the units of X.
+A regressor's W is in units of 1/x², and may be only a start for `tune`. An estimate that read it
+would depend on the units of X, so several amounts of drift are tried in its place.
 """
 
 from __future__ import annotations
@@ -31,10 +31,11 @@ _DRIFTS = 1e-3, 1e-1, 1e1, 1e3, 1e5
 
 
 def _trial_models(model: Model, X: Array) -> list[Model]:
-    """The model without its discounts, and with each of `_DRIFTS` in place of its W."""
+    """The model without its discounts, and with each of `_DRIFTS` in place of regressors' W."""
     undiscounted = model_of(*(part._replace(discount=None) for part in model._components))
     parameters = unknowns(undiscounted, X, reach=1.0, known=False)
-    places = [place for place in parameters if place.kind == "W"]
+    kinds = [part.kind for part in model._components]
+    places = [p for p in parameters if p.kind == "W" and kinds[p.component] == "regression"]
     if not places:
         return [undiscounted]
     medians = np.array([prior_median(parameters[place]) for place in places])
@@ -48,9 +49,7 @@ def noise_variance(plan: Schedule, y: Array, diffuse: State) -> float:
 
         s² = Σ(eₜ²/qₜ)/ν,   log restricted likelihood = −½Σ log qₜ − ½ν log s²
 
-    The likely variance is the geometric mean of the runs' s², weighted by those likelihoods.
-    `tune` tends to trade noise for drift, the more so the more states drift. So with k of them the
-    estimate errs high: it is the stillest run's s², up to k times the likely variance.
+    The estimate is the geometric mean of the runs' s², weighted by those likelihoods.
     """
     head = slice(_STEPS + _STEPS_PER_STATE * diffuse.p)
     seen = ~np.isnan(y[head])
@@ -72,6 +71,4 @@ def noise_variance(plan: Schedule, y: Array, diffuse: State) -> float:
         return 0.0
     log_variances = np.log(variances)
     weights = special.softmax(-np.array(log_sds) - spare / 2 * log_variances)
-    likely = math.exp(weights @ log_variances)
-    drifting = int(np.count_nonzero(plan.models[0].W.diagonal()))
-    return min(variances[0], max(drifting, 1) * likely)
+    return math.exp(weights @ log_variances)

@@ -46,9 +46,8 @@ def vague_prior(
     The level is centred on the first observation, and every state has a sd of 100 times the
     spread of `y`, or just that spread if a discount covers only some of the states, because such
     a discount keeps a large variance alive for many steps. λ has one observation's worth of
-    information, from the series' own one-step errors; it matters which entries of W are 0, but not
-    how large the others are. Since the belief is read from the data, its evidence suits `tune`,
-    but not the comparison of models with different states.
+    information, from the series' own one-step errors. Since it is read from the data, its
+    evidence suits `tune`, but not the comparison of models with different states.
 
     >>> from blm_fn import dlm
     >>> vague_prior(dlm.trend(), [10.0, 12.0, 13.0]).mean.round(12).tolist()

@@ -112,6 +112,9 @@ class Posterior(Record):
         """The (n,) values observed."""
         return self._sites.y
 
+    def _response(self) -> Array:
+        return self.y
+
     def _shown(self) -> dict[str, object]:
         return {"n": len(self.y), **self.prior._shown(), "trend": None}
 

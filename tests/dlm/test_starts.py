@@ -1,4 +1,4 @@
-"""A W that is only a start for `tune` or `integrate` leaves no trace in the result."""
+"""A regressor's W that is only a start for `tune` or `integrate` leaves no trace in the result."""
 
 import numpy as np
 import pytest
@@ -24,7 +24,7 @@ def learnt(model, y, x):
 
 
 def drifting(W):
-    return dlm.level(W=W) + dlm.regression(1, W=W)
+    return dlm.level(W=1e-4) + dlm.regression(1, W=W)
 
 
 @pytest.mark.parametrize(("W", "x_unit", "y_unit"), [(1e-4, 1e6, 1), (1e-4, 1e-6, 1e4), (50, 1, 1)])
