@@ -51,8 +51,7 @@ class Corner(NamedTuple):
         """`prior` is the Gram matrix of the prior's rows, in the last columns."""
         half = mixed_rows(blocks, S, transposed=True)
         M = mixed_rows(blocks, half.swapaxes(1, 2), transposed=True)
-        effects = np.arange(M.shape[1] - len(prior))
-        M[:, effects, effects] += 1
+        np.einsum("kii->ki", M)[:, : -len(prior)] += 1
         M[:, -len(prior) :, -len(prior) :] += prior
         return cls(blocks, half, stacked.choleskys(M))
 

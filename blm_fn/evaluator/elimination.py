@@ -19,7 +19,7 @@ from blm_fn.evaluator.products import Coded, Products, TooLarge, fixed_products
 from blm_fn.linalg import stacked, triangular
 from blm_fn.structures import Effects
 
-_ENTRIES_AT_ONCE = 2**17
+_ENTRIES_AT_ONCE = 2**16
 """Settings are taken in batches whose largest arrays stay in the cache."""
 
 

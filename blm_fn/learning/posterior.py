@@ -22,7 +22,7 @@ _WORTH_CLIMBING, _WORTH_KEEPING = 25.0, 9.0
 
 _NEAR_ENOUGH = 0.02
 _LEAST_CURVATURE = 0.5
-_STEP = 1e-5
+_STEP, _SHORT_STEP = 1e-5, 1e-3
 
 
 class ScoreDensity(Surface):
@@ -70,8 +70,15 @@ class Bump(NamedTuple):
         return float(np.linalg.norm(np.linalg.solve(self.basis, place - self.centre)))
 
 
-def _bump(density: ScoreDensity, peak: search.Peak) -> Bump:
-    """Laplace's approximation, from differences over about one sd along each axis."""
+def _curvature_by_gradients(density: ScoreDensity, centre: Array) -> Array:
+    moves = _SHORT_STEP * np.eye(len(centre))
+    gradients = density.slopes(centre + np.vstack([np.zeros(len(centre)), moves]))[1]
+    curvature = (gradients[0] - gradients[1:]) / _SHORT_STEP
+    return np.asarray(curvature + curvature.T) / 2
+
+
+def _curvature_by_heights(density: ScoreDensity, peak: search.Peak) -> Array:
+    """From differences over about one sd along each axis."""
     (height, centre), d = peak, len(peak.place)
     steps = np.full(d, 0.1)
     for _ in range(8):
@@ -89,7 +96,16 @@ def _bump(density: ScoreDensity, peak: search.Peak) -> Bump:
         for (i, j), fall in zip(pairs, 2 * height - ends, strict=True):
             cross = (fall - falls[i] - falls[j]) / 2 if np.isfinite(fall) else 0.0
             curvature[i, j] = curvature[j, i] = cross
-    sizes, axes = np.linalg.eigh(curvature / np.outer(steps, steps))
+    return np.asarray(curvature / np.outer(steps, steps))
+
+
+def _bump(density: ScoreDensity, peak: search.Peak) -> Bump:
+    """Laplace's approximation."""
+    height, centre = peak
+    if density.effort.gradients and len(centre) > density.effort.most_weighted:
+        sizes, axes = np.linalg.eigh(_curvature_by_gradients(density, centre))
+    else:
+        sizes, axes = np.linalg.eigh(_curvature_by_heights(density, peak))
     sds = np.maximum(np.abs(sizes), _LEAST_CURVATURE) ** -0.5
     return Bump(centre, axes * sds, height + float(np.log(sds).sum()))
 

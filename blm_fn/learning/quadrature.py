@@ -11,6 +11,7 @@ from blm_fn._optional import progress_bar
 from blm_fn.conjugate import Average, Learnt, Members
 from blm_fn.errors import InputError, NumericalError, warn
 from blm_fn.inputs import scalars
+from blm_fn.learning.hamiltonian import LARGE_ERROR, hamiltonian_nodes
 from blm_fn.learning.lattice import lattice_nodes
 from blm_fn.learning.marginals import NoiseSd, parameter_laws
 from blm_fn.learning.posterior import Nodes, ScoreDensity, find_bumps
@@ -32,6 +33,9 @@ def _nodes(density: ScoreDensity) -> Nodes:
         density.effort = density.effort._replace(most_points=512)
     if bumps and len(density.parameters) <= 2:
         nodes = lattice_nodes(density, bumps)
+    elif bumps and len(density.parameters) > density.effort.most_weighted:
+        density.effort = density.effort._replace(large_error=LARGE_ERROR)
+        nodes = hamiltonian_nodes(density, bumps[0])
     if (nodes := nodes or sampled_nodes(density, bumps)) is None:
         density.evidence(density.values(np.zeros((1, len(density.parameters))))[0])  # it says why
         raise NumericalError("The evidence could not be computed at any value of the parameters.")
@@ -73,7 +77,7 @@ def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: boo
         return Average(np.ones(1), members, 0.0, surface.evidence(none[0]), learnt)
     with progress_bar(shown, "fits") as density.tick:
         nodes = _nodes(density)
-    if nodes.error > surface.effort.large_error:
+    if nodes.error > density.effort.large_error:
         warn(
             f"The quadrature is rough: a probability may be off by {nodes.error:.2g}. Use a "
             "model with fewer unknowns, or narrower priors. Data with no noise also cause this."

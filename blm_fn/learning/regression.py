@@ -124,10 +124,12 @@ class _Regression(Covariances):
         self.noise = None if noise is None else unknown_noise(noise, of_noise, self.kept, given)
         state = state_of(prior)
         self.start = (restart(state) if state.n else state)._replace(names=rows.names)
+        gradients = bool(of_blocks) and self.split <= _FEW
         self.effort = Effort(
             most_points=2**13,
             most_parameters=MOST_PARAMETERS,
-            gradients=bool(of_blocks) and self.split <= _FEW,
+            gradients=gradients,
+            most_weighted=8 if gradients else _MOST_OF_NOISE,
         )
         state, penalties = self.start, []
         if self.blocks:

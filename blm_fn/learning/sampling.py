@@ -18,17 +18,28 @@ from scipy import special
 from blm_fn._record import Array, frozen
 from blm_fn.distributions.special import student_logpdf
 from blm_fn.learning.posterior import Bump, Nodes, ScoreDensity
-from blm_fn.linalg.tilting import tilt
+from blm_fn.learning.thinning import FEWEST, effective, thinned
+from blm_fn.linalg.triangular import row_squares
 
 _DF = 12.0
 _REPLICATES = 8
 _PRIOR_SHARE = 0.06
 """Of each proposal. It bounds the weights, since the evidence is bounded."""
 
-_LEAST_VARIANCE = 1e-16
-_FEWEST = 25.0
 _PLAIN_ROUNDS, _EVEN, _MOST_COMPONENTS = 4, 0.7, 16
 """After those rounds, the proposal gains components while the effective share is below `_EVEN`."""
+
+
+@functools.cache
+def _log_peak(d: int) -> float:
+    """The log density of a standard t in d dimensions, at 0."""
+    return float(student_logpdf(np.zeros(1), _DF, d)[0])
+
+
+def _log_sums(logs: Array) -> Array:
+    """log Σ exp along each row."""
+    largest = logs.max(axis=1)
+    return np.asarray(largest + np.log(np.exp(logs - largest[:, None]).sum(axis=1)))
 
 
 class _Proposal(NamedTuple):
@@ -41,11 +52,12 @@ class _Proposal(NamedTuple):
     def log_terms(self, scores: Array) -> Array:
         """(k, components): each one's log density times its share."""
         offsets = (scores - self.centres[:, None]) @ np.linalg.inv(self.bases).swapaxes(1, 2)
-        logs = student_logpdf(np.linalg.norm(offsets, axis=2).T, _DF, scores.shape[1])
-        return np.asarray(logs - np.linalg.slogdet(self.bases)[1] + np.log(self.shares))
+        d = scores.shape[1]
+        peaks = _log_peak(d) - np.linalg.slogdet(self.bases)[1] + np.log(self.shares)
+        return np.asarray(peaks[:, None] - (_DF + d) / 2 * np.log1p(row_squares(offsets) / _DF)).T
 
     def log_density(self, scores: Array) -> Array:
-        return np.asarray(np.logaddexp.reduce(self.log_terms(scores), axis=1))
+        return _log_sums(self.log_terms(scores))
 
     def points(self, picks: Array, shocks: Array) -> Array:
         which = np.searchsorted(np.cumsum(self.shares)[:-1], picks)
@@ -80,10 +92,6 @@ def _first_proposal(bumps: list[Bump], d: int) -> _Proposal:
     return _Proposal(shares, np.array(centres), np.array(bases))
 
 
-def _effective(weights: Array) -> float:
-    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
-
-
 def _grown(proposal: _Proposal, heaviest: Array) -> _Proposal:
     """One more component, where the proposal fell shortest (Raftery and Bao, 2010)."""
     if len(proposal.shares) >= _MOST_COMPONENTS:
@@ -99,14 +107,14 @@ def _grown(proposal: _Proposal, heaviest: Array) -> _Proposal:
 def _refitted(proposal: _Proposal, scores: Array, logs: Array) -> _Proposal:
     """Steps of EM, each held back towards the last by a few points' worth of weight."""
     d, power = scores.shape[1], 1.0
-    while _effective(weights := special.softmax(power * logs)) < 2 * d + 4 and power > 1e-9:
+    while effective(weights := special.softmax(power * logs)) < 2 * d + 4 and power > 1e-9:
         power /= 2  # too few points carry the weight to estimate anything from: flatten it
     before = proposal.bases @ proposal.bases.swapaxes(1, 2)
     for _ in range(3):
         parts = weights[:, None] * special.softmax(proposal.log_terms(scores)[:, 1:], axis=1)
         centres, bases = proposal.centres.copy(), proposal.bases.copy()
         for c, own in enumerate(parts.T, start=1):
-            trust, own = _effective(own) / (_effective(own) + d + 2), own / max(own.sum(), 1e-300)
+            trust, own = effective(own) / (effective(own) + d + 2), own / max(own.sum(), 1e-300)
             offsets = scores - own @ scores
             centres[c] += trust * (own @ scores - centres[c])
             spread = trust * (offsets.T * own) @ offsets + (1 - trust) * before[c]
@@ -125,41 +133,6 @@ def _error(scores: Array, weights: Array) -> float:
     by_replicate = misses.reshape(-1, _REPLICATES, events.shape[1]).sum(axis=0)
     variances = (by_replicate**2).sum(axis=0) * _REPLICATES / (_REPLICATES - 1)
     return float(max(2 * np.sqrt(variances.max()), weights.max()))
-
-
-def _thinned(scores: Array, weights: Array, size: int) -> tuple[Array, Array]:
-    """About `size` of the points, weighted to keep the mean and covariance of them all.
-
-    Heavy points are all kept, and others in proportion to their weight (Fearnhead and Clifford).
-    """
-    ranked = np.sort(weights)[::-1]
-    cuts = (1 - np.r_[0, ranked.cumsum()[: size - 1]]) / (size - np.arange(size))
-    cut = max(cuts[np.argmax(ranked[:size] <= cuts)], 1e-9)
-    centred = scores - weights @ scores
-    sizes, axes = np.linalg.eigh((centred.T * weights) @ centred)
-    standard = centred @ axes / np.sqrt(np.maximum(sizes, _LEAST_VARIANCE))
-    order = np.lexsort([standard[:, -1], *(standard.T > 0)])  # so that each orthant gets its share
-    counts = np.floor(np.minimum(weights[order] / cut, 1).cumsum() + 0.5)
-    kept = order[np.diff(counts, prepend=0) > 0]
-    first, second = np.triu_indices(scores.shape[1])
-    bent = np.tanh(centred / np.sqrt(weights @ centred**2 + _LEAST_VARIANCE))
-    features = np.column_stack([standard, standard[:, first] * standard[:, second], 3 * bent])
-    shares = np.maximum(weights[kept], cut)
-    if _effective(weights) < 2 * scores.shape[1]:  # there are no moments worth keeping
-        return scores[kept], shares / shares.sum()
-    slopes = tilt(shares, features[kept], weights @ features, slack=0.01)
-    return scores[kept], special.softmax(np.log(shares) + features[kept] @ slopes)
-
-
-def _thinning_error(whole: tuple[Array, Array], part: tuple[Array, Array]) -> float:
-    """How far the two disagree on smooth events along some directions."""
-    scores, weights = whole
-    directions = np.random.default_rng(0).standard_normal((scores.shape[1], 8))
-    centre = weights @ scores
-    directions /= np.sqrt(weights @ (scores - centre) ** 2 + 1e-300)[:, None]
-    directions /= np.sqrt(weights @ ((scores - centre) @ directions) ** 2 + 1e-300)
-    a, b = (w @ special.ndtr((z - centre) @ directions - 0.5) for z, w in (whole, part))
-    return float(np.abs(a - b).max())
 
 
 class _Pool:
@@ -183,7 +156,7 @@ class _Pool:
 
     def pooled(self) -> tuple[Array, Array]:
         """All points, and their log weights against the mixture of all the proposals."""
-        mixed = np.logaddexp.reduce(self.terms + np.log(np.bincount(self.rounds)), axis=1)
+        mixed = _log_sums(self.terms + np.log(np.bincount(self.rounds)))
         return self.scores, self.heights - mixed
 
     def unbiased(self) -> tuple[Array, Array]:
@@ -207,10 +180,13 @@ def sampled_nodes(density: ScoreDensity, bumps: list[Bump]) -> Nodes | None:
         error = _error(scores, weights)
         if (rounds > 1 and error <= effort.tolerance) or len(pool.scores) >= effort.most_points:
             break
-        if rounds >= _PLAIN_ROUNDS and _effective(weights) < _EVEN * len(weights):
+        if rounds >= _PLAIN_ROUNDS and effective(weights) < _EVEN * len(weights):
             proposal, is_plain = _grown(proposal, pool.scores[[np.argmax(every[1])]]), False
         proposal = _refitted(proposal, *every)
-    members = _thinned(scores, weights, min(effort.most_members, len(scores)))
-    error = max(error, _thinning_error((scores, weights), members))
-    blur = min(1.2 * _effective(weights) ** (-1 / 3), 0.5)
-    return Nodes(*members, float(special.logsumexp(logs)), error, _FEWEST, scores, weights, blur)
+    members = thinned(scores, weights, effort.most_members)
+    log_evidence = float(special.logsumexp(logs))
+    error = max(error, members.error)
+    blur = min(1.2 * effective(weights) ** (-1 / 3), 0.5)
+    return Nodes(
+        members.scores, members.weights, log_evidence, error, FEWEST, scores, weights, blur
+    )

@@ -164,7 +164,10 @@ def _foothill(surface: Surface, scout: Surface, box: Array, own: Array, toleranc
     starts = np.clip(np.vstack([own, grid(options, surface.effort)]), *box.T)
     scout.tick = surface.tick
     best, *others = rough_peaks(scout, starts, box, tolerance)
-    best = _scanned(scout, best, box, tolerance)
+    if surface.effort.plateaus:
+        best = _scanned(scout, best, box, tolerance)
+    elif scout is surface and not others:
+        return best
     # Peaks of one height are mostly one plateau, on which a parameter has ceased to matter.
     steps = itertools.pairwise([best, *others])
     lower = [b.place for a, b in steps if a.height > b.height + _SAME_PEAK / 4]
@@ -210,7 +213,7 @@ def _summit(surface: Surface, box: Array, own: Array) -> Peak:
         peak = climb(surface.slope, _foothill(surface, scout, box, own, _ROUGH).place, box, fine)
     if surface.effort.retries and scout is not surface and np.isfinite(peak.height):
         peak = _retried(surface, scout, peak, box)
-    sliding = surface.effort.slides and np.isfinite(peak.height)
+    sliding = surface.effort.plateaus and np.isfinite(peak.height)
     return _slid_to_bounds(surface, peak, box) if sliding else peak
 
 

@@ -25,10 +25,11 @@ class Effort(NamedTuple):
     least_gain: float = 1e-8  # in log evidence, for the last climb to go on
     rescans: bool = False  # whether the scout's peak may be on a plateau of the whole surface
     retries: bool = False  # whether a peak far outside the starts gets a second climb
-    slides: bool = True  # whether a climb can stall on a plateau before a bound
+    plateaus: bool = True  # whether a climb can stall where a parameter ceases to matter
     finds_peaks: bool = True  # or else it starts from the prior
     first_round: int = 128
     most_parameters: int = 16
+    most_weighted: int = 16  # parameters for importance sampling; more get Hamiltonian moves
     gradients: bool = False  # whether `slopes` costs only a few times as much as `heights`
     most_points: int = 2**15
     most_members: int = 256

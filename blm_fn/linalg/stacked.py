@@ -17,8 +17,7 @@ _ONE_THREAD = 2**16
 def _mirrored(lower: Array) -> Array:
     """Symmetric matrices from their lower triangles, which have zeros above them."""
     whole = lower + lower.swapaxes(1, 2)
-    places = np.arange(lower.shape[1])
-    whole[:, places, places] /= 2
+    np.einsum("kii->ki", whole)[:] /= 2
     return whole
 
 

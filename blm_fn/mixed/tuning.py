@@ -28,7 +28,13 @@ from blm_fn.mixed.unknowns import LEAST_RATIO, Correlated, Held, Triangle, liste
 from blm_fn.structures.parameters import held
 
 _EFFORT = Effort(
-    climbs=1, starts=2, most_parameters=MOST_PARAMETERS, gradients=True, most_members=128
+    climbs=1,
+    starts=2,
+    most_parameters=MOST_PARAMETERS,
+    most_weighted=8,
+    gradients=True,
+    most_members=128,
+    tolerance=0.015,
 )
 
 _COSTLY = 250_000
@@ -51,7 +57,7 @@ class _Variances(Covariances):
         self.effects = tuple(effects)
         self.sites = sites
         self.labels = labels
-        self.effort = _EFFORT._replace(slides=any(isinstance(e, Correlated) for e in effects))
+        self.effort = _EFFORT._replace(plateaus=any(isinstance(e, Correlated) for e in effects))
         if self.evaluator is None or self.evaluator.entries > _COSTLY:
             self.effort = self.effort._replace(
                 least_gain=1e-7,
