@@ -6,16 +6,16 @@ such as years or temperatures well conditioned, and the column of ones lets it b
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from blm_fn._record import EPS, Array, Indices, Mask
-from blm_fn.engine.factor import Factor
+from blm_fn._threads import in_threads
+from blm_fn.engine.factor import Factor, deficiency
 from blm_fn.engine.rows import Rows
 from blm_fn.inputs.scalars import LARGEST
 from blm_fn.linalg import compensated, triangular
@@ -27,9 +27,18 @@ LONG_DATA = 2**17
 _SMALLEST_EIGENVALUE = 1e-3
 """Of the scaled Gram matrix. Its rounding errors reach the factor divided by this."""
 
-_NARROW, _PANEL, _SMALL_PRODUCT = 96, 16, 990_000
-"""Up to `_NARROW` columns, products go in panels of under 10⁶ multiplications. OpenBLAS then skips
-its packing and stays on one thread, so the speed holds when another process is using a core."""
+_SMALLEST_TO_REPAIR = 1e-9
+"""Down to this, the factor still makes the columns so nearly orthonormal that a second pass over
+those has all the accuracy of QR (Yamamoto and others, 2015)."""
+
+_BLOCKS_IN_RUN = 32
+"""Summing in two stages keeps the rounding of a long sum small. A run is also a thread's share."""
+
+_NARROW, _SMALL_PRODUCT = 96, 430_000
+"""Up to `_NARROW` columns, rows are multiplied in slices of so few multiplications. OpenBLAS then
+stays on one thread, so the speed holds when another process is using a core."""
+
+_BLOCK_ENTRIES = 2**16
 
 
 class Summary(NamedTuple):
@@ -44,6 +53,11 @@ class _Shift(NamedTuple):
     origin: Array
 
 
+def _wide_times(block: Array, vector: Array) -> Array:
+    product: Array = blas.dgemv(1.0, block.T, vector, trans=1)
+    return product
+
+
 def _blocks(rows: Rows, shift: _Shift, step: int) -> Iterator[Array]:
     centre, origin = shift
     level = compensated.residual(np.zeros(1), centre[None], (origin, np.zeros(len(origin))))
@@ -51,6 +65,8 @@ def _blocks(rows: Rows, shift: _Shift, step: int) -> Iterator[Array]:
     padded = np.concatenate([[0.0], origin, [0.0]])
     offsets = np.concatenate([[0.0], centre, [0.0]])
     centred, tiled = np.flatnonzero(offsets), np.tile(offsets, (min(step + 1, len(rows.y)), 1))
+
+    times = np.matmul if len(padded) <= _NARROW else _wide_times
 
     def read(index: slice | Indices) -> Array:
         y = rows.y[index]
@@ -60,7 +76,7 @@ def _blocks(rows: Rows, shift: _Shift, step: int) -> Iterator[Array]:
             block[:, centred[0]] -= offsets[centred[0]]
         elif len(centred):  # against a tile it is one long loop, not a short one for each row
             block -= tiled[: len(y)] if len(y) <= len(tiled) else offsets
-        block[:, -1] = (y + y_shift) + y_shift_low - blas.dgemv(1.0, block.T, padded, trans=1)
+        block[:, -1] = (y + y_shift) + y_shift_low - times(block, padded)
         return block
 
     return rows.covariance.whitened_blocks(read, step)
@@ -80,7 +96,7 @@ def spread_rows(n: int, size: int) -> Indices:
 def _pilot(rows: Rows) -> tuple[Array, Array, Array]:
     """Rows spread through the data, and weights that sum to 1."""
     n, p = rows.X.shape
-    size = max(2048, 16 * p)
+    size = max(2048, min(16 * p, 2**20 // p), 2 * p)
     chosen = slice(None) if n <= size else spread_rows(n, size)
     X, y, weights = rows.X[chosen], rows.y[chosen], np.ones(min(n, size))
     if isinstance(rows.covariance, Diagonal):
@@ -92,8 +108,11 @@ def _pilot(rows: Rows) -> tuple[Array, Array, Array]:
 def _centre(X: Array, weights: Array) -> Array:
     """The means of columns that are far from zero for their spread; exact for a constant."""
     anchor = X[np.argmax(weights)]
-    mean = anchor + np.einsum("i,ij->j", weights, X - anchor)
-    return np.where(16 * mean**2 > np.einsum("i,ij->j", weights, (X - mean) ** 2), mean, 0.0)
+    moves = X - anchor
+    offset = np.einsum("i,ij->j", weights, moves)
+    moves -= offset
+    mean = anchor + offset
+    return np.where(16 * mean**2 > np.einsum("i,ij,ij->j", weights, moves, moves), mean, 0.0)
 
 
 def _cautious_origin(X: Array, y: Array, weights: Array) -> Array:
@@ -123,65 +142,111 @@ def _fitted_origin(X: Array, y: Array, weights: Array, centre: Array) -> Array:
     return origin
 
 
-def _panels(width: int) -> list[tuple[slice, slice]]:
-    """Rectangles that cover the lower triangle of a narrow Gram matrix."""
-    if width < 2 * _PANEL:
-        return [(slice(0, width), slice(0, width))]
-    cuts = itertools.pairwise([*range(0, width - _PANEL + 1, _PANEL), width])
-    # One row more than is needed, because numpy sends a square panel to syrk, which is slower.
-    return [(slice(max(start - 1, 0), width), slice(start, stop)) for start, stop in cuts]
+def _slice_rows(width: int) -> int:
+    return min(_SMALL_PRODUCT // (width * (width + 1)), 1024) // 8 * 8
 
 
 def _gram_step(width: int) -> int:
-    """As many rows as stay in the cache and keep every panel's product small."""
+    """As many rows as stay in the cache."""
     if width > _NARROW:
         return 2048
-    largest = max((a.stop - a.start) * (b.stop - b.start) for a, b in _panels(width))
-    return min(_SMALL_PRODUCT // largest, 2**16 // width, 4096) // 8 * 8
+    return _BLOCK_ENTRIES // width // _slice_rows(width) * _slice_rows(width)
 
 
-def _add_gram(lower: Array, block: Array, panels: list[tuple[slice, slice]]) -> None:
-    """Add block′block to at least the lower triangle of `lower`."""
-    if len(lower) > _NARROW:
-        lower += blas.dsyrk(1.0, block.T).T
-    elif len(panels) == 1:
-        lower += blas.dgemm(1.0, block.T, block.T, trans_b=1).T
-    else:
-        for rows, columns in panels:
-            lower[rows, columns] += block[:, rows].T @ block[:, columns]
+def _lower_gram(block: Array) -> Array:
+    """block′block, in at least its lower triangle."""
+    n, width = block.shape
+    if width > _NARROW:
+        return np.asarray(blas.dsyrk(1.0, block.T).T)
+    whole = n - n % _slice_rows(width)
+    slices = block[:whole].reshape(-1, _slice_rows(width), width)
+    gram: Array = (slices.swapaxes(1, 2) @ slices).sum(axis=0)
+    return gram if whole == n else gram + block[whole:].T @ block[whole:]
 
 
-def _gram(rows: Rows, shift: _Shift) -> Array:
-    """The Gram matrix of the blocks, valid in its upper triangle."""
+def _gram(rows: Rows, shift: _Shift, turn: Callable[[Array], Array] | None = None) -> Array:
+    """The Gram matrix of the blocks, or of what `turn` makes of them, valid in its upper triangle."""
     width = len(shift.centre) + 2
-    step, panels = _gram_step(width), _panels(width)
-    total, run = np.zeros((width, width)), np.zeros((width, width))
-    for i, block in enumerate(_blocks(rows, shift, step), start=1):
-        _add_gram(run, block, panels)
-        if i % 64 == 0:  # summing in two stages keeps the rounding of a long sum small
-            total += run
-            run[:] = 0
-    return (total + run).T
+    step = _gram_step(width)
+
+    def lower(part: Rows) -> Array:
+        total, run = np.zeros((2, width, width))
+        for i, block in enumerate(_blocks(part, shift, step), start=1):
+            run += _lower_gram(block if turn is None else turn(block))
+            if i % _BLOCKS_IN_RUN == 0:
+                total += run
+                run[:] = 0
+        return np.asarray(total + run)
+
+    covariance = rows.covariance
+    if width > _NARROW or not isinstance(covariance, Diagonal):  # BLAS has its own threads
+        return lower(rows).T
+    length = step * _BLOCKS_IN_RUN
+    runs = [slice(start, start + length) for start in range(0, len(rows.y), length)]
+    parts = [Rows(rows.X[run], rows.y[run], covariance.part(run), None) for run in runs]
+    return np.asarray(sum(in_threads(lower, parts))).T
 
 
-def _safe_cholesky(gram: Array, live: Mask) -> tuple[Array, float] | None:
-    """The factor, if the live columns are well conditioned, and its error in units of eps."""
-    if not live.any():
+class _Root(NamedTuple):
+    """The Cholesky factor of a Gram matrix's `live` columns, once they are scaled to length 1."""
+
+    root: Array
+    scale: Array
+    live: Mask
+    smallest: float  # of the scaled matrix's eigenvalues; 0 if there is no factor
+
+    @classmethod
+    def of(cls, gram: Array, live: Mask) -> _Root:
+        scale = np.sqrt(gram.diagonal()[live])
+        correlation = np.asfortranarray(gram[np.ix_(live, live)] / scale / scale[:, None])
+        root, failed = triangular.try_cholesky(correlation) if live.any() else (correlation, 0)
+        if failed is not None:
+            smallest = 0.0
+        elif len(root) > _NARROW:  # 1/‖A⁻¹‖₁ is a little less, and costs only O(p²)
+            smallest = float(lapack.dpocon(root, 1.0)[0])
+        else:
+            smallest = float(lapack.dsyev(correlation, compute_v=0)[0][0])
+        return cls(root, scale, live, smallest)
+
+    def factor(self) -> Array:
+        factor = np.zeros((len(self.live), len(self.live)), order="F")
+        factor[np.ix_(self.live, self.live)] = self.root * self.scale
+        return factor
+
+    def error(self) -> float:
+        """That of the minimiser, in units of eps."""
+        if not self.live[-1]:
+            return 0.0
+        step = triangular.solve(self.root[:-1, :-1], self.root[:-1, -1] * self.scale[-1])
+        return math.hypot(*step) / math.sqrt(self.smallest)
+
+
+def _second_pass(rows: Rows, shift: _Shift, first: _Root, per_row: float) -> Summary | None:
+    """About the first's minimum, with Q = block·R₁⁻¹ and Q′Q = R₂′R₂, the factor is R₂R₁."""
+    rough = _uncentred(first.factor(), shift)
+    if deficiency(rough.R, len(rows.y)) is not None:
         return None
-    scale = np.sqrt(gram.diagonal()[live])
-    correlation = gram[np.ix_(live, live)] / scale / scale[:, None]
-    smallest = float(lapack.dsyev(correlation, compute_v=0)[0][0])
-    if not smallest >= _SMALLEST_EIGENVALUE:
+    shift = shift._replace(origin=rough.origin + triangular.solve(rough.R, rough.z))
+    R = first.factor()
+    R[:-1, -1] = 0.0
+    R[~first.live, ~first.live] = 1.0
+    inverse = triangular.invert(R)
+
+    def turn(block: Array) -> Array:
+        turned: Array = blas.dtrmm(1.0, inverse, block.T, trans_a=1, overwrite_b=1).T
+        return turned
+
+    second = _Root.of(_gram(rows, shift, turn), first.live)
+    if not second.smallest >= _SMALLEST_EIGENVALUE:
         return None
-    root, factor = triangular.try_cholesky(correlation)[0], np.zeros(gram.shape, order="F")
-    factor[np.ix_(live, live)] = root * scale
-    step = triangular.solve(root[:-1, :-1], root[:-1, -1] * scale[-1])
-    return factor, math.hypot(*step) / math.sqrt(smallest) if live[-1] else 0.0
+    factor = _uncentred(blas.dtrmm(1.0, second.factor(), R), shift)
+    of_residuals = factor.rho / math.sqrt(len(rows.y) * first.smallest)
+    return Summary(factor, EPS * (per_row + of_residuals))
 
 
 def _by_gram(rows: Rows) -> Summary | None:
     X, y, weights = _pilot(rows)
-    sizes = np.append(np.abs(X).max(axis=0), np.abs(y).max())
+    sizes = np.append(np.maximum(X.max(axis=0), -X.min(axis=0)), np.abs(y).max())
     if not ((sizes == 0) | ((sizes > 1e-100) & (sizes < 1e100))).all():
         return None
     centre = _centre(X, weights)
@@ -196,14 +261,18 @@ def _by_gram(rows: Rows) -> Summary | None:
         return None
     per_row = blas.dnrm2(np.sqrt(squares[1:-1]) * shift.origin) / math.sqrt(len(rows.y))
     live[0] = centre.any()
-    if (safe := _safe_cholesky(gram, live)) is not None:
-        return Summary(_uncentred(safe[0], shift), EPS * (per_row + safe[1]))
+    first = _Root.of(gram, live)
+    if first.smallest >= _SMALLEST_EIGENVALUE:
+        return Summary(_uncentred(first.factor(), shift), EPS * (per_row + first.error()))
+    if first.smallest >= _SMALLEST_TO_REPAIR:
+        return _second_pass(rows, shift, first, per_row)
     # Dummies for every level add up to the column of ones, so only the plain Gram is regular.
     undo = np.eye(len(gram))[:, 1:]
     undo[0, :-1] = centre
     gram = undo.T @ (np.triu(gram) + np.triu(gram, 1).T) @ undo
-    if (safe := _safe_cholesky(gram, gram.diagonal() > 0)) is not None:
-        return Summary(Factor(safe[0], shift.origin), EPS * (per_row + safe[1]))
+    plain = _Root.of(gram, gram.diagonal() > 0)
+    if plain.smallest >= _SMALLEST_EIGENVALUE:
+        return Summary(Factor(plain.factor(), shift.origin), EPS * (per_row + plain.error()))
     return None
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from blm_fn._record import Array, Indices
+from blm_fn._threads import thread_limit
 from blm_fn.gp.kernels import Kernel
 from blm_fn.gp.landmarks import ALONE, IN_GRAPH, Landmarks
 
@@ -52,7 +53,7 @@ def _untied(kernel: Kernel, points: Array) -> Array:
 
 
 def _query(tree: KDTree, features: Array, count: int) -> Indices:
-    workers = -1 if len(features) * count >= _THREADED_ENTRIES else 1
+    workers = thread_limit() if len(features) * count >= _THREADED_ENTRIES else 1
     found: Indices = tree.query(features, count, workers=workers)[1].reshape(-1, count)
     return found
 

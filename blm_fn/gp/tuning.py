@@ -15,10 +15,10 @@ from blm_fn.gp import angles
 from blm_fn.gp.objective import Objective
 from blm_fn.gp.process import Prior, Sites, noise_of, read_sites, require_distinct, trend_prior
 from blm_fn.gp.sparse_objective import SparseObjective
-from blm_fn.gp.unknowns import free_parameters
+from blm_fn.gp.unknowns import free_mask, free_parameters
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
-from blm_fn.learning.quadrature import integrated
+from blm_fn.learning.quadrature import integrated, require_integrable
 from blm_fn.learning.search import best_values
 from blm_fn.linalg.covariance import Diagonal
 
@@ -32,16 +32,23 @@ def _detrended(trend: State, sites: Sites) -> tuple[Array, Array]:
 
 
 def _objective(
-    prior: Prior, data: tuple[Any, ...], fixed: str | Iterable[str], relative: bool = True
+    prior: Prior,
+    data: tuple[Any, ...],
+    fixed: str | Iterable[str],
+    relative: bool = True,
+    integrating: bool = False,
 ) -> Objective:
     sites, labels = read_sites(scalars.instance(prior, Prior, "prior", "a gp.Prior"), *data)
     if len(sites.y) < 3:
         raise InputError(f"It takes at least 3 observations to learn a kernel; got {len(sites.y)}.")
     prior = prior._on(sites.locations.shape[1], sites.axes)
     trend, exact = trend_prior(prior, sites.X.shape[1]), prior._is_exact(len(sites.y))
+    free = free_mask(prior, trend, sites, fixed, relative)
+    if integrating:
+        require_integrable(int(free.sum()), Objective.effort.most_parameters)
     ordered = sites if exact else sites.rows(np.lexsort(sites.locations.T[::-1]))
     origin, r = _detrended(trend, ordered)
-    parameters, free = free_parameters(prior, trend, ordered, r, fixed, relative)
+    parameters = free_parameters(prior, trend, ordered, r, free, relative)
     if not free[-1]:
         require_distinct(sites.locations, noise_of(prior, sites))
     arguments = parameters, free, prior, trend, sites, relative, labels
@@ -109,6 +116,8 @@ def integrate(
     # A prior of the user's on the nugget or a scale is in the kernel's units, and so sets them.
     keys = map(str, priors if isinstance(priors, Mapping) else ())
     kinds = {key.rpartition(".")[2].partition("[")[0] for key in keys}
-    objective = _objective(prior, data, fixed, relative=kinds.isdisjoint({"nugget", "scale"}))
+    objective = _objective(
+        prior, data, fixed, kinds.isdisjoint({"nugget", "scale"}), integrating=True
+    )
     objective.parameters = tuple(angles.centred(objective, kinds))
     return integrated(objective, priors, progress)

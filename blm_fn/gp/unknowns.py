@@ -140,9 +140,10 @@ def _listed(prior: Prior) -> list[Parameter]:
     ]
 
 
-def _free(
+def free_mask(
     prior: Prior, trend: State, sites: Sites, fixed: str | Iterable[str], relative: bool
 ) -> Mask:
+    """Which of the kernel's parameters and the nugget are to be learnt."""
     free = ~np.array(held(fixed, _listed(prior)))
     free[:-1] &= ~angles.idle(prior.kernel._parameters())
     # When only λ sets the units of Σ, rescaling all of it changes nothing: hold one scale.
@@ -155,14 +156,13 @@ def _free(
 
 
 def free_parameters(
-    prior: Prior, trend: State, sites: Sites, r: Array, fixed: str | Iterable[str], relative: bool
-) -> tuple[list[Parameter], Mask]:
-    """The parameters to be learnt, and which of them all they are. `r` holds rough residuals."""
-    free = _free(prior, trend, sites, fixed, relative)
+    prior: Prior, trend: State, sites: Sites, r: Array, free: Mask, relative: bool
+) -> list[Parameter]:
+    """The parameters to be learnt. `r` holds rough residuals."""
     units = _likely_scales(prior.kernel, free, trend, r, sites.locations.shape[1])
     *own, nugget = _listed(prior)
     each = itertools.compress(zip(own, prior.kernel._parameters(), units, strict=True), free)
     parameters = [_ranged(*one, sites, r) for one in each]
     if free[-1]:
         parameters.append(_ranged_nugget(nugget, 1.0 if relative else prior.kernel._variance()))
-    return parameters, free
+    return parameters

@@ -7,14 +7,13 @@ That is a Gaussian law with a sparse whitener, so all of the core's algebra hold
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from blm_fn._record import Array, Indices
+from blm_fn._threads import in_threads
 from blm_fn.errors import InputError, NumericalError
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel
 from blm_fn.gp.neighbours import Graph
@@ -25,7 +24,7 @@ from blm_fn.linalg.sequential import Regressions, Sequential, packed_columns, re
 Tick = Callable[[int], object]
 _T = TypeVar("_T")
 
-_BLOCK_PAIRS, _FEWEST_IN_BLOCK, _MOST_THREADS = 2**19, 128, 4
+_BLOCK_PAIRS, _FEWEST_IN_BLOCK = 2**19, 128
 _MOST_LINKS, _MOST_WORK = 250_000_000, 1e13
 """Limits on points × neighbours, and on points × neighbours³."""
 
@@ -52,12 +51,7 @@ def by_blocks(work: Callable[[slice], _T], points: int, neighbours: int) -> Iter
     pairs = (neighbours + 1) ** 2 // 2 + 1
     step = max(_BLOCK_PAIRS // pairs, min(_FEWEST_IN_BLOCK, 16 * _BLOCK_PAIRS // pairs), 1)
     blocks = [slice(start, start + step) for start in range(0, points, step)]
-    threads, errors = min(os.cpu_count() or 1, len(blocks) // 2, _MOST_THREADS), np.geterr()
-    if threads < 2:
-        yield from map(work, blocks)
-        return
-    with ThreadPoolExecutor(threads, initializer=lambda: np.seterr(**errors)) as pool:
-        yield from pool.map(work, blocks)
+    return in_threads(work, blocks)
 
 
 def lags(sets: Array) -> Array:

@@ -15,7 +15,7 @@ from blm_fn.distributions.special import LOG_2PI
 from blm_fn.learning.posterior import ScoreDensity
 
 _FOLDS = 8
-_DRAWS_PER_PARAMETER = 16
+_DRAWS_PER_PARAMETER = 24
 _ITERATIONS = 30
 
 

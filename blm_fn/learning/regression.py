@@ -219,11 +219,28 @@ def tune(
     >>> round(tune(blm.reference_prior(1), np.ones(40), y, noise=blm.noise.AR1(0)).noise.rho, 1)
     0.4
     """
+    return tuned_with_values(prior, X, y, noise, shrink, fixed, progress, missing)[0]
+
+
+def tuned_with_values(
+    prior: Belief,
+    X: Data,
+    y: Data,
+    noise: Noise | None = None,
+    shrink: Any = (),
+    fixed: str | Iterable[str] = (),
+    progress: bool = False,
+    missing: str = "raise",
+) -> tuple[Tuned, dict[str, float]]:
+    """`tune`, and the values that it ended with, by name."""
     surface = _Regression(prior, noise, _read(prior, (X, y, missing), noise, shrink, fixed), ())
     if (values := best_values(surface, progress)) is None:
-        return Tuned(prior, noise)
-    factors = values[surface.split :]
-    return Tuned(shrunk_prior(prior, surface.blocks, factors), surface.noise_at(values))
+        tuned = Tuned(prior, noise)
+        values = np.array([each.value for each in surface.parameters])
+    else:
+        factors = values[surface.split :]
+        tuned = Tuned(shrunk_prior(prior, surface.blocks, factors), surface.noise_at(values))
+    return tuned, {name: float(v[0]) for name, (v, _) in surface.reported(values[None]).items()}
 
 
 @guarded

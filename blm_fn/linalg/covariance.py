@@ -92,15 +92,16 @@ class Diagonal(Covariance):
         return rng.standard_normal((self.size, count)) * np.sqrt(self.diagonal())[:, None]
 
     def condition(self, seen: Array) -> tuple[Array, Covariance]:
-        rest = self._part(slice(len(seen), None))
+        rest = self.part(slice(len(seen), None))
         return np.zeros((rest.size, seen.shape[1])), rest
 
     def whitened_blocks(self, read: Reader, step: int) -> Iterator[Array]:
         for start in range(0, self.size, step):
             rows = slice(start, start + step)
-            yield read(rows) if self.variances is None else self._part(rows).whiten(read(rows))
+            yield read(rows) if self.variances is None else self.part(rows).whiten(read(rows))
 
-    def _part(self, rows: slice) -> Diagonal:
+    def part(self, rows: slice) -> Diagonal:
+        """That of some of the rows."""
         variances = None if self.variances is None else self.variances[rows]
         return Diagonal(len(range(self.size)[rows]), variances)
 
@@ -275,6 +276,6 @@ class Woodbury(Covariance):
     def condition(self, seen: Array) -> tuple[Array, Covariance]:
         assert isinstance(self.base, Diagonal)
         old, new = slice(len(seen)), slice(len(seen), None)
-        head = Woodbury(self.base._part(old), self.factors[old])
+        head = Woodbury(self.base.part(old), self.factors[old])
         left = triangular.solve(head._qr[1], self.factors[new].T, transposed=True).T
-        return self.factors[new] @ head._loadings(seen), Woodbury(self.base._part(new), left)
+        return self.factors[new] @ head._loadings(seen), Woodbury(self.base.part(new), left)

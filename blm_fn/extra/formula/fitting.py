@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import attrs
 import numpy as np
@@ -13,7 +13,7 @@ import pandas as pd
 
 import blm_fn as blm
 from blm_fn import mixed
-from blm_fn._record import Array, Data, Labels, Mask, record
+from blm_fn._record import Array, Data, Labels, Mask, brief, record
 from blm_fn._table import Table, printable
 from blm_fn.conjugate import Analysis, core_of, posterior_of, state_of
 from blm_fn.engine import in_order, solve
@@ -25,8 +25,15 @@ from blm_fn.extra.formula.terms import Aliasing, term_table
 from blm_fn.extra.formula.variables import Variables, as_series
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing, pandas_index
+from blm_fn.learning.regression import tuned_with_values
+from blm_fn.linalg.triangular import column_norms
 from blm_fn.noise import Noise, Weights
-from blm_fn.noise.arguments import parameters_of, warn_if_mispaired, warn_unless_continuing
+from blm_fn.noise.arguments import (
+    parameters_of,
+    warn_if_mispaired,
+    warn_unless_continuing,
+    with_values,
+)
 from blm_fn.structures.parameters import held
 
 _MANY_LEVELS = 10
@@ -84,6 +91,7 @@ class Fit(Analysis):
     _labels: Labels = attrs.field(eq=False)  # of all the table's rows, if it had any
     _aliasing: Aliasing = attrs.field(eq=False)
     _effects: _Effects = attrs.field(eq=False)
+    _tuned: tuple[tuple[str, float], ...] | None  # the noise's values, if anything was tuned
 
     @property
     def _core(self) -> Any:
@@ -113,13 +121,26 @@ class Fit(Analysis):
     @guarded
     def r_squared(self) -> float:
         """The share of y's sum of squares that Xθₙ explains; centred, if X spans a constant."""
-        X, y, w = self.design._matrix[:, self._aliasing.kept], self.design.y, self._weights
-        with_ones = Aliasing.of(np.column_stack([X, np.ones(len(y))]), dropping=True)
-        centred = y if X.shape[1] in with_ones.kept else y - np.average(y, weights=w)
-        left, whole = (
-            np.hypot.reduce(own * np.sqrt(w)) for own in (y - X @ self._core.mean, centred)
-        )
+        y = self.design.y
+        weights = self._weights
+        theta = np.zeros(len(self.design.names))
+        theta[self._aliasing.kept] = self._core.mean
+        centred = y - np.average(y, weights=weights) if self._spans_a_constant() else y
+        errors = y - np.einsum("ij,j->i", self.design._matrix, theta)
+        left, whole = column_norms((np.array([errors, centred]) * np.sqrt(weights)).T)
         return round(float(1 - (left / whole) ** 2), 14) + 0.0 if whole else np.nan
+
+    def _spans_a_constant(self) -> bool:
+        """As an intercept does, or a factor's dummies; only other ways need a factorisation."""
+        X, terms = self.design._matrix, self.design._terms
+        if sum(len(term.columns) for term in terms) < X.shape[1]:
+            return True
+        start = 0
+        for term in terms:
+            if (X[:, start : start + len(term.columns)].sum(axis=1) == 1).all():
+                return True
+            start += len(term.columns)
+        return X.shape[1] not in Aliasing.of(np.column_stack([X, np.ones(len(X))])).kept
 
     def _left_out(self) -> tuple[Any, Array]:
         """Each row's law given the others, and its y; but for one that alone fixes a column."""
@@ -143,6 +164,9 @@ class Fit(Analysis):
         if len(self._aliasing.kept) < len(self.design.names):
             aliased = np.delete(np.array(self.design.names, dtype=object), self._aliasing.kept)
             notes.append(f"aliased with earlier columns, and left out: {', '.join(aliased)}")
+        if self._tuned is not None:
+            values = "".join(f"{name} = {value:.6g}; " for name, value in self._tuned)
+            notes.append(f"{values}tuned by REML, and taken as known")
         parts = [coefficients._replaced(notes=(*coefficients.notes, "; ".join(notes)))]
         if isinstance(self.posterior, mixed.Posterior):
             parts.append(self.posterior._components())
@@ -188,13 +212,54 @@ def _matched(prior: blm.Belief, names: tuple[str, ...]) -> blm.Belief:
     )
 
 
+class _Learning(NamedTuple):
+    """What to do about the unknown parameters."""
+
+    method: str
+    fixed: str | Iterable[str]
+    progress: bool
+
+
+class _Fitted(NamedTuple):
+    posterior: Any
+    noise: Noise | None = None
+    tuned: tuple[tuple[str, float], ...] | None = None
+
+
 def _regression(
-    prior: blm.Belief, rows: dict[str, Any], method: str, options: dict[str, Any]
-) -> Any:
-    noise = rows["noise"] if isinstance(rows["noise"], Noise) else None
-    if all(held(options["fixed"], parameters_of(noise))):
-        return blm.update(prior, **rows)
-    return blm.integrate(prior, **rows, **options)
+    prior: blm.Belief,
+    X: pd.DataFrame,
+    y: Array,
+    kept: Mask,
+    noise: Noise | None,
+    learning: _Learning,
+) -> _Fitted:
+    method, fixed, progress = learning
+    rows = _table_rows(X, y, kept, noise)
+    if all(held(fixed, parameters_of(noise))):
+        return _Fitted(blm.update(prior, **rows), noise)
+    if method == "integrate":
+        return _Fitted(blm.integrate(prior, **rows, fixed=fixed, progress=progress), noise)
+    tuned, values = tuned_with_values(prior, **rows, fixed=fixed, progress=progress)
+    posterior = blm.update(prior, **rows | {"noise": tuned.noise})
+    return _Fitted(posterior, tuned.noise, tuple(values.items()))
+
+
+def _mixed(
+    prior: mixed.Prior, table: Data, X: pd.DataFrame, y: Array, learning: _Learning
+) -> _Fitted:
+    method, fixed, progress = learning
+    if method == "tune":
+        tuned = mixed.tune(prior, table, y, X, fixed=fixed, progress=progress)
+        return _Fitted(mixed.update(tuned, table, y, X), tuned=())
+    average = mixed.integrate(prior, table, y, X, fixed=fixed, progress=progress)
+    return _Fitted(average if average.parameters else average.members[0])
+
+
+def _columns(design: Design, aliasing: Aliasing) -> pd.DataFrame:
+    """The columns that are kept, without a copy if they are all."""
+    X = pd.DataFrame(design._matrix, design._index, list(design.names), copy=False)
+    return X if len(aliasing.kept) == len(design.names) else X.iloc[:, aliasing.kept]
 
 
 @guarded
@@ -204,22 +269,29 @@ def fit(
     *,
     prior: blm.Belief | None = None,
     noise: Noise | None = None,
-    method: str = "integrate",
+    method: Literal["integrate", "tune"] = "integrate",
     fixed: str | Iterable[str] = (),
     missing: Missing = "raise",
     context: Mapping[str, Any] | None = None,
+    progress: bool = False,
 ) -> Fit:
     """Fit a formula to a table, by default under the reference prior.
 
     (1 | g), (x | g), (x || g), (0 + x | g) and (1 | a/b) are effects, as in lme4. Their parameters
-    and those of `noise` are integrated out, unless `fixed`. `noise` describes all the table's rows.
-    Without a `prior`, a column that is aliased with earlier ones is left out, as in R.
+    and those of `noise` are integrated out, unless `fixed`. With `method="tune"` their best values
+    are plugged in instead, which is REML. `noise` describes all the table's rows. Without a
+    `prior`, a column that is aliased with earlier ones is left out, as in R.
 
     >>> round(fit("y ~ x", {"y": [1, 2, 6], "x": [0, 1, 2]}).r_squared, 3)
     0.893
     """
+    if not isinstance(method, str) or method not in ("integrate", "tune"):
+        raise InputError(f'method must be "integrate" or "tune"; got {brief(method)}.')
+    if not isinstance(fixed, str):
+        fixed = scalars.distinct_names(fixed, "fixed")
+    learning = _Learning(method, fixed, scalars.flag(progress, "progress"))
     frame = Frame(formula, table, missing, context)
-    variables = frame.variables
+    kept = frame.variables.kept
     labels = pandas_index(table)
     bars = frame.notation.bars
     if bars and noise is not None:
@@ -229,26 +301,38 @@ def fit(
     if prior is None:
         _require_repeated_levels(layout)
     design = frame.design(layout, encoding)
-    aliasing = Aliasing.of(design._matrix, dropping=prior is None)
-    X = design.X.iloc[:, aliasing.kept]
-    prior = blm.reference_prior(X.columns) if prior is None else _matched(prior, design.names)
     slopes = [frame.layout(bar.terms) for bar in bars]
     effects = _Effects(bars, [encoding for _, encoding in slopes])
-    if bars:
-        rows = effects.table((layout.matrix() for layout, _ in slopes), variables)
-        if method == "tune":
-            tuned = mixed.tune(effects.prior(prior), rows, design.y, X, fixed=fixed)
-            posterior = mixed.update(tuned, rows, design.y, X)
-        else:
-            posterior = mixed.integrate(effects.prior(prior), rows, design.y, X, fixed=fixed)
-            posterior = posterior if posterior.parameters else posterior.members[0]
-    else:
-        if not variables.kept.all():
-            warn_if_mispaired(noise, labels)
-        posterior = _regression(
-            prior, _table_rows(X, design.y, variables.kept, noise), method, {"fixed": fixed}
-        )
-    return Fit(formula, design, posterior, noise, variables.kept, labels, aliasing, effects)
+    if not kept.all():
+        warn_if_mispaired(noise, labels)
+
+    def fitted(aliasing: Aliasing) -> _Fitted:
+        X = _columns(design, aliasing)
+        trend = blm.reference_prior(X.columns) if prior is None else _matched(prior, design.names)
+        if not bars:
+            return _regression(trend, X, design.y, kept, noise, learning)
+        rows = effects.table((layout.matrix() for layout, _ in slopes), frame.variables)
+        return _mixed(effects.prior(trend), rows, X, design.y, learning)
+
+    aliasing = Aliasing.none(len(design.names))
+    if prior is None and (bars or noise is not None):
+        aliasing = Aliasing.of(design._matrix)
+    result = fitted(aliasing)
+    if prior is None and not bars and noise is None:  # the fit's own factor is that of X
+        aliasing = Aliasing.of_factor(result.posterior._state.factor.R, frame.n)
+        if len(aliasing.kept) < len(design.names):
+            result = fitted(aliasing)
+    return Fit(
+        formula,
+        design,
+        result.posterior,
+        result.noise,
+        kept,
+        labels,
+        aliasing,
+        effects,
+        result.tuned,
+    )
 
 
 def _continued(fit: Fit, X: Any, kept: Mask, noise: Noise | None) -> Any:
@@ -301,6 +385,8 @@ def predictive(
             "may be in an empty cell. Leave that row out, or give fit a proper prior."
         )
     X = X.iloc[:, aliasing.kept]
+    if fit._tuned and isinstance(noise, Noise):
+        noise = with_values(noise, dict(fit._tuned))
     if scalars.flag(continuing, "continuing"):
         spanning = fit._noise if noise is None else noise
         warn_unless_continuing(spanning, fit._labels, pandas_index(table))

@@ -25,12 +25,15 @@ LEAST_TAIL = 1e-3
 
 def _independent(R: Array, order: Sequence[int]) -> list[int]:
     """Those of the columns, taken in this order, that are outside the span of the ones before."""
-    basis, kept = np.zeros((len(R), 0)), []
+    units = np.empty((len(order), len(R)))  # an orthonormal row for each column kept
+    lengths = triangular.column_norms(R)
+    kept: list[int] = []
     for j in order:
-        left = R[:, j] - basis @ (R[:, j] @ basis)
-        left -= basis @ (left @ basis)
-        if (length := np.hypot.reduce(left)) > _ALIASED * np.hypot.reduce(R[:, j]):
-            basis = np.column_stack([basis, left / length])
+        basis = units[: len(kept)]
+        left = R[:, j] - (basis @ R[:, j]) @ basis
+        left -= (basis @ left) @ basis
+        if (length := np.hypot.reduce(left)) > _ALIASED * lengths[j]:
+            units[len(kept)] = left / length
             kept.append(j)
     return kept
 
@@ -44,12 +47,23 @@ class Aliasing(NamedTuple):
     R: Array  # of X
 
     @classmethod
-    def of(cls, X: Array, *, dropping: bool) -> Aliasing:
-        (n, p), rows = X.shape, Rows(X, np.zeros(len(X)), Diagonal(len(X)), None)
-        R = summarize(rows).factor.R
-        sizes, kept = triangular.column_norms(R) / np.sqrt(n), list(range(p))
-        if dropping and deficiency(R, 10**9) is not None:
-            kept = _independent(R, kept)
+    def none(cls, p: int) -> Aliasing:
+        """Every column is kept."""
+        return cls(np.arange(p), np.eye(p), np.zeros(p), np.zeros((0, p)))
+
+    @classmethod
+    def of(cls, X: Array) -> Aliasing:
+        n = len(X)
+        return cls.of_factor(summarize(Rows(X, np.zeros(n), Diagonal(n), None)).factor.R, n)
+
+    @classmethod
+    def of_factor(cls, R: Array, n: int) -> Aliasing:
+        """From R′R = X′X. A column that those before it span is left out."""
+        p = len(R)
+        if deficiency(R, 10**9) is None:
+            return cls.none(p)
+        sizes = triangular.column_norms(R) / np.sqrt(n)
+        kept = _independent(R, range(p))
         spans = np.eye(p)[kept]
         if others := sorted(set(range(p)) - set(kept)):
             T = triangular.triangularize(R[:, kept + others])[: len(kept)]
@@ -58,6 +72,8 @@ class Aliasing(NamedTuple):
 
     def unestimable(self, X: Array) -> Mask:
         """The entries of new rows that break the rule that the fitted rows obeyed."""
+        if len(self.kept) == X.shape[1]:
+            return np.zeros(X.shape, dtype=bool)
         own = X[:, self.kept]
         reach = (np.abs(own) + self.sizes[self.kept]) @ np.abs(self.spans)
         return np.asarray(np.abs(X - own @ self.spans) > _ESTIMABLE * reach)
