@@ -145,7 +145,7 @@ class Batch(Members):
     @cached_property
     def _solutions(self) -> Solutions:
         solutions = solve_each(self.states)
-        for i in np.flatnonzero(~solutions.noise_laws()[2]):  # each says what it lacks
+        for i in np.flatnonzero(~solutions.noise_laws()[2]).tolist():  # each says what it lacks
             solve(self.states.member(i)).noise_law()
             solve(self.states.member(i)).require_determined()
         freeze(solutions)

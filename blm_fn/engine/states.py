@@ -49,7 +49,7 @@ class States(NamedTuple):
         return State(self.factors.member(i), int(self.n[i]), self.names, ledger)
 
     def put(self, i: int, state: State) -> None:
-        """Overwrite a member, in a batch that nobody else holds yet, by a state with the same prior."""
+        """Overwrite a member by a state with the same prior, while nobody else holds the batch."""
         R, z, rho, origin = self.factors
         R[i], z[i], rho[i], origin[i] = (
             state.factor.R,
@@ -121,7 +121,7 @@ def absorb_each(states: States, X: Array, Y: Array, covariance: Covariance) -> S
 def absorbed_totals(
     prior: State, totals: Factors, n: int, log_det: Array, products: Array, weighted: bool
 ) -> States:
-    """The states after n rows under k Σ's, from their factors with the prior's and the plain X′y."""
+    """The states after n rows under k Σ's, from their factors (prior included) and X′y."""
     flat = _flat_columns(prior.ledger)
     with np.errstate(all="ignore"):
         whitened = np.einsum(

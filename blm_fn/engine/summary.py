@@ -165,7 +165,7 @@ def _lower_gram(block: Array) -> Array:
 
 
 def _gram(rows: Rows, shift: _Shift, turn: Callable[[Array], Array] | None = None) -> Array:
-    """The Gram matrix of the blocks, or of what `turn` makes of them, valid in its upper triangle."""
+    """The upper triangle of the Gram matrix of the blocks, or of what `turn` makes of them."""
     width = len(shift.centre) + 2
     step = _gram_step(width)
 

@@ -1,4 +1,4 @@
-"""The evidence and its gradient under Σ = R + ZGZ′, for a batch of values of the parameters. Internal.
+"""The evidence and its gradient under Σ = R + ZGZ′, for a batch of settings. Internal.
 
     1. Whiten by R; once only, if R has no unknowns.                        products
     2. Eliminate the largest chain of nested groups, block by block.        chain

@@ -3,7 +3,7 @@
 A level has effects b = Λu, the block A = Z′Z, and the products E = W′Z with all that is left: the
 groups above it and the corner. With JJ′ = K = Λ(I + Λ′AΛ)⁻¹Λ′, eliminating it takes EKE′ from W′W.
 
-Arrays are (settings, rows, columns, levels). With the levels last, every operation is one long loop.
+Arrays are (settings, rows, columns, levels). With the levels last, each operation is one long loop.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ class Step(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.J.shape[1]
+        return int(self.J.shape[1])
 
     @property
     def A(self) -> Array:
@@ -56,7 +56,7 @@ class Step(NamedTuple):
     @property
     def above(self) -> int:
         """How many of E's rows belong to the groups above."""
-        return self.panel.shape[2] - self.size
+        return int(self.panel.shape[2]) - self.size
 
     @property
     def K(self) -> Array:
@@ -94,7 +94,7 @@ def eliminate(step: Step, link: Link | None) -> tuple[Array | None, Array]:
 
 
 def pulls(step: Step, above: Array | None, corner: Array) -> Array:
-    """ΩE, from Ω's panel for each level's parent and its corner. See `evaluation` for Ω."""
+    """ΩE, from Ω's panel for each level's parent and its corner. See `scores` for Ω."""
     E = step.E[:, step.above :]
     k, m, _ = corner.shape
     pulled = stacked.products(corner, E.reshape(len(E), m, -1)).reshape(k, *E.shape[1:])

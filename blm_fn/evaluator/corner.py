@@ -33,7 +33,7 @@ def mixed_rows(blocks: Sequence[Block], matrices: Array, *, transposed: bool) ->
     for block in blocks:
         roots = block.roots.swapaxes(1, 2) if transposed else block.roots
         product = stacked.products(roots, block.by_term(matrices))
-        result[:, block.columns] = product.reshape(len(result), -1, result.shape[2])
+        result[:, block.columns] = product.reshape(len(result), -1, matrices.shape[-1])
         end = block.columns.stop
     result[:, end:] = matrices[:, end:]
     return result

@@ -36,7 +36,7 @@ class Elimination(NamedTuple):
 
     products: Products
     whitened: Array | None  # the plain columns, if R has unknowns
-    roots: list[Array]
+    roots: Sequence[Array]
     steps: list[Step]
     corner: Corner
 
@@ -111,7 +111,7 @@ class Evaluator:
 
     def _fixed_products(self, chained: list[Coded], crossed: Sequence[Coded]) -> Products:
         columns = self.columns
-        log_det = np.zeros(1)
+        log_det: Array = np.zeros(1)
         if self.problem.errors is not None:
             whitened, log_det = self.problem.errors.whitened(np.zeros((1, 0)), columns)
             columns = whitened[0]
@@ -160,7 +160,7 @@ class Evaluator:
 
 
 def evaluator_of(problem: Problem, probes: Array | None = None) -> Evaluator | None:
-    """None if cross-products cannot serve. The engine's factors then do the work, or say why not."""
+    """None if cross-products cannot serve. The engine's factors then work, or say why not."""
     try:
         return Evaluator(problem, probes)
     except (TooLarge, *FAILURES):

@@ -56,7 +56,7 @@ class Problem(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """[X, y − X·origin] = [X̃, ỹ]·triangle, where X̃ and ỹ are orthonormal along with the prior's rows.
+    """[X, y − X·origin] = [X̃, ỹ]·triangle, orthonormal along with the prior's rows.
 
     In these columns, cross-products lose nothing to the units, origins or collinearity of X and y.
     """

@@ -135,7 +135,7 @@ def _corner(crossed: Sequence[Coded], columns: Array) -> Array:
 def fixed_products(
     finest: Coded | None, alone: bool, crossed: Sequence[Coded], columns: Array, log_det: Array
 ) -> Products:
-    """Under a known R. `finest` has all the chain's terms, and is `alone` if it is all the chain."""
+    """Under a known R. `finest` has all the chain's terms, and is `alone` if it is the chain."""
     corner = _corner(crossed, columns)[None]
     if finest is None:
         return Products(None, corner, log_det)

@@ -63,7 +63,7 @@ def _root_gradients(
 ) -> dict[int, Array]:
     """Those of the chain, from its coarsest group down, given Ω's corner."""
     gradients = {}
-    panel = None
+    panel: Array | None = None
     for stage, step in zip(evaluator.stages[::-1], eliminated.steps[::-1], strict=True):
         K = step.K
         if (border := eliminated.products.border) is not None:

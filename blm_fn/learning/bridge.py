@@ -1,6 +1,9 @@
 """The evidence from draws of the posterior, by bridge sampling (Meng and Wong, 1996).
 
-For a posterior f/Z, any density g and the bridge h = 1/(f/Z + g),   Z = E_g[f·h] / E_posterior[g·h].
+For a posterior f/Z, any density g and the bridge h = 1/(f/Z + g),
+
+    Z = E_g[f·h] / E_posterior[g·h].
+
 Here g is a normal law. Each particle's draws meet a g that was fitted to the other particles, since
 a law that has seen them would flatter them.
 """

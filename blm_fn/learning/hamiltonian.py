@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from blm_fn._record import Array, Indices
+from blm_fn._record import Array, Indices, Mask
 from blm_fn.learning.bridge import bridged_evidence
 from blm_fn.learning.posterior import Bump, Nodes, ScoreDensity
 from blm_fn.learning.thinning import FEWEST, effective, thinned
@@ -51,7 +51,7 @@ class _Points(NamedTuple):
     heights: Array
     gradients: Array
 
-    def where(self, chosen: Array, others: _Points) -> _Points:
+    def where(self, chosen: Mask, others: _Points) -> _Points:
         """These where `chosen`, and the others elsewhere."""
         pairs = zip(self, others, strict=True)
         return _Points(*(np.where(chosen, ours.T, theirs.T).T for ours, theirs in pairs))
@@ -115,7 +115,7 @@ class _Ensemble:
         return _joined(self.visited), weights / weights.sum()
 
     def adapt_metric(self) -> None:
-        """The M with M·Cov(gradient)·M = Cov(scores), which few points give exactly for a normal."""
+        """The M with M·Cov(gradient)·M = Cov(scores), which for a normal needs few points."""
         points, weights = self.cloud()
         d = len(self.basis)
         trust = effective(weights) / (effective(weights) + d)
@@ -171,7 +171,7 @@ def hamiltonian_nodes(density: ScoreDensity, bump: Bump) -> Nodes:
     """The rule, from the heaviest peak."""
     ensemble = _Ensemble(density, bump)
     ensemble.warm_up()
-    # The error should hold for all the probabilities at once, of which there are some for each score.
+    # The error should hold for all the probabilities at once, and each score has several.
     worst_of_many = math.sqrt(2 * math.log(25 * len(bump.centre)))
     moves = _FIRST_MOVES
     done = 0

@@ -74,7 +74,7 @@ def _curvature_by_gradients(density: ScoreDensity, centre: Array) -> Array:
     moves = _SHORT_STEP * np.eye(len(centre))
     gradients = density.slopes(centre + np.vstack([np.zeros(len(centre)), moves]))[1]
     curvature = (gradients[0] - gradients[1:]) / _SHORT_STEP
-    return np.asarray(curvature + curvature.T) / 2
+    return np.asarray((curvature + curvature.T) / 2)
 
 
 def _curvature_by_heights(density: ScoreDensity, peak: search.Peak) -> Array:

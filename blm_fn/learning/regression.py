@@ -31,6 +31,7 @@ from blm_fn.learning.quadrature import integrated, require_integrable
 from blm_fn.learning.search import best_values
 from blm_fn.learning.shrinkage import (
     Block,
+    Penalty,
     Wide,
     block_parameter,
     penalised,
@@ -131,7 +132,8 @@ class _Regression(Covariances):
             gradients=gradients,
             most_weighted=8 if gradients else _MOST_OF_NOISE,
         )
-        state, penalties = self.start, []
+        state = self.start
+        penalties: list[Penalty] = []
         if self.blocks:
             state, rows, penalties = penalised(prior, self.blocks, of_blocks, rows)
         if of_noise:

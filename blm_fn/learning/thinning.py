@@ -40,7 +40,7 @@ def _moments(standard: Array, bent: Array, size: int) -> Array:
 
 
 def _kept(scores: Array, weights: Array, size: int) -> tuple[Array, Array]:
-    """Heavy points are all kept, and others in proportion to their weight (Fearnhead and Clifford)."""
+    """Heavy points are all kept, and others in proportion to weight (Fearnhead and Clifford)."""
     ranked = np.sort(weights)[::-1]
     cuts = (1 - np.r_[0, ranked.cumsum()[: size - 1]]) / (size - np.arange(size))
     cut = max(cuts[np.argmax(ranked[:size] <= cuts)], 1e-9)

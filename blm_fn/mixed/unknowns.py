@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from blm_fn._record import Array
+from blm_fn._record import Array, Indices
 from blm_fn.errors import NumericalError
 from blm_fn.linalg.triangular import triangularize
 from blm_fn.mixed.model import Effect, name_of
@@ -79,6 +79,7 @@ class Held(Effects):
     """
 
     parameters: tuple[Parameter, ...] = ()
+    codes: Indices
     about_means = False
 
     def __init__(self, effect: Effect, terms: Array, grouping: Grouping) -> None:
@@ -161,7 +162,7 @@ class Correlated(Held):
         self.parameters = tuple(each for each, is_free in zip(every, free, strict=True) if is_free)
 
     def _described(self, settings: Array) -> Array:
-        """Row j is term j's ratio times a unit vector, whose entries its partial correlations set."""
+        """Row j is term j's ratio times a unit vector, set by its partial correlations."""
         q = self.size
         values = np.tile(self.values.astype(settings.dtype), (len(settings), 1))
         values[:, self.free] = settings

@@ -41,7 +41,7 @@ class Noise(Record, ABC):
     def _unknown(
         self, free: Sequence[Parameter], kept: Mask, given: Collection[str]
     ) -> UnknownNoise:
-        """It with some parameters free, on the rows kept. Those named in `given` have own priors."""
+        """It with some parameters free, on the rows kept. Those in `given` have own priors."""
         return UnknownNoise(self, free, kept)
 
     def _with(self, values: Mapping[str, float]) -> Noise:

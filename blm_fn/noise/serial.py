@@ -99,7 +99,7 @@ class AR1(_Serial):
 
 
 class _UnknownAR1(UnknownNoise):
-    """A row that is `lag` steps after the last has the innovation (εᵢ − aεᵢ₋₁)/√(1 − a²), a = ρ^lag."""
+    """A row `lag` steps after the last has the innovation (εᵢ − aεᵢ₋₁)/√(1 − a²), a = ρ^lag."""
 
     def __init__(self, noise: AR1, free: Sequence[Parameter], kept: Mask) -> None:
         super().__init__(noise, free, kept)

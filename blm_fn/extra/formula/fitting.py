@@ -241,7 +241,8 @@ def _regression(
     if method == "integrate":
         return _Fitted(blm.integrate(prior, **rows, fixed=fixed, progress=progress), noise)
     tuned, values = tuned_with_values(prior, **rows, fixed=fixed, progress=progress)
-    posterior = blm.update(prior, **rows | {"noise": tuned.noise})
+    rows["noise"] = tuned.noise
+    posterior = blm.update(prior, **rows)
     return _Fitted(posterior, tuned.noise, tuple(values.items()))
 
 
