@@ -80,7 +80,7 @@ def test_long_data_keeps_twelve_digits(family, rng):
 
 def test_nothing_jumps_where_the_routes_meet(rng):
     base, routes = rng.normal(size=(60, 3)), set()
-    for gap in np.geomspace(1, 1e-4, 13):
+    for gap in np.geomspace(1, 1e-5, 16):
         X = with_ones(base[:, 0] + 300, base[:, 0] + gap * base[:, 1])
         y = X @ [1, 2, 3] + base[:, 2]
         theta, ss, diagonal = exact_least_squares(X, y)

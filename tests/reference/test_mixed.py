@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import special
 
 import blm_fn as blm
 from blm_fn import mixed
@@ -49,3 +50,19 @@ def test_reml_as_in_lme4(case, name):
         for own in (mixed.update(tuned, table, y, X), fit)
     )
     assert next(scores) >= next(scores) - 1e-8
+
+
+def test_twenty_parameters(case):
+    formula = pytest.importorskip("blm_fn.extra.formula", exc_type=ImportError)
+    kb07 = case("mixed_kb07")
+    expected, rows = kb07.expected, kb07.table()
+    table = {name: rows[name] for name in rows.dtype.names}
+    tuned = formula.fit(expected["formula"], table, method="tune").posterior.trend
+    close(blm.marginal(tuned).scale, expected["se"], 1e-3)
+    # lme4 plugs in σ, where the evidence integrates it out.
+    half = (tuned.n - 4) / 2
+    theirs = expected["loglik_reml"] + special.gammaln(half) - half * (np.log(half) - 1)
+    assert blm.evidence(tuned, allow_improper=True) >= theirs - 1e-6
+    ends = blm.marginal(formula.fit(expected["formula"], table).posterior.trend).interval()
+    misses = np.abs(np.transpose(ends) - expected["intervals"])
+    assert (misses <= 0.04 * np.diff(expected["intervals"])).all()
