@@ -26,9 +26,21 @@ class Block(NamedTuple):
         return matrices[:, self.columns].reshape(len(matrices), self.roots.shape[1], -1)
 
 
+def _diagonal(blocks: Sequence[Block], matrices: Array) -> Array | None:
+    """T's diagonal, (k, m), if that is all of it."""
+    if any(block.roots.shape[1] > 1 for block in blocks):
+        return None
+    diagonal = np.ones(matrices.shape[:2])
+    for block in blocks:
+        diagonal[:, block.columns] = block.roots[:, 0]
+    return diagonal
+
+
 def mixed_rows(blocks: Sequence[Block], matrices: Array, *, transposed: bool) -> Array:
     """TA, or T′A, for each of (k, m, c)."""
     result = np.empty(matrices.shape)
+    if (diagonal := _diagonal(blocks, matrices)) is not None:
+        return np.multiply(matrices, diagonal[:, :, None], out=result)
     end = 0
     for block in blocks:
         roots = block.roots.swapaxes(1, 2) if transposed else block.roots
@@ -37,6 +49,13 @@ def mixed_rows(blocks: Sequence[Block], matrices: Array, *, transposed: bool) ->
         end = block.columns.stop
     result[:, end:] = matrices[:, end:]
     return result
+
+
+def _other_side(blocks: Sequence[Block], half: Array, *, transposed: bool) -> Array:
+    """The symmetric TAT′ from TA, or T′AT from T′A."""
+    if (diagonal := _diagonal(blocks, half)) is not None:
+        return half * diagonal[:, None]
+    return mixed_rows(blocks, half.swapaxes(1, 2), transposed=transposed)
 
 
 class Corner(NamedTuple):
@@ -50,7 +69,7 @@ class Corner(NamedTuple):
     def of(cls, blocks: Sequence[Block], S: Array, prior: Array) -> Corner:
         """`prior` is the Gram matrix of the prior's rows, in the last columns."""
         half = mixed_rows(blocks, S, transposed=True)
-        M = mixed_rows(blocks, half.swapaxes(1, 2), transposed=True)
+        M = _other_side(blocks, half, transposed=True)
         np.einsum("kii->ki", M)[:, : -len(prior)] += 1
         M[:, -len(prior) :, -len(prior) :] += prior
         return cls(blocks, half, stacked.choleskys(M))
@@ -73,7 +92,7 @@ class Corner(NamedTuple):
             for block in self.blocks
         ]
         half = mixed_rows(self.blocks, of_u, transposed=False)
-        return mixed_rows(self.blocks, half.swapaxes(1, 2), transposed=False), gradients
+        return _other_side(self.blocks, half, transposed=False), gradients
 
     def loadings(self, targets: Array) -> Array:
         """For (k, m, targets) weights w on [b, θ, y]: rows h with h′h = w′Vw, and then w′v."""

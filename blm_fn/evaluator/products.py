@@ -73,14 +73,15 @@ class Border(NamedTuple):
         firsts = np.repeat(right.indptr[:-1], left_counts) - (repeats.cumsum() - repeats)
         partners = np.repeat(firsts, repeats) + np.arange(repeats.sum())
         values = np.repeat(left.data, repeats) * right.data[partners]
-        places = np.repeat(left.indices * m, repeats) + right.indices[partners]
+        places = (np.repeat(left.indices * m, repeats) + right.indices[partners]).astype(np.int32)
         starts = np.r_[0, np.cumsum(left_counts * right_counts)].astype(places.dtype)
         return cls(rows, sparse.csr_array((values, places, starts), shape=(len(level), m * m)))
 
     def loss(self, K: Array) -> Array:
         """Σ EKE′, (k, m, m)."""
         m = self.rows.shape[1]
-        return np.array([self.pairs.T @ each.ravel() for each in K]).reshape(-1, m, m)
+        losses = [self.pairs.T @ each.ravel() for each in K]
+        return np.reshape(losses[0] if len(K) == 1 else losses, (-1, m, m))  # one needs no copy
 
     def sandwiches(self, corner: Array, q: int) -> Array:
         """Each level's E′ΩE."""

@@ -33,7 +33,8 @@ def _spread(
 ) -> bool:
     """Evaluate outwards from the seeds and what is known. False if that takes too many nodes."""
     d = len(centre)
-    around = [*np.eye(d, dtype=np.intp), *-np.eye(d, dtype=np.intp)]
+    reach = density.effort.reach if d == 1 else 1
+    around = np.vstack([step * np.eye(d, dtype=np.intp) for step in range(-reach, reach + 1)])
     wanted, done = set(map(tuple, seeds.tolist())), set[tuple[int, ...]]()
     while True:
         if fresh := sorted(wanted - known.keys()):

@@ -51,6 +51,9 @@ _MOST_OF_NOISE = 16
 
 _PLAINLY_NOISY = 1e-4
 
+_SHORT = 4000
+"""Entries of X, below which a batch of trials costs little more than one."""
+
 _FEW = 2
 """With no more parameters than this, that is little beside the rest of a gradient."""
 
@@ -127,6 +130,7 @@ class _Regression(Covariances):
         self.start = (restart(state) if state.n else state)._replace(names=rows.names)
         gradients = bool(of_blocks) and self.split <= _FEW
         self.effort = Effort(
+            reach=8 if rows.X.size < _SHORT else 1,
             most_points=2**13,
             most_parameters=MOST_PARAMETERS,
             gradients=gradients,

@@ -27,6 +27,7 @@ class Effort(NamedTuple):
     retries: bool = False  # whether a peak far outside the starts gets a second climb
     plateaus: bool = True  # whether a climb can stall where a parameter ceases to matter
     finds_peaks: bool = True  # or else it starts from the prior
+    reach: int = 1  # nodes by which a line of them grows at once, if a call costs more than a node
     first_round: int = 128
     most_parameters: int = 16
     most_weighted: int = 16  # parameters for importance sampling; more get Hamiltonian moves

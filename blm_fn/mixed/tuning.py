@@ -64,7 +64,7 @@ class _Variances(Covariances):
                 first_round=64,
                 most_points=1024,
                 most_members=48,
-                tolerance=0.02,
+                tolerance=0.03,
                 large_error=0.05,
             )
         if not self._warn_of_degenerate_groups():
