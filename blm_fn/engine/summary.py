@@ -40,6 +40,9 @@ stays on one thread, so the speed holds when another process is using a core."""
 
 _BLOCK_ENTRIES = 2**16
 
+_SAFE_ENTRY, _SAFE_SUM = 1e100, 1e280
+"""Between these and their inverses, squares and their sums neither overflow nor underflow."""
+
 
 class Summary(NamedTuple):
     """A factor, and an estimate of ‖R·(the error in its minimiser)‖; inf if there is none."""
@@ -60,6 +63,7 @@ def _wide_times(block: Array, vector: Array) -> Array:
 
 def _blocks(rows: Rows, shift: _Shift, step: int) -> Iterator[Array]:
     centre, origin = shift
+    # −centre·origin, as the sum of two floats
     level = compensated.residual(np.zeros(1), centre[None], (origin, np.zeros(len(origin))))
     y_shift, y_shift_low = float(level[0][0]), float(level[1][0])
     padded = np.concatenate([[0.0], origin, [0.0]])
@@ -106,7 +110,7 @@ def _pilot(rows: Rows) -> tuple[Array, Array, Array]:
 
 
 def _centre(X: Array, weights: Array) -> Array:
-    """The means of columns that are far from zero for their spread; exact for a constant."""
+    """The means of columns that are over a quarter of their sd from 0; exact for a constant."""
     anchor = X[np.argmax(weights)]
     moves = X - anchor
     offset = np.einsum("i,ij->j", weights, moves)
@@ -247,18 +251,20 @@ def _second_pass(rows: Rows, shift: _Shift, first: _Root, per_row: float) -> Sum
 def _by_gram(rows: Rows) -> Summary | None:
     X, y, weights = _pilot(rows)
     sizes = np.append(np.maximum(X.max(axis=0), -X.min(axis=0)), np.abs(y).max())
-    if not ((sizes == 0) | ((sizes > 1e-100) & (sizes < 1e100))).all():
+    if not ((sizes == 0) | ((sizes > 1 / _SAFE_ENTRY) & (sizes < _SAFE_ENTRY))).all():
         return None
     centre = _centre(X, weights)
     shift = _Shift(centre, _fitted_origin(X, y, weights, centre))
     gram = _gram(rows, shift)
     squares = gram.diagonal()
-    live = squares > 0
-    if not (squares < 1e280).all() or (squares[live] < 1e-280).any():
+    live = squares > 0  # of the ones, X and y
+    if not (squares < _SAFE_SUM).all() or (squares[live] < 1 / _SAFE_SUM).any():
         return None
-    unseen = np.flatnonzero(~live[1:-1] & (sizes[:-1] == 0))
-    if any(rows.X[:, j].any() for j in unseen):  # its squares underflowed
+    columns = [*rows.X.T, rows.y]
+    unseen = np.flatnonzero(~live[1:] & (sizes == 0))
+    if any(columns[j].any() for j in unseen):  # its squares underflowed
         return None
+    # Each residual is rounded in proportion to its row's terms xⱼ·originⱼ. This is their size.
     per_row = blas.dnrm2(np.sqrt(squares[1:-1]) * shift.origin) / math.sqrt(len(rows.y))
     live[0] = centre.any()
     first = _Root.of(gram, live)

@@ -3,6 +3,15 @@
 A level has effects b = Λu, the block A = Z′Z, and the products E = W′Z with all that is left: the
 groups above it and the corner. With JJ′ = K = Λ(I + Λ′AΛ)⁻¹Λ′, eliminating it takes EKE′ from W′W.
 
+A group's *panel* holds each level's products over its own rows:
+
+                  own   groups above
+    own            A         ·
+    groups above   E    their products
+    corner         E    their products
+
+A single group with a sparse E keeps only A there, and the rest as a `Border`.
+
 Arrays are (settings, rows, columns, levels). With the levels last, each operation is one long loop.
 """
 
@@ -93,15 +102,15 @@ def eliminate(step: Step, link: Link | None) -> tuple[Array | None, Array]:
     return np.add.reduceat(left, link.starts, axis=3), loss
 
 
-def pulls(step: Step, above: Array | None, corner: Array) -> Array:
+def pulls(step: Step, of_parents: Array | None, corner: Array) -> Array:
     """ΩE, from Ω's panel for each level's parent and its corner. See `scores` for Ω."""
     E = step.E[:, step.above :]
     k, m, _ = corner.shape
     pulled = stacked.products(corner, E.reshape(len(E), m, -1)).reshape(k, *E.shape[1:])
-    if above is None:
+    if of_parents is None:
         return pulled
-    pulled += times(above[:, step.above :], step.E[:, : step.above])
-    return np.concatenate([times(turned(above), step.E), pulled], axis=1)
+    pulled += times(of_parents[:, step.above :], step.E[:, : step.above])
+    return np.concatenate([times(turned(of_parents), step.E), pulled], axis=1)
 
 
 def root_gradient(step: Step, K: Array, Q: Array, roots: Array) -> Array:
@@ -111,11 +120,11 @@ def root_gradient(step: Step, K: Array, Q: Array, roots: Array) -> Array:
     return gradient
 
 
-def moments(K: Array, Q: Array, pulled: Array, above: Array | None) -> Array:
+def moments(K: Array, Q: Array, pulled: Array, of_parents: Array | None) -> Array:
     """Ω's panel for these levels: K + KQK for their own effects, and −ΩEK with all that is left."""
     crossed = -times(pulled, K)
     columns = np.concatenate([K + times(times(K, Q), K), crossed], axis=1)
-    if above is None:
+    if of_parents is None:
         return columns
-    others = np.concatenate([turned(crossed[:, : above.shape[2]]), above], axis=1)
+    others = np.concatenate([turned(crossed[:, : of_parents.shape[2]]), of_parents], axis=1)
     return np.concatenate([columns, others], axis=2)

@@ -33,10 +33,10 @@ _SEARCH_ERROR = 1e-6
 """A log evidence that cross-products may have moved by more is taken from the engine's factors."""
 
 _IRRELEVANT = 25.0
-"""Unless it is this far below the highest so far, where no digit of it matters."""
+"""No digit matters of a log evidence that is this far below the highest so far."""
 
-MEMBER_ERROR = 1e-10
-"""The same for a posterior that a user reads, as a relative error."""
+_MEMBER_ERROR = 1e-10
+"""A member that cross-products may have moved by more, relatively, is refitted."""
 
 
 def core_posteriors(
@@ -52,7 +52,7 @@ def core_posteriors(
     prior, X, y, *_ = evaluator.problem
     factors, log_det, losses = posteriors(evaluator, pieces)
     states = absorbed_totals(prior, factors, len(y), log_det, np.einsum("i,ij->j", y, X), weighted)
-    lossy = ~(losses <= MEMBER_ERROR)
+    lossy = ~(losses <= _MEMBER_ERROR)
     for i in np.flatnonzero(lossy).tolist():
         states.put(i, exact(i))
     return Batch(states), lossy
@@ -111,6 +111,10 @@ class Covariances(Surface):
     def in_noise_units(self, name: str) -> str | None:
         names = (part.in_noise_units(name) for part in self.problem.structures)
         return next(filter(None, names), None)
+
+    def off_saddle(self, values: Array) -> Array:
+        shares = self.problem.shares(values[None]).items()
+        return np.concatenate([part.off_saddle(share[0]) for part, share in shares])
 
     def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
         return sum(

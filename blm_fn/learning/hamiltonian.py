@@ -21,7 +21,7 @@ from scipy import special
 from blm_fn._record import Array, Indices, Mask
 from blm_fn.learning.bridge import bridged_evidence
 from blm_fn.learning.posterior import Bump, Nodes, ScoreDensity
-from blm_fn.learning.thinning import FEWEST, effective, thinned
+from blm_fn.learning.thinning import FEWEST, blur_for, effective, thinned
 from blm_fn.linalg.tilting import tilt
 
 _PARTICLES = 16
@@ -34,10 +34,20 @@ _PATH = 1.8
 
 _MOST_STEPS = 12
 _DIVERGED = 30.0
-"""A path whose energy has risen by this much goes no further."""
+"""A path whose energy has changed by this much goes no further."""
 
-_TOLERANCE, LARGE_ERROR = 0.035, 0.06
+_TOLERANCE, LARGE_ERROR = 0.05, 0.08
 _MOST_POINTS = 2**15
+
+_EVENTS_PER_SCORE = 25
+"""The largest of N normal errors is about √(2 log N) sds, and this is N for each score."""
+
+_MIXED_SCORES = 1.45
+"""A reported correlation mixes several scores, and the controls do less for it. Against long runs
+of another sampler, its errors were up to this many times those of the scores."""
+
+_ADAPTATION = 1.5
+"""The change in the log of the step, for each unit by which the acceptance misses its aim."""
 
 _MEMBERS = 256
 _QUARTILES = np.array([-0.67, 0.0, 0.67])
@@ -131,7 +141,8 @@ class _Ensemble:
 
     def warm_up(self) -> None:
         for done in range(1, _WARM_UP + 1):
-            self.step = min(self.step * math.exp(1.5 * (self.move() - _ACCEPTANCE)), _PATH / 2)
+            surplus = self.move() - _ACCEPTANCE
+            self.step = min(self.step * math.exp(_ADAPTATION * surplus), _PATH / 2)
             if done in (_WARM_UP // 3, 2 * _WARM_UP // 3):
                 self.adapt_metric()
                 self.forget()
@@ -157,7 +168,7 @@ def _controls(points: _Points, weights: Array) -> tuple[Array, Array]:
 
 
 def _standard_error(x: Array, controls: Array, weights: Array) -> float:
-    """The largest, among the probabilities below each score's quartiles, after the controls."""
+    """Of the probabilities below a score's quartiles, after the controls; for the worst score."""
     events = (x[:, :, None] < _QUARTILES).reshape(len(x), -1)
     design = np.column_stack([np.ones(len(x)), controls])
     weighted = design.T * weights
@@ -172,7 +183,7 @@ def hamiltonian_nodes(density: ScoreDensity, bump: Bump) -> Nodes:
     ensemble = _Ensemble(density, bump)
     ensemble.warm_up()
     # The error should hold for all the probabilities at once, and each score has several.
-    worst_of_many = math.sqrt(2 * math.log(25 * len(bump.centre)))
+    worst_of_many = _MIXED_SCORES * math.sqrt(2 * math.log(_EVENTS_PER_SCORE * len(bump.centre)))
     moves = _FIRST_MOVES
     done = 0
     while True:
@@ -195,7 +206,13 @@ def hamiltonian_nodes(density: ScoreDensity, bump: Bump) -> Nodes:
     members = thinned(points.scores, weights, _MEMBERS)
     # An error of e in a log evidence moves a model's probability by at most e/4.
     error = max(error, members.error, 2 * evidence_error / 4)
-    blur = min(1.2 * effective(weights) ** (-1 / 3), 0.5)
     return Nodes(
-        members.scores, members.weights, log_evidence, error, FEWEST, points.scores, weights, blur
+        members.scores,
+        members.weights,
+        log_evidence,
+        error,
+        fewest=FEWEST,
+        cloud=points.scores,
+        cloud_weights=weights,
+        blur=blur_for(weights),
     )

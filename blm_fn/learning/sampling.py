@@ -18,7 +18,7 @@ from scipy import special
 from blm_fn._record import Array, frozen
 from blm_fn.distributions.special import student_logpdf
 from blm_fn.learning.posterior import Bump, Nodes, ScoreDensity
-from blm_fn.learning.thinning import FEWEST, effective, thinned
+from blm_fn.learning.thinning import FEWEST, blur_for, effective, thinned
 from blm_fn.linalg.triangular import row_squares
 
 _DF = 12.0
@@ -186,7 +186,13 @@ def sampled_nodes(density: ScoreDensity, bumps: list[Bump]) -> Nodes | None:
     members = thinned(scores, weights, effort.most_members)
     log_evidence = float(special.logsumexp(logs))
     error = max(error, members.error)
-    blur = min(1.2 * effective(weights) ** (-1 / 3), 0.5)
     return Nodes(
-        members.scores, members.weights, log_evidence, error, FEWEST, scores, weights, blur
+        members.scores,
+        members.weights,
+        log_evidence,
+        error,
+        fewest=FEWEST,
+        cloud=scores,
+        cloud_weights=weights,
+        blur=blur_for(weights),
     )

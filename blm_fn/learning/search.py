@@ -18,7 +18,7 @@ from blm_fn._record import Array
 from blm_fn.errors import FAILURES, warn
 from blm_fn.inputs import scalars
 from blm_fn.learning.surface import Effort, Surface
-from blm_fn.structures.parameters import Parameter, values_at
+from blm_fn.structures.parameters import Parameter, places_of, values_at
 
 _ROUGH = 1e-4
 """A first climb stops when a step gains less log evidence than this."""
@@ -211,6 +211,10 @@ def _summit(surface: Surface, box: Array, own: Array) -> Peak:
         peak = _foothill(surface, scout, box, own, fine)
     else:
         peak = climb(surface.slope, _foothill(surface, scout, box, own, _ROUGH).place, box, fine)
+    values = values_at(surface.parameters, peak.place)
+    if not np.array_equal(other := surface.off_saddle(values), values):
+        beyond = climb(surface.slope, places_of(surface.parameters, other), box, fine)
+        peak = beyond if beyond.height > peak.height else peak
     if surface.effort.retries and scout is not surface and np.isfinite(peak.height):
         peak = _retried(surface, scout, peak, box)
     sliding = surface.effort.plateaus and np.isfinite(peak.height)

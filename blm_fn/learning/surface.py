@@ -68,6 +68,10 @@ class Surface(ABC):
         """The log probability of a valid setting, given a way to draw from the priors."""
         return 0.0
 
+    def off_saddle(self, values: Array) -> Array:
+        """One setting, or another for nearly the same model if a search could stall at this one."""
+        return values
+
     def given_evidence(self) -> float:
         """The log evidence of the model as the user gave it."""
         return self.evidence(np.array([each.value for each in self.parameters]))

@@ -30,8 +30,17 @@ def effective(weights: Array) -> float:
     return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
 
 
+def blur_for(weights: Array) -> float:
+    """The width of a kernel that smooths a cloud's cdf, in sds. The best falls as n^(−1/3)."""
+    return float(min(1.2 * effective(weights) ** (-1 / 3), 0.5))
+
+
 def _moments(standard: Array, bent: Array, size: int) -> Array:
-    """The features whose means the members are to keep: as many as `size` of them can."""
+    """The features whose means the members are to keep: as many as `size` of them can.
+
+    `bent` is the tanh of each standardised score, which stands for its median. Its factor of 3
+    gives it about the spread of the others.
+    """
     d = standard.shape[1]
     first, second = np.triu_indices(d)
     if _POINTS_PER_MOMENT * (len(first) + 2 * d) <= size or d <= 2:
@@ -40,7 +49,10 @@ def _moments(standard: Array, bent: Array, size: int) -> Array:
 
 
 def _kept(scores: Array, weights: Array, size: int) -> tuple[Array, Array]:
-    """Heavy points are all kept, and others in proportion to weight (Fearnhead and Clifford)."""
+    """Heavy points are all kept, and others in proportion to weight (Fearnhead and Clifford).
+
+    A point is kept with the probability min(w/cut, 1), where the cut makes those sum to `size`.
+    """
     ranked = np.sort(weights)[::-1]
     cuts = (1 - np.r_[0, ranked.cumsum()[: size - 1]]) / (size - np.arange(size))
     cut = max(cuts[np.argmax(ranked[:size] <= cuts)], 1e-9)

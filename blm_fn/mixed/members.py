@@ -18,10 +18,10 @@ from blm_fn.mixed.model import Prior
 from blm_fn.mixed.posterior import Posterior, fit
 from blm_fn.mixed.sites import Sites
 from blm_fn.mixed.summary import Summary, summarize_sites
-from blm_fn.mixed.unknowns import Held
+from blm_fn.mixed.unknowns import GroupEffects
 
 
-def problem_of(prior: Prior, sites: Sites, effects: Sequence[Held]) -> Problem:
+def problem_of(prior: Prior, sites: Sites, effects: Sequence[GroupEffects]) -> Problem:
     """A mixed model as the evaluator takes it."""
     start = trend_state(prior.trend, sites.X.shape[1])._replace(names=sites.names)
     plain = summarize(Rows(sites.X, sites.y, Diagonal(len(sites.y)), sites.names)).factor
@@ -36,12 +36,14 @@ class Fits(Members):
     roots: tuple[Array, ...]  # for each effect, the members' Λ's
     sites: Sites
     labels: Labels = attrs.field(eq=False)
-    effects: tuple[Held, ...] = attrs.field(eq=False)
+    effects: tuple[GroupEffects, ...] = attrs.field(eq=False)
     evaluator: Evaluator | None = attrs.field(eq=False)
 
     @classmethod
     def of(cls, prior: Prior, roots: tuple[Array, ...], sites: Sites, labels: Labels) -> Fits:
-        effects = tuple(Held(effect, *sites.of_effect(prior, effect)) for effect in prior.effects)
+        effects = tuple(
+            GroupEffects(effect, *sites.of_effect(prior, effect)) for effect in prior.effects
+        )
         return cls(
             prior, roots, sites, labels, effects, evaluator_of(problem_of(prior, sites, effects))
         )

@@ -24,7 +24,7 @@ from blm_fn.mixed.model import Effect, Prior, name_of
 from blm_fn.mixed.posterior import fit
 from blm_fn.mixed.sites import Grouping, Sites, read_sites
 from blm_fn.mixed.summary import Summary, summarize_sites
-from blm_fn.mixed.unknowns import LEAST_RATIO, Correlated, Held, Triangle, listed
+from blm_fn.mixed.unknowns import LEAST_RATIO, Correlated, GroupEffects, Triangle, listed
 from blm_fn.structures.parameters import held
 
 _EFFORT = Effort(
@@ -46,12 +46,14 @@ _NO_LOSS = 1e-9
 
 
 class _Variances(Covariances):
-    def __init__(self, prior: Prior, effects: Sequence[Held], sites: Sites, labels: Labels) -> None:
+    def __init__(
+        self, prior: Prior, effects: Sequence[GroupEffects], sites: Sites, labels: Labels
+    ) -> None:
         problem = problem_of(prior, sites, effects)
         n, p = sites.X.shape
         # Collinear columns, too few rows or an exact fit raise here.
         log_evidence(solve(absorb_whitened(problem.prior, problem.plain, n, 0.0, np.zeros(p))))
-        chain_of([each.codes for each in effects], [each.size for each in effects])
+        chain_of([each.codes for each in effects], [each.size for each in effects])  # or too many
         super().__init__(problem)
         self.prior = prior
         self.effects = tuple(effects)
@@ -117,10 +119,10 @@ class _Variances(Covariances):
         return log_evidence(solve(given._cores()[0]._state))
 
     def with_zeros(self, values: Array) -> Array:
-        """A search only nears a variance of 0. Go there, if that loses no evidence."""
+        """A search only nears a variance of 0. Go there from a bound, or if no evidence is lost."""
         lows = np.array([each.bounds[0] for each in self.parameters])
         values = np.where((lows > 0) & (values <= lows * (1 + LEAST_RATIO)), 0.0, values)
-        entries = np.array([each.range.low == -np.inf for each in self.parameters])
+        entries = np.array([isinstance(e, Triangle) for e in self.effects for _ in e.parameters])
         small = entries & (np.abs(values) < np.array([*_NEARLY_ZERO, 0.0])[:, None])
         if not small.any():
             return values
@@ -149,7 +151,7 @@ def _variances(
     prior: Prior,
     data: tuple[Data, Data, Data, str],
     free: list[list[bool]],
-    unknown: Callable[[Effect, Array, Grouping, list[bool]], Held],
+    unknown: Callable[[Effect, Array, Grouping, list[bool]], GroupEffects],
 ) -> _Variances:
     sites, labels = read_sites(prior, None, *data)
     _, y, _, _ = data
@@ -158,11 +160,11 @@ def _variances(
     effects = []
     for effect, flags in zip(prior.effects, free, strict=True):
         rows = sites.of_effect(prior, effect)
-        effects.append(unknown(effect, *rows, flags) if any(flags) else Held(effect, *rows))
+        effects.append(unknown(effect, *rows, flags) if any(flags) else GroupEffects(effect, *rows))
     return _Variances(prior, effects, sites, labels)
 
 
-def _searched(effect: Effect, terms: Array, grouping: Grouping, free: list[bool]) -> Held:
+def _searched(effect: Effect, terms: Array, grouping: Grouping, free: list[bool]) -> GroupEffects:
     return (
         Triangle(effect, terms, grouping)
         if all(free)
@@ -183,8 +185,9 @@ def tune(
 ) -> Prior:
     """The prior whose covariances have the highest evidence. Under a flat trend this is REML.
 
-    `fixed` holds a whole group by its name, or one parameter, such as "sd(days | subject)". A
-    variance may come out as 0. The result never has less evidence than `prior`.
+    `fixed` holds a whole group by its name, or one parameter, such as "sd(days | subject)". With
+    three terms, a later pair is held as "partial(...)". A variance may come out as 0.
+    The result never has less evidence than `prior`.
 
     >>> from blm_fn import mixed
     >>> tuned = tune(Prior([mixed.Effect("g")]), {"g": list("aabb")}, [1, 2, 5, 6])

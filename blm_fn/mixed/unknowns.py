@@ -26,6 +26,9 @@ _ANY = Range(-math.inf, math.inf)
 _LEAST_START = 0.5
 """On a root's diagonal, in standard errors. At 0 the evidence is level, whatever lies beyond."""
 
+_NEARLY_SINGULAR = 0.05
+"""On a root's diagonal, in standard errors."""
+
 
 def correlations(covariances: Array) -> Array:
     """Of (..., q, q) matrices; 0 beside a variance of 0."""
@@ -71,8 +74,8 @@ def listed(effect: Effect, units: Array, covariance: Array) -> list[Parameter]:
     return parameters
 
 
-class Held(Effects):
-    """An effect with its covariance as given.
+class GroupEffects(Effects):
+    """An effect as the evaluator takes it. Its covariance is as given, unless a subclass frees it.
 
     Where there is an intercept, the evaluator gets the slopes less their `means`, since those lose
     fewer digits in cross-products.
@@ -134,7 +137,7 @@ class Held(Effects):
                 )
 
 
-class Correlated(Held):
+class Correlated(GroupEffects):
     """Λ by each term's sd over the noise's and their partial correlations, on which priors are put.
 
     Where all are free and have no prior of the user's, they describe the centred terms. Then the
@@ -186,17 +189,20 @@ class Correlated(Held):
         for j in np.flatnonzero(self.free[: self.size]).tolist():
             reported[self.effect._name("ratio", j)] = np.sqrt(covariances[:, j, j]), Range()
         matrices = correlations(covariances)
-        for (i, j), free in zip(self.effect._pairs(), self.free[self.size :], strict=True):
-            if free:
+        pairs = zip(self.effect._pairs(), self.free[self.size :], strict=True)
+        varied = [pair for pair, free in pairs if free]
+        for i, j in self.effect._pairs():
+            if any(a <= i and b in (i, j) for a, b in varied):  # the partials that it depends on
                 reported[self.effect._name("cor", i, j)] = matrices[:, i, j], Range(-1, 1)
         return reported
 
 
-class Triangle(Held):
+class Triangle(GroupEffects):
     """Λ by its own entries, for a search in which all of it is free.
 
     A variance of 0 or a correlation of ±1 is then an ordinary point, and not the far end of a
-    plateau. Each entry is in standard errors of a level's own estimate of its term.
+    plateau. Each entry is in standard errors of a level's own estimate of its term. The
+    parameters borrow the names of the sds and correlations, but only for messages.
     """
 
     def __init__(self, effect: Effect, terms: Array, grouping: Grouping) -> None:
@@ -210,8 +216,10 @@ class Triangle(Held):
             root = np.sqrt(effect.covariance)
         root = root * np.where(root.diagonal() < 0, -1.0, 1.0)
         rows_per_level = len(terms) / self.levels
-        self.errors = _units(self.terms if effect.correlated else terms) / math.sqrt(rows_per_level)
-        entries = root / self.errors[:, None]
+        self.standard_errors = _units(self.terms if effect.correlated else terms) / math.sqrt(
+            rows_per_level
+        )
+        entries = root / self.standard_errors[:, None]
         reach = math.sqrt(rows_per_level) / LEAST_RATIO
 
         def entry(name: str, value: float, *starts: float) -> Parameter:
@@ -225,5 +233,20 @@ class Triangle(Held):
 
     def _described(self, settings: Array) -> Array:
         triangles = np.zeros((len(settings), self.size, self.size), dtype=settings.dtype)
-        triangles[:, self.rows, self.columns] = settings * self.errors[self.rows]
+        triangles[:, self.rows, self.columns] = settings * self.standard_errors[self.rows]
         return triangles
+
+    def off_saddle(self, values: Array) -> Array:
+        """Under a diagonal entry near 0, the later columns can turn freely and the slope is level.
+
+        Moved one to the left, they give the same ΛΛ′ and a slope that shows the way on.
+        """
+        small = np.flatnonzero(np.abs(values[: self.size - 1]) < _NEARLY_SINGULAR)
+        if not (self.effect.correlated and len(small)):
+            return values
+        j = small[0]
+        entries = np.zeros((self.size, self.size))
+        entries[self.rows, self.columns] = values
+        entries[j + 1 :, j:-1] = triangularize(entries[j + 1 :, j:].T).T
+        entries[j, j] = entries[-1, -1] = 0.0
+        return entries[self.rows, self.columns]

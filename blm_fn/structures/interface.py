@@ -36,6 +36,10 @@ class Structure(ABC):
         """For a reported parameter that is an sd over the noise's: the name of that sd."""
         return None
 
+    def off_saddle(self, values: Array) -> Array:
+        """One setting, or another for nearly the same Σ if a search could stall at this one."""
+        return values
+
     def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
         """The log probability of a valid setting, given a way to draw settings from the priors."""
         return 0.0

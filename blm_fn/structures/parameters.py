@@ -23,7 +23,7 @@ _EDGE = 1e-6
 class Range(NamedTuple):
     """An open interval, and its map to the real line.
 
-    That is a logit if it has two ends, a log if it has one, and arsinh if it has none.
+    That is a logit with two ends, a log with only a lower one, and arsinh with none.
     """
 
     low: float = 0.0
@@ -78,7 +78,9 @@ class LinePrior(NamedTuple):
 
     def scores(self, values: Array) -> Array:
         places = (self.range.to_line(np.clip(values, *self.range)) - self.centre) / self.spread
-        return np.asarray(special.ndtri(special.expit(places))) if self.logistic else places
+        if not self.logistic:
+            return places
+        return np.asarray(-np.sign(places) * special.ndtri_exp(special.log_expit(-np.abs(places))))
 
 
 def log_normal(median: float, spread: float) -> LinePrior:

@@ -1,5 +1,7 @@
 """The batched evaluator gives what single exact fits give, by every one of its routes."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,8 +34,7 @@ def surface_of(integrate, *arguments, **options):
     def catch(density):
         raise Caught(density.surface)
 
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(Caught) as caught:
-        patch.setattr(quadrature, "_nodes", catch)
+    with mock.patch.object(quadrature, "_nodes", catch), pytest.raises(Caught) as caught:
         integrate(*arguments, **options)
     return caught.value.args[0]
 

@@ -265,3 +265,48 @@ def test_too_many_columns_are_refused_before_they_are_made(right, message):
 def test_a_design_passes_between_processes(d):
     design = formula.build("y ~ C(a, Sum) * scale(x) + I(w.abs())", d)
     close(formula.encode(pickle.loads(pickle.dumps(design)), d[:3]), design.X[:3])
+
+
+def test_a_sum_of_booleans_has_its_levels_in_any_rows(d):
+    design = formula.build("y ~ C((x > 0) + (w > 0))", d)
+    never_both = d[(d.x <= 0) | (d.w <= 0)]
+    close(formula.encode(design, never_both), design.X.loc[never_both.index])
+
+
+def test_a_third_argument_is_never_written_to(d):
+    close(column("pmin(x, 0.5, w)", d), np.minimum(d[["x", "w"]].min(axis=1), 0.5))
+    with pytest.raises(blm.InputError, match="sqrt takes 1"):
+        column("sqrt(x**2, w)", d)
+
+
+@pytest.mark.parametrize(
+    "code", ["x.apply(lambda v: np.abs(v) * 2)", "I([abs(v) + abs(v) for v in x])"]
+)
+def test_code_with_a_scope_of_its_own(code, d):
+    close(column(code, d), 2 * d.x.abs())
+
+
+def test_names_like_aliases_and_integers_past_float64(d):
+    table = d.assign(sales_column_1_adj=2.0, t=1_700_000_000_000_000_000 + np.arange(24))
+    close(column("sqrt(sales_column_1_adj)", table), np.full(24, 2**0.5))
+    close(column("I(t - 1700000000000000000)", table), np.arange(24))
+
+
+def test_numbers_in_products(d):
+    close(formula.build("y ~ (2:x + w)^2", d).X.iloc[:, 1], 2 * d.x)
+    assert formula.build("y ~ 0 + x:1", d).names == ("x",)
+    with pytest.raises(blm.InputError, match="multiplied by 0"):
+        formula.build("y ~ w + x:0", d)
+
+
+def test_a_series_in_the_context_must_be_in_step(d):
+    with pytest.warns(blm.BlmWarning, match="another order"):
+        column("x:v", d, context={"v": d.w[::-1]})
+
+
+@pytest.mark.parametrize("code", ["I(k == 2 | flag)", "I(flag & k > 1)"])
+def test_logic_beside_a_bare_comparison_gets_a_warning(code, d):
+    table = d.assign(k=np.arange(24) % 4, flag=d.x > 0)
+    close(column("I((k & 1) == 1)", table), table.k % 2)
+    with pytest.warns(blm.BlmWarning, match="in brackets"):
+        column(code, table)

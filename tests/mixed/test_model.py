@@ -182,3 +182,15 @@ def test_labels_of_another_kind_are_not_taken_for_new_groups():
     assert mixed.update(fit, gappy, [1, 2, np.nan], missing="drop").trend.n == 5
     with pytest.raises(blm.InputError, match="row 1, column 'g' is missing"):
         mixed.update(fit, gappy, [1, 2, 3])
+
+
+def test_tuning_does_not_stall_where_the_intercepts_variance_is_nearly_zero():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        table = table_of(rng, 60)
+        y = rng.normal(size=60) + rng.normal(size=9)[table.c] * table.x
+        tuned = mixed.tune(mixed.Prior([Effect("c", "x")]), table, y)
+        slope = np.sqrt(tuned.effects[0].covariance[1, 1])
+        roots = ([intercept, slope] for intercept in (-0.1, -0.03, 0.03, 0.1))
+        rivals = (mixed.Prior([Effect("c", "x", covariance=np.outer(r, r))]) for r in roots)
+        assert score(tuned, table, y) >= max(score(rival, table, y) for rival in rivals) - 1e-7

@@ -27,6 +27,8 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.UAdd: operator.pos,
 }
 
+_OWN_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+
 _AGREEMENT = 1e-9
 """Relative to the largest operand or result. A wrap-around is wrong by more than its own size."""
 
@@ -51,6 +53,8 @@ def _on_reals(function: Callable[..., Any], *operands: Any, **options: Any) -> A
         return function(*operands, **options)
     reals = [_as_float(operand) for operand in operands]
     real = function(*reals)
+    if function in (operator.add, np.add):  # so that a sum's type does not depend on its rows
+        operands = tuple(operand * 1 for operand in operands)
     with contextlib.suppress(TypeError, ValueError, OverflowError):  # such as True - False
         native = function(*map(_widened, operands))
         size = functools.reduce(np.maximum, map(np.abs, [real, *reals]))
@@ -59,10 +63,17 @@ def _on_reals(function: Callable[..., Any], *operands: Any, **options: Any) -> A
     return real
 
 
+def _elementwise(function: np.ufunc, *operands: Any, **options: Any) -> Any:
+    """numpy would take one more operand for the place to write its result."""
+    if len(operands) > function.nin:
+        raise TypeError(f"{function.__name__} takes {function.nin}, not {len(operands)}, values")
+    return _on_reals(function, *operands, **options)
+
+
 def _real_valued(function: Any) -> Any:
     """A numpy function of real numbers, made safe for booleans and integers; any other as it is."""
     if isinstance(function, np.ufunc) and "d" * function.nin + "->d" in function.types:
-        return functools.partial(_on_reals, function)
+        return functools.partial(_elementwise, function)
     return function
 
 
@@ -98,7 +109,21 @@ class _Real(ast.NodeTransformer):
         return node
 
 
+class _Closures(ast.NodeTransformer):
+    """Hand a lambda or a comprehension the `known` names that it uses, which it could not see."""
+
+    def __init__(self, known: frozenset[str]) -> None:
+        self.known = known
+
+    def visit(self, node: ast.AST) -> Any:
+        if not isinstance(node, _OWN_SCOPES):
+            return self.generic_visit(node)
+        used = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+        names = ", ".join(sorted(used & self.known))
+        return ast.parse(f"(lambda {names}: {ast.unparse(node)})({names})", mode="eval").body
+
+
 @functools.lru_cache(256)
-def with_real_arithmetic(code: str) -> str:
-    """The same code, with its operations passed through `HELPERS`."""
-    return ast.unparse(_Real().visit(ast.parse(code, mode="eval")))
+def with_real_arithmetic(code: str, known: frozenset[str]) -> str:
+    """The same code, with its operations passed through `HELPERS`. Its scope has the `known`."""
+    return ast.unparse(_Closures(known).visit(_Real().visit(ast.parse(code, mode="eval"))))

@@ -20,9 +20,9 @@ from formulaic.utils.cast import as_columns
 
 from blm_fn._record import Array, Indices
 from blm_fn.errors import InputError
-from blm_fn.extra.formula.evaluation import is_labels, unwrapped
+from blm_fn.extra.formula.evaluation import is_labels
 from blm_fn.extra.formula.factors import Factor
-from blm_fn.extra.formula.functions import FUNCTIONS
+from blm_fn.extra.formula.functions import FUNCTIONS, unwrapped
 from blm_fn.extra.formula.notation import Term
 from blm_fn.extra.formula.variables import unseen_levels
 from blm_fn.inputs import arrays, scalars
@@ -102,9 +102,11 @@ class Categories:
         self.codes, self.labels = pd.factorize(pd.Series(unwrapped(value)))
         self.width = len(self.labels)
         if factor.code in levels:
-            known = set(levels[factor.code])
+            known = {level: level for level in levels[factor.code]}
             if unseen := [label for label in self.labels.tolist() if label not in known]:
                 raise unseen_levels(factor.text, unseen)
+            # True equals 1, but pandas would not match it with that level.
+            self.labels = pd.Index([known[label] for label in self.labels.tolist()])
 
     def block(self, reduced: bool) -> Block:
         code = self.factor.code

@@ -89,13 +89,13 @@ class Encoding(NamedTuple):
             rows = conformed(variables, self.specimens)
             if n == 0:
                 return np.zeros((0, len(self.names)))
-            _warn_of_pooling(self._pooled(rows), "these rows alone")
             memory = copy.deepcopy(self.memory)
             levels = dict(self.levels)
             factors = {
                 f.code: coded(f, evaluate(f, rows, self.context, memory), n, levels)
                 for f in _factors(self.terms)
             }
+            _warn_of_pooling(self._pooled(rows), "these rows alone")
             layout = lay_out(self.terms, self.pieces, factors, n)
             if layout.names != self.names:
                 raise InputError(
@@ -276,7 +276,7 @@ def read_new_rows(
     """The rows that are complete in the columns of some encodings, and in those `also` named."""
     used = (name for encoding in encodings for name in encoding.specimens)
     with _reported(encodings[0].formula):
-        names_of(table)
+        names_of(table)  # it refuses what is not a table
         return read_variables(table, tuple(dict.fromkeys([*used, *also])), missing)
 
 

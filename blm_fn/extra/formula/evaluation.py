@@ -15,15 +15,19 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from blm_fn.errors import InputError, warn
 from blm_fn.extra.formula.arithmetic import HELPERS, with_real_arithmetic
-from blm_fn.extra.formula.factors import Factor, dotted_name
-from blm_fn.extra.formula.functions import FUNCTIONS, ROW_BY_ROW, advice_for
+from blm_fn.extra.formula.factors import Factor, caret_advice, dotted_name
+from blm_fn.extra.formula.functions import FUNCTIONS, ROW_BY_ROW, advice_for, unwrapped
 from blm_fn.extra.formula.variables import Variables, as_series, is_mixed
-from blm_fn.inputs import scalars
+from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.columns import read_column
+from blm_fn.inputs.tables import pandas_index
 
 Context: TypeAlias = Mapping[str, Any]
 Memory: TypeAlias = dict[str, Any]
 """What transforms such as center(x) have learnt. Evaluation fills in what it lacks."""
+
+_LARGEST_EXACT = 2**53
+"""Of the integers that float64 holds. Times in nanoseconds are larger."""
 
 _SAME = 1e-9
 """Values that differ by less, relative to the largest, differ only by rounding."""
@@ -41,26 +45,22 @@ def _run(factor: Factor, rows: Variables, context: Context, memory: Memory, exac
             data[alias] = as_series(column, rows.index, exact=exact or column.values.dtype == bool)
         elif name in context:
             data[alias] = context[name]
+            tables.warn_if_reordered(f"context[{name!r}]", pandas_index(data[alias]), rows.index)
         else:
             raise _not_a_column(name, factor)
     if factor.is_name:
         return data[factor.code]
     scope = {**FUNCTIONS, **context, **HELPERS, **data}
     try:
-        return stateful_eval(with_real_arithmetic(factor.code), scope, {}, memory, None)
+        return stateful_eval(
+            with_real_arithmetic(factor.code, frozenset(scope)), scope, {}, memory, None
+        )
     except NameError as error:
         raise _not_a_column(error.name, factor) from None
     except TypeError as error:
         if "xor" not in str(error) and " ^" not in str(error):
             raise
-        raise InputError(
-            f"In the formula's {factor.text!r}, ^ is Python's exclusive or. For a power, write **."
-        ) from None
-
-
-def unwrapped(value: Any) -> Any:
-    """A factor's values without formulaic's notes on how to encode them."""
-    return value.__wrapped__ if isinstance(value, FactorValues) else value
+        raise InputError(caret_advice(factor.text)) from None
 
 
 def is_labels(value: Any) -> bool:
@@ -73,8 +73,11 @@ def is_labels(value: Any) -> bool:
 def _raw(factor: Factor, rows: Variables, context: Context, memory: Memory) -> Any:
     """Integer columns come as float64, unless they end as labels or a float will not do."""
     used = (rows.columns.get(name) for name in factor.columns.values())
-    if not any(c is not None and c.kind == "number" and c.values.dtype.kind in "iu" for c in used):
+    whole = [c.values for c in used if c and c.kind == "number" and c.values.dtype.kind in "iu"]
+    if not whole:
         return _run(factor, rows, context, memory, exact=False)
+    if any(np.abs(values.astype(float)).max(initial=0) > _LARGEST_EXACT for values in whole):
+        return _run(factor, rows, context, memory, exact=True)
     trial = copy.deepcopy(memory)
     with contextlib.suppress(Exception):  # such as a & 1; a real fault comes again below
         if not is_labels(value := _run(factor, rows, context, trial, exact=False)):

@@ -1,7 +1,7 @@
 """A factor of a formula as Python code, and the columns that it uses.
 
-In that code every column has an alias that nothing else can have. So a column's name may be any
-text, and cannot hide a function or share a transform's learnt state with another.
+In that code every column has an alias, made of its name in hexadecimal. So a column's name may be
+any text, and cannot hide a function or share a transform's learnt state with another.
 """
 
 from __future__ import annotations
@@ -18,8 +18,8 @@ from blm_fn.errors import InputError, warn
 from blm_fn.extra.formula.functions import FUNCTIONS, advice_for
 from blm_fn.extra.formula.tokens import STRING
 
-_PREFIX = "_column_"
-_ALIAS = re.compile(rf"{_PREFIX}([0-9a-f]*)_")
+_PREFIX = "_blm_fn_column_"
+_ALIAS = re.compile(rf"\b{_PREFIX}((?:[0-9a-f]{{2}})*)_\b")
 _LEXEME = re.compile(rf"`(?P<ticked>[^`]*)`|{STRING}|(?<![\w.])(?P<word>(?:as\.)?[^\W\d]\w*)")
 _OF_EXPRESSIONS = frozenset(
     ("and", "else", "for", "if", "in", "is", "lambda", "not", "or", "False", "None", "True")
@@ -103,6 +103,16 @@ def _starts_with_number(node: ast.AST) -> bool:
     return isinstance(node, ast.Constant) and type(node.value) in (int, float)
 
 
+def _has_bare_logic(node: ast.Compare) -> bool:
+    """Whether a side of a comparison is a & b or a | b, without brackets of its own."""
+    sides = [node.left, *node.comparators]
+    if node.col_offset != node.left.col_offset:
+        sides.pop(0)
+    if node.end_col_offset != node.comparators[-1].end_col_offset:
+        sides.pop()
+    return any(isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in sides)
+
+
 class _Columns(ast.NodeTransformer):
     """Give each use of a column its alias. A name that is called is a function, never a column."""
 
@@ -159,6 +169,11 @@ def _sole_column(node: ast.expr) -> str | None:
     return None
 
 
+def caret_advice(text: str) -> str:
+    """What to say of code that has ^ for a power."""
+    return f"In the formula's {text!r}, ^ is Python's exclusive or. For a power, write **."
+
+
 def code_factor(source: str, scope: Scope) -> Factor:
     """The factor that some code computes."""
     try:
@@ -172,8 +187,11 @@ def code_factor(source: str, scope: Scope) -> Factor:
     for node in ast.walk(tree):
         match node:
             case ast.BinOp(op=ast.BitXor(), right=right) if _starts_with_number(right):
+                warn(caret_advice(text))
+            case ast.Compare() if _has_bare_logic(node):
                 warn(
-                    f"In the formula's {text!r}, ^ is Python's exclusive or. For a power, write **."
+                    f"In the formula's {source!r}, & or | is done before the comparison, unlike in "
+                    "R. Put each comparison in brackets, as in (a > 1) & (b == 2)."
                 )
     tree = _Columns(tree, scope).visit(tree)
     code = ast.unparse(tree)

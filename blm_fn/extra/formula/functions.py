@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.materializers import FactorValues
 from formulaic.transforms import TRANSFORMS
 
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
+
+
+def unwrapped(value: Any) -> Any:
+    """A factor's values without formulaic's notes on how to encode them."""
+    return value.__wrapped__ if isinstance(value, FactorValues) else value
 
 
 def _categories(
@@ -20,7 +27,7 @@ def _categories(
     """formulaic's C, which would only warn as it took an unlisted label for the baseline."""
     if levels is not None:
         levels = list(levels)
-        labels = pd.Series(getattr(data, "__wrapped__", data)).dropna().unique().tolist()
+        labels = pd.Series(unwrapped(data)).dropna().unique().tolist()
         listed = set(levels)
         if unlisted := [label for label in labels if label not in listed]:
             raise InputError(
@@ -38,6 +45,14 @@ def _log(x: Any, base: Any = None) -> Any:
 
 def _exp10(x: Any) -> Any:
     return 10.0**x
+
+
+def _pmin(*values: Any) -> Any:
+    return functools.reduce(np.minimum, values)
+
+
+def _pmax(*values: Any) -> Any:
+    return functools.reduce(np.maximum, values)
 
 
 def _sd(x: Any) -> Any:
@@ -63,8 +78,8 @@ FUNCTIONS: dict[str, Any] = {
     "acos": np.arccos,
     "atan": np.arctan,
     "ceiling": np.ceil,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "pmin": _pmin,
+    "pmax": _pmax,
     "ifelse": np.where,
     "mean": np.mean,
     "median": np.median,
@@ -75,7 +90,17 @@ FUNCTIONS: dict[str, Any] = {
     "FALSE": False,
 }
 
-ROW_BY_ROW = (_categories, _log, _exp10, np.where, abs, TRANSFORMS["I"], TRANSFORMS["Treatment"])
+ROW_BY_ROW = (
+    _categories,
+    _log,
+    _exp10,
+    _pmin,
+    _pmax,
+    np.where,
+    abs,
+    TRANSFORMS["I"],
+    TRANSFORMS["Treatment"],
+)
 """Beside ufuncs and transforms that remember: those known not to look from one row to another."""
 
 _IN_PYTHON = {

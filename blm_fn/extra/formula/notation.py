@@ -42,6 +42,8 @@ class Term(NamedTuple):
         return frozenset(factor.code for factor in self.factors)
 
     def times(self, other: Term) -> Term:
+        if other.factors and other.key <= self.key:  # x:x is x, and so for 2:x
+            return self
         others = (factor for factor in other.factors if factor.code not in self.key)
         return Term((*self.factors, *others), self.scale * other.scale)
 
@@ -173,9 +175,14 @@ class _Reader:
         return inner
 
     def _interaction(self) -> Terms:
+        intercept = self.intercept
         terms = self._power()
         while self._take(":"):
-            terms = _interaction(terms, self._power())
+            other = self._power()
+            if self.intercept != intercept and not (terms and other):
+                raise unreadable(self.formula, "a term is multiplied by 0. Write + 0 by itself.")
+            terms = _interaction(terms, other)
+            self.intercept = intercept  # in a product, 1 is only a term
         for term in terms.values():
             if not term.factors and term.scale != 1:
                 reason = f"{term.scale:g} is no term. Put arithmetic in I(), as in I(x / 2)."
