@@ -50,9 +50,11 @@ def warn(message: str) -> None:
         if message in said:
             return
         said.add(message)
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("blm_fn."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, BlmWarning, stacklevel=level)
 
 

@@ -93,21 +93,21 @@ class Average(Record):
     def _core(self) -> Average:
         if issubclass(self.members._kind(), Belief):
             return self
-        shares, parts = self._shares(), self.members._parts()
+        shares = self._shares()
+        parts = self.members._parts()
         if len(shares) == 1:
             return self._replaced(members=self.members._cores())
         scale = max(shares, key=shares.__getitem__)
         kept = np.repeat([part._scale() == scale for part in parts], list(map(len, parts)))
         members = Joined(tuple(part._cores() for part in parts if part._scale() == scale))
-        evidence, learnt = (
-            self._evidence + np.log(shares[scale]),
-            Learnt(settings=np.zeros((len(members), 0))),
-        )
+        evidence = self._evidence + np.log(shares[scale])
+        learnt = Learnt(settings=np.zeros((len(members), 0)))
         return Average(self.weights[kept] / shares[scale], members, self.error, evidence, learnt)
 
     def _shares(self) -> dict[str, float]:
         """The probability of each scale that some members are on."""
-        shares, parts = dict[str, float](), self.members._parts()
+        shares = dict[str, float]()
+        parts = self.members._parts()
         for part, own in zip(
             parts, np.split(self.weights, np.cumsum(list(map(len, parts)))), strict=False
         ):
@@ -160,7 +160,8 @@ class Average(Record):
         """The coefficients' mean, with 0 for one that a member lacks."""
         if self._core is not self:
             return self._core.mean
-        members, mean = self.members, np.zeros(self._columns.p)
+        members = self.members
+        mean = np.zeros(self._columns.p)
         if members._reads_at_once:
             return frozen(members._linear_laws(None, np.zeros((1, 1))).loc @ self.weights)
         for i, weight in enumerate(self.weights):
@@ -297,7 +298,9 @@ def reweighted(average: Average, members: Members, before: Iterable[Any]) -> Ave
     if len({core.n for core in cores}) > 1:
         raise InputError("The members would keep different rows. Drop those with gaps beforehand.")
     gains = _scores(cores) - _scores(before)
-    logs, learnt, error = np.log(average.weights) + gains, average._learnt, average.error
+    logs = np.log(average.weights) + gains
+    learnt = average._learnt
+    error = average.error
     weights = np.maximum(special.softmax(logs), np.finfo(float).tiny)
     if (effective := 1 / float(weights @ weights)) < learnt.fewest:
         error = max(error, min((1 - effective / learnt.fewest) / 2, 0.5))

@@ -50,11 +50,13 @@ def decompose(
     if len(rows.y) == 0:
         solve(state).require_determined()
         return Decomposition(0.0, 0.0, np.zeros((state.p, state.p)))
-    before, after = solve(state).minimum, solve(absorb_rows(state, rows))
+    before = solve(state).minimum
+    after = solve(absorb_rows(state, rows))
     after.require_determined()
     whitened = rows.covariance.whiten(residuals(after, rows))[:, 0]
     moved = state.factor.R @ ((after.minimum.high - before.high) + (after.minimum.low - before.low))
-    data, R = summarize(rows).factor.R, after.state.factor.R
+    data = summarize(rows).factor.R
+    R = after.state.factor.R
     weight = triangular.solve(R, triangular.solve(R, data.T, transposed=True) @ data)
     return Decomposition(float(whitened @ whitened), float(moved @ moved), weight)
 

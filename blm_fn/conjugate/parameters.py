@@ -94,11 +94,14 @@ class Sample(Record):
 
 
 def _averaged_sample(average: Average, size: int, rng: np.random.Generator) -> Sample:
-    columns, size = average._columns, scalars.count(size, "size")
+    columns = average._columns
+    size = scalars.count(size, "size")
     scalars.afford(size * (columns.p + 1), "size", "Draw in batches.")
-    coefficients, precisions = np.zeros((size, columns.p)), np.empty(size)
+    coefficients = np.zeros((size, columns.p))
+    precisions = np.empty(size)
     for i, rows in shared_draws(average, size, rng):
-        own, places = sample(average.members[i], len(rows), rng=rng), np.arange(columns.p)
+        own = sample(average.members[i], len(rows), rng=rng)
+        places = np.arange(columns.p)
         coefficients[np.ix_(rows, places[columns.of(i)])] = own.coefficients
         precisions[rows] = own.noise_precision
     return Sample(coefficients, precisions)
@@ -114,10 +117,13 @@ def sample(belief: Belief | Average, size: int, *, rng: np.random.Generator | in
     """
     if isinstance(belief, Average):
         return _averaged_sample(core_average(belief), size, scalars.generator(rng))
-    solution, source = solve(state_of(belief)), scalars.generator(rng)
-    state, size = solution.state, scalars.count(size, "size")
+    solution = solve(state_of(belief))
+    source = scalars.generator(rng)
+    state = solution.state
+    size = scalars.count(size, "size")
     scalars.afford(size * (state.p + 1), "size", "Draw in batches.")
-    mean, known = solution.mean(), state.ledger.noise_precision
+    mean = solution.mean()
+    known = state.ledger.noise_precision
     precisions = np.full(size, known) if known else noise_precision(belief).rvs(size, source)
     shocks = triangular.solve(state.factor.R, source.standard_normal((size, state.p)).T).T
     # With α near 0, a draw of λ can underflow.
@@ -140,7 +146,8 @@ def logpdf(
     solution = solve(state_of(belief))
     solution.require_determined()
     solution.require_noisy()
-    state, (high, low, _) = solution.state, solution.minimum
+    state = solution.state
+    high, low, _ = solution.minimum
     if tables.columns_of(coefficients) or tables.labels_of(coefficients, "coefficients"):
         matrix = tables.design(coefficients, state.p, state.names, "coefficients")[0]
         coefficients = matrix[0] if getattr(coefficients, "ndim", 2) == 1 else matrix
@@ -192,7 +199,8 @@ def _described_average(whole: Average, level: float) -> Table:
     def summary(law: Any) -> Array:
         return np.column_stack([law.mean(), law.ppf(0.5), law.std(), *law.interval(level)])
 
-    average, parameters = whole._core, whole._shown_parameters()
+    average = whole._core
+    parameters = whole._shown_parameters()
     p, names, _ = average._columns
     ledger = average.members._specimen().ledger
     labels = list(names or (f"x{j}" for j in range(p)))
@@ -229,7 +237,8 @@ def describe(belief: Belief | Average, level: float = 0.95) -> Table:
     if isinstance(belief, Average):
         return _described_average(belief, level)
     belief = core_of(belief) if hasattr(belief, "_sites") else belief  # of gp or mixed
-    state, law = state_of(belief), marginal(belief)
+    state = state_of(belief)
+    law = marginal(belief)
     unit, df = solve(state).noise_law()
     source = "process" if state.ledger.notes.process else "noise"
     noise = (

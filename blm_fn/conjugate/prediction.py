@@ -63,8 +63,11 @@ def _mixture(average: Average, T: Array | None, variances: Array, labels: Labels
 
 
 def _averaged_marginal(average: Average, T: Any, joint: bool) -> Any:
-    members, columns = average.members, average._columns
-    matrix, labels, single = None, columns.names, False
+    members = average.members
+    columns = average._columns
+    matrix = None
+    labels = columns.names
+    single = False
     if T is not None or columns.places is not None:
         matrix, labels, single = read_combinations(T, columns.p, columns.names)
 
@@ -189,7 +192,9 @@ def marginal(belief: Belief | Stack | Average, T: Any = None, *, joint: bool = F
         return laws[:, 0] if single else laws
     solution = solve(state_of(belief))
     if not scalars.flag(joint, "joint") and T is None:
-        loc, spread, (unit, df) = solution.mean(), solution.spreads(), solution.noise_law()
+        loc = solution.mean()
+        spread = solution.spreads()
+        unit, df = solution.noise_law()
         return student(loc, unit * spread, df, (solution.state.names,))
     matrix, labels, single = read_combinations(T, solution.state.p, solution.state.names)
     if joint:

@@ -101,7 +101,8 @@ def noise_laws(stack: Stack) -> tuple[Array, Array, Mask]:
 def linear_laws(stack: Stack, T: Array, variances: Array | float, labels: Labels) -> StudentT:
     """The (k, m) laws of Tθ + N(0, variances/λ)."""
     scalars.afford(len(stack) * len(T), "The result", "Ask for fewer rows or members at a time.")
-    (unit, df, known), axes = noise_laws(stack), (stack._labels, labels)
+    unit, df, known = noise_laws(stack)
+    axes = (stack._labels, labels)
     loc, spread = stack._solutions.moments(T, variances)
     distinct = np.unique(df[known])
     degrees = float(distinct[0]) if len(distinct) == 1 else df[:, None]
@@ -135,7 +136,8 @@ def _absorb_by_gaps(states: States, X: Array, Y: Array, kept: Mask, noise: Noise
     """Absorb together the responses that have their gaps in the same rows."""
     present = kept[:, None] & ~np.isnan(Y)
     _, first, pattern = np.unique(np.packbits(present, axis=0), True, True, axis=1)
-    order, parts = np.argsort(pattern.ravel(), kind="stable"), []
+    order = np.argsort(pattern.ravel(), kind="stable")
+    parts = []
     for j, members in zip(
         first, np.split(order, np.bincount(pattern.ravel()).cumsum()), strict=False
     ):
@@ -166,7 +168,8 @@ def update_each(
     """
     stack = belief if isinstance(belief, Stack) else None
     responses, labels = _read_responses(Y, stack)
-    (n, k), drop = responses.values.shape, tables.drops_missing(missing)
+    n, k = responses.values.shape
+    drop = tables.drops_missing(missing)
     states = States.of(state_of(belief), k) if stack is None else stack._states
     scalars.afford(k * states.p, "The stack", "Take fewer responses at a time.")
     design = tables.read_design(X, states.p, states.names)
@@ -195,9 +198,11 @@ def rolling(prior: Belief, X: Data, y: Data, window: int, *, missing: Missing = 
     >>> rolling(blm.reference_prior(1), [1, 1, 1, 1], [1, 3, 8, 2], 2).mean.round(12).tolist()
     [[2.0], [5.5], [5.0]]
     """
-    state, window = state_of(prior, "prior"), scalars.count(window, "window", at_least=1)
+    state = state_of(prior, "prior")
+    window = scalars.count(window, "window", at_least=1)
     pair = {"X": tables.read_design(X, state.p, state.names), "y": tables.read_response(y)}
-    labels, (design, response) = tables.paired(pair), pair.values()
+    labels = tables.paired(pair)
+    design, response = pair.values()
     if window > (n := len(response.values)):
         raise InputError(f"window must be at most the number of rows, {n}; got {window}.")
     scalars.afford(

@@ -118,7 +118,8 @@ def absorb(belief: Belief, statistics: SufficientStatistics) -> Any:
     >>> absorb(blm.reference_prior(1), sufficient_statistics([1, 1], [2, 4]))
     NormalGammaPosterior(n=2, mean=[3], alpha=0.5, beta=1)
     """
-    state, summary = state_of(belief), _statistics(statistics)
+    state = state_of(belief)
+    summary = _statistics(statistics)
     columns = _matched(summary._factor, summary.names, state.p, state.names, "statistics")
     if summary.n == 0:
         return belief
@@ -161,7 +162,8 @@ def forget(belief: Belief, factor: float, *, toward: Belief) -> Any:
     >>> forget(blm.update(prior, [1, 1], [3, 3]), 0.5, toward=prior).mean.round(12).tolist()
     [1.5]
     """
-    state, target = state_of(belief), state_of(toward, "toward")
+    state = state_of(belief)
+    target = state_of(toward, "toward")
     kept = scalars.number(factor, "factor", at_least=0, at_most=1)
     known = state.ledger.noise_precision
     if known != target.ledger.noise_precision:

@@ -128,7 +128,8 @@ def _update(
         size = len(core_average(belief).weights) * belief._columns.p**2
         afford(size, "The members of this average", "Integrate afresh on all the rows.")
         X, given = for_members(belief, X, given)
-        before, each = tuple(belief.members), noises(belief, noise)
+        before = tuple(belief.members)
+        each = noises(belief, noise)
         after = tuple(
             _update(m, X, y, own, given, missing) for m, own in zip(before, each, strict=True)
         )

@@ -27,7 +27,8 @@ _ENDLESS, _SURE = 1e100, 40.0
 
 @guarded
 def _fields(loc: ArrayLike, dispersion: ArrayLike, df: float) -> dict[str, Any]:
-    centre, matrix = arrays.array(loc, "loc", 1), arrays.symmetric(dispersion, "dispersion")
+    centre = arrays.array(loc, "loc", 1)
+    matrix = arrays.symmetric(dispersion, "dispersion")
     if len(matrix) != len(centre):
         raise InputError(f"loc has {len(centre)} entries, but dispersion has shape {matrix.shape}.")
     structure = Rooted(semidefinite_root(matrix, "dispersion"))
@@ -59,7 +60,8 @@ def _standard_cdf(z: Array, correlation: Array, df: float) -> float:
     logs = np.arange(math.log(10 / math.sqrt(df)), math.log(1e-6 / np.abs(z).max()), -_SCALE_STEP)
     gammas = np.log(df / 2) + 2 * logs
     weights = 2 * _SCALE_STEP * np.exp(df / 2 * gammas - np.exp(gammas) - special.gammaln(df / 2))
-    centre, points = law.cdf(endless), np.clip(endless + np.outer(np.exp(logs), z), -_SURE, _SURE)
+    centre = law.cdf(endless)
+    points = np.clip(endless + np.outer(np.exp(logs), z), -_SURE, _SURE)
     distinct, which = np.unique(points, axis=0, return_inverse=True)
     rises = np.array([law.cdf(point) for point in distinct])[which.ravel()] - centre
     return float(np.clip(centre + weights @ rises, 0, 1))
@@ -158,7 +160,8 @@ class MultivariateStudentT(Record):
         >>> round(float(MultivariateStudentT([1, 1], [[1, 0], [0, 1]], df=2).tail(0)), 12)
         0.5
         """
-        point, m = arrays.array(self._in_step(x), "x"), len(self.loc)
+        point = arrays.array(self._in_step(x), "x")
+        m = len(self.loc)
         offsets = (self._vectors(point) if point.ndim else point) - self.loc
         if offsets.size == 0 or self._unit == 0:
             return plain(np.where(offsets.any(axis=-1), 0.0, 1.0))
@@ -199,7 +202,8 @@ class MultivariateStudentT(Record):
             return plain(np.ones(z.shape[:-1]))
         if z.shape[-1] == 1:
             return margins.cdf(values)[..., 0][()]
-        correlation, rows = self.dispersion / scale / scale[:, None], z.reshape(-1, len(scale))
+        correlation = self.dispersion / scale / scale[:, None]
+        rows = z.reshape(-1, len(scale))
         chances = [_standard_cdf(row, correlation, self.df) for row in rows]
         return plain(np.reshape(chances, z.shape[:-1]))
 
@@ -210,7 +214,8 @@ class MultivariateStudentT(Record):
     def rvs(self, size: Size = None, random_state: Any = None, *, rng: Any = None) -> Array:
         """Joint draws, of shape size + (m,), from a generator or a seed given as `rng`."""
         shape = (*draw_shape(size), len(self.loc))
-        rng, count = draw_generator(random_state, rng, shape), math.prod(shape[:-1])
+        rng = draw_generator(random_state, rng, shape)
+        count = math.prod(shape[:-1])
         draws = self._unit * self._structure.draw(rng, count)
         if math.isfinite(self.df):
             draws /= np.sqrt(np.maximum(rng.chisquare(self.df, count) / self.df, 1e-300))

@@ -125,11 +125,10 @@ class JointMixture(Record):
     def rvs(self, size: Size = None, random_state: Any = None, *, rng: Any = None) -> Array:
         """Joint draws, of shape size + (m,): each from a model that is itself drawn."""
         shape = (*draw_shape(size), len(self.components[0].loc))
-        source, count = draw_generator(random_state, rng, shape), math.prod(shape[:-1])
-        chosen, draws = (
-            source.choice(len(self.weights), count, p=self.weights),
-            np.empty((count, shape[-1])),
-        )
+        source = draw_generator(random_state, rng, shape)
+        count = math.prod(shape[:-1])
+        chosen = source.choice(len(self.weights), count, p=self.weights)
+        draws = np.empty((count, shape[-1]))
         for i in np.unique(chosen):
             own = self.components[i].rvs(int((chosen == i).sum()), rng=source)
             with np.errstate(over="ignore"):

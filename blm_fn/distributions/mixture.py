@@ -63,7 +63,8 @@ class Mixture(Indexable):
 
     def std(self) -> Array:
         """The standard deviation, within and between components."""
-        means, sds = self.components.mean(), self.components.std()
+        means = self.components.mean()
+        sds = self.components.std()
         means = np.where(np.isfinite(means), means, 0.0)  # their sds are then not finite either
         spreads = np.hypot(sds, means - (means @ self.weights)[..., None])
         return plain(np.hypot.reduce(spreads * np.sqrt(self.weights), axis=-1))
@@ -94,7 +95,8 @@ class Mixture(Indexable):
     ) -> tuple[Array, Array, Array, Mask]:
         """The next guesses at some quantiles, their brackets, and which of them are final."""
         excess = (q - self._tail(x, True)) if upper else (self._tail(x, False) - q)
-        low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
+        low = np.where(excess < 0, x, low)
+        high = np.where(excess > 0, x, high)
         newton = x - excess / (np.exp(self.components._logpdf(x[..., None])) @ self.weights)
         # Newton's error is about the square of this one's, so one last step ends it.
         near = (np.abs(excess) <= 1e-9 * np.minimum(q, 1 - q)) & np.isfinite(newton)
@@ -104,9 +106,12 @@ class Mixture(Indexable):
     def _quantile(self, q: Array, upper: bool) -> Array:
         # Newton's method, kept inside the bracket that the components' own quantiles give.
         ends = self.components._quantile(q[..., None], upper)
-        shape, largest = ends.shape[:-1], np.finfo(float).max / 4
-        fallback, high = ends.min(axis=-1), ends.max(axis=-1)
-        start, settled = np.clip(ends, -largest, largest) @ self.weights, ~(fallback < high)
+        shape = ends.shape[:-1]
+        largest = np.finfo(float).max / 4
+        fallback = ends.min(axis=-1)
+        high = ends.max(axis=-1)
+        start = np.clip(ends, -largest, largest) @ self.weights
+        settled = ~(fallback < high)
         x, low, high, q = (
             np.array(np.broadcast_to(part, shape)).ravel()
             for part in (start, np.maximum(fallback, -largest), np.minimum(high, largest), q)
@@ -148,7 +153,8 @@ def _between(low: Array, high: Array) -> Array:
 def _gathered(laws: Sequence[Any], gather: Callable[[list[Array], int], Array]) -> Any:
     if any(isinstance(law, Warped) for law in laws):
         laws = [law if isinstance(law, Warped) else warped(law, 0.0) for law in laws]
-    first, count = laws[0], sum(math.prod(law._shape()) for law in laws)
+    first = laws[0]
+    count = sum(math.prod(law._shape()) for law in laws)
     scalars.afford(3 * count, "The mixture", "Ask for less at a time.")
     fields = {
         name: gather([np.broadcast_to(getattr(law, name), law._shape()) for law in laws], -1)

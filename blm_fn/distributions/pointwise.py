@@ -145,7 +145,8 @@ class Pointwise(Record, ABC):
         A size that scipy would refuse, because the laws' shape does not fit it, is put in front
         of their shape.
         """
-        shape, own = draw_shape(size), self._shape()
+        shape = draw_shape(size)
+        own = self._shape()
         ends = zip(reversed(own), reversed(shape), strict=False)
         if len(own) > len(shape) or any(a not in (1, b) for a, b in ends):
             shape += own

@@ -31,7 +31,8 @@ def log_gamma_ratio(a: Any, h: Any) -> Any:
         if a >= _STIRLING_FROM:
             return _stirling_ratio(a, h, math)
         return math.lgamma(a + h) - math.lgamma(a)
-    small, large = np.minimum(a, _STIRLING_FROM), np.maximum(a, _STIRLING_FROM)
+    small = np.minimum(a, _STIRLING_FROM)
+    large = np.maximum(a, _STIRLING_FROM)
     direct = special.gammaln(small + h) - special.gammaln(small)
     return np.where(np.less(a, _STIRLING_FROM), direct, _stirling_ratio(large, h, np))
 

@@ -147,7 +147,8 @@ def student(loc: Array, scale: Array, df: Array | float, labels: Axes = ()) -> S
         normal = df.size > 0 and math.isinf(df.flat[0])
         degrees = np.float64(math.inf) if normal else np.broadcast_to(df, np.shape(loc))
     else:
-        degrees, normal = np.float64(df), math.isinf(df)
+        degrees = np.float64(df)
+        normal = math.isinf(df)
     kind = Normal if normal else StudentT
     return kind._trusted(loc=plain(loc), scale=plain(scale), df=degrees, _labels=labels)
 

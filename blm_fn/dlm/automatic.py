@@ -88,7 +88,8 @@ def _read_periods(periods: Any) -> list[float]:
 
 def _seasons(periods: list[float]) -> dict[str, Model]:
     """Each with its first harmonics, but for those that a shorter period has."""
-    seasons, taken = {}, list[float]()
+    seasons = {}
+    taken = list[float]()
     for period in periods:
         most = int(scalars.number(period, "A period other than 1", at_least=2) // 2)
         wanted = range(1, 1 + (most if period <= _ALL_HARMONICS_UP_TO else _HARMONICS))
@@ -123,14 +124,17 @@ def _start(series: Series, sds: Array, *, logged: bool) -> State:
     size = float(np.hypot.reduce(np.diff(seen)) / math.sqrt(len(seen))) or size_if_constant
     if _FAINT * size**2 == 0:
         raise out_of_range("The variance of y", "underflow")
-    mean, names = np.eye(1, len(sds))[0] * seen[0], series.plan.models[0].names
+    mean = np.eye(1, len(sds))[0] * seen[0]
+    names = series.plan.models[0].names
     return NormalGammaPrior(mean, sds**-2, _FAINT, _FAINT * size**2, names=names)._state
 
 
 def _unit_sds(series: Series) -> Array:
     """The states' prior sds when every size is 1."""
-    model, X = series.plan.models[0], series.plan.X[~np.isnan(series.y)]
-    sds, spreads = np.ones(len(model.names)), X.std(axis=0)
+    model = series.plan.models[0]
+    X = series.plan.X[~np.isnan(series.y)]
+    sds = np.ones(len(model.names))
+    spreads = X.std(axis=0)
     if (constant := np.ptp(X, axis=0) == 0).any():
         name = model.names[model._system.regressors[np.argmax(constant)]]
         raise InputError(f"X's column {name!r} is constant, as the level already is. Leave it out.")
@@ -164,11 +168,14 @@ class _Auto(Surface):
         if swings := "autoregressive" in series.plan.models[0]._blocks():
             priors |= {"swing memory": _SWING_MEMORY, "swing drift": _SWING_DRIFT}
             places += [Place("damping", 1 + len(seasons)), Place("W", 1 + len(seasons), 0)]
-        self.places, self.swings, model = tuple(places), swings, series.plan.models[0]
+        self.places = tuple(places)
+        self.swings = swings
+        model = series.plan.models[0]
         priors |= {"slope size": _SLOPE_SIZE} | {f"{name} size": _SEASON_SIZE for name in seasons}
         priors |= {"regression size": _EFFECT_SIZE} if series.plan.X.shape[1] else {}
         super().__init__([_parameter(*each) for each in priors.items()])
-        counts, sds = [len(part.F) for part in model._components], _unit_sds(series)
+        counts = [len(part.F) for part in model._components]
+        sds = _unit_sds(series)
         self.counts = [1, 1, *counts[1:]]  # of the states that share a size
         self.harmonics = [part.F.sum() for part in model._components if part.kind == "seasonal"]
         self.log_power = 1 + _LOG_DAMPING / longest
@@ -277,7 +284,8 @@ def auto(
     """
     log = None if log is None else scalars.flag(log, "log")
     cycles = _read_periods(periods)
-    seasons, n = _seasons(cycles), len(tables.read_response(y).values)
+    seasons = _seasons(cycles)
+    n = len(tables.read_response(y).values)
     longest = max(cycles, default=1.0)
     fine_steps = len(cycles) > 1 and cycles[0] >= _ALL_HARMONICS_UP_TO
     swings = [builders.autoregressive(0.5, W=1)] * fine_steps

@@ -64,10 +64,13 @@ def seasonal(
     chosen = [scalars.count(j, "A harmonic", at_least=1, at_most=highest) for j in listed]
     if len(set(chosen)) < len(chosen):
         raise InputError(f"harmonics must all differ; got {scalars.listing(chosen)}.")
-    names, F, blocks = [], [], []
+    names = []
+    F = []
+    blocks = []
     for j in chosen:
         size = 1 if 2 * j == period else 2
-        cos, sin = math.cos(2 * math.pi * j / period), math.sin(2 * math.pi * j / period)
+        cos = math.cos(2 * math.pi * j / period)
+        sin = math.sin(2 * math.pi * j / period)
         names += [f"season{period:g}_cos{j}", f"season{period:g}_sin{j}"][:size]
         F += [1, 0][:size]
         blocks.append(np.array([[cos, sin], [-sin, cos]])[:size, :size])
@@ -104,7 +107,8 @@ def autoregressive(
     """
     phi = np.atleast_1d(arrays.array(coefficients, "coefficients", 0, 1))
     size = scalars.count(len(phi), "The number of coefficients", at_least=1, at_most=MAX_STATES)
-    first, G = np.eye(1, size)[0], np.vstack([phi, np.eye(size - 1, size)])
+    first = np.eye(1, size)[0]
+    G = np.vstack([phi, np.eye(size - 1, size)])
     if W is not None and arrays.floats(W, "W").ndim == 0:
         W = first * arrays.array(W, "W")
     names = ["ar", *(f"ar_lag{j}" for j in range(1, size))]

@@ -20,7 +20,8 @@ _DRIVEN = 2.0
 
 def _sds_ahead(system: System, root: Array, steps: int) -> Array:
     """The scale-free sds of the next one-step forecasts, if every y is seen."""
-    systems, mean = schedule.stack([system], np.zeros(steps, dtype=np.intp)), np.zeros(len(root))
+    systems = schedule.stack([system], np.zeros(steps, dtype=np.intp))
+    mean = np.zeros(len(root))
     data = system.F[None].copy(), np.zeros(steps, dtype=bool), np.zeros(steps)
     with np.errstate(all="ignore"):
         sds: Array = loops.fastest().forward(*systems, *data, mean, root.copy(), False)[2]

@@ -33,7 +33,8 @@ from blm_fn.linalg import triangular
 
 def _moved_covariance(solution: Solution, model: Model, F: Array) -> tuple[Factor, float]:
     """θ ~ N(Gm, GCG′ + W) as a factor, and the change in log|A|."""
-    system, R = model._system, solution.state.factor.R
+    system = model._system
+    R = solution.state.factor.R
     moved = triangular.solve(R, system.G.T, transposed=True)
     root = triangular.triangularize_graded(system.predicted(moved))
     spreads = triangular.column_norms(root)[None]
@@ -47,7 +48,9 @@ def _moved_covariance(solution: Solution, model: Model, F: Array) -> tuple[Facto
 
 def _moved_precision(solution: Solution, system: System) -> tuple[Factor, float]:
     """The same for a belief that is still flat in some direction, and so has no covariance."""
-    factor, p, r = solution.state.factor, len(system.G), len(system.drift)
+    factor = solution.state.factor
+    p = len(system.G)
+    r = len(system.drift)
     singular = deficiency(triangular.triangularize(system.G), 0) is not None
     if singular or not system.inflation.all():
         solution.require_determined()  # neither has a meaning without a covariance
@@ -65,7 +68,8 @@ def _moved_precision(solution: Solution, system: System) -> tuple[Factor, float]
 
 def evolve(state: State, model: Model, F: Array, variance_discount: float) -> State:
     """The belief about θₜ before yₜ. The evidence so far is kept."""
-    system, known = model._system, state.ledger.noise_precision
+    system = model._system
+    known = state.ledger.noise_precision
     if model._is_static and variance_discount == 1:
         return state
     if blas.dnrm2(F) < quick.TAME and (ahead := quick.evolved(state, model, variance_discount)):
@@ -85,7 +89,8 @@ def evolve(state: State, model: Model, F: Array, variance_discount: float) -> St
             notes=state.ledger.notes.after_mixing()
         )
         return State(factor, state.n, state.names, ledger)
-    alpha, beta = variance_discount * state.alpha, variance_discount * solution.beta
+    alpha = variance_discount * state.alpha
+    beta = variance_discount * solution.beta
     if not known and min(alpha, beta) < 1e-300:
         raise out_of_range("The discounted law of the noise", "underflow")
     bare = assemble(factor.R, factor.origin)

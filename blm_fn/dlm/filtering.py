@@ -123,7 +123,8 @@ class Pass(NamedTuple):
 
 def repeated_steps(which: Indices, F: Array, y: Array) -> Mask:
     """The steps that have the system, the F and the missingness of the one before."""
-    missing, repeats = np.isnan(y), np.zeros(len(y), dtype=bool)
+    missing = np.isnan(y)
+    repeats = np.zeros(len(y), dtype=bool)
     repeats[1:] = (which[1:] == which[:-1]) & (missing[1:] == missing[:-1])
     if len(F) > 1:
         repeats[1:] &= (F[1:] == F[:-1]).all(axis=1)
@@ -159,7 +160,8 @@ def _noise_path(solution: Solution, errors: Array, seen: Array, discount: float)
 
 def _checked_strain(model: Model, F: Array, filtered: Pass, spreads: Array) -> float:
     """How much a segment may magnify rounding; an error if that, or overflow, has taken over."""
-    states, sound = filtered.states, len(spreads)
+    states = filtered.states
+    sound = len(spreads)
     if not spreads.max() < guards.HUGE_SD:  # the cause may show in the factors before
         sound = int(np.argmin((spreads < guards.HUGE_SD).all(axis=1)))
     fresh = np.flatnonzero(np.diff(states.which, prepend=-1))[:sound]
@@ -188,16 +190,20 @@ def sweep(plan: Schedule, y: Array, now: Moments) -> Sweep:
     """Filter a segment at a time, keeping only the moments between them."""
     means, spreads = np.empty((2, len(y), len(now.mean)))
     forecasts, sds = np.empty((2, len(y)))
-    checkpoints, strain, steps = [], 1.0, plan.segment_after(0, settled=False)
+    checkpoints = []
+    strain = 1.0
+    steps = plan.segment_after(0, settled=False)
     while steps.start < len(y):
         F = plan.loadings(steps)
         filtered = run_segment(plan.systems(steps), F, y[steps], now)
         states, forecasts[steps], sds[steps], _ = filtered
-        distinct, means[steps] = states.spreads(), states.means
+        distinct = states.spreads()
+        means[steps] = states.means
         strain = max(strain, _checked_strain(plan.models[0], F, filtered, distinct))
         np.take(distinct, states.which, axis=0, out=spreads[steps], mode="clip")
         checkpoints.append(Checkpoint(steps.start, steps.stop, now))
-        now, settled = states.at(-1), 4 * len(distinct) < len(states.which)
+        now = states.at(-1)
+        settled = 4 * len(distinct) < len(states.which)
         steps = plan.segment_after(steps.stop, settled=settled)
     return Sweep(tuple(checkpoints), now, strain, means, spreads, forecasts, sds)
 
@@ -207,21 +213,26 @@ def run_filter(series: Series, state: State, discount: float) -> Run:
     plan, y, labels, columns = series
     solution, first = initial(state, plan.models[0])
     checkpoints, last, strain, means, spreads, forecasts, sds = sweep(plan, y, first)
-    seen, known, noise = ~np.isnan(y), state.ledger.noise_precision, None
-    errors, count = np.where(seen, (y - forecasts) / sds, 0.0), int(seen.sum())
-    half_ss, alpha, beta = float(np.sum(errors**2)) / 2, state.alpha, solution.beta
+    seen = ~np.isnan(y)
+    known = state.ledger.noise_precision
+    noise = None
+    errors = np.where(seen, (y - forecasts) / sds, 0.0)
+    count = int(seen.sum())
+    half_ss = float(np.sum(errors**2)) / 2
+    alpha = state.alpha
+    beta = solution.beta
     if known:
         unit = 1 / math.sqrt(known)
         spreads *= unit
-        states, one_step = (
-            student(means, spreads, math.inf, (labels, state.names)),
-            student(forecasts, unit * sds, math.inf, (labels,)),
-        )
+        states = student(means, spreads, math.inf, (labels, state.names))
+        one_step = student(forecasts, unit * sds, math.inf, (labels,))
         score = count / 2 * (math.log(known) - LOG_2PI) - known * half_ss
     else:
         noise = _noise_path(solution, errors, seen.astype(float), discount)
-        alphas, betas = np.r_[alpha, noise.alpha], np.r_[beta, noise.beta]
-        units, dfs = np.sqrt(betas / alphas), 2 * discount * alphas[:-1]
+        alphas = np.r_[alpha, noise.alpha]
+        betas = np.r_[beta, noise.beta]
+        units = np.sqrt(betas / alphas)
+        dfs = 2 * discount * alphas[:-1]
         spreads *= units[1:, None]
         states = student(means, spreads, 2 * noise.alpha[:, None], (labels, state.names))
         one_step = student(forecasts, units[:-1] * sds, dfs, (labels,))
@@ -231,7 +242,8 @@ def run_filter(series: Series, state: State, discount: float) -> Run:
         else:
             terms = student_logpdf(errors / units[:-1], dfs) - np.log(units[:-1])
             score = float(terms[seen].sum())
-        alpha, beta = float(alphas[-1]), float(betas[-1])
+        alpha = float(alphas[-1])
+        beta = float(betas[-1])
     past = history(solution)
     score -= float(np.log(sds[seen]).sum())
     evidence = None if past.evidence is None else past.evidence + score
@@ -258,7 +270,8 @@ def run_filter(series: Series, state: State, discount: float) -> Run:
 def warn_if_run_diverges(run: Run) -> None:
     """See `divergence`."""
     if len((plan := run._schedule).which):
-        last, F = plan.models[plan.which[-1]], plan.loadings(slice(-1, None))
+        last = plan.models[plan.which[-1]]
+        F = plan.loadings(slice(-1, None))
         divergence.warn_if_diverging(last, F[0], run._last.root)
 
 

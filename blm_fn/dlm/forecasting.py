@@ -41,15 +41,22 @@ def _joint_structure(plan: Schedule, systems: list[System], root: Array) -> Cova
 
     Kept apart, a vague state cannot swamp the noise.
     """
-    steps, p = len(plan.which), len(root)
+    steps = len(plan.which)
+    p = len(root)
     F = np.broadcast_to(plan.loadings(slice(None)), (steps, p))
-    lower, loadings = np.zeros((steps, steps)), np.empty((steps, p))
-    drifted, with_past = np.zeros((p, p)), np.empty((p, steps))
+    lower = np.zeros((steps, steps))
+    loadings = np.empty((steps, p))
+    drifted = np.zeros((p, p))
+    with_past = np.empty((p, steps))
     for t, which in enumerate(plan.which):
-        G, drift = systems[which].G, systems[which].drift
-        root, drifted = root @ G.T, G @ drifted @ G.T + drift.T @ drift
-        with_past[:, :t], with_past[:, t] = G @ with_past[:, :t], drifted @ F[t]
-        lower[t, : t + 1], loadings[t] = F[t] @ with_past[:, : t + 1], root @ F[t]
+        G = systems[which].G
+        drift = systems[which].drift
+        root = root @ G.T
+        drifted = G @ drifted @ G.T + drift.T @ drift
+        with_past[:, :t] = G @ with_past[:, :t]
+        with_past[:, t] = drifted @ F[t]
+        lower[t, : t + 1] = F[t] @ with_past[:, : t + 1]
+        loadings[t] = root @ F[t]
     return Woodbury(Full(lower + np.tril(lower, -1).T + np.eye(steps)), loadings)
 
 
@@ -66,14 +73,17 @@ def _future(plan: Schedule, state: State, discount: float, joint: bool, labels: 
     if len(plan.which):
         divergence.warn_if_diverging(plan.models[0], plan.loadings(slice(1))[0], first.root)
     unit, df = solution.noise_law()
-    systems, now = _held_systems(plan, first.root), first
+    systems = _held_systems(plan, first.root)
+    now = first
     loc, sds = np.empty((2, len(plan.which)))
     part = plan.segment_after(0, settled=False)
     while part.start < len(loc):
-        stacked, unseen = schedule.stack(systems, plan.which[part]), np.full(len(loc[part]), np.nan)
+        stacked = schedule.stack(systems, plan.which[part])
+        unseen = np.full(len(loc[part]), np.nan)
         segment, loc[part], sds[part], _ = run_segment(stacked, plan.loadings(part), unseen, now)
         guards.require_bounded(plan.models[0], segment.spreads())
-        now, part = segment.at(-1), plan.segment_after(part.stop, settled=False)
+        now = segment.at(-1)
+        part = plan.segment_after(part.stop, settled=False)
     if joint:
         structure = _joint_structure(plan, systems, first.root)
         return joint_student(loc, structure, unit, discount * df, labels)
@@ -192,7 +202,8 @@ def predictive(run: Run | Average, steps: int, X: Data = None, *, joint: bool = 
             "run changed its model at the last step, so which one carries on is unclear. Say so "
             "with dlm.forecast(model, run.posterior, steps)."
         )
-    model, steps = past.models[latest[-1] if latest else 0], _read_steps(steps, joint)
+    model = past.models[latest[-1] if latest else 0]
+    steps = _read_steps(steps, joint)
     plan, regressors = schedule.read_schedule(model, steps, X, columns=run._columns)
     discount = 1.0 if run._noise is None else run._noise.discount
     labels = _future_labels(run._labels, steps, regressors.labels)

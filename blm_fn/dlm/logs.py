@@ -33,16 +33,19 @@ class LoggedRun(Run):
 
 def states_of(logs: StudentT) -> Warped:
     """Laws of the states, (n, p), in the units of y."""
-    levels, later = np.exp(logs.loc[:, :1]), np.arange(logs.loc.shape[1]) > 0
+    levels = np.exp(logs.loc[:, :1])
+    later = np.arange(logs.loc.shape[1]) > 0
     return warped(logs, np.where(later, levels, 1.0), -levels * later)
 
 
 def components_of(logs: dict[str, StudentT]) -> dict[str, Warped]:
     """The same for the components, whose medians then add up to that of their sum."""
     (name, first), *others = logs.items()
-    laws, total = {name: warped(first)}, first.loc
+    laws = {name: warped(first)}
+    total = first.loc
     for name, law in others:
-        laws[name], total = warped(law, np.exp(total), -np.exp(total)), total + law.loc
+        laws[name] = warped(law, np.exp(total), -np.exp(total))
+        total = total + law.loc
     return laws
 
 

@@ -91,7 +91,8 @@ def _numbered(labels: Iterable[str]) -> tuple[str, ...]:
     """Labels made distinct: a repeat gets _2, _3, ..."""
     taken: dict[str, None] = {}
     for label in labels:
-        name, copy = label, 1
+        name = label
+        copy = 1
         while name in taken:
             copy += 1
             name = f"{label}_{copy}"
@@ -177,7 +178,9 @@ class Model(Record):
 
     @cached_property
     def _system(self) -> System:
-        p, inflation, regressors = len(self.names), [], []
+        p = len(self.names)
+        inflation = []
+        regressors = []
         for block, part in zip(self._blocks().values(), self._components, strict=True):
             if part.discount is not None and part.discount < 1:
                 inflation.append(np.zeros(p))
@@ -198,7 +201,8 @@ class Model(Record):
     def _reversed(self) -> System:
         """The system with the new states in reverse order."""
         F, G, drift, inflation, regressors = self._system
-        G, drift = frozen(G[::-1].copy()), frozen(drift[:, ::-1].copy())
+        G = frozen(G[::-1].copy())
+        drift = frozen(drift[:, ::-1].copy())
         return System(F[::-1], G, drift, inflation[:, ::-1], frozen(len(F) - 1 - regressors))
 
     @cached_property

@@ -18,9 +18,11 @@ _DIFFUSE = 1e10
 
 def _level_direction(system: System, X: Array) -> Array:
     """States v that add 1 to every y: Gv = v and Fₜ′v = 1. Zeros if the model has none."""
-    p, F = len(system.F), system.F.copy()
+    p = len(system.F)
+    F = system.F.copy()
     F[system.regressors] = np.where(np.ptp(X, axis=0) == 0, X[0], 0.0)
-    equations, target = np.vstack([F, system.G - np.eye(p)]), np.eye(1, p + 1)[0]
+    equations = np.vstack([F, system.G - np.eye(p)])
+    target = np.eye(1, p + 1)[0]
     v = np.linalg.lstsq(equations, target, rcond=None)[0]
     if np.abs(equations @ v - target).max() > 1e-10:
         return np.zeros(p)
@@ -31,7 +33,8 @@ def _standardiser(system: System, X: Array, level: Array) -> Array:
     """M such that Mθ holds the level at the regressors' means, and their effects per sd."""
     centre = X.mean(axis=0) * (np.ptp(X, axis=0) > 0) * level.any()
     sizes = np.sqrt(((X - centre) ** 2).mean(axis=0))
-    M, scale = np.eye(len(level)), np.ones(len(level))
+    M = np.eye(len(level))
+    scale = np.ones(len(level))
     M[:, system.regressors] += np.outer(level, centre)
     scale[system.regressors] = np.where(sizes > 0, sizes, 1.0)
     return scale[:, None] * M
@@ -56,10 +59,12 @@ def vague_prior(
     plan, values, _, _ = schedule.read_series(model, y, X, missing)
     if len(seen := values[~np.isnan(values)]) == 0:
         raise InputError("y must hold at least one observation, to take a scale from; got none.")
-    system, names = plan.models[0]._system, plan.models[0].names
+    system = plan.models[0]._system
+    names = plan.models[0].names
     regressors = plan.X[~plan.unknown]
     level = _level_direction(system, regressors)
-    M, mean = _standardiser(system, regressors, level), seen[0] * level
+    M = _standardiser(system, regressors, level)
+    mean = seen[0] * level
     spread = float(np.mean((seen - seen[0] * level.any()) ** 2)) or 1.0
 
     def prior(noise: float, width: float) -> NormalGammaPrior:

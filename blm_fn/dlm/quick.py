@@ -24,7 +24,8 @@ TAME = 1e4
 def evolved(state: State, model: Model, discount: float) -> State | None:
     """The belief one step on, or None if it needs the careful route."""
     (triangle, origin), n, names, ledger, minimum, _ = state
-    p, known = len(origin), ledger.noise_precision
+    p = len(origin)
+    known = ledger.noise_precision
     proper = known or (ledger.alpha > 0 and ledger.beta > 0)
     if minimum or ledger.flat or not proper or ledger.offset is None or p > MOST_STATES:
         return None
@@ -43,8 +44,10 @@ def evolved(state: State, model: Model, discount: float) -> State | None:
     if failed or not (size < TAME and size * dnrm2(new.ravel("K")) < TAME):
         return None
     mean = model._system.G.dot(origin + dtrsv(R, triangle[:p, p]))
-    rho, seen = triangle.item(p, p), n - ledger.n
-    alpha, beta = discount * (ledger.alpha + seen / 2), discount * (ledger.beta + rho * rho / 2)
+    rho = triangle.item(p, p)
+    seen = n - ledger.n
+    alpha = discount * (ledger.alpha + seen / 2)
+    beta = discount * (ledger.beta + rho * rho / 2)
     if not (dnrm2(mean) < 1e150 and abs(rho) < 1e150 and (known or min(alpha, beta) > 1e-300)):
         return None
     volumes = zip(new.diagonal().tolist(), R.diagonal().tolist(), strict=False)

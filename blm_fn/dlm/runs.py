@@ -40,17 +40,21 @@ def sweep_each(systems: Systems, plan: Schedule, y: Array, first: Moments) -> Sw
         return Sweeps(forecasts, sds, Moments(*last))
     k, p = first.mean.shape
     forecasts, sds = np.empty((2, k, len(y)))
-    means, roots = first.mean.copy(), first.root.copy()
+    means = first.mean.copy()
+    roots = first.root.copy()
     steps = plan.segment_after(0, settled=False)
     while steps.start < len(y):
-        F, seen, same = plan.loadings(steps), y[steps].copy(), np.zeros_like(plan.which[steps])
+        F = plan.loadings(steps)
+        seen = y[steps].copy()
+        same = np.zeros_like(plan.which[steps])
         data = F, repeated_steps(same, F, seen), seen
         with np.errstate(all="ignore"):
             for i in range(k):
                 path, forecasts[i, steps], sds[i, steps], factors, *_ = loops.forward(
                     *systems[:-1], same + i, *data, means[i], roots[i], False
                 )
-                means[i], roots[i] = path[-1], factors[-1, :, :p]
+                means[i] = path[-1]
+                roots[i] = factors[-1, :, :p]
         steps = plan.segment_after(steps.stop, settled=False)
     return Sweeps(forecasts, sds, Moments(means, roots))
 
@@ -117,7 +121,8 @@ class Runs(Members):
         return [(self.state.p, self.state.names)]
 
     def _member(self, i: int) -> Any:
-        state, ledger = self.state, self.state.ledger
+        state = self.state
+        ledger = self.state.ledger
         if self.units[i] != 1 or (self.stretches[i] != 1).any():
             factor = assemble(state.factor.R / self.stretches[i], self._first.mean)
             beta = ledger.beta / self.units[i]
@@ -143,8 +148,10 @@ class Runs(Members):
     @cached_property
     def ends(self) -> Ends:
         """For members that go `together`, as many at a time as memory allows."""
-        seen, p = ~np.isnan(self.y), self.state.p
-        parts, step = [], max(_ENTRIES_AT_ONCE // (len(seen) + 4 * p * p), 1)
+        seen = ~np.isnan(self.y)
+        p = self.state.p
+        parts = []
+        step = max(_ENTRIES_AT_ONCE // (len(seen) + 4 * p * p), 1)
         for some in (slice(first, first + step) for first in range(0, len(self), step)):
             forecasts, sds, last = self.swept(some)
             with np.errstate(all="ignore"):
@@ -159,7 +166,8 @@ class Runs(Members):
 
     def ahead(self, plan: Schedule, labels: Labels) -> StudentT:
         """For members that go `together`: their forecasts over a plan's steps, (steps, k)."""
-        systems, ledger = systems_at(self.model, self.places, self.values), self.state.ledger
+        systems = systems_at(self.model, self.places, self.values)
+        ledger = self.state.ledger
         unseen = np.full(len(plan.which), np.nan)
         loc, sds, _ = sweep_each(systems, plan, unseen, self.ends.last)
         if ledger.noise_precision:

@@ -44,7 +44,8 @@ def stack(systems: Sequence[System], which: Indices) -> Systems:
         used, which = np.unique(which, return_inverse=True)
         systems = [systems[i] for i in used]
     G, drift, inflation = zip(*((s.G, s.drift, s.inflation) for s in systems), strict=True)
-    blocks, overall = _stacked(inflation), np.zeros(len(G))
+    blocks = _stacked(inflation)
+    overall = np.zeros(len(G))
     if blocks.size:
         overall = np.where(blocks[:, 0].all(axis=1), blocks[:, 0, 0], 0.0)
         blocks[overall > 0] = 0.0
@@ -78,7 +79,8 @@ class Schedule(NamedTuple):
 
     def loadings(self, steps: slice) -> Array:
         """Fₜ for each step, or one row if it is the same at all."""
-        first, X = self.models[0]._system, self.X[steps]
+        first = self.models[0]._system
+        X = self.X[steps]
         if len(self.models) == 1 and X.shape[1] == 0:
             return first.F[None].copy()
         F = np.array([model.F for model in self.models])[self.which[steps]]
@@ -109,7 +111,8 @@ def read_models(model: Models, n: int) -> tuple[tuple[Model, ...], Indices]:
 
 def _table_columns(model: Model, X: Data, name: str) -> Names:
     """A table's columns in the regressors' order: named ones by name, then the others in turn."""
-    wanted, found = model._columns(), tables.column_names(X, name)
+    wanted = model._columns()
+    found = tables.column_names(X, name)
     named = tuple(column for column in wanted if column is not None)
     if len(named) == len(wanted) or not named or found is None:
         return named if len(named) == len(wanted) else None
@@ -155,7 +158,8 @@ class Series(NamedTuple):
 
 def read_series(model: Models, y: Data, X: Data, missing: str, name: str = "X") -> Series:
     """Check a series, in which NaN is a missing observation, with its models and regressors."""
-    response, drop = tables.read_response(y), tables.drops_missing(missing)
+    response = tables.read_response(y)
+    drop = tables.drops_missing(missing)
     plan, regressors = read_schedule(model, len(response.values), X, name, drop=drop)
     arrays.require_finite(response.values, "y", allow_missing=True)
     labels = tables.paired({name: regressors, "y": response})
@@ -165,7 +169,8 @@ def read_series(model: Models, y: Data, X: Data, missing: str, name: str = "X") 
 
 def read_belief(model: Model, belief: object) -> State:
     """The state of a belief about this model's states, named after them if it has no names."""
-    state, names = state_of(belief), model.names
+    state = state_of(belief)
+    names = model.names
     if state.p != len(names):
         raise InputError(
             f"belief has {state.p} coefficients, but the model has {len(names)} states "

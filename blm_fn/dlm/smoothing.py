@@ -47,7 +47,8 @@ def _passes(run: Run, *, linked: bool) -> Iterator[tuple[slice, Pass]]:
     plan = run._schedule
     for start, stop, before in reversed(run._checkpoints):
         steps = slice(start, stop)
-        F, y = plan.loadings(steps), run._y[steps]
+        F = plan.loadings(steps)
+        y = run._y[steps]
         yield steps, run_segment(plan.systems(steps), F, y, before, linked=linked)
 
 
@@ -61,7 +62,8 @@ def _filtered(run: Run) -> Iterator[tuple[slice, Segment]]:
 
 
 def _smoothed(run: Run, *, rooted: bool = True) -> Iterator[tuple[slice, Segment]]:
-    shift, root = np.zeros(len(run.names)), np.eye(len(run.names))
+    shift = np.zeros(len(run.names))
+    root = np.eye(len(run.names))
     for steps, filtered in _passes(run, linked=True):
         means, factors, _, which = filtered.states
         errors = _errors(run._y[steps], filtered)
@@ -73,7 +75,8 @@ def _smoothed(run: Run, *, rooted: bool = True) -> Iterator[tuple[slice, Segment
 
 def _noise_law(run: Run, *, looking_back: bool) -> tuple[Array, Array | float]:
     """Each step's √(β/α) and df. Looking back, they are West and Harrison's retrospective ones."""
-    n, path = len(run._y), run._noise
+    n = len(run._y)
+    path = run._noise
     if path is None or n == 0 or (looking_back and path.discount == 1):
         unit, df = solve(run.posterior._state).noise_law()
         return np.full(n, unit), df
@@ -99,7 +102,8 @@ def _is_strained(run: Run, spreads: Array) -> bool:
     limit = math.sqrt(_TRUSTED_STRAIN) if blocked else _TRUSTED_STRAIN  # those act on squares
     if run._strain > limit:
         return True
-    units, filtered = _noise_law(run, looking_back=False)[0], run.states.scale
+    units = _noise_law(run, looking_back=False)[0]
+    filtered = run.states.scale
     if filtered.max() < limit * units.min() * spreads.min():
         return False
     return bool((filtered > limit * units[:, None] * spreads).any())
@@ -179,7 +183,8 @@ def _components(source: Run, looking_back: bool) -> dict[str, Any]:
             rows = (roots[:, :, block][index] * F[:, None, block]).sum(axis=2)
             spreads[i, steps] = np.sqrt(row_squares(rows))
     units, df = _noise_law(source, looking_back=looking_back)
-    plan, laws = source._schedule, {}
+    plan = source._schedule
+    laws = {}
     for i, (name, part) in enumerate(zip(blocks, plan.models[0]._components, strict=True)):
         law = student(locs[i], units * spreads[i], df, (source._labels,))
         laws[name] = with_gaps(law, plan.unknown) if part.kind == "regression" else law
@@ -188,7 +193,8 @@ def _components(source: Run, looking_back: bool) -> dict[str, Any]:
 
 def _draw_noise(run: Run, size: int, rng: np.random.Generator) -> Array:
     """λₜ = δλₜ₊₁ + Gamma((1 − δ)αₜ, βₜ), back from the last step; constant when δ = 1."""
-    n, path = len(run._y), run._noise
+    n = len(run._y)
+    path = run._noise
     if path is None:
         return np.full((size, n), run.posterior._state.ledger.noise_precision or math.nan)
     shapes = np.r_[(1 - path.discount) * path.alpha[:-1], path.alpha[-1:]]
@@ -207,16 +213,20 @@ def sample(run: Run | Average, size: int, *, rng: np.random.Generator | int) -> 
     (5, 3, 1)
     """
     first = run.members[0] if of_kind(run, Run) else checked_run(run)
-    n, p, source = len(first._y), len(first.names), scalars.generator(rng)
+    n = len(first._y)
+    p = len(first.names)
+    source = scalars.generator(rng)
     size = scalars.count(size, "size")
     scalars.afford(size * max(n, 1) * (p + 1), "size", "Draw in batches.")
     if not isinstance(run, Average):
         return _paths(run, size, source)
     require_alike(run)
-    precisions, paths = np.empty((size, n)), np.empty((size, n, p))
+    precisions = np.empty((size, n))
+    paths = np.empty((size, n, p))
     for i, rows in shared_draws(run, size, source):
         own = sample(run.members[i], len(rows), rng=source)
-        paths[rows], precisions[rows] = own.coefficients, own.noise_precision
+        paths[rows] = own.coefficients
+        precisions[rows] = own.noise_precision
     return Sample(paths, precisions)
 
 
@@ -225,14 +235,18 @@ def _paths(run: Run, size: int, source: np.random.Generator) -> Sample:
         return logs.draws_of(_paths(run._inner, size, source))
     n, p = run.states.loc.shape
     _accurate_moments(run)  # the draws follow the same links
-    precisions, paths = _draw_noise(run, size, source), np.empty((size, n, p))
+    precisions = _draw_noise(run, size, source)
+    paths = np.empty((size, n, p))
     units = 1 / np.sqrt(precisions)
     u = source.standard_normal((size, p)) * units[:, -1:] if n else np.zeros((size, p))
     for steps, filtered in _passes(run, linked=True):
-        (means, factors, _, which), errors = filtered.states, _errors(run._y[steps], filtered)
-        factors, links = factors[..., :p], filtered.links[..., :p]
+        means, factors, _, which = filtered.states
+        errors = _errors(run._y[steps], filtered)
+        factors = factors[..., :p]
+        links = filtered.links[..., :p]
         for t in reversed(range(len(which))):
-            now, (c, A, B) = steps.start + t, np.split(links[which[t]], [1, 1 + p])
+            now = steps.start + t
+            c, A, B = np.split(links[which[t]], [1, 1 + p])
             paths[:, now] = means[t] + u @ factors[which[t]]
             shocks = source.standard_normal((size, len(B))) @ B
             u = errors[t] * c + u @ A + shocks * units[:, max(now - 1, 0), None]

@@ -78,11 +78,13 @@ def _dynamics(
     fixed: str | Iterable[str],
 ) -> Dynamics:
     scalars.instance(model, Model, "model", "a dlm.Model")
-    series, state = schedule.read_series(model, *data), schedule.read_belief(model, belief)
+    series = schedule.read_series(model, *data)
+    state = schedule.read_belief(model, belief)
     discount = schedule.read_variance_discount(variance_discount, state)
     if (count := np.count_nonzero(~np.isnan(series.y))) < 2:
         raise InputError(f"It takes at least 2 observations in y to learn a model; got {count}.")
-    X, known = series.plan.X[~series.plan.unknown], state.ledger.noise_precision is not None
+    X = series.plan.X[~series.plan.unknown]
+    known = state.ledger.noise_precision is not None
     if not (found := unknowns(model, X, _reach(series, state), known)):
         raise InputError(
             "model has nothing to tune, since no component drifts. Give a W to start from to each "

@@ -29,7 +29,8 @@ class Place(NamedTuple):
 def _near_one(name: str, value: float, median: float, *aliases: str) -> Parameter:
     within = Range(0, 1)
     prior = LinePrior(within, float(within.to_line(median)), 1.5)
-    bounds, starts = (0.01, 1 - 1e-6), (0.5, 0.9, 0.99)
+    bounds = (0.01, 1 - 1e-6)
+    starts = (0.5, 0.9, 0.99)
     return Parameter(name, frozenset(aliases), value, bounds, starts, prior, within, ("upper",))
 
 
@@ -47,7 +48,8 @@ def unknowns(model: Model, X: Array, reach: float, known: bool) -> dict[Place, P
     """`reach` is the variance of y's steps in units of the noise, which may be `known`."""
     squares = np.where(model.F != 0, model.F**2, 1.0)
     squares[model._system.regressors] = np.where(X.any(axis=0), (X**2).mean(axis=0), 1.0)
-    found, blocks = {}, zip(model._blocks().items(), model._components, strict=True)
+    found = {}
+    blocks = zip(model._blocks().items(), model._components, strict=True)
     for i, ((name, block), part) in enumerate(blocks):
         if part.discount is not None:
             found[Place("discount", i)] = _near_one(name, part.discount, 0.95)
@@ -56,7 +58,8 @@ def unknowns(model: Model, X: Array, reach: float, known: bool) -> dict[Place, P
             found[Place("damping", i)] = _near_one(label, part.G[1, 1], 0.9, name)
         for state, j in _variances(part):
             assert part.W is not None
-            unit, slow = 1 / squares[block][j], part.kind == "seasonal" or part.F[j] == 0
+            unit = 1 / squares[block][j]
+            slow = part.kind == "seasonal" or part.F[j] == 0
             median = unit * (_LIKELY_SLOW_W if slow else _LIKELY_W) * (reach if known else 1.0)
             found[Place("W", i, state)] = Parameter(
                 name if state is None else model.names[block][j],
@@ -106,12 +109,16 @@ def systems_at(model: Model, places: Sequence[Place], settings: Array) -> System
 
     Each drift is a triangle with no negative entry on its diagonal.
     """
-    k, p, blocks = len(settings), len(model.names), list(model._blocks().values())
-    G, root = np.tile(model.G, (k, 1, 1)), np.zeros((p, p))
+    k = len(settings)
+    p = len(model.names)
+    blocks = list(model._blocks().values())
+    G = np.tile(model.G, (k, 1, 1))
+    root = np.zeros((p, p))
     for block, part in zip(blocks, model._components, strict=True):
         if part.W is not None:
             root[block, block] = _triangular_root(part.W)
-    drift, variances = np.tile(root, (k, 1, 1)), (root**2).sum(axis=0)
+    drift = np.tile(root, (k, 1, 1))
+    variances = (root**2).sum(axis=0)
     for (kind, component, state), values in zip(places, settings.T, strict=True):
         rows = blocks[component]
         if kind == "damping":

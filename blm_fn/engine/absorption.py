@@ -32,7 +32,8 @@ def absorb_row(state: State, x: Array, y: float) -> State:
         origin.setflags(write=False)
     # The first term, usually the intercept, goes first: it cancels a large y exactly.
     # ddot takes (x, y, n, offx, incx, offy); as keywords they would cost a tenth of the update.
-    first, rest = x.item(0), ddot(x, origin, p - 1, 1, 1, 1) if p > 1 else 0.0
+    first = x.item(0)
+    rest = ddot(x, origin, p - 1, 1, 1, 1) if p > 1 else 0.0
     residual = y - first * origin.item(0) - rest
     if n == 0 and first == 1 and abs(triangle[0, 0]) <= 1:
         # The first y tells more about the intercept than the prior did: measure from there.
@@ -61,7 +62,8 @@ def noted(state: State, rows: Rows, without: Factor, with_them: Factor, sign: in
     """The state, with a note of the Σ of rows that have been added, or removed if `sign` is −1."""
     if rows.independent and rows.unconditioned is None:
         return state
-    notes, excess = state.ledger.notes, None
+    notes = state.ledger.notes
+    excess = None
     if notes.flatness is not None and notes.flatness.columns:
         with np.errstate(all="ignore"):
             excess = sign * rows.excess(whitened_products(with_them) - whitened_products(without))
@@ -77,7 +79,8 @@ def _refined(prior: Factor, rows: Rows, factor: Factor, error: float, n: int) ->
 
 def absorb_rows(state: State, rows: Rows, *, refined: bool = True) -> State:
     """Absorb at least one row. Unless `refined`, the result has QR's accuracy and no more."""
-    n, prior = len(rows.y), state.factor
+    n = len(rows.y)
+    prior = state.factor
     if n == 1 and rows.independent and rows.unconditioned is None:
         rows.require_finite()
         return absorb_row(state._replace(names=rows.names), rows.X[0], float(rows.y[0]))

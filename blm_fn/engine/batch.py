@@ -28,7 +28,8 @@ class Factors(NamedTuple):
     @classmethod
     def from_triangles(cls, triangles: Array, origin: Array) -> Factors:
         """From (k, p + 1, p + 1) triangles."""
-        R, z = triangles[:, :-1, :-1], triangles[:, :-1, -1]
+        R = triangles[:, :-1, :-1]
+        z = triangles[:, :-1, -1]
         return cls(R, z, np.abs(triangles[:, -1, -1]), origin)
 
     @property
@@ -84,22 +85,27 @@ def least_squares_each(design: Array, responses: Array) -> tuple[Array, Array, A
 def combine_each(a: Factors, b: Factors) -> Factors:
     """`factor.combine`, member by member."""
     gap = a.origin - b.origin
-    a_moved, b_moved = a.z + a.times(gap), b.z - b.times(gap)
+    a_moved = a.z + a.times(gap)
+    b_moved = b.z - b.times(gap)
     stay = np.hypot(row_norms(a.z), row_norms(b_moved))
     at_a = (stay <= np.hypot(row_norms(a_moved), row_norms(b.z)))[:, None]
-    a, b = a._replace(z=np.where(at_a, a.z, a_moved)), b._replace(z=np.where(at_a, b_moved, b.z))
-    origin, rho = np.where(at_a, a.origin, b.origin), np.hypot(a.rho, b.rho)
+    a = a._replace(z=np.where(at_a, a.z, a_moved))
+    b = b._replace(z=np.where(at_a, b_moved, b.z))
+    origin = np.where(at_a, a.origin, b.origin)
+    rho = np.hypot(a.rho, b.rho)
     # Householder reflections keep the digits of small rows only if the large ones lead.
     a_leads = np.abs(a.R).max(axis=(1, 2)) >= np.abs(b.R).max(axis=(1, 2))
     if a.shared and b.shared:
         first, second = (a, b) if a_leads[0] else (b, a)
-        rows, sides = np.vstack([first.R[0], second.R[0]]), np.hstack([first.z, second.z])
+        rows = np.vstack([first.R[0], second.R[0]])
+        sides = np.hstack([first.z, second.z])
         R, z, left = least_squares_each(rows, sides.T)
         return Factors(R[None], z, np.hypot(rho, left), origin)
     k, p = gap.shape
     rows = np.empty((k, 2, p, p + 1))
     for part, place in ((a, np.where(a_leads, 0, 1)), (b, np.where(a_leads, 1, 0))):
-        rows[np.arange(k), place, :, :-1], rows[np.arange(k), place, :, -1] = part.R, part.z
+        rows[np.arange(k), place, :, :-1] = part.R
+        rows[np.arange(k), place, :, -1] = part.z
     merged = Factors.from_triangles(factors_of(rows.reshape(k, 2 * p, p + 1)), origin)
     return merged._replace(rho=np.hypot(rho, merged.rho))
 
@@ -113,7 +119,8 @@ class Inverses(NamedTuple):
 
 def inverses(R: Array, n: Indices) -> Inverses:
     """The verdict of `factor.deficiency` for each R, which has seen n rows."""
-    p, tolerance = R.shape[-1], rank_tolerance(n)
+    p = R.shape[-1]
+    tolerance = rank_tolerance(n)
     lengths = row_norms(R.transpose(0, 2, 1))
     regular = np.asarray((np.abs(np.diagonal(R, 0, 1, 2)) > EPS * lengths + EMPTY).all(axis=1))
     lengths = np.where(regular[:, None], lengths, 1.0)

@@ -45,7 +45,9 @@ class Factor(NamedTuple):
 def assemble(R: Array, origin: Array, z: Array | float = 0.0, rho: float = 0.0) -> Factor:
     """A factor from its parts."""
     triangle = np.zeros((len(R) + 1, len(R) + 1), order="F")
-    triangle[:-1, :-1], triangle[:-1, -1], triangle[-1, -1] = R, z, rho
+    triangle[:-1, :-1] = R
+    triangle[:-1, -1] = z
+    triangle[-1, -1] = rho
     return Factor(triangle, origin)
 
 
@@ -105,11 +107,13 @@ def combine(a: Factor, b: Factor) -> Factor:
     if not a.triangle.any():
         return b
     gap = a.origin - b.origin
-    a_moved, b_moved = a.z + a.R @ gap, b.z - b.R @ gap
+    a_moved = a.z + a.R @ gap
+    b_moved = b.z - b.R @ gap
     stay = math.hypot(blas.dnrm2(a.z), blas.dnrm2(b_moved))
     at_a = stay <= math.hypot(blas.dnrm2(a_moved), blas.dnrm2(b.z))
     m = int(np.flatnonzero(b.triangle.any(axis=1)).max(initial=0)) + 1
-    triangle, rows = a.triangle.copy("F"), b.triangle[:m].copy("F")
+    triangle = a.triangle.copy("F")
+    rows = b.triangle[:m].copy("F")
     if at_a:
         rows[: len(gap), -1] = b_moved[:m]
     else:
@@ -168,7 +172,8 @@ def _singular_vectors(scaled: Array, tolerance: float) -> tuple[Array, Array, Ar
     """The SVD, from those rows alone that hold more than rounding; few do when p > n."""
     if triangular.is_diagonal(scaled):
         order = np.argsort(-np.abs(scaled.diagonal()), kind="stable")
-        vectors, values = np.eye(len(scaled))[order], scaled.diagonal()[order]
+        vectors = np.eye(len(scaled))[order]
+        values = scaled.diagonal()[order]
         return vectors.T * np.sign(values), np.abs(values), vectors
     kept = triangular.column_norms(scaled.T) > tolerance / len(scaled)
     few, values, Vt = np.linalg.svd(scaled[kept])
@@ -181,7 +186,8 @@ def deficiency(R: Array, n: int) -> Deficiency | None:
     """None if R determines every coefficient. The verdict does not depend on the columns' units."""
     if plainly_regular(R, n) or is_regular(conditioning(R, n), n):
         return None
-    lengths, tolerance = triangular.column_norms(R), rank_tolerance(n)
+    lengths = triangular.column_norms(R)
+    tolerance = rank_tolerance(n)
     live = lengths > EMPTY
     scale = np.where(live, lengths, 1.0)
     U, values, Vt = _singular_vectors(R / scale * live, tolerance)

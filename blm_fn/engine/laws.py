@@ -34,13 +34,15 @@ def fitted(solution: Solution, T: Array) -> Array:
 
 def moments(solution: Solution, T: Array, variances: Array | None = None) -> tuple[Array, Array]:
     """Tθₙ and √(variances + diag(TAₙ⁻¹T′)), a block of rows at a time."""
-    loc, spread = np.empty(len(T)), np.empty(len(T))
+    loc = np.empty(len(T))
+    spread = np.empty(len(T))
     step = max(_BLOCK_ENTRIES // T.shape[1], 64)
     for start in range(0, len(T), step):
         rows = slice(start, start + step)
         loadings = solution.loadings(T[rows])
         squares = row_squares(loadings) + (0.0 if variances is None else variances[rows])
-        loc[rows], spread[rows] = fitted(solution, T[rows]), np.sqrt(squares)
+        loc[rows] = fitted(solution, T[rows])
+        spread[rows] = np.sqrt(squares)
         if (extreme := (squares < 1e-290) | (squares > 1e290)).any():
             spread[rows][extreme] = column_norms(loadings[extreme].T)
     return loc, spread

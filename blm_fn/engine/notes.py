@@ -77,6 +77,7 @@ def share_flatness(
         return True
     if len(a.columns) != len(b.columns):
         return False
-    (first, first_size), (second, second_size) = _signature(a, a_factor), _signature(b, b_factor)
+    first, first_size = _signature(a, a_factor)
+    second, second_size = _signature(b, b_factor)
     with np.errstate(all="ignore"):
         return not (np.abs(first - second) > 1e-12 * (first_size + second_size)).any()

@@ -69,7 +69,8 @@ def _stacked(prior: Factor, rows: Rows) -> tuple[Array, Pair]:
     """X′ and y, with the prior's rows after the data's."""
     if not prior.triangle.any():
         return rows.X.T.copy(), (rows.y, np.zeros(1))
-    (n, p), high = rows.X.shape, prior.triangle[:, -1]
+    n, p = rows.X.shape
+    high = prior.triangle[:, -1]
     low = np.zeros_like(high)
     if prior.origin.any():
         high, low = compensated.residual(high, prior.triangle[:, :-1], (-prior.origin, low[:p]))
@@ -83,7 +84,8 @@ def _quick_pass(
     """One pass with 20 bits to spare, if that settles the last digit, as it mostly does."""
     theta, gradient, size = compensated.quick_gradient(*_stacked(prior, rows), theta, state.lengths)
     w = blas.dtrsv(R, gradient, trans=1)
-    error, terms = blas.dnrm2(w), np.abs(theta * state.lengths)
+    error = blas.dnrm2(w)
+    terms = np.abs(theta * state.lengths)
     # Each row's rounding is on the scale of its terms, and they average out over the rows.
     blur = EPS * 2.0**-compensated.QUICK_BITS * (blas.dasum(terms) + size * state.number)
     doubt = 4 * blur + rate * error
@@ -101,8 +103,10 @@ def refine(prior: Factor, rows: Rows, posterior: Factor, state: Conditioning) ->
     Each pass solves R′R·δ = X′Σ⁻¹r with r and the product to 100 bits, and shrinks ‖R·error‖ by
     about the scaled condition number of R times the rounding unit.
     """
-    R, (lengths, spread) = np.asfortranarray(posterior.R), state
-    rate, step = max(16 * EPS * state.number, 1e-11), blas.dtrsv(R, posterior.z)
+    R = np.asfortranarray(posterior.R)
+    lengths, spread = state
+    rate = max(16 * EPS * state.number, 1e-11)
+    step = blas.dtrsv(R, posterior.z)
     short = rows.X.size < LONG_DATA
     if short and rows.independent and len(rows.y) > len(R):
         quick = _quick_pass(prior, rows, R, posterior.origin + step, state, rate)
@@ -110,12 +114,15 @@ def refine(prior: Factor, rows: Rows, posterior: Factor, state: Conditioning) ->
             return quick
     theta = compensated.two_sum(posterior.origin, step)
     floor = _RESOLUTION * blas.dnrm2(lengths * theta[0])
-    previous, wanted = math.inf, EPS / 4 if short else 1e-13
+    previous = math.inf
+    wanted = EPS / 4 if short else 1e-13
     for _ in range(_MOST_PASSES):
-        (data, data_size), (own, own_size) = _data_part(rows, theta), _prior_part(prior, theta)
+        data, data_size = _data_part(rows, theta)
+        own, own_size = _prior_part(prior, theta)
         gradient = compensated.total(np.array([*data, *own]))[0]
         w = triangular.solve(R, gradient, transposed=True)
-        error, size = blas.dnrm2(w), math.hypot(data_size, own_size)
+        error = blas.dnrm2(w)
+        size = math.hypot(data_size, own_size)
         theta = compensated.two_sum(theta[0], theta[1] + triangular.solve(R, w))
         settled = (rate * error * spread <= wanted * lengths * np.abs(theta[0])).all()
         if (settled and error <= 1e-3 * size) or error <= floor or error >= previous:

@@ -25,7 +25,8 @@ def _downdate_error(state: State, gross: Factor) -> float:
     Each step perturbed the factor by about eps times the columns' lengths at the time. What
     that does to A is measured here against the A that is left.
     """
-    factor, ledger = state.factor, state.ledger
+    factor = state.factor
+    ledger = state.ledger
     if deficiency(factor.R, state.n) is not None:
         return math.inf
     inverse = triangular.invert(factor.R)
@@ -42,14 +43,16 @@ def _downdate_error(state: State, gross: Factor) -> float:
 
 def remove_rows(state: State, rows: Rows) -> State:
     """The state without some of its rows: R′R − X′X by Cholesky, and the residuals' share of ρ²."""
-    n, held = len(rows.y), state.n - state.ledger.n
+    n = len(rows.y)
+    held = state.n - state.ledger.n
     if n > held:
         since = " since it was last discounted" if state.ledger.n else ""
         raise InputError(f"X has {n} rows to remove, but the posterior has absorbed {held}{since}.")
     solve(state).require_determined()
     factor = state.factor
     out = triangular.triangularize(whitened_about(rows, factor.origin))
-    X_out, step = out[:, :-1], triangular.solve(factor.R, factor.z)
+    X_out = out[:, :-1]
+    step = triangular.solve(factor.R, factor.z)
     residual = out[:, -1] - X_out @ step
     R = triangular.remove_rows(factor.R, X_out)
     pull = triangular.solve(R, X_out.T @ residual, transposed=True)

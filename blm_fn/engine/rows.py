@@ -83,10 +83,12 @@ def _conditioned(
 ) -> Targets:
     """New rows given seen ones: y − Σ₂₁Σ₁₁⁻¹y₁ = (X − Σ₂₁Σ₁₁⁻¹X₁)θ + errors independent of y₁."""
     past = np.column_stack([read.values for read in seen.values()])
-    n, total = len(past), len(past) + len(X)
+    n = len(past)
+    total = len(past) + len(X)
     weighted = weighted_rows(noise, total, n)
     known = tables.complete_rows(seen, drop, None if weighted is None else weighted[:n])
-    past, X = past[known], X[keep]
+    past = past[known]
+    X = X[keep]
     if len(past) > absorbed:
         raise InputError(
             f"given has {len(past)} rows, but the belief has absorbed only {absorbed}. "
@@ -111,7 +113,8 @@ def read_targets(
     missing: str = "raise",
 ) -> Targets:
     """Check the rows to be predicted."""
-    drop, design = tables.drops_missing(missing), tables.read_design(X, p, names)
+    drop = tables.drops_missing(missing)
+    design = tables.read_design(X, p, names)
     keep = tables.complete_rows({"X": design}, drop)
     labels = tables.kept_labels(design.labels, keep)
     if given is not None:
@@ -138,9 +141,12 @@ def read_rows(
     defer: bool = False,
 ) -> Rows:
     """Check observations. `defer` leaves the search of X for NaN to the pass that absorbs it."""
-    drop, (design, response) = tables.drops_missing(missing), _read_pair(X, y, p, names)
-    (matrix, names, _), values = design, response.values
-    labels, n = tables.paired(pair := {"X": design, "y": response}), len(values)
+    drop = tables.drops_missing(missing)
+    design, response = _read_pair(X, y, p, names)
+    matrix, names, _ = design
+    values = response.values
+    labels = tables.paired(pair := {"X": design, "y": response})
+    n = len(values)
     if given is not None:
         seen = _read_given(given, design._replace(labels=labels), noise)
         before = len(seen["given y"].values)
@@ -151,16 +157,15 @@ def read_rows(
         labels = tables.kept_labels(labels, keep)
         return Rows(matrix, plain[1] - shift, covariance, names, labels, is_weighted(noise), plain)
     warn_if_mispaired(noise, labels)
-    weighted, kept = weighted_rows(noise, n), None
+    weighted = weighted_rows(noise, n)
+    kept = None
     if defer and not drop and weighted is None:
         arrays.require_finite(values, "y", remedy=tables.DROP_REMEDY)
     elif not (keep := tables.complete_rows(pair, drop, weighted)).all():
-        matrix, values, labels, kept = (
-            matrix[keep],
-            values[keep],
-            tables.kept_labels(labels, keep),
-            keep,
-        )
+        matrix = matrix[keep]
+        values = values[keep]
+        labels = tables.kept_labels(labels, keep)
+        kept = keep
     return Rows(
         matrix, values, covariance_of(noise, n, kept), names, labels, is_weighted(noise), None, kept
     )

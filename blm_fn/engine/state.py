@@ -108,7 +108,8 @@ class Solution(NamedTuple):
 
     def noise_law(self) -> tuple[float, float]:
         """(√(βₙ/αₙ), 2αₙ), or (1/√λ, inf): the scale and df of every predictive."""
-        state, ledger = self.state, self.state.ledger
+        state = self.state
+        ledger = self.state.ledger
         if ledger.noise_precision is not None:
             return 1 / math.sqrt(ledger.noise_precision), math.inf
         if ledger.beta == 0:
@@ -134,7 +135,8 @@ class Solution(NamedTuple):
 
 def _is_flat(state: State) -> bool:
     """Whether what a state leaves undetermined is flat in the prior, not lost to rounding."""
-    flat, flatness = state.ledger.flat, state.ledger.notes.flatness
+    flat = state.ledger.flat
+    flatness = state.ledger.notes.flatness
     if not flat or flatness is None or len(flatness.columns) != flat:
         return flat > 0
     own = triangular.triangularize(state.factor.R[:, list(flatness.columns)])
@@ -159,7 +161,8 @@ def solve(state: State) -> Solution:
     factor = state.factor
     if state.minimum is not None:
         return Solution(state, state.minimum, None)
-    R, z = np.asfortranarray(factor.R), factor.z
+    R = np.asfortranarray(factor.R)
+    z = factor.z
     if (gap := deficiency(R, state.n)) is None:
         return Solution(state, Minimum(factor.origin, triangular.solve(R, z), factor.rho), None)
     explained = gap.range.T @ z
@@ -205,7 +208,8 @@ def history(solution: Solution) -> History:
 
 def _proper_part(factor: Factor, n: int) -> tuple[Array, float, int, float]:
     """z within the range of R; the minimum; the number of flat directions; log|A| on the others."""
-    R, z = factor.R, factor.z
+    R = factor.R
+    z = factor.z
     if triangular.is_diagonal(R):  # as most priors are
         roots = np.abs(R.diagonal())
         live = roots[roots > 0]
@@ -213,7 +217,8 @@ def _proper_part(factor: Factor, n: int) -> tuple[Array, float, int, float]:
         return z * (roots > 0), rho, len(R) - len(live), 2 * float(np.log(live).sum())
     if (gap := deficiency(R, n)) is None:
         return z, factor.rho, 0, triangular.log_det(R)
-    within, kept = gap.range @ (gap.range.T @ z), triangular.triangularize((gap.range.T @ R).T)
+    within = gap.range @ (gap.range.T @ z)
+    kept = triangular.triangularize((gap.range.T @ R).T)
     return (
         within,
         math.hypot(factor.rho, *(z - within)),
@@ -231,7 +236,11 @@ def start(
     past: History = History(),  # noqa: B008
 ) -> State:
     """A state with a fresh ledger. The factor's own minimum is moved into β."""
-    n, R, z, rho, flat = past.n, factor.R, factor.z, factor.rho, 0
+    n = past.n
+    R = factor.R
+    z = factor.z
+    rho = factor.rho
+    flat = 0
     if past.determined:
         volume = triangular.log_det(R) / 2
     else:  # the density is taken to be 1 along each flat direction
@@ -252,7 +261,8 @@ def start(
 
 def restart(state: State) -> State:
     """The same belief as a prior, whose evidence will be that of later rows alone."""
-    ledger, past = state.ledger, History(determined=not state.ledger.flat)
+    ledger = state.ledger
+    past = History(determined=not state.ledger.flat)
     return start(state.factor, state.names, state.alpha, ledger.beta, ledger.noise_precision, past)
 
 
@@ -275,7 +285,8 @@ def in_order(state: State, names: tuple[str, ...]) -> State:
 
 def with_noise_prior(state: State, alpha: float, beta: float) -> State:
     """The state that the same rows would have given under another Gamma prior on λ."""
-    ledger, flatness = state.ledger, state.ledger.notes.flatness
+    ledger = state.ledger
+    flatness = state.ledger.notes.flatness
     flatness = flatness or Flatness(0, None, (), np.zeros(0))
     flatness = flatness._replace(alpha=None if beta else alpha)
     improper = ledger.flat > 0 or beta == 0
@@ -303,7 +314,10 @@ def noise_evidence(ledger: Ledger, n: Any, rho: Any) -> Any:
     That is (2π)^(−n/2)·β₀^α₀·Γ(αₙ)/(βₙ^αₙ·Γ(α₀)), less the prior's constant if it has none. The
     arguments may be arrays.
     """
-    half_n, half_ss, alpha, beta = n / 2, rho**2 / 2, ledger.alpha, ledger.beta
+    half_n = n / 2
+    half_ss = rho**2 / 2
+    alpha = ledger.alpha
+    beta = ledger.beta
     if ledger.noise_precision is not None:
         fit = half_n * math.log(ledger.noise_precision) - ledger.noise_precision * half_ss
     elif alpha > 0 and beta > 0:
@@ -317,7 +331,8 @@ def noise_evidence(ledger: Ledger, n: Any, rho: Any) -> Any:
 
 def log_evidence(solution: Solution) -> float:
     """log f(y) = ½log(|A||A₀|/|Aₙ|) − (n/2)log 2π + log(β₀^α₀ Γ(αₙ) / (βₙ^αₙ Γ(α₀)))."""
-    state, ledger = solution.state, solution.state.ledger
+    state = solution.state
+    ledger = solution.state.ledger
     solution.require_determined()
     if ledger.offset is None:
         raise ImproperError(

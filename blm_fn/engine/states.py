@@ -39,11 +39,13 @@ class States(NamedTuple):
     def of(cls, state: State, k: int) -> States:
         """One state, k times."""
         excess = np.zeros((k, len(_flat_columns(state.ledger))))
-        factors, n = Factors.of(state.factor, k), np.full(k, state.n)
+        factors = Factors.of(state.factor, k)
+        n = np.full(k, state.n)
         return cls(factors, n, state.names, state.ledger, np.zeros(k), excess)
 
     def member(self, i: int) -> State:
-        ledger, excess = with_log_det(self.ledger, self.log_det[i]), np.zeros(self.p)
+        ledger = with_log_det(self.ledger, self.log_det[i])
+        excess = np.zeros(self.p)
         excess[_flat_columns(ledger)] = self.excess[i]
         ledger = ledger._replace(notes=ledger.notes.after_rows(False, excess))
         return State(self.factors.member(i), int(self.n[i]), self.names, ledger)
@@ -51,12 +53,10 @@ class States(NamedTuple):
     def put(self, i: int, state: State) -> None:
         """Overwrite a member by a state with the same prior, while nobody else holds the batch."""
         R, z, rho, origin = self.factors
-        R[i], z[i], rho[i], origin[i] = (
-            state.factor.R,
-            state.factor.z,
-            state.factor.rho,
-            state.factor.origin,
-        )
+        R[i] = state.factor.R
+        z[i] = state.factor.z
+        rho[i] = state.factor.rho
+        origin[i] = state.factor.origin
         assert self.ledger.offset is not None
         assert state.ledger.offset is not None
         self.log_det[i] = 2 * (self.ledger.offset - state.ledger.offset)
@@ -88,7 +88,8 @@ def joined(parts: list[States]) -> States:
 
 def _summaries(X: Array, Y: Array, covariance: Covariance) -> Factors:
     """The factor of each column of Y. As in `summary`, they are measured from their means."""
-    p, origin = X.shape[1], np.zeros((Y.shape[1], X.shape[1]))
+    p = X.shape[1]
+    origin = np.zeros((Y.shape[1], X.shape[1]))
     for intercept in np.flatnonzero((X == 1).all(axis=0))[:1]:
         weights = covariance.diagonal().min() / covariance.diagonal()
         origin[:, intercept] = weights @ Y / weights.sum()
@@ -104,7 +105,8 @@ def absorb_each(states: States, X: Array, Y: Array, covariance: Covariance) -> S
     """Each member after its own column of Y, at the same rows X."""
     if len(X) == 0:
         return states
-    data, excess = _summaries(X, Y, covariance), states.excess
+    data = _summaries(X, Y, covariance)
+    excess = states.excess
     independent = isinstance(covariance, Diagonal) and covariance.variances is None
     if not independent and (flat := _flat_columns(states.ledger)):
         with np.errstate(all="ignore"):
@@ -137,7 +139,8 @@ def absorbed_totals(
 
 def absorb_windows(state: State, X: Array, y: Array, kept: Mask, window: int) -> States:
     """The state after the rows kept in each window."""
-    factors, counts = window_factors(X, y, kept, window), np.cumsum(np.r_[0, kept])
+    factors = window_factors(X, y, kept, window)
+    counts = np.cumsum(np.r_[0, kept])
     states = States.of(state, len(factors.z))
     if state.factor.triangle.any():
         factors = combine_each(states.factors, factors)
@@ -165,7 +168,8 @@ class Solutions(NamedTuple):
 
     def noise_laws(self) -> tuple[Array, Array, Mask]:
         """As `Solution.noise_law`, and which members have a law of θ and λ. The others get 1's."""
-        ledger, k = self.states.ledger, len(self.determined)
+        ledger = self.states.ledger
+        k = len(self.determined)
         if ledger.noise_precision is not None:
             return np.full(k, ledger.noise_precision**-0.5), np.full(k, math.inf), self.determined
         rows = self.states.n - ledger.n
@@ -176,8 +180,10 @@ class Solutions(NamedTuple):
 
     def log_evidences(self) -> Array:
         """As `log_evidence`, with NaN for the members that have none."""
-        states, (unit, _, known) = self.states, self.noise_laws()
-        ledger, known = states.ledger, known & (unit > 0)
+        states = self.states
+        unit, _, known = self.noise_laws()
+        ledger = states.ledger
+        known = known & (unit > 0)
         assert ledger.offset is not None
         with np.errstate(all="ignore"):
             volume = np.log(np.abs(np.diagonal(states.factors.R, 0, 1, 2))).sum(axis=1)
@@ -187,7 +193,8 @@ class Solutions(NamedTuple):
 
 def solve_each(states: States) -> Solutions:
     """Find each member's minimum."""
-    factors, k = states.factors, len(states.n)
+    factors = states.factors
+    k = len(states.n)
     regular, inverse = inverses(
         factors.R, states.n.max(initial=0, keepdims=True) if factors.shared else states.n
     )

@@ -65,17 +65,21 @@ def _blocks(rows: Rows, shift: _Shift, step: int) -> Iterator[Array]:
     centre, origin = shift
     # −centre·origin, as the sum of two floats
     level = compensated.residual(np.zeros(1), centre[None], (origin, np.zeros(len(origin))))
-    y_shift, y_shift_low = float(level[0][0]), float(level[1][0])
+    y_shift = float(level[0][0])
+    y_shift_low = float(level[1][0])
     padded = np.concatenate([[0.0], origin, [0.0]])
     offsets = np.concatenate([[0.0], centre, [0.0]])
-    centred, tiled = np.flatnonzero(offsets), np.tile(offsets, (min(step + 1, len(rows.y)), 1))
+    centred = np.flatnonzero(offsets)
+    tiled = np.tile(offsets, (min(step + 1, len(rows.y)), 1))
 
     times = np.matmul if len(padded) <= _NARROW else _wide_times
 
     def read(index: slice | Indices) -> Array:
         y = rows.y[index]
         block = np.empty((len(y), len(padded)))
-        block[:, 0], block[:, 1:-1], block[:, -1] = 1.0, rows.X[index], 0.0
+        block[:, 0] = 1.0
+        block[:, 1:-1] = rows.X[index]
+        block[:, -1] = 0.0
         if len(centred) == 1:  # as for an intercept beside standardised columns
             block[:, centred[0]] -= offsets[centred[0]]
         elif len(centred):  # against a tile it is one long loop, not a short one for each row
@@ -102,7 +106,9 @@ def _pilot(rows: Rows) -> tuple[Array, Array, Array]:
     n, p = rows.X.shape
     size = max(2048, min(16 * p, 2**20 // p), 2 * p)
     chosen = slice(None) if n <= size else spread_rows(n, size)
-    X, y, weights = rows.X[chosen], rows.y[chosen], np.ones(min(n, size))
+    X = rows.X[chosen]
+    y = rows.y[chosen]
+    weights = np.ones(min(n, size))
     if isinstance(rows.covariance, Diagonal):
         variances = rows.covariance.diagonal()[chosen]
         weights = variances.min() / variances
@@ -295,11 +301,15 @@ def _by_qr(rows: Rows) -> Summary:
 
 def _by_one_qr(rows: Rows) -> Summary:
     """`_by_qr` for short data with equal weights: one block, laid out as LAPACK wants it."""
-    (n, p), block = rows.X.shape, np.empty((rows.X.shape[1] + 2, len(rows.y)))
-    block[0], block[1:-1], block[-1] = 1.0, rows.X.T, rows.y
+    n, p = rows.X.shape
+    block = np.empty((rows.X.shape[1] + 2, len(rows.y)))
+    block[0] = 1.0
+    block[1:-1] = rows.X.T
+    block[-1] = rows.y
     if not blas.dasum(block.ravel()) <= LARGEST:
         rows.require_finite()
-    columns, origin = block[1:], np.zeros(p)
+    columns = block[1:]
+    origin = np.zeros(p)
     first = columns[:, 0].copy()
     # Measured from its first entry, a constant column is exactly 0, and so is its mean.
     moves = columns - first[:, None]

@@ -48,23 +48,30 @@ def _starts(rows: Array, kept: Mask, intercept: Mask) -> Factors:
 
 def _across(rows: Array, kept: Mask, intercept: Mask) -> Factors:
     """The windows that begin in each block but the last."""
-    blocks, length = len(rows) - 1, rows.shape[1]
+    blocks = len(rows) - 1
+    length = rows.shape[1]
     ends = _starts(rows[:-1, ::-1], kept[:-1, ::-1], intercept)
     # A window that begins at a block's first row takes nothing of the next block.
-    later, later_kept = np.roll(rows[1:], 1, axis=1), np.roll(kept[1:], 1, axis=1)
-    later[:, 0], later_kept[:, 0] = 0.0, False
+    later = np.roll(rows[1:], 1, axis=1)
+    later_kept = np.roll(kept[1:], 1, axis=1)
+    later[:, 0] = 0.0
+    later_kept[:, 0] = False
     order = np.arange(blocks * length).reshape(blocks, length)[:, ::-1].ravel()
     return combine_each(ends.members(order), _starts(later, later_kept, intercept))
 
 
 def window_factors(X: Array, y: Array, kept: Mask, window: int) -> Factors:
     """The factors of the rows kept in each of the n − window + 1 windows."""
-    (n, p), blocks = X.shape, len(y) // window + 1
-    rows, present = np.zeros((blocks * window, p + 1)), np.zeros(blocks * window, dtype=bool)
-    rows[:n][kept], present[:n] = np.column_stack([X, y])[kept], kept
+    n, p = X.shape
+    blocks = len(y) // window + 1
+    rows = np.zeros((blocks * window, p + 1))
+    present = np.zeros(blocks * window, dtype=bool)
+    rows[:n][kept] = np.column_stack([X, y])[kept]
+    present[:n] = kept
     ones = (X[kept] == 1).all(axis=0)
     intercept = ones & (np.cumsum(ones) == 1)
-    by_block, marks = rows.reshape(blocks, window, p + 1), present.reshape(blocks, window)
+    by_block = rows.reshape(blocks, window, p + 1)
+    marks = present.reshape(blocks, window)
     step = max(_BATCH_ENTRIES // (window * (p + 1) ** 2), 1)
     spans = (slice(first, first + step + 1) for first in range(0, blocks - 1, step))
     factors = concatenated([_across(by_block[span], marks[span], intercept) for span in spans])

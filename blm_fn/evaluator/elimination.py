@@ -137,7 +137,8 @@ class Evaluator:
     def _eliminated(self, pieces: Pieces) -> Elimination:
         pairs = zip(pieces.roots, self.lengths, strict=True)
         roots = [root * lengths[:, None] for root, lengths in pairs]
-        products, whitened = self.fixed, None
+        products = self.fixed
+        whitened = None
         if products is None:
             assert self.problem.errors is not None
             whitened, log_det = self.problem.errors.whitened(pieces.of_errors, self.columns)

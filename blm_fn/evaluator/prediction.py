@@ -128,7 +128,8 @@ def _moments(
 
 def moments(evaluator: Evaluator, pieces: Pieces, targets: Targets, joint: bool) -> Moments:
     """Those of some targets, for a problem whose effects all have codes."""
-    k, count = len(pieces.of_errors), len(targets.X)
+    k = len(pieces.of_errors)
+    count = len(targets.X)
     height = evaluator.width + len(evaluator.prior) + sum(t.shape[1] ** 2 for t in targets.terms)
     step = max(count if joint else _ENTRIES_AT_ONCE // height, 1)
     result = Moments(np.empty((k, count)), np.empty((k, count, count) if joint else (k, count)))

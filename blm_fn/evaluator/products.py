@@ -64,11 +64,14 @@ class Border(NamedTuple):
 
     @classmethod
     def of(cls, rows: Any, q: int) -> Border:
-        levels, m = rows.shape[0] // q, rows.shape[1]
+        levels = rows.shape[0] // q
+        m = rows.shape[1]
         term, other, level = np.indices((q, q, levels)).reshape(3, -1)
-        left, right = rows[term * levels + level], rows[other * levels + level]
+        left = rows[term * levels + level]
+        right = rows[other * levels + level]
         # Each entry of a row of `left` is paired with all those of the same row of `right`.
-        left_counts, right_counts = np.diff(left.indptr), np.diff(right.indptr)
+        left_counts = np.diff(left.indptr)
+        right_counts = np.diff(right.indptr)
         repeats = np.repeat(right_counts, left_counts)
         firsts = np.repeat(right.indptr[:-1], left_counts) - (repeats.cumsum() - repeats)
         partners = np.repeat(firsts, repeats) + np.arange(repeats.sum())

@@ -101,7 +101,8 @@ def _gradients(
 
 def _evidences(evaluator: Evaluator, eliminated: Elimination) -> tuple[Array, Array, Array]:
     """The log evidences, their errors, and E[λ] in the units of ỹ."""
-    prior, basis = evaluator.problem.prior, evaluator.basis
+    prior = evaluator.problem.prior
+    basis = evaluator.basis
     ledger = prior.ledger
     assert ledger.offset is not None
     n = prior.n - ledger.n + len(evaluator.problem.y)

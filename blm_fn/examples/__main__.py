@@ -28,7 +28,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m blm_fn.examples", description=__doc__)
     parser.add_argument("name", nargs="?", choices=NAMES, help="one example; all by default")
     parser.add_argument("--plots", type=Path, metavar="DIR", help="also draw PNG files there")
-    arguments, figures = parser.parse_args(), None
+    arguments = parser.parse_args()
+    figures = None
     if arguments.plots:
         try:
             figures = importlib.import_module("blm_fn.examples.figures")

@@ -14,7 +14,8 @@ from blm_fn.examples.data import load
 def run() -> SimpleNamespace:
     years, y = (column[10:40] for column in load("nile").values())
     X = {"level": np.ones(30), "slope": years - years.mean()}
-    prior, noise = blm.reference_prior(2), blm.noise.AR1(0)
+    prior = blm.reference_prior(2)
+    noise = blm.noise.AR1(0)
 
     tuned = blm.tune(prior, X, y, noise=noise)
     fits: dict[str, Any] = {

@@ -18,6 +18,7 @@ def run() -> SimpleNamespace:
     print("   x   truth  centre  95% interval")
     for target, law in zip(targets, gp.predictive(posterior, targets), strict=True):
         low, high = law.interval(0.95)
-        truth, note = 1 + np.sin(2 * np.pi * target), "  observed" * (target in x)
+        truth = 1 + np.sin(2 * np.pi * target)
+        note = "  observed" * (target in x)
         print(f"{target:4.2f}  {truth:6.3f}  {law.loc:6.3f}  [{low:6.3f}, {high:6.3f}]{note}")
     return SimpleNamespace(posterior=posterior)

@@ -13,8 +13,10 @@ from blm_fn.examples.data import load
 
 def run() -> SimpleNamespace:
     table = load("co2")
-    t, y = table["year"] + (table["month"] - 0.5) / 12, table["co2"]
-    X, past = np.column_stack([np.ones(len(t)), t - 2000]), t < 2000
+    t = table["year"] + (table["month"] - 0.5) / 12
+    y = table["co2"]
+    X = np.column_stack([np.ones(len(t)), t - 2000])
+    past = t < 2000
 
     # A slow wander about a straight line, plus a yearly cycle.
     kernel = gp.Matern(1.0) + 1.0 * gp.Periodic(1.0, period=1.0)
@@ -27,6 +29,7 @@ def run() -> SimpleNamespace:
 
     law = gp.predictive(posterior, t[~past], X[~past])
     low, high = law.interval(0.95)
-    inside, error = (low < y[~past]) & (y[~past] < high), np.abs(law.loc - y[~past]).mean()
+    inside = (low < y[~past]) & (y[~past] < high)
+    error = np.abs(law.loc - y[~past]).mean()
     print(f"2000-2001: mean error {error:.2f} ppm; {inside.sum()} of 24 in their 95% intervals")
     return SimpleNamespace(posterior=posterior, t=t, y=y, X=X)

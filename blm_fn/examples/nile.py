@@ -19,10 +19,12 @@ def run() -> SimpleNamespace:
     # One model a step: a level that stands still, but for one free jump.
     jumping = dlm.filter([dlm.level(W=4 * (year == 1899)) for year in years], prior, y)
 
-    smooth, sharp = dlm.smooth(drifting), dlm.smooth(jumping)
+    smooth = dlm.smooth(drifting)
+    sharp = dlm.smooth(jumping)
     print("year  drifting level  level with a jump   (mean ± one standard deviation)")
     for t in (0, 27, 28, 99):
-        a, b = smooth.states[t, 0], sharp.states[t, 0]
+        a = smooth.states[t, 0]
+        b = sharp.states[t, 0]
         print(f"{years[t]:.0f}  {a.loc:8.0f} ± {a.std():3.0f}  {b.loc:11.0f} ± {b.std():3.0f}")
 
     chances = blm.compare({"drift": drifting.posterior, "jump": jumping.posterior})

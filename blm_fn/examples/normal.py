@@ -9,7 +9,8 @@ import blm_fn as blm
 
 def run() -> None:
     y = np.random.default_rng(2).normal(loc=10, scale=2, size=25)
-    ones, order = np.ones(25), np.linspace(-1, 1, 25)
+    ones = np.ones(25)
+    order = np.linspace(-1, 1, 25)
 
     null = blm.update(blm.NormalGammaPrior(0, 0.01, alpha=1, beta=1, names=["mu"]), ones, y)
     print(blm.describe(null))

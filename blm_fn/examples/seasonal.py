@@ -10,7 +10,8 @@ from blm_fn.examples.data import load
 
 def run() -> SimpleNamespace:
     table = load("co2")
-    y, future = table["co2"][:-24], table["co2"][-24:]
+    y = table["co2"][:-24]
+    future = table["co2"][-24:]
 
     model = dlm.trend(W=[0.1, 0.001]) + dlm.seasonal(12, harmonics=4, W=0.001)
     prior = dlm.vague_prior(model, y)

@@ -27,7 +27,8 @@ def run() -> SimpleNamespace:
 
     left_out = blm.loo(posterior, table, y)
     z = (y - left_out.loc) / left_out.scale
-    day, distance = np.argmax(abs(z)) + 1, abs(z).max()
+    day = np.argmax(abs(z)) + 1
+    distance = abs(z).max()
     print(f"day {day} is {distance:.1f} standard errors from what the other days predict\n")
 
     # Comparing models needs proper priors. On standardised columns, one precision suits all.

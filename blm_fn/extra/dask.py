@@ -54,7 +54,8 @@ def _pieces(collection: Any, name: str) -> _Pieces:
         if array.ndim == 2 and np.isnan(array.shape[1]):
             array = array.copy().compute_chunk_sizes()
         array = array.rechunk({1: -1}) if array.ndim == 2 and array.numblocks[1] > 1 else array
-        blocks, lengths = list(array.to_delayed(optimize_graph=False).ravel()), array.chunks[0]
+        blocks = list(array.to_delayed(optimize_graph=False).ravel())
+        lengths = array.chunks[0]
     else:
         raise scalars.wrong_type(collection, name, "a Dask array or data frame")
     tasks = {str(key[0] if isinstance(key, tuple) else key) for key in blocks[0].__dask_graph__()}
@@ -118,7 +119,8 @@ def _shuffled_apart() -> blm.InputError:
 
 def _paired_summaries(X: Any, y: Any, missing: Missing) -> list[Any]:
     """Cut y at the edges of X's blocks, after a pass to count the rows where Dask cannot say."""
-    design, response = _pieces(X, "X"), _pieces(y, "y")
+    design = _pieces(X, "X")
+    response = _pieces(y, "y")
     apart = design.shuffles != response.shuffles
     if apart and not all(getattr(each, "known_divisions", False) for each in (X, y)):
         raise _shuffled_apart()

@@ -77,7 +77,8 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
         return isinstance(self.precision, str) and self.precision == "auto"
 
     def _prior(self) -> blm.NormalGammaPrior:
-        p, lead = self.n_features_in_, int(scalars.flag(self.fit_intercept, "fit_intercept"))
+        p = self.n_features_in_
+        lead = int(scalars.flag(self.fit_intercept, "fit_intercept"))
         given, alpha, beta = (_WEAK if each is None else each for each in self._settings())
         if isinstance(given, str) and not self._is_auto():
             raise scalars.wrong_type(
@@ -86,7 +87,8 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
         if self._is_auto():
             given = 1.0
             if self.alpha is None and self.beta is None:  # so that the units of y do not matter
-                alpha, beta = -lead / 2, 0.0
+                alpha = -lead / 2
+                beta = 0.0
         precision = arrays.positive(given, "precision", 0, 1, or_zero=True)
         if precision.shape not in ((), (p,)):
             raise blm.InputError(f"precision must be a number or have {p} entries, one a feature.")
@@ -154,9 +156,11 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
             self.posterior_, self._design(X), noise=blm.noise.Weights(np.ones(len(X)))
         )
         if isinstance(law, Mixture):
-            centre, df = law.components.loc @ law.weights, law.components.df
+            centre = law.components.loc @ law.weights
+            df = law.components.df
         else:
-            centre, df = law.loc.copy(), law.df
+            centre = law.loc.copy()
+            df = law.df
         if not return_std:
             return centre
         if all(each is None for each in self._settings()) and df >= self.posterior_.n:

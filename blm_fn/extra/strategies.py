@@ -100,7 +100,8 @@ def _design(rng: np.random.Generator, n: int, p: int, condition: float) -> Array
 
 
 def _prior(rng: np.random.Generator, p: int, condition: float, known: bool) -> Prior:
-    mean, precision = rng.standard_normal(p), _definite(rng, p, condition)
+    mean = rng.standard_normal(p)
+    precision = _definite(rng, p, condition)
     alpha, beta = rng.uniform(0.5, 5, size=2)
     if known:
         return NormalPrior(mean, precision, alpha / beta)
@@ -108,7 +109,8 @@ def _prior(rng: np.random.Generator, p: int, condition: float, known: bool) -> P
 
 
 def _noise(rng: np.random.Generator, n: int, condition: float, kind: str) -> Noise:
-    groups, root = rng.integers(0, 3, size=n), math.sqrt(condition)
+    groups = rng.integers(0, 3, size=n)
+    root = math.sqrt(condition)
     if kind == "weights":
         return structures.Weights(root ** rng.uniform(-1, 1, size=n))
     if kind == "dense":
@@ -161,7 +163,8 @@ def _effects(
     effects = []
     for place in rng.permutation(len(groups))[:count]:
         own = [name for name in slopes if rng.random() < 0.5]
-        intercept, correlated = not own or rng.random() < 0.7, rng.random() < 0.7
+        intercept = not own or rng.random() < 0.7
+        correlated = rng.random() < 0.7
         root = _definite(rng, len(own) + intercept, condition**0.5)
         root[:, 0] *= rng.random() < 0.8  # singular ones too
         G = root @ root.T if correlated else (root**2).sum(axis=1)
@@ -251,7 +254,8 @@ def averages(k: Sizes = (1, 4), p: Sizes = (1, 5)) -> st.SearchStrategy[Average]
 
 def _kernel(rng: np.random.Generator, dimension: int, terms: int) -> gp.Kernel:
     if terms > 1:
-        first, second = _kernel(rng, dimension, terms - 1), _kernel(rng, dimension, 1)
+        first = _kernel(rng, dimension, terms - 1)
+        second = _kernel(rng, dimension, 1)
         return first * second if rng.random() < 0.5 else first + rng.uniform(0.2, 5) * second
     axes = rng.permutation(dimension)[: rng.integers(1, min(dimension, 3) + 1)].tolist()
     lengths = rng.uniform(0.3, 3, len(axes))

@@ -66,7 +66,8 @@ def conventional(objective: Objective, values: Array) -> Array:
 
     If the lengths given were equal, the first is the longer.
     """
-    values, given = values.copy(), np.array([each.value for each in objective.parameters])
+    values = values.copy()
+    given = np.array([each.value for each in objective.parameters])
     for i, pair in _angles(objective):
         if pair and (values[pair[0]] >= values[pair[1]]) != (given[pair[0]] >= given[pair[1]]):
             values[i], values[pair] = values[i] + 90, values[pair[::-1]]

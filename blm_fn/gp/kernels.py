@@ -73,7 +73,8 @@ class Kernel(Record, ABC):
 
     def _between(self, a: Array, b: Array) -> Array:
         """`_matrix`, a block at a time."""
-        result, step = np.empty((len(a), len(b))), max(BLOCK_ENTRIES // max(len(b), 1), 1)
+        result = np.empty((len(a), len(b)))
+        step = max(BLOCK_ENTRIES // max(len(b), 1), 1)
         for start in range(0, len(a), step):
             result[start : start + step] = self._matrix(a[start : start + step], b)
         return result

@@ -40,8 +40,10 @@ def _links(posterior: Posterior) -> Graph:
 
 def kriged(posterior: Posterior, points: Array) -> Iterator[tuple[slice, Array, Array]]:
     """For each block of targets: its rows, v′Σ⁻¹[X, r] and the kernel's variance that is left."""
-    prior, sites = posterior.prior, posterior._sites
-    count, noise = min(target_neighbours(prior), len(sites.y)), noise_of(prior, sites)
+    prior = posterior.prior
+    sites = posterior._sites
+    count = min(target_neighbours(prior), len(sites.y))
+    noise = noise_of(prior, sites)
     vecchia.afford(len(points), count)
     finder = Finder(prior.kernel, sites.locations, _links(posterior), count)
 
@@ -59,7 +61,8 @@ def _observed(belief: Prior | Posterior, dimension: int) -> tuple[Array, Array, 
     if isinstance(belief, Prior):
         no_links = Graph(np.zeros(0, np.intp), np.zeros((0, 1), np.intp))
         return np.zeros((0, dimension)), np.zeros(0), no_links
-    prior, sites = belief.prior, belief._sites
+    prior = belief.prior
+    sites = belief._sites
     return sites.locations, noise_of(prior, sites), _links(belief)
 
 
@@ -69,7 +72,8 @@ def _warn_if_unsteady(errors: Sequential) -> None:
     uncertain = errors.variances > _REDUNDANT * errors.variances.max()
     if uncertain.any():
         gaps = np.abs(np.log(np.maximum(spreads[uncertain] / errors.variances[uncertain], 1e-9)))
-        worst, usual = np.exp(gaps.max() / 2), np.exp(np.median(gaps) / 2)
+        worst = np.exp(gaps.max() / 2)
+        usual = np.exp(np.median(gaps) / 2)
         if worst > _WORST_RATIO or usual > _USUAL_RATIO:
             warn(
                 f"The spread of joint draws is off by a factor of up to {worst:.2g}, as happens "
@@ -86,13 +90,15 @@ def joint_errors(
     The targets come after the observations in Vecchia's order. Given the observations, what
     remains of each one's regression is its part on earlier targets.
     """
-    prior, m = prior_of(belief), len(points)
+    prior = prior_of(belief)
+    m = len(points)
     sites, noise, observed = _observed(belief, points.shape[1])
     n = len(sites)
     target_order = shuffled(points[:, prior.kernel._space()])
     count = min(target_neighbours(prior), n + m - 1)
     vecchia.afford(m, count)
-    every, noise = np.vstack([sites, points]), np.r_[noise, np.full(m, nugget)]
+    every = np.vstack([sites, points])
+    noise = np.r_[noise, np.full(m, nugget)]
     links = target_graph(prior.kernel, every, observed, target_order, count)
     whole = vecchia.sequential(prior.kernel, every, noise, links, tick, _REDUNDANT)
     is_target = whole.columns >= n

@@ -45,7 +45,8 @@ def lonlat(longitude: Data, latitude: Data, *, radius: float = 6371.0) -> Array:
                 "degrees. Longitude comes first."
             )
     # One place must give one point, so that repeated sites are recognised.
-    phi, ring = np.radians(east % 360), np.sin(np.radians(90 - np.abs(north)))
+    phi = np.radians(east % 360)
+    ring = np.sin(np.radians(90 - np.abs(north)))
     unit = np.column_stack([ring * np.cos(phi), ring * np.sin(phi), np.sin(np.radians(north))])
     points: Array = scalars.number(radius, "radius", above=0) * unit
     return points

@@ -77,8 +77,12 @@ class Objective(Surface):
         labels: Labels,
     ) -> None:
         super().__init__(parameters)
-        self.free, self.prior, self.trend, self.sites = free, prior, trend, sites
-        self.relative, self.labels = relative and bool(free[-1]), labels
+        self.free = free
+        self.prior = prior
+        self.trend = trend
+        self.sites = sites
+        self.relative = relative and bool(free[-1])
+        self.labels = labels
 
     def prior_at(self, values: Array) -> Prior:
         every = np.array([*(p.value for p in self.prior.kernel._parameters()), self.prior.nugget])
@@ -108,7 +112,8 @@ class Objective(Surface):
         return self.changed(sites=subset) if can_stand_in(subset) else self
 
     def _fit(self, prior: Prior) -> tuple[Rows, Solution]:
-        noise, variance = noise_of(prior, self.sites), prior.kernel._variance()
+        noise = noise_of(prior, self.sites)
+        variance = prior.kernel._variance()
         matrix = half_covariance(prior.kernel, self.sites.locations, noise)
         factor, failed = triangular.try_cholesky(matrix, overwrite=True)
         doubtful = noise.min() < SMOOTH_ENOUGH * variance
@@ -165,15 +170,18 @@ class Objective(Surface):
 
         d log f = ½tr((E[λ]·gg′ − P)·dΣ), with g = Σ⁻¹r and P = Σ⁻¹ − Σ⁻¹XAₙ⁻¹X′Σ⁻¹.
         """
-        (rows, solution), points = self._fit(prior), self.sites.locations
+        rows, solution = self._fit(prior)
+        points = self.sites.locations
         assert isinstance(rows.covariance, Rooted)
-        value, unit = log_evidence(solution), solution.noise_law()[0]
+        value = log_evidence(solution)
+        unit = solution.noise_law()[0]
         g = rows.covariance.solve(residuals(solution, rows)) / unit
         V = np.column_stack([g, solution.loadings(rows.covariance.solve(rows.X))])
         # The lower triangle of VV′ − Σ⁻¹. Halving the diagonal makes its sum half the trace.
         M = blas.dsyrk(1.0, V, -1.0, lapack.dpotri(rows.covariance.factor())[0], overwrite_c=1).T
         M[np.diag_indices(len(M))] /= 2
-        gradient, step = np.zeros(len(self.free)), max(BLOCK_ENTRIES // len(M), 8)
+        gradient = np.zeros(len(self.free))
+        step = max(BLOCK_ENTRIES // len(M), 8)
         for start in range(0, len(M), step):
             stop = start + step
             slopes = prior.kernel._gradients(points[start:stop], points[:stop])[1]

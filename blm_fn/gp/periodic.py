@@ -31,7 +31,8 @@ class Periodic(Selective):
 
     def _phases(self, a: Array, b: Array) -> Iterator[tuple[Array, float]]:
         """For each axis, the phases π·Δ/period and the weight 2/length²."""
-        a, b = self._seen(a), self._seen(b)
+        a = self._seen(a)
+        b = self._seen(b)
         lengths, periods = (np.broadcast_to(v, a.shape[1]) for v in (self.length, self.period))
         for x, y, length, period in zip(a.T, b.T, lengths, periods, strict=True):
             yield np.subtract.outer(x, y) * (np.pi / period), 2 / length**2

@@ -60,7 +60,8 @@ def _kriged(
 
 
 def _has_dense_errors(belief: Prior | Posterior, m: int) -> bool:
-    prior, n = prior_of(belief), len(belief.y) if isinstance(belief, Posterior) else 0
+    prior = prior_of(belief)
+    n = len(belief.y) if isinstance(belief, Posterior) else 0
     return (prior._is_exact(n) and (m <= local.FEW_TARGETS or prior._is_exact(m))) or m == 0
 
 
@@ -77,7 +78,8 @@ def _read_targets(
 ) -> tuple[Labelled, Array]:
     """The complete rows' locations, with their labels, and the trend's design there."""
     given = read_points(belief, locations, X)
-    labels, keep = tables.paired(given), tables.complete_rows(given, tables.drops_missing(missing))
+    labels = tables.paired(given)
+    keep = tables.complete_rows(given, tables.drops_missing(missing))
     points, design = (read.values[keep] for read in given.values())
     return Labelled(points, given["locations"].names, tables.kept_labels(labels, keep)), design
 
@@ -86,7 +88,8 @@ def _one_law(
     belief: Prior | Posterior, data: tuple[Any, ...], noisy: bool, joint: bool, tick: Tick
 ) -> Any:
     (points, axes, labels), design = _read_targets(belief, *data)
-    (m, p), nugget = design.shape, prior_of(belief).nugget * noisy
+    m, p = design.shape
+    nugget = prior_of(belief).nugget * noisy
     if isinstance(belief, Prior):
         belief = belief._on(points.shape[1], axes)
     cross = None
@@ -96,13 +99,17 @@ def _one_law(
         cross = _whitened_cross(belief, points)
     solution = solve(trend_prior(belief, p) if isinstance(belief, Prior) else belief.trend._state)
     theta = solution.minimum.high + solution.minimum.low
-    h, shift, variances = np.empty((m, p)), np.empty(m), np.empty(m)
+    h = np.empty((m, p))
+    shift = np.empty(m)
+    variances = np.empty(m)
     for rows, leaning, left in _kriged(belief, points, p, cross):
-        h[rows], variances[rows] = design[rows] - leaning[:, :-1], left + nugget
+        h[rows] = design[rows] - leaning[:, :-1]
+        variances[rows] = left + nugget
         shift[rows] = leaning[:, -1] + np.einsum("ij,j->i", leaning[:, :-1], theta)
         tick(len(left))
     if not joint:
-        (loc, spread), (unit, df) = moments(solution, h, variances), solution.noise_law()
+        loc, spread = moments(solution, h, variances)
+        unit, df = solution.noise_law()
         return student(loc + shift, unit * spread, df, (labels,))
     if cross is not None:
         errors = _dense_errors(belief, points, cross, nugget)

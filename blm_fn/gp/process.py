@@ -207,7 +207,8 @@ def site_graph(prior: Prior, sites: Sites) -> Graph:
 def half_covariance(kernel: Kernel, locations: Array, diagonal: Array) -> Array:
     """K + diag(diagonal), with only the upper triangle filled in, as LAPACK needs."""
     n = len(locations)
-    lower, step = np.zeros((n, n)), max(BLOCK_ENTRIES // n, 8)
+    lower = np.zeros((n, n))
+    step = max(BLOCK_ENTRIES // n, 8)
     for start in range(0, n, step):
         stop = start + step
         lower[start:stop, :stop] = kernel._matrix(locations[start:stop], locations[:stop])
@@ -240,8 +241,11 @@ def _ill_conditioned(prior: Prior, n: int, symptom: str) -> NumericalError:
 
 def _extended_factor(prior: Prior, sites: Sites, old: Array) -> Array:
     """The factor of all of Σ from that of its leading block, in O(n²k) for k new points."""
-    n, total, kernel = len(old), len(sites.y), prior.kernel
-    noise, new = noise_of(prior, sites), sites.locations[n:]
+    n = len(old)
+    total = len(sites.y)
+    kernel = prior.kernel
+    noise = noise_of(prior, sites)
+    new = sites.locations[n:]
     corner = half_covariance(kernel, new, noise[n:])
     if n:
         cross = triangular.solve(old, kernel._between(new, sites.locations[:n]).T, transposed=True)
@@ -250,8 +254,11 @@ def _extended_factor(prior: Prior, sites: Sites, old: Array) -> Array:
     if failed is not None:
         raise _ill_conditioned(prior, total, f"row {n + failed} is fixed by the rows before it")
     if n:
-        corner, factor = factor, np.zeros((total, total), order="F")
-        factor[:n, :n], factor[:n, n:], factor[n:, n:] = old, cross, corner
+        corner = factor
+        factor = np.zeros((total, total), order="F")
+        factor[:n, :n] = old
+        factor[:n, n:] = cross
+        factor[n:, n:] = corner
     # Rounding perturbs each entry by eps·k(0), so that is what Σ⁻¹ is measured against.
     floor = kernel._variance() * SINGULAR
     if noise.min() < floor and lapack.dpocon(factor, 1.0)[0] < floor:
@@ -260,7 +267,8 @@ def _extended_factor(prior: Prior, sites: Sites, old: Array) -> Array:
 
 
 def _sparse_covariance(prior: Prior, sites: Sites, tick: vecchia.Tick) -> Sequential:
-    noise, links = noise_of(prior, sites), site_graph(prior, sites)
+    noise = noise_of(prior, sites)
+    links = site_graph(prior, sites)
     covariance = vecchia.sequential(prior.kernel, sites.locations, noise, links, tick)
     least = vecchia.least_eigenvalues(covariance)
     if least.min() < prior.kernel._variance() * SINGULAR:
@@ -281,7 +289,8 @@ def fit(
     tick: vecchia.Tick = lambda _: None,
 ) -> Posterior:
     """The posterior on all the sites. A belief that has seen the first of them lends its factor."""
-    prior, n = prior_of(belief)._on(sites.locations.shape[1], sites.axes), len(sites.y)
+    prior = prior_of(belief)._on(sites.locations.shape[1], sites.axes)
+    n = len(sites.y)
     require_distinct(sites.locations, noise_of(prior, sites))
     covariance: Rooted | Sequential
     if prior._is_exact(n):
@@ -298,7 +307,8 @@ def fit(
     state = with_notes(state, notes._replace(process=True))
     r = residuals(solve(state), rows)
     # Rounding in the kernel moves a prediction by eps·k(0) times the weights that it sums.
-    weights, table = covariance.solve(r)[:, 0], np.column_stack([sites.X, r])
+    weights = covariance.solve(r)[:, 0]
+    table = np.column_stack([sites.X, r])
     summed = np.sort(np.abs(weights))[-min(n, prior.neighbours or n) :]
     if EPS * prior.kernel._variance() * blas.dnrm2(summed) > _WORST_ERROR * np.abs(r).max():
         raise _ill_conditioned(prior, n, "predictions would have fewer than 6 digits")

@@ -37,7 +37,8 @@ class _Radial(Selective):
         """−r·f′(r), the derivative by log length."""
 
     def _distances(self, a: Array, b: Array) -> Array:
-        a, b = self._seen(a), self._seen(b)
+        a = self._seen(a)
+        b = self._seen(b)
         # Subtracting before scaling keeps the digits of coordinates far from the origin.
         if isinstance(self.length, np.ndarray):
             r: Array = cdist(a, b, w=self.length**-2.0)
@@ -51,7 +52,8 @@ class _Radial(Selective):
 
     def _gradients(self, a: Array, b: Array) -> tuple[Array, list[Array]]:
         r = self._distances(a, b)
-        matrix, slope = self._profile(r), self._slope(r)
+        matrix = self._profile(r)
+        slope = self._slope(r)
         if not isinstance(self.length, np.ndarray):
             return matrix, [slope]
         per_square = slope / np.maximum(r * r, 1e-300)

@@ -34,9 +34,11 @@ class Rotated(Selective):
         self._set(axes, kernel=checked_kernel(kernel), angle=scalars.number(angle, "angle"))
 
     def _turned(self, points: Array) -> Array:
-        turned, (i, j) = self._seen(points).copy(), self.kernel._space()[:2]
+        turned = self._seen(points).copy()
+        i, j = self.kernel._space()[:2]
         cos, sin, x, y = special.cosdg(self.angle), special.sindg(self.angle), *turned.T[[i, j]]
-        turned[:, i], turned[:, j] = cos * x + sin * y, cos * y - sin * x
+        turned[:, i] = cos * x + sin * y
+        turned[:, j] = cos * y - sin * x
         return turned
 
     def _pair(self, a: Array, b: Array) -> tuple[Array, Array]:
@@ -63,7 +65,8 @@ class Rotated(Selective):
         return self._replaced(kernel=kernel, _columns=columns)
 
     def _parameters(self) -> list[Setting]:
-        plane, settings = self.kernel._space()[:2], [Setting("angle", "angle", None, self.angle)]
+        plane = self.kernel._space()[:2]
+        settings = [Setting("angle", "angle", None, self.angle)]
         for each in self.kernel._parameters():
             along = each.along if set(plane).isdisjoint(each.along) else {*each.along, *plane}
             settings.append(

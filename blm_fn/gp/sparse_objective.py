@@ -54,10 +54,12 @@ class SparseObjective(Objective):
     def __init__(self, *arguments: Any, origin: Array) -> None:
         super().__init__(*arguments)
         sites = self.sites
-        self.links, self.metric = site_graph(self.prior, sites), self.prior.kernel
+        self.links = site_graph(self.prior, sites)
+        self.metric = self.prior.kernel
         self.effort = self.effort._replace(least_gain=_GAIN_PER_POINT * len(sites.y))
         # Residuals about a rough fit, `origin`, lose no digits when they are whitened.
-        self.origin, rough = origin, (origin, np.zeros_like(origin))
+        self.origin = origin
+        rough = (origin, np.zeros_like(origin))
         self.table = np.column_stack([sites.X, compensated.residual(sites.y, sites.X, rough)[0]])
 
     def _moved_by(self, kernel: Kernel) -> float:
@@ -109,12 +111,14 @@ class SparseObjective(Objective):
         return self.changed(links=links, sites=self.sites.rows(used), table=self.table[used])
 
     def _whitened(self, prior: Prior) -> tuple[Sequential, Solution]:
-        noise, sites = noise_of(prior, self.sites), self.sites
+        noise = noise_of(prior, self.sites)
+        sites = self.sites
         covariance = vecchia.sequential(prior.kernel, sites.locations, noise, self.links)
         if vecchia.least_eigenvalues(covariance).min() < SMOOTH_ENOUGH * prior.kernel._variance():
             raise too_singular()
         factor = Factor(triangular.triangularize(covariance.whiten(self.table)), self.origin)
-        n, products = len(covariance.sds), np.zeros(len(self.origin))
+        n = len(covariance.sds)
+        products = np.zeros(len(self.origin))
         state = absorb_whitened(self.trend, factor, n, covariance.log_det(), products)
         return covariance, solve(state)
 
@@ -128,15 +132,19 @@ class SparseObjective(Objective):
         ₁ marks the neighbours.
         """
         covariance, solution = self._whitened(prior)
-        value, unit = log_evidence(solution), solution.noise_law()[0]
-        X, (high, low, _) = self.sites.X, solution.minimum
+        value = log_evidence(solution)
+        unit = solution.noise_law()[0]
+        X = self.sites.X
+        high, low, _ = solution.minimum
         r = self.table[:, -1] - np.einsum("ij,j->i", X, (high - self.origin) + low)
         V = np.column_stack([r / unit, solution.loadings(X)])
-        W, noise = covariance.whiten(V), noise_of(prior, self.sites)
+        W = covariance.whiten(V)
+        noise = noise_of(prior, self.sites)
         origin = np.zeros((1, self.sites.locations.shape[1]))
 
         def share(rows: slice) -> Array:
-            columns, w = covariance.columns[rows], W[rows]
+            columns = covariance.columns[rows]
+            w = W[rows]
             lags, own_noise = vecchia.gathered(self.sites.locations, noise, columns)
             u = np.ascontiguousarray(covariance.entries[rows].T / covariance.sds[rows])
             v = u * (triangular.row_squares(w) - 1) / 2

@@ -42,7 +42,8 @@ def _objective(
     if len(sites.y) < 3:
         raise InputError(f"It takes at least 3 observations to learn a kernel; got {len(sites.y)}.")
     prior = prior._on(sites.locations.shape[1], sites.axes)
-    trend, exact = trend_prior(prior, sites.X.shape[1]), prior._is_exact(len(sites.y))
+    trend = trend_prior(prior, sites.X.shape[1])
+    exact = prior._is_exact(len(sites.y))
     free = free_mask(prior, trend, sites, fixed, relative)
     if integrating:
         require_integrable(int(free.sum()), Objective.effort.most_parameters)

@@ -36,7 +36,8 @@ def _gaps_and_extent(points: Array) -> tuple[Array, float]:
 
 def _likely_periods(x: Array, r: Array, shortest: float) -> list[float]:
     """The highest peaks of the periodogram, and twice the best in case that is a harmonic."""
-    x, r = x[:_PERIODOGRAM_POINTS] - x.min(), r[:_PERIODOGRAM_POINTS]
+    x = x[:_PERIODOGRAM_POINTS] - x.min()
+    r = r[:_PERIODOGRAM_POINTS]
     if (extent := np.ptp(x)) == 0:
         return [1.0]
     r = r - np.polyval(np.polyfit(x / extent, r, 1), x / extent)
@@ -58,10 +59,13 @@ def _range(setting: Setting, sites: Sites, r: Array, unit: float) -> tuple[Any, 
     if setting.kind == "period":
         # On a grid, a period under two steps is an alias. Uneven points can tell far shorter ones.
         shortest = 2 * float(np.quantile(gaps, 0.05))
-        axis, longest = points[:, np.argmax(np.ptp(points, axis=0))], 4 * extent
+        axis = points[:, np.argmax(np.ptp(points, axis=0))]
+        longest = 4 * extent
         prior = LinePrior(Range(shortest, longest), -math.log(longest / shortest) / 2, 2.0)
         return (shortest, longest), (setting.value, *_likely_periods(axis, r, shortest)), prior
-    spacing, n, dimension = float(np.median(gaps)), len(points), len(setting.space)
+    spacing = float(np.median(gaps))
+    n = len(points)
+    dimension = len(setting.space)
     reach = extent
     if (
         setting.axis is not None and len(setting.along) == 1
@@ -83,7 +87,8 @@ def _ranged(
 
 
 def _ranged_nugget(nugget: Parameter, unit: float) -> Parameter:
-    least, likely = unit * _LEAST_NUGGET, unit * _LIKELY_NUGGET
+    least = unit * _LEAST_NUGGET
+    likely = unit * _LIKELY_NUGGET
     return nugget._replace(
         bounds=(least, unit * 1e6),
         starts=(likely / 200, likely, 25 * likely),
@@ -97,7 +102,8 @@ def _likely_scales(kernel: Kernel, free: Mask, trend: State, r: Array, dimension
     A prior on λ says what that variance is in units of 1/λ. Otherwise the terms whose scales are
     not free set the units.
     """
-    settings, ledger = kernel._parameters(), trend.ledger
+    settings = kernel._parameters()
+    ledger = trend.ledger
     values = np.array([each.value for each in settings])
     precision = ledger.noise_precision or (trend.alpha / ledger.beta if ledger.beta else 0.0)
     scales = np.array([each.kind == "scale" for each in settings]) & free[:-1]

@@ -15,7 +15,8 @@ from blm_fn.inputs.tables import Missing
 
 
 def _reweighted(average: Average, data: tuple[Any, ...]) -> Average:
-    members, before = average.members, average.trend.members
+    members = average.members
+    before = average.trend.members
     if isinstance(members, Processes):
         return reweighted(
             average, Processes(members.priors, *read_sites(members[0], *data)), before

@@ -34,7 +34,8 @@ _INDEFINITE = 1e-3
 
 def afford(points: int, neighbours: int) -> None:
     """Refuse work that is too large, before it starts."""
-    what, remedy = f"{points:,} points with {neighbours:,} neighbours each", "Use fewer of either."
+    what = f"{points:,} points with {neighbours:,} neighbours each"
+    remedy = "Use fewer of either."
     scalars.afford(points * neighbours, what, remedy, _MOST_LINKS)
     if points * neighbours**3 > _MOST_WORK:
         raise InputError(
@@ -65,7 +66,8 @@ def lags(sets: Array) -> Array:
 
 def at_lags(kernel: Kernel, differences: Array) -> Array:
     """The kernel at each of some differences. It is stationary, so nothing else matters."""
-    values, origin = np.empty(len(differences)), np.zeros((1, differences.shape[1]))
+    values = np.empty(len(differences))
+    origin = np.zeros((1, differences.shape[1]))
     for start in range(0, len(values), BLOCK_ENTRIES):
         part = slice(start, start + BLOCK_ENTRIES)
         values[part] = kernel._matrix(origin, differences[part])[0]
@@ -95,7 +97,8 @@ def conditionals(
 
     A neighbour is passed over if the nearer ones leave less than `redundant` of its variance.
     """
-    variance, (size, count) = kernel._variance(), noise.shape
+    variance = kernel._variance()
+    size, count = noise.shape
     packed = at_lags(kernel, differences).reshape(-1, count)
     fits = regressions(variance + noise, packed, redundant * variance)
     if fits.pivots.min() < -_INDEFINITE * variance:
@@ -123,11 +126,13 @@ def sequential(
 ) -> Sequential:
     """The covariance that a graph makes of kernel + diag(noise)."""
     n, size = graph.columns.shape
-    entries, variances = np.ones((n, size)), np.empty(n)
+    entries = np.ones((n, size))
+    variances = np.empty(n)
 
     def fill(rows: slice) -> int:
         laws = conditionals(kernel, *gathered(points, noise, graph.columns[rows]), redundant)
-        entries[rows, :-1], variances[rows] = -laws.coefficients.T, laws.variances
+        entries[rows, :-1] = -laws.coefficients.T
+        variances[rows] = laws.variances
         return len(laws.variances)
 
     for done in by_blocks(fill, n, size - 1):

@@ -99,7 +99,8 @@ def require_finite(
     if not bad.any():
         return
     index = tuple(map(int, np.unravel_index(np.argmax(bad), bad.shape)))
-    where, found = place(name, index, names), float(values[index])
+    where = place(name, index, names)
+    found = float(values[index])
     if math.isnan(found):
         raise InputError(
             f"{where} is missing (NaN, None, NA or masked), but must be a finite number. "
@@ -148,8 +149,10 @@ def symmetric(value: Any, name: str) -> Array:
     # Tile by tile, because a whole transpose misses the cache at every entry.
     for i in range(0, len(matrix), _TILE):
         for j in range(i, len(matrix), _TILE):
-            rows, columns = slice(i, i + _TILE), slice(j, j + _TILE)
-            upper, lower = matrix[rows, columns], matrix[columns, rows].T
+            rows = slice(i, i + _TILE)
+            columns = slice(j, j + _TILE)
+            upper = matrix[rows, columns]
+            lower = matrix[columns, rows].T
             bad = np.abs(upper - lower) > tolerance * np.outer(root[rows], root[columns])
             if bad.any():
                 r, c = map(int, np.argwhere(bad)[0] + (i, j))

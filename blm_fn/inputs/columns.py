@@ -184,7 +184,8 @@ def _from_pandas(column: Any) -> Column:
 
 
 def _from_polars(column: Any) -> Column:
-    dtype, gaps = column.dtype, column.is_null().to_numpy()
+    dtype = column.dtype
+    gaps = column.is_null().to_numpy()
     kind = type(dtype).__name__
     if kind == "Enum":
         codes = column.to_physical().fill_null(0).to_numpy()

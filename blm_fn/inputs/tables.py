@@ -142,7 +142,8 @@ def read_design(
 
     A vector is one row, or one column when p = 1. When p is unknown, `vector_is_row` decides.
     """
-    as_row, index = vector_is_row if p is None else p > 1, pandas_index(X)
+    as_row = vector_is_row if p is None else p > 1
+    index = pandas_index(X)
     if as_row and index is not None and X.ndim == 1:
         by_name = any(isinstance(label, str) for label in index)
         if by_name or (names is not None and set(map(str, index)) == set(names)):

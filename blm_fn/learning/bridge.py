@@ -34,7 +34,8 @@ def bridged_evidence(
     rng = np.random.default_rng(1)
     d = scores.shape[1]
     of_posterior = np.empty(len(scores))  # log f/g
-    drawn, log_g = [], []
+    drawn = []
+    log_g = []
     for fold in range(_FOLDS):
         held_out = particles % _FOLDS == fold
         shares = weights * ~held_out / (weights @ ~held_out)

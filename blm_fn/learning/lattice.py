@@ -35,7 +35,8 @@ def _spread(
     d = len(centre)
     reach = density.effort.reach if d == 1 else 1
     around = np.vstack([step * np.eye(d, dtype=np.intp) for step in range(-reach, reach + 1)])
-    wanted, done = set(map(tuple, seeds.tolist())), set[tuple[int, ...]]()
+    wanted = set(map(tuple, seeds.tolist()))
+    done = set[tuple[int, ...]]()
     while True:
         if fresh := sorted(wanted - known.keys()):
             if len(known) + len(fresh) > _MOST_NODES:
@@ -62,10 +63,13 @@ def _roughness(cells: Indices, weights: Array) -> dict[tuple[int, ...], float]:
 
 def _interpolated(cells: Indices, weights: Array) -> tuple[Array, Array]:
     """Points between the cells and their weights, by sinc interpolation of the density's root."""
-    first, shape = cells.min(axis=0), np.ptp(cells, axis=0) + 1
+    first = cells.min(axis=0)
+    shape = np.ptp(cells, axis=0) + 1
     finer = int(np.clip((_MOST_FINE_POINTS / shape.prod()) ** (1 / len(shape)), 1, _FINER))
-    roots, inside = np.zeros(shape), np.zeros(shape, dtype=bool)
-    roots[*(cells - first).T], inside[*(cells - first).T] = np.sqrt(weights), True
+    roots = np.zeros(shape)
+    inside = np.zeros(shape, dtype=bool)
+    roots[*(cells - first).T] = np.sqrt(weights)
+    inside[*(cells - first).T] = True
     ticks = [(np.arange(size * finer) + 0.5) / finer - 0.5 for size in shape]
     for axis, tick in enumerate(ticks):
         kernel = np.sinc(tick[:, None] - np.arange(shape[axis]))
@@ -77,8 +81,10 @@ def _interpolated(cells: Indices, weights: Array) -> tuple[Array, Array]:
 
 def lattice_nodes(density: ScoreDensity, bumps: list[Bump]) -> Nodes | None:
     """The rule, or None if the peaks are too unlike or too ragged for one lattice."""
-    centre, d = bumps[0].centre, len(bumps[0].centre)
-    basis, known = bumps[0].basis * _SPACINGS[d], _Known()
+    centre = bumps[0].centre
+    d = len(bumps[0].centre)
+    basis = bumps[0].basis * _SPACINGS[d]
+    known = _Known()
     while True:
         inverse = np.linalg.inv(basis)
         seeds = np.array([inverse @ (bump.centre - centre) for bump in bumps])
@@ -98,13 +104,15 @@ def lattice_nodes(density: ScoreDensity, bumps: list[Bump]) -> Nodes | None:
             halved |= np.array(max(roughness, key=roughness.__getitem__), dtype=bool)
         if not halved.any():
             break
-        basis, cells = basis / (1 + halved), cells * (1 + halved)
+        basis = basis / (1 + halved)
+        cells = cells * (1 + halved)
         if np.ptp(cells, axis=0).max() > _MOST_NODES:
             return None
         known = dict(zip(map(tuple, cells.tolist()), heights.tolist(), strict=True))
     log_evidence = float(special.logsumexp(heights) + np.linalg.slogdet(basis)[1])
     fine, fine_weights = _interpolated(cells, weights)
-    scores, cloud = centre + cells @ basis.T, centre + fine @ basis.T
+    scores = centre + cells @ basis.T
+    cloud = centre + fine @ basis.T
     return Nodes(
         scores, weights, log_evidence, error, _FEWEST_PER_AXIS**d, cloud, fine_weights, 0.06
     )

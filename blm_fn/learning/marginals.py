@@ -18,7 +18,8 @@ _BINS_PER_BLUR, _MOST_BINS = 4, 2**14
 def _marginal_law(places: Array, weights: Array, blur: float) -> Tabulated:
     """The law of a weighted cloud on a line, smoothed a little."""
     live = weights > 1e-14
-    places, weights = places[live], weights[live] / weights[live].sum()
+    places = places[live]
+    weights = weights[live] / weights[live].sum()
     mean = weights @ places
     spread = max(float(weights @ np.abs(places - mean)) * 1.25, 1e-12 * abs(mean), 1e-100)
     # A second mode widens the spread but not the features. The narrowest third is a safer guide.
@@ -39,13 +40,16 @@ def _marginal_law(places: Array, weights: Array, blur: float) -> Tabulated:
 
 def parameter_laws(density: ScoreDensity, nodes: Nodes) -> dict[str, Tabulated]:
     """Each is smoothed on a line without ends: that of its score, or else that of its range."""
-    cloud, laws = density.values(nodes.cloud), {}
+    cloud = density.values(nodes.cloud)
+    laws = {}
     own = {each.name: j for j, each in enumerate(density.parameters)}
     for name, (values, within) in density.surface.reported(cloud).items():
         if name in own and np.array_equal(values, cloud[:, own[name]]):
-            places, back = nodes.cloud[:, own[name]], density.priors[own[name]].values
+            places = nodes.cloud[:, own[name]]
+            back = density.priors[own[name]].values
         else:
-            places, back = within.to_line(np.clip(values, *within)), within.from_line
+            places = within.to_line(np.clip(values, *within))
+            back = within.from_line
         law = _marginal_law(places, nodes.cloud_weights, nodes.blur)
         laws[name] = Tabulated(back(law.quantiles), law.scores)
     return laws
@@ -71,7 +75,8 @@ class NoiseSd:
         self.scales, (df, *_) = members._cores()._noise_laws()
         self.nodes = nodes
         roots = np.sqrt(weights)
-        features, logs = _cubics(scores, scores, weights), np.log(self.scales)
+        features = _cubics(scores, scores, weights)
+        logs = np.log(self.scales)
         slopes = np.linalg.lstsq(features * roots[:, None], logs * roots, rcond=1e-8)[0]
         fitted = np.clip(_cubics(nodes.cloud, scores, weights) @ slopes, logs.min(), logs.max())
         self.copies = -(-_LEAST_POINTS // len(fitted))

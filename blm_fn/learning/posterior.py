@@ -30,7 +30,9 @@ class ScoreDensity(Surface):
 
     def __init__(self, surface: Surface, priors: Sequence[ScorePrior]) -> None:
         super().__init__(surface.parameters)
-        self.surface, self.priors, self.effort = surface, priors, surface.effort
+        self.surface = surface
+        self.priors = priors
+        self.effort = surface.effort
 
     def values(self, scores: Array) -> Array:
         """Scores, (k, d), as the parameters' values."""
@@ -79,7 +81,8 @@ def _curvature_by_gradients(density: ScoreDensity, centre: Array) -> Array:
 
 def _curvature_by_heights(density: ScoreDensity, peak: search.Peak) -> Array:
     """From differences over about one sd along each axis."""
-    (height, centre), d = peak, len(peak.place)
+    height, centre = peak
+    d = len(peak.place)
     steps = np.full(d, 0.1)
     for _ in range(8):
         sides = density.heights(centre + np.vstack([np.diag(steps), -np.diag(steps)]))
@@ -88,7 +91,8 @@ def _curvature_by_heights(density: ScoreDensity, peak: search.Peak) -> Array:
         if (np.abs(np.log(better / steps)) < 1.2).all():
             break
         steps = better
-    falls, moves = np.clip(falls, 0, 1e3), np.diag(steps)
+    falls = np.clip(falls, 0, 1e3)
+    moves = np.diag(steps)
     curvature = np.diag(falls)
     if pairs := list(itertools.combinations(range(d), 2)):
         both = np.array([moves[i] + moves[j] for i, j in pairs])
@@ -112,7 +116,8 @@ def _bump(density: ScoreDensity, peak: search.Peak) -> Bump:
 
 def _starts(density: ScoreDensity) -> Array:
     """The priors' medians, the user's own values, and the grid of the search."""
-    parameters, priors = density.parameters, density.priors
+    parameters = density.parameters
+    priors = density.priors
     options = [p.scores(np.array(each.starts)) for each, p in zip(parameters, priors, strict=True)]
     own = [p.scores(np.array(each.value)) for each, p in zip(parameters, priors, strict=True)]
     starts = np.vstack([np.zeros(len(own)), own, search.grid(options, density.effort)])
@@ -121,8 +126,10 @@ def _starts(density: ScoreDensity) -> Array:
 
 def find_bumps(density: ScoreDensity) -> list[Bump]:
     """The peaks that hold any mass, heaviest first; none if nothing could be evaluated."""
-    starts, scout = _starts(density), density.scout()
-    box, scout.tick = np.tile([-_FARTHEST, _FARTHEST], (starts.shape[1], 1)), density.tick
+    starts = _starts(density)
+    scout = density.scout()
+    box = np.tile([-_FARTHEST, _FARTHEST], (starts.shape[1], 1))
+    scout.tick = density.tick
     peaks = search.rough_peaks(scout, starts, box, _NEAR_ENOUGH)
     if scout is not density:
         places = np.array([peak.place for peak in peaks])

@@ -29,7 +29,8 @@ class Given(NamedTuple):
 
     def values(self, scores: Array) -> Array:
         inside = (1 - self.below - self.above) * special.ndtr(-np.abs(scores))
-        low, high = self.below + inside, self.above + inside
+        low = self.below + inside
+        high = self.above + inside
         with np.errstate(all="ignore"):
             if isinstance(self.law, Pointwise):
                 ends = self.law._quantile(low, False), self.law._quantile(high, True)
@@ -43,7 +44,8 @@ class Given(NamedTuple):
 
 
 def _given(law: Any, parameter: Parameter) -> Given:
-    name, (low, high) = f"priors[{parameter.name!r}]", parameter.range
+    name = f"priors[{parameter.name!r}]"
+    low, high = parameter.range
     frozen_scipy = hasattr(law, "isf") and hasattr(law, "pdf") and hasattr(law, "dist")
     if not (isinstance(law, Pointwise) or frozen_scipy) or np.ndim(law.ppf(0.5)):
         wanted = (

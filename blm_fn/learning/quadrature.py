@@ -28,7 +28,8 @@ _ABSURD = 7.0
 
 def _nodes(density: ScoreDensity) -> Nodes:
     searched = density.surface.effort.finds_peaks
-    bumps, nodes = find_bumps(density) if searched else [], None
+    bumps = find_bumps(density) if searched else []
+    nodes = None
     if bumps and np.abs(bumps[0].centre).max() > _ABSURD:  # the warning will matter, not the digits
         density.effort = density.effort._replace(most_points=512)
     if bumps and len(density.parameters) <= 2:
@@ -43,8 +44,10 @@ def _nodes(density: ScoreDensity) -> Nodes:
 
 
 def _learnt(density: ScoreDensity, nodes: Nodes, members: Members) -> Learnt:
-    surface, weights = density.surface, nodes.weights
-    laws, reported = parameter_laws(density, nodes), surface.reported(density.values(nodes.scores))
+    surface = density.surface
+    weights = nodes.weights
+    laws = parameter_laws(density, nodes)
+    reported = surface.reported(density.values(nodes.scores))
     columns = [values for values, _ in reported.values()]
     if sds := {name: sd for name in laws if (sd := surface.in_noise_units(name))}:
         noise = NoiseSd(members, nodes.scores, weights, nodes)
@@ -69,11 +72,13 @@ def require_integrable(count: int, limit: int) -> None:
 def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: bool) -> Average:
     """The average of the surface's posteriors, under the priors times the evidence."""
     density = ScoreDensity(surface, read_priors(priors, surface.parameters))
-    shown, d = scalars.flag(progress, "progress"), len(surface.parameters)
+    shown = scalars.flag(progress, "progress")
+    d = len(surface.parameters)
     require_integrable(d, surface.effort.most_parameters)
     if d == 0:
         none = np.zeros((1, 0))
-        members, learnt = surface.members(none), Learnt(settings=none)
+        members = surface.members(none)
+        learnt = Learnt(settings=none)
         return Average(np.ones(1), members, 0.0, surface.evidence(none[0]), learnt)
     with progress_bar(shown, "fits") as density.tick:
         nodes = _nodes(density)
@@ -90,8 +95,10 @@ def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: boo
             )
     order = np.argsort(nodes.weights, kind="stable")
     kept = np.sort(order[nodes.weights[order].cumsum() > _NEGLIGIBLE])
-    settings, weights = density.values(nodes.scores[kept]), nodes.weights[kept]
-    weights, members = weights / weights.sum(), surface.members(settings)
+    settings = density.values(nodes.scores[kept])
+    weights = nodes.weights[kept]
+    weights = weights / weights.sum()
+    members = surface.members(settings)
     learnt = _learnt(density, nodes._replace(scores=nodes.scores[kept], weights=weights), members)
     log_evidence = nodes.log_evidence - surface.log_prior_mass(
         lambda size: density.values(np.random.default_rng(0).standard_normal((size, d)))

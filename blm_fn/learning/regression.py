@@ -153,7 +153,8 @@ class _Regression(Covariances):
 
     @cached_property
     def wide(self) -> Wide | None:
-        X, y = self.rows.X, self.rows.y
+        X = self.rows.X
+        y = self.rows.y
         if not (
             self.blocks and X.shape[1] > len(y) and triangular.is_diagonal(self.start.factor.R)
         ):

@@ -106,15 +106,18 @@ def _grown(proposal: _Proposal, heaviest: Array) -> _Proposal:
 
 def _refitted(proposal: _Proposal, scores: Array, logs: Array) -> _Proposal:
     """Steps of EM, each held back towards the last by a few points' worth of weight."""
-    d, power = scores.shape[1], 1.0
+    d = scores.shape[1]
+    power = 1.0
     while effective(weights := special.softmax(power * logs)) < 2 * d + 4 and power > 1e-9:
         power /= 2  # too few points carry the weight to estimate anything from: flatten it
     before = proposal.bases @ proposal.bases.swapaxes(1, 2)
     for _ in range(3):
         parts = weights[:, None] * special.softmax(proposal.log_terms(scores)[:, 1:], axis=1)
-        centres, bases = proposal.centres.copy(), proposal.bases.copy()
+        centres = proposal.centres.copy()
+        bases = proposal.bases.copy()
         for c, own in enumerate(parts.T, start=1):
-            trust, own = effective(own) / (effective(own) + d + 2), own / max(own.sum(), 1e-300)
+            trust = effective(own) / (effective(own) + d + 2)
+            own = own / max(own.sum(), 1e-300)
             offsets = scores - own @ scores
             centres[c] += trust * (own @ scores - centres[c])
             spread = trust * (offsets.T * own) @ offsets + (1 - trust) * before[c]
@@ -139,12 +142,16 @@ class _Pool:
     """The points so far, and the log density of each under the proposal of each round."""
 
     def __init__(self, d: int) -> None:
-        self.proposals, self.rounds = list[_Proposal](), np.zeros(0, dtype=np.intp)
-        self.scores, self.heights, self.terms = np.zeros((0, d)), np.zeros(0), np.zeros((0, 0))
+        self.proposals = list[_Proposal]()
+        self.rounds = np.zeros(0, dtype=np.intp)
+        self.scores = np.zeros((0, d))
+        self.heights = np.zeros(0)
+        self.terms = np.zeros((0, 0))
 
     def draw(self, proposal: _Proposal, density: ScoreDensity) -> None:
         """Rounds are short while the proposal adapts, and then about a fifth of all so far."""
-        done, d = len(self.scores) // _REPLICATES, self.scores.shape[1]
+        done = len(self.scores) // _REPLICATES
+        d = self.scores.shape[1]
         least = density.effort.first_round // _REPLICATES
         fresh = proposal.points(*_design(d, done, done + max(least, 1 << done.bit_length() >> 3)))
         self.rounds = np.r_[self.rounds, np.full(len(fresh), len(self.proposals))]
@@ -168,20 +175,25 @@ class _Pool:
 
 def sampled_nodes(density: ScoreDensity, bumps: list[Bump]) -> Nodes | None:
     """The rule, or None if no point could be evaluated."""
-    d, effort = len(density.parameters), density.effort
-    pool, proposal, is_plain = _Pool(d), _first_proposal(bumps, d), True
+    d = len(density.parameters)
+    effort = density.effort
+    pool = _Pool(d)
+    proposal = _first_proposal(bumps, d)
+    is_plain = True
     while True:
         pool.draw(proposal, density)
         if not np.isfinite(pool.heights.max()):
             return None
         every = pool.pooled()
         scores, logs = every if is_plain else pool.unbiased()
-        weights, rounds = special.softmax(logs), len(pool.proposals)
+        weights = special.softmax(logs)
+        rounds = len(pool.proposals)
         error = _error(scores, weights)
         if (rounds > 1 and error <= effort.tolerance) or len(pool.scores) >= effort.most_points:
             break
         if rounds >= _PLAIN_ROUNDS and effective(weights) < _EVEN * len(weights):
-            proposal, is_plain = _grown(proposal, pool.scores[[np.argmax(every[1])]]), False
+            proposal = _grown(proposal, pool.scores[[np.argmax(every[1])]])
+            is_plain = False
         proposal = _refitted(proposal, *every)
     members = thinned(scores, weights, effort.most_members)
     log_evidence = float(special.logsumexp(logs))

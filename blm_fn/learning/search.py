@@ -97,7 +97,8 @@ def grid(options: list[Array], effort: Effort) -> Array:
 
 def _scanned(surface: Surface, peak: Peak, box: Array, tolerance: float = _ROUGH) -> Peak:
     """Look along each axis and climb again, since on a plateau the slope says nothing."""
-    rungs, axes = np.linspace(box[:, 0], box[:, 1], _SCAN_POINTS), np.eye(len(box), dtype=bool)
+    rungs = np.linspace(box[:, 0], box[:, 1], _SCAN_POINTS)
+    axes = np.eye(len(box), dtype=bool)
     for _ in range(_SCAN_ROUNDS):
         trials = np.array([np.where(axis, row, peak.place) for axis in axes for row in rungs])
         heights = surface.heights(trials)
@@ -122,8 +123,10 @@ def rough_peaks(
 
     A climb that comes to a peak already found is ended there.
     """
-    heights, peaks = surface.heights(starts), list[Peak]()
-    ranked, climbs = np.argsort(-heights, kind="stable"), surface.effort.climbs
+    heights = surface.heights(starts)
+    peaks = list[Peak]()
+    ranked = np.argsort(-heights, kind="stable")
+    climbs = surface.effort.climbs
     chosen = dict.fromkeys(ranked[:climbs] if climbs else [*ranked[: len(box) + 1], 0])
     if len(box) == 1:
         chosen = dict.fromkeys(_hilltops(starts[:, 0], heights))
@@ -144,7 +147,8 @@ def _is_near(point: Peak, peak: Peak) -> bool:
     """Whether a point is just below a peak and beside it."""
     if not np.isfinite(point.height):
         return not np.isfinite(peak.height)
-    drop, distance = peak.height - point.height, np.abs(point.place - peak.place).max()
+    drop = peak.height - point.height
+    distance = np.abs(point.place - peak.place).max()
     return bool(-10 * _ROUGH <= drop < _SAME_PEAK and distance < _SAME_PLACE)
 
 
@@ -173,7 +177,8 @@ def _foothill(surface: Surface, scout: Surface, box: Array, own: Array, toleranc
     lower = [b.place for a, b in steps if a.height > b.height + _SAME_PEAK / 4]
     candidates = np.array([best.place, *lower, own])
     if not np.isfinite((heights := surface.heights(candidates)).max()):
-        candidates, heights = starts, surface.heights(starts)
+        candidates = starts
+        heights = surface.heights(starts)
     best = Peak(heights.max(), candidates[np.argmax(heights)])
     if surface.effort.rescans and scout is not surface:
         best = _scanned(surface, best, box)
@@ -194,17 +199,16 @@ def _retried(surface: Surface, scout: Surface, peak: Peak, box: Array) -> Peak:
     vanishing = (peak.place < likely[:, 0])[astray].all()
     if vanishing and (surface.slope(peak.place)[1][astray] < 0).all():  # 0 is truly best
         return peak
-    starts, within = (
-        np.clip(grid(lines, surface.effort), *box.T),
-        np.where(astray[:, None], likely, box),
-    )
+    starts = np.clip(grid(lines, surface.effort), *box.T)
+    within = np.where(astray[:, None], likely, box)
     start = climb(scout.slope, starts[np.argmax(scout.heights(starts))], likely, _ROUGH).place
     other = climb(surface.slope, start, within, 100 * fine)
     return climb(surface.slope, other.place, box, fine) if other.height > peak.height else peak
 
 
 def _summit(surface: Surface, box: Array, own: Array) -> Peak:
-    scout, fine = surface.scout(), surface.effort.least_gain
+    scout = surface.scout()
+    fine = surface.effort.least_gain
     if (
         scout is surface and surface.effort.climbs == 1
     ):  # a second climb would relearn the curvature
@@ -223,7 +227,8 @@ def _summit(surface: Surface, box: Array, own: Array) -> Peak:
 
 def rough_values(surface: Surface) -> Array:
     """The parameters' values near the peak, found cheaply."""
-    parameters, scout = surface.parameters, surface.scout()
+    parameters = surface.parameters
+    scout = surface.scout()
     return values_at(parameters, _foothill(scout, scout, *_box_and_start(parameters), _ROUGH).place)
 
 
@@ -243,7 +248,8 @@ def _warn_at_bounds(parameters: Sequence[Parameter], place: Array, box: Array) -
 
 def best_values(surface: Surface, progress: bool) -> Array | None:
     """The parameters' values at the peak, or None if the user's own are at least as good."""
-    shown, parameters = scalars.flag(progress, "progress"), surface.parameters
+    shown = scalars.flag(progress, "progress")
+    parameters = surface.parameters
     if not parameters:
         return None
     box, own = _box_and_start(parameters)

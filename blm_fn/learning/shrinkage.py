@@ -54,7 +54,8 @@ def read_blocks(prior: Any, shrink: Any, names: Names, p: int) -> dict[str, Bloc
         sets = {f"shrink[{i}]": columns for i, columns in enumerate(listed)}
     if sets and not isinstance(prior, NormalGammaPrior | NormalPrior):
         raise scalars.wrong_type(prior, "With shrink, prior", "a NormalGammaPrior or a NormalPrior")
-    blocks, taken = {}, np.zeros(p, dtype=bool)
+    blocks = {}
+    taken = np.zeros(p, dtype=bool)
     for name, given in sets.items():
         keys = scalars.sequence(
             given, "Each set in shrink", 'a list of columns, as in [["a", "b"]]'
@@ -228,7 +229,8 @@ class Wide(Members):
         return covariance_of(noise, len(self.keep), None if self.keep.all() else self.keep)
 
     def _member(self, i: int) -> Any:
-        noise, state = self.noises[i], shrunk_state(self.prior._state, self.blocks, self.factors[i])
+        noise = self.noises[i]
+        state = shrunk_state(self.prior._state, self.blocks, self.factors[i])
         rows = Rows(self.X, self.y, self._covariance(noise), self.names, None, is_weighted(noise))
         return posterior_of(absorb_rows(state, rows))
 
@@ -246,14 +248,16 @@ class Wide(Members):
     @cached_property
     def _flat(self) -> tuple[Mask, State]:
         """The flat columns, and their prior with λ's. An idle one is added, in case of none."""
-        flat, ledger = self.prior.precision.diagonal() == 0, self.prior._state.ledger
+        flat = self.prior.precision.diagonal() == 0
+        ledger = self.prior._state.ledger
         size = int(flat.sum())
         factor = Factor(np.diag(np.r_[np.zeros(size), 1.0, 0.0]), np.zeros(size + 1))
         return flat, start(factor, None, ledger.alpha, ledger.beta, ledger.noise_precision)
 
     def fit(self, noise: Noise | None, factors: Array) -> tuple[Solution, Rows]:
         """The flat columns' posterior, which has the evidence of the whole."""
-        (flat, state), sizes = self._flat, [*np.sqrt(factors), 1.0]
+        flat, state = self._flat
+        sizes = [*np.sqrt(factors), 1.0]
         spread = np.hstack([root / size for root, size in zip(self._roots, sizes, strict=True)])
         covariance = Woodbury(self._covariance(noise), spread)
         X = np.column_stack([self.X[:, flat], np.zeros(len(self.y))])
@@ -261,25 +265,23 @@ class Wide(Members):
         return solve(absorb_rows(state, rows, refined=False)), rows
 
     def _linear_law(self, i: int, T: Array | None, variances: Array | float) -> StudentT:
-        (solution, rows), flat, p = (
-            self.fit(self.noises[i], self.factors[i]),
-            self._flat[0],
-            self.X.shape[1],
-        )
+        solution, rows = self.fit(self.noises[i], self.factors[i])
+        flat = self._flat[0]
+        p = self.X.shape[1]
         precision = (
             self.prior.precision.diagonal() * _stretches(self.blocks, self.factors[i], p) ** 2
         )
         own = np.where(flat, 0.0, 1 / np.where(flat, 1.0, precision))
         if T is None:
-            cross, total, shift = self.X * own, own, self.prior.mean
+            cross = self.X * own
+            total = own
+            shift = self.prior.mean
             design = np.equal.outer(np.arange(p), np.flatnonzero(flat)).astype(float)
         else:
-            cross, total, shift, design = (
-                (self.X * own) @ T.T,
-                T**2 @ own,
-                T @ self.prior.mean,
-                T[:, flat],
-            )
+            cross = (self.X * own) @ T.T
+            total = T**2 @ own
+            shift = T @ self.prior.mean
+            design = T[:, flat]
         a = rows.covariance.whiten(cross)
         left = np.column_stack([design, np.zeros(len(design))]) - a.T @ rows.covariance.whiten(
             rows.X

@@ -97,7 +97,8 @@ def woodbury_solve(diagonal: ArrayLike, factors: ArrayLike, rhs: ArrayLike) -> A
     >>> woodbury_solve(1.0, [[1.0], [1.0]], [3.0, 3.0]).round(12).tolist()
     [1.0, 1.0]
     """
-    matrix, b = _woodbury(diagonal, factors), arrays.array(rhs, "rhs", 1, 2)
+    matrix = _woodbury(diagonal, factors)
+    b = arrays.array(rhs, "rhs", 1, 2)
     if len(b) != len(matrix.factors):
         raise InputError(f"rhs has {len(b)} rows, but factors has {len(matrix.factors)}.")
     return matrix.solve(b[:, None])[:, 0] if b.ndim == 1 else matrix.solve(b)

@@ -34,7 +34,8 @@ def _scan(join: Callable[[_Elements, _Elements], _Elements], items: _Elements) -
     even = join(tuple(x[: (n - 1) // 2] for x in odd), tuple(x[2::2] for x in items))
     result = tuple(x.copy() for x in items)
     for whole, own_odd, own_even in zip(result, odd, even, strict=True):
-        whole[1::2], whole[2::2] = own_odd, own_even
+        whole[1::2] = own_odd
+        whole[2::2] = own_even
     return result
 
 
@@ -54,15 +55,18 @@ def _spreads(moves: Array, added: Array) -> Array:
 def _join_filters(first: _Elements, then: _Elements) -> _Elements:
     """Each is (A, C, J): the state's slope on, and variance given, the one before; and what the
     observations tell of that one, as a precision."""
-    (A1, C1, J1), (A2, C2, J2) = first, then
+    A1, C1, J1 = first
+    A2, C2, J2 = then
     damping = np.linalg.inv(np.eye(C1.shape[-1]) + C1 @ J2)
-    ahead, slope = A2 @ damping, damping @ A1
+    ahead = A2 @ damping
+    slope = damping @ A1
     return A2 @ slope, ahead @ C1 @ _turned(A2) + C2, _turned(slope) @ J2 @ A1 + J1
 
 
 def _predicted(moves: Array, drifts: Array) -> Array:
     """The first column of the state's covariance at each row, given the rows before."""
-    shocks, seen = drifts[:, :1, :1], moves[:, :1]
+    shocks = drifts[:, :1, :1]
+    seen = moves[:, :1]
     gains = drifts[:, :, :1] / shocks
     items = moves - gains @ seen, drifts - gains @ drifts[:, :1], _turned(seen) @ seen / shocks
     before = np.roll(_scan(_join_filters, items)[1], 1, axis=0)
@@ -72,7 +76,8 @@ def _predicted(moves: Array, drifts: Array) -> Array:
 
 def _stationary(step: Array, drift: Array) -> Array:
     """V = Σ Tᵏ·drift·T′ᵏ, by doubling the number of terms. No term is ever subtracted."""
-    total, power = drift, step
+    total = drift
+    power = step
     for _ in range(_MOST_DOUBLINGS):
         later = power @ total @ power.T
         total = total + later
@@ -88,7 +93,8 @@ def _stationary(step: Array, drift: Array) -> Array:
 def _state_space(ar: Array, ma: Array, lags: Indices) -> tuple[Array, Array]:
     """Harvey's form, with variance 1, over each of some lags, where 0 is a fresh start."""
     size = max(len(ar), len(ma) + 1)
-    step, shock = np.eye(size, k=1), np.r_[1, ma, np.zeros(size - len(ma) - 1)]
+    step = np.eye(size, k=1)
+    shock = np.r_[1, ma, np.zeros(size - len(ma) - 1)]
     step[: len(ar), 0] = ar
     drift = np.outer(shock, shock)
     stationary = _stationary(step, drift)
@@ -100,7 +106,8 @@ def _state_space(ar: Array, ma: Array, lags: Indices) -> tuple[Array, Array]:
 
 def _unbroken(ar: Array, ma: Array, longest: int) -> Array:
     """`_predicted` for the start of a series without gaps, until it settles."""
-    (moves, drifts), length = _state_space(ar, ma, np.arange(2)), _FIRST_STRETCH
+    moves, drifts = _state_space(ar, ma, np.arange(2))
+    length = _FIRST_STRETCH
     while True:
         which = np.minimum(np.arange(min(length, longest)), 1)
         columns = _predicted(moves[which], drifts[which])
@@ -118,7 +125,8 @@ def _recur(moves: Array, inputs: Array, *, transposed: bool = False) -> Array:
     band = np.zeros((n, r, 2 * r))
     for j in range(r):
         band[:-1, j, r - j : 2 * r - j] = -moves[1:, :, j]
-    flat, trans = inputs.reshape(n * r, m), "T" if transposed else "N"
+    flat = inputs.reshape(n * r, m)
+    trans = "T" if transposed else "N"
     states: Array = lapack.dtbtrs(band.reshape(n * r, -1).T, flat, "L", trans, "U")[0]
     return states.reshape(n, r, m)
 
@@ -183,11 +191,13 @@ class Innovations(InSeries):
 
     def condition(self, seen: Array) -> tuple[Array, Covariance]:
         order = np.arange(len(self.shocks)) if self.order is None else self.order
-        old, rows = order < len(seen), np.zeros((len(order), seen.shape[1]))
+        old = order < len(seen)
+        rows = np.zeros((len(order), seen.shape[1]))
         rows[: len(seen)] = seen
         shift = self._coloured(self._innovations(rows) * old[:, None])[len(seen) :]
         follows_new = np.roll(~old, 1)[~old]
-        moves, gains = self.moves[~old] * follows_new[:, None, None], self.gains[~old]
+        moves = self.moves[~old] * follows_new[:, None, None]
+        gains = self.gains[~old]
         return shift, Innovations(
             order[~old] - len(seen), moves, gains * follows_new[:, None], self.shocks[~old]
         )
@@ -210,7 +220,8 @@ def innovations(ar: Array, ma: Array, lags: Indices, order: Indices | None) -> I
 def partial_correlations(coefficients: Array) -> Array:
     """Those of an autoregression. It is stationary if all are within ±1; after one that is not,
     the lower ones are NaN."""
-    partials, phi = np.full(len(coefficients), np.nan), coefficients
+    partials = np.full(len(coefficients), np.nan)
+    phi = coefficients
     while len(phi):
         partials[len(phi) - 1] = last = phi[-1]
         if not abs(last) < 1:

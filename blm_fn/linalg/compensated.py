@@ -87,7 +87,8 @@ def _add_block_product(so_far: Pair, parts: Array, scales: Array, v: Pair) -> Pa
 def residual(y: Array, X: Array, theta: Pair) -> Pair:
     """y − Xθ."""
     theta = two_sum(*theta)
-    high, low = np.empty(len(y)), np.empty(len(y))
+    high = np.empty(len(y))
+    low = np.empty(len(y))
     for rows, parts, scales in _sliced_blocks(X):
         high[rows], low[rows] = _block_residual(y[rows], parts, scales, theta)
     return high, low
@@ -103,7 +104,8 @@ def transposed_product(X: Array, v: Pair) -> Pair:
 
 def gradient(y: Array, X: Array, theta: Pair) -> tuple[Pair, float]:
     """X′r and ‖r‖ for r = y − Xθ, slicing X once and keeping no vector of length n."""
-    theta, sizes = two_sum(*theta), []
+    theta = two_sum(*theta)
+    sizes = []
     result: Pair = np.zeros(X.shape[1]), np.zeros(X.shape[1])
     for rows, parts, scales in _sliced_blocks(X):
         r = _block_residual(y[rows], parts, scales, theta)
@@ -120,7 +122,9 @@ def two_product(a: Array, b: Array) -> Pair:
         high = scaled - (scaled - x)
         return high, x - high
 
-    (a_high, a_low), (b_high, b_low), product = halves(a), halves(b), a * b
+    a_high, a_low = halves(a)
+    b_high, b_low = halves(b)
+    product = a * b
     error = ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
     return product, error
 
@@ -148,11 +152,13 @@ def quick_gradient(
     first = _rounded(columns, -QUICK_BITS)
     second = np.subtract(columns, first, out=columns)
     # Each column now has length 1 at most, so its products with v sum to ‖v‖ at most.
-    spare, scaled = 51 - QUICK_BITS, theta * scales
+    spare = 51 - QUICK_BITS
+    scaled = theta * scales
     scaled = _rounded(scaled, math.frexp(blas.dasum(scaled))[1] - spare)
     high, low = two_sum(y[0], -scaled.dot(first))
     low += y[1] - scaled.dot(second)
     leading = _rounded(high, math.frexp(blas.dnrm2(high))[1] - spare)
-    whole, rest = high + low, (high - leading) + low
+    whole = high + low
+    rest = (high - leading) + low
     gradient = first.dot(leading) + (first.dot(rest) + second.dot(whole))
     return scaled / scales, gradient * scales, blas.dnrm2(whole)

@@ -126,7 +126,8 @@ class Triangular(Covariance):
         return row_squares(triangular.invert(self.factor()))
 
     def condition(self, seen: Array) -> tuple[Array, Covariance]:
-        n, matrix = len(seen), self.dense()
+        n = len(seen)
+        matrix = self.dense()
         head = Full(matrix[:n, :n])
         cross = head.whiten(matrix[:n, n:])
         rest = conditional(matrix[n:, n:], cross)
@@ -275,7 +276,8 @@ class Woodbury(Covariance):
 
     def condition(self, seen: Array) -> tuple[Array, Covariance]:
         assert isinstance(self.base, Diagonal)
-        old, new = slice(len(seen)), slice(len(seen), None)
+        old = slice(len(seen))
+        new = slice(len(seen), None)
         head = Woodbury(self.base.part(old), self.factors[old])
         left = triangular.solve(head._qr[1], self.factors[new].T, transposed=True).T
         return self.factors[new] @ head._loadings(seen), Woodbury(self.base.part(new), left)

@@ -103,7 +103,8 @@ class Clusters(Covariance):
 
     def _sums(self, rows: Array) -> Array:
         """Each group's sum of the leading rows."""
-        groups, size = self.groups[: len(rows)], len(self.shared)
+        groups = self.groups[: len(rows)]
+        size = len(self.shared)
         return np.array([np.bincount(groups, column, size) for column in rows.T], float).T
 
     def _sizes(self, rows: int | None = None) -> Indices:

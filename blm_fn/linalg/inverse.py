@@ -34,11 +34,13 @@ def _compressed(block: Array, rank: int) -> tuple[Array, Array] | None:
 
 def inverse_row_norms(R: Array, rank: int) -> Array:
     """√diag((R′R)⁻¹), for R with no zero on its diagonal, into which `rank` rows have gone."""
-    half, sketch = len(R) // 2, rank + _SPARE_RANK
+    half = len(R) // 2
+    sketch = rank + _SPARE_RANK
     small = len(R) < max(_SMALLEST_HALVED, _COLUMNS_PER_RANK * sketch)
     if small or (parts := _compressed(R[:half, half:], sketch)) is None:
         return column_norms(lapack.dtrtri(R)[0].T)
-    first, second = np.asfortranarray(R[:half, :half]), np.asfortranarray(R[half:, half:])
+    first = np.asfortranarray(R[:half, :half])
+    second = np.asfortranarray(R[half:, half:])
     # The corner of the inverse is −first⁻¹·U·V′·second⁻¹.
     right = triangular.triangularize(triangular.solve(second, parts[1], transposed=True))
     corner = blas.dgemm(1.0, triangular.solve(first, parts[0]), right, trans_b=1)

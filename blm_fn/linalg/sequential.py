@@ -52,7 +52,8 @@ def regressions(diagonals: Array, packed: Array, floor: float) -> Regressions:
     An entry is left out if its variance is inf, or if those before it leave less than `floor`.
     """
     size, count = diagonals.shape
-    lower, reciprocals = np.empty((size, size - 1, count)), np.zeros((size - 1, count))
+    lower = np.empty((size, size - 1, count))
+    reciprocals = np.zeros((size - 1, count))
     pivots = diagonals.copy()
     for j, column in enumerate(packed_columns(size)):
         usable = pivots[j] > floor

@@ -34,7 +34,8 @@ def grams(rows: Array) -> Array:
 
 def products(left: Array, right: Array) -> Array:
     """AB for each of (k, a, b) and (k or 1, b, c)."""
-    (k, a, b), c = left.shape, right.shape[2]
+    k, a, b = left.shape
+    c = right.shape[2]
     if b == 1:
         return left * right
     if a * b * c <= _ONE_THREAD:

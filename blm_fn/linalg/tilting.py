@@ -13,7 +13,8 @@ _MOST_STEPS, _SLACK = 50, 1e-6
 
 def tilt(weights: Array, features: Array, targets: Array, slack: float = _SLACK) -> Array:
     """λ such that weights·exp(features·λ) has those means, by damped Newton steps on its dual."""
-    centred, logs = features - targets, np.log(np.maximum(weights, 1e-300))
+    centred = features - targets
+    logs = np.log(np.maximum(weights, 1e-300))
 
     def dual(slopes: Array) -> float:
         return float(special.logsumexp(logs + centred @ slopes) + slack * slopes @ slopes / 2)

@@ -66,8 +66,10 @@ def _lost() -> NumericalError:
 
 def _eliminated(M: Any, stage: Stage, last: bool) -> tuple[_Step, float, Any]:
     """A stage's step and log determinant, and the Schur complement; all without M's identity."""
-    (blocks, size), M = stage, sparse.csr_array(M)
-    width, inner = blocks * size, np.tile(np.eye(size), (blocks, 1, 1))
+    blocks, size = stage
+    M = sparse.csr_array(M)
+    width = blocks * size
+    inner = np.tile(np.eye(size), (blocks, 1, 1))
     own = M[:width, :width].tocoo()
     inner[own.row // size, own.row % size, own.col % size] += own.data
     try:
@@ -78,7 +80,8 @@ def _eliminated(M: Any, stage: Stage, last: bool) -> tuple[_Step, float, Any]:
     J = sparse.bsr_array(parts, shape=(width, width)).tocsr()
     B = sparse.csr_array(J.T @ M[:width, width:])
     log_det = 2 * float(np.log(np.diagonal(lower, axis1=1, axis2=2)).sum())
-    rest, gram = M[width:, width:], _gram(B)
+    rest = M[width:, width:]
+    gram = _gram(B)
     return _Step(J, B), log_det, dense(rest) - dense(gram) if last else rest - gram
 
 
@@ -91,10 +94,13 @@ class Grouped(Covariance):
 
     @cached_property
     def _factor(self) -> tuple[list[_Step], Array, float]:
-        M, steps, log_det = (self.Z.T @ self.Z).T, list[_Step](), 0.0
+        M = (self.Z.T @ self.Z).T
+        steps = list[_Step]()
+        log_det = 0.0
         for count, stage in enumerate(self.stages, 1):
             step, own, M = _eliminated(M, stage, count == len(self.stages))
-            steps, log_det = [*steps, step], log_det + own
+            steps = [*steps, step]
+            log_det = log_det + own
         rest = dense(M)
         rest[np.diag_indices(len(rest))] += 1
         R, failed = triangular.try_cholesky(rest.T, overwrite=True) if len(rest) else (rest, None)
@@ -106,7 +112,8 @@ class Grouped(Covariance):
     def shrunk(self, rows: Array) -> Array:
         """M⁻¹Z′rows: the mean of u if the rows were y."""
         steps, R, _ = self._factor
-        rest, heads = self.Z.T @ rows, []
+        rest = self.Z.T @ rows
+        heads = []
         for J, B in steps:
             heads.append(J.T @ rest[: J.shape[0]])
             rest = rest[J.shape[0] :] - B.T @ heads[-1]
@@ -118,7 +125,8 @@ class Grouped(Covariance):
 
     def loadings(self, T: Any) -> list[Any]:
         """Matrices H with ΣHH′ = TM⁻¹T′."""
-        (steps, R, _), parts = self._factor, []
+        steps, R, _ = self._factor
+        parts = []
         for J, B in steps:
             parts.append(T[:, : J.shape[0]] @ J)
             T = T[:, J.shape[0] :] - parts[-1] @ B
@@ -130,7 +138,8 @@ class Grouped(Covariance):
 
     def variances(self, T: Any) -> Array:
         """The diagonal of TM⁻¹T′, a block of rows at a time."""
-        result, step = np.empty(T.shape[0]), _BLOCK_ENTRIES // max(len(self._factor[1]), 16)
+        result = np.empty(T.shape[0])
+        step = _BLOCK_ENTRIES // max(len(self._factor[1]), 16)
         for rows in (slice(start, start + step) for start in range(0, len(result), step)):
             result[rows] = sum(map(row_squares, self.loadings(T[rows])))
         return result

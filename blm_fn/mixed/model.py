@@ -65,7 +65,8 @@ class Effect(Record):
         intercept: bool = True,
         correlated: bool = True,
     ) -> None:
-        columns, slopes = _names(group, "group"), _names(slopes, "slopes")
+        columns = _names(group, "group")
+        slopes = _names(slopes, "slopes")
         scalars.count(len(columns), "The number of columns in group", at_least=1)
         if INTERCEPT in slopes:
             raise InputError(f"slopes must not hold {INTERCEPT!r}, which intercept=True adds.")
@@ -94,7 +95,8 @@ class Effect(Record):
 
     def _root(self) -> Array:
         """A square Λ with ΛΛ′ = covariance."""
-        rows, root = semidefinite_root(self.covariance, "covariance"), 0 * self.covariance
+        rows = semidefinite_root(self.covariance, "covariance")
+        root = 0 * self.covariance
         root[:, : len(rows)] = rows.T
         return root
 

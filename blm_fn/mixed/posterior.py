@@ -44,7 +44,8 @@ class Posterior(Record):
         try:
             unit = solve(self.trend._state).noise_law()[0]
         except BlmError:
-            unit, note = 1.0, f"{note}; in units of the noise, which is not determined yet"
+            unit = 1.0
+            note = f"{note}; in units of the noise, which is not determined yet"
         rows = {}
         for effect in self.prior.effects:
             for j, variance in enumerate(effect.covariance.diagonal()):

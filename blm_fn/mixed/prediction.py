@@ -62,13 +62,16 @@ def _law(belief: Prior | Posterior, asked: _Asked, noise: float, joint: bool) ->
     shift = np.zeros(m)
     spread = noise * (np.eye(m) if joint else np.ones(m))
     if isinstance(belief, Posterior):
-        summary, covariance, state = belief._summary, belief._covariance, belief.trend._state
+        summary = belief._summary
+        covariance = belief._covariance
+        state = belief.trend._state
         seen = [own < count for own, count in zip(codes, summary.layout.levels, strict=True)]
         old = [own * known[:, None] for own, known in zip(values, seen, strict=True)]
         values = [own - known for own, known in zip(values, old, strict=True)]
         T = summary.layout.matrix([c * known for c, known in zip(codes, seen, strict=True)], old)
         leaning = T @ covariance.shrunk(summary.data)
-        X, shift = X - leaning[:, :-1], leaning[:, -1] + leaning[:, :-1] @ summary.plain.origin
+        X = X - leaning[:, :-1]
+        shift = leaning[:, -1] + leaning[:, :-1] @ summary.plain.origin
         if joint:
             spread += sum(dense(H @ H.T) for H in covariance.loadings(T))
         else:
@@ -83,12 +86,14 @@ def _law(belief: Prior | Posterior, asked: _Asked, noise: float, joint: bool) ->
 
 def _batch_laws(fits: Fits, asked: _Asked, noise: float, joint: bool) -> Any:
     """Each member's `_law`: a list of them if they are `joint`, or else side by side."""
-    k, m = len(fits), len(asked.X)
+    k = len(fits)
+    m = len(asked.X)
     scalars.afford(3 * k * m * (m if joint else 1), "The mixture", "Ask for less at a time.")
     exact = {i: _law(fits[i], asked, noise, joint) for i in np.flatnonzero(fits.lossy).tolist()}
     if fits.evaluator is None:
         return list(exact.values()) if joint else side_by_side(list(exact.values()))
-    codes, terms = [], []
+    codes = []
+    terms = []
     for each in fits.effects:
         group, columns = fits.prior._places(each.effect)
         codes.append(asked.codes[group])
@@ -107,7 +112,8 @@ def _batch_laws(fits: Fits, asked: _Asked, noise: float, joint: bool) -> Any:
     spreads[fits.lossy] = 0.0
     scales = units[:, None] * np.sqrt(np.maximum(spreads, 0.0) + noise)
     for i, law in exact.items():
-        means[i], scales[i] = law.loc, law.scale
+        means[i] = law.loc
+        scales[i] = law.scale
     return student(means.T, scales.T, df, (asked.labels,))
 
 
@@ -242,7 +248,8 @@ def loo(posterior: Posterior | Average) -> Any:
     if of_kind(posterior, Posterior):
         return averaged(posterior, loo)
     posterior = _checked(posterior, "posterior")
-    (groupings, terms, X, y, names), layout = posterior._sites, posterior._summary.layout
+    groupings, terms, X, y, names = posterior._sites
+    layout = posterior._summary.layout
     codes = [each.codes for each in groupings]
     covariance = layout.covariance(codes, terms, loadings_of(posterior.prior))
     return leave_one_out(posterior.trend._state, Rows(X, y, covariance, names, posterior._labels))

@@ -121,7 +121,8 @@ class Sites(NamedTuple):
     def then(self, later: Sites) -> Sites:
         """These rows followed by others."""
         groupings = tuple(map(Grouping.then, self.groupings, later.groupings))
-        terms, X = np.vstack([self.terms, later.terms]), np.vstack([self.X, later.X])
+        terms = np.vstack([self.terms, later.terms])
+        X = np.vstack([self.X, later.X])
         return Sites(groupings, terms, X, np.r_[self.y, later.y], later.names)
 
     def of_effect(self, prior: Prior, effect: Effect) -> tuple[Array, Grouping]:
@@ -154,7 +155,8 @@ def read_sites(
     """A checked copy of some rows, and their labels. `seen` holds those fitted already."""
     drop = tables.drops_missing(missing)
     columns, terms = _read_table(prior, table, drop)
-    n, state = len(terms.values), None if prior.trend is None else state_of(prior.trend)
+    n = len(terms.values)
+    state = None if prior.trend is None else state_of(prior.trend)
     if seen is not None:
         design = tables.read_trend(X, n, seen.X.shape[1], seen.names, seen.X)
     else:

@@ -53,7 +53,8 @@ class Layout(NamedTuple):
     def matrix(self, codes: Sequence[Indices], values: Sequence[Array]) -> Any:
         """Z, from each row's level of each group and its values there."""
         places = np.hstack([self.columns(g, codes[g]) for g in self.order])
-        entries, (n, each) = np.hstack([values[g] for g in self.order]), places.shape
+        entries = np.hstack([values[g] for g in self.order])
+        n, each = places.shape
         if self.is_small(n):
             Z = np.zeros((n, self.width))
             Z[np.arange(n)[:, None], places] = entries
@@ -129,7 +130,8 @@ class Summary(NamedTuple):
 
 def summarize_sites(prior: Prior, sites: Sites) -> Summary:
     """Read the rows, of which there is at least one."""
-    layout, (n, terms) = _layout(prior, sites), sites.terms.shape
+    layout = _layout(prior, sites)
+    n, terms = sites.terms.shape
     first, cells = crossed_codes([each.codes for each in sites.groupings])
     size = len(first) * terms * (terms + sites.X.shape[1] + 1)
     scalars.afford(size, "The summary of these groups", "Use fewer slopes or columns.")
@@ -138,5 +140,6 @@ def summarize_sites(prior: Prior, sites: Sites) -> Summary:
     reduced = _within_cells(columns, cells, terms)
     term, cell = np.nonzero(reduced[range(terms), range(terms)])
     codes = tuple(each.codes[first[cell]] for each in sites.groupings)
-    within, products = triangular.triangularize(columns[terms:].T), sites.y @ sites.X
+    within = triangular.triangularize(columns[terms:].T)
+    products = sites.y @ sites.X
     return Summary(layout, terms, reduced[term, :, cell], codes, within, plain, products, n)

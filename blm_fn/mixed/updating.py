@@ -27,12 +27,14 @@ def update(
     >>> update(Prior([mixed.Effect("g")]), {"g": list("aabb")}, [1, 2, 5, 6]).trend.mean.round(9)
     array([3.5])
     """
-    prior, seen = prior_of(belief), belief._sites if isinstance(belief, Posterior) else None
+    prior = prior_of(belief)
+    seen = belief._sites if isinstance(belief, Posterior) else None
     if y is None:
         raise InputError("y must be a number or have shape (n,); got None.")
     sites, labels = read_sites(prior, seen, table, y, X, missing)
     if len(sites.y) == 0:
         return belief
     if isinstance(belief, Posterior):
-        sites, labels = belief._sites.then(sites), tables.joined_labels(belief._labels, labels)
+        sites = belief._sites.then(sites)
+        labels = tables.joined_labels(belief._labels, labels)
     return fit(prior, sites, summarize_sites(prior, sites), labels)

@@ -60,13 +60,17 @@ class Chains:
     """The chains' current models, and the peaks seen: models that no single flip improves."""
 
     def __init__(self, scorer: Scorer, count: int, rng: np.random.Generator) -> None:
-        self.scorer, self.rng, self.steps = scorer, rng, 0
-        self.state, self.last = _scattered(scorer, count, rng), np.full(count, -1)
+        self.scorer = scorer
+        self.rng = rng
+        self.steps = 0
+        self.state = _scattered(scorer, count, rng)
+        self.last = np.full(count, -1)
         self.peaks: dict[bytes, float] = {}
 
     def draw(self, *, burning_in: bool) -> tuple[Mask, Visit, Array, Array]:
         """The current models and their fits, log weights and conditional inclusion; then a move."""
-        state, visit = self.state, self.scorer.visit(self.state)
+        state = self.state
+        visit = self.scorer.visit(self.state)
         if not (visit.log_odds > -np.inf).any(axis=1).all():  # there is only one model
             return state, visit, np.zeros(len(state)), state.astype(float)
         chance, shares, log_total = _flip_rates(visit, state)
@@ -86,9 +90,12 @@ class Chains:
         That is Neal's non-backtracking chain: a column just dropped is replaced by its twin, and
         not by itself.
         """
-        chains, last, state = np.arange(len(state)), self.last, state.copy()
+        chains = np.arange(len(state))
+        last = self.last
+        state = state.copy()
         shares[chains, last] *= last < 0
-        onward, (pick, accept) = shares.cumsum(axis=1), self.rng.random((2, len(state)))
+        onward = shares.cumsum(axis=1)
+        pick, accept = self.rng.random((2, len(state)))
         chosen = np.argmax(onward > (pick * onward[:, -1])[:, None], axis=1)
         moves_on = (last < 0) | (accept * (1 - shares[chains, chosen]) < onward[:, -1])
         last[moves_on] = chosen[moves_on]
@@ -110,7 +117,8 @@ class Chains:
         decide. Most chains leave from their nearest peak. The others take a pair at random, which
         can combine the merits of two peaks in one that is new.
         """
-        count, (peaks, scores) = len(state), self._peaks()
+        count = len(state)
+        peaks, scores = self._peaks()
         favoured = _BY_SCORE * special.softmax(scores) + (1 - _BY_SCORE) / len(peaks)
         first, second = self.rng.choice(len(peaks), (2, count), p=favoured)
         from_nearest = self.rng.random(count) < _FROM_NEAREST

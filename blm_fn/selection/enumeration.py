@@ -43,21 +43,28 @@ class _Walk:
     """A depth-first walk that takes the lowest levels breadth first, in cache-sized batches."""
 
     def __init__(self, problem: Problem, space: Space, keep: int, tick: Callable[[int], object]):
-        self.problem, self.space, self.keep, self.tick = problem, space, keep, tick
+        self.problem = problem
+        self.space = space
+        self.keep = keep
+        self.tick = tick
         self.roots, self.targets = problem.prior_rows()
-        self.weights, self.codes = np.zeros(0), np.zeros(0, dtype=np.intp)
+        self.weights = np.zeros(0)
+        self.codes = np.zeros(0, dtype=np.intp)
         # The numbers held at the widest level below one node, for a node at each level.
         self.footprints = [4]
         for width in np.cumsum([len(unit) for unit in space.units[::-1]]):
             self.footprints.insert(0, max(2 * self.footprints[0], 2 * (int(width) + 1) ** 2))
 
     def include(self, nodes: _Nodes, columns: tuple[int, ...]) -> tuple[_Nodes, list[Array]]:
-        T, log_pivots, rows = nodes.factors, nodes.log_pivots, []
+        T = nodes.factors
+        log_pivots = nodes.log_pivots
+        rows = []
         for j in columns:
             row, T = tree.include(T, self.roots[j], self.targets[j])
             pivot = np.abs(row[0])
             if (dead := pivot <= self.problem.floors[j]).any():
-                row, pivot = np.where(dead, 1.0, row), np.where(dead, np.inf, pivot)
+                row = np.where(dead, 1.0, row)
+                pivot = np.where(dead, np.inf, pivot)
             log_pivots = log_pivots + np.log(pivot / (self.roots[j] or 1.0))
             rows.append(row)
         return nodes._replace(
@@ -78,11 +85,13 @@ class _Walk:
             alive, score.log_bayes_factor + self.space.log_prior[nodes.units], -np.inf
         )
         better = weights > (self.weights.min() if len(self.weights) == self.keep else -np.inf)
-        pool, codes = np.r_[self.weights, weights[better]], np.r_[self.codes, nodes.code[better]]
+        pool = np.r_[self.weights, weights[better]]
+        codes = np.r_[self.codes, nodes.code[better]]
         kept = (
             np.argpartition(-pool, self.keep)[: self.keep] if len(pool) > self.keep else slice(None)
         )
-        self.weights, self.codes = pool[kept], codes[kept]
+        self.weights = pool[kept]
+        self.codes = codes[kept]
         self.tick(len(weights))
         shrinkage = score.shrinkage[None]
         return Moments(weights, shrinkage, score.shrinkage_sd[None, None], score.noise, shrinkage)
@@ -90,20 +99,23 @@ class _Walk:
     def below(self, nodes: _Nodes, level: int) -> Moments:
         if level == len(self.space.units):
             return self.leaves(nodes)
-        unit, count = self.space.units[level], len(nodes.code)
+        unit = self.space.units[level]
+        count = len(nodes.code)
         taken, rows = self.include(nodes, unit)
         taken = taken._replace(code=nodes.code | 1 << level, units=nodes.units + 1)
         left = nodes
         for _ in unit:
             left = left._replace(factors=tree.exclude(left.factors))
         if count * self.footprints[level] > _BATCH_ENTRIES:
-            inside, outside = self.below(taken, level + 1), self.below(left, level + 1)
+            inside = self.below(taken, level + 1)
+            outside = self.below(left, level + 1)
         else:
             pairs = zip(taken, left, strict=True)
             both = self.below(
                 _Nodes._make(np.concatenate(pair, axis=-1) for pair in pairs), level + 1
             )
-            inside, outside = both.nodes(slice(count)), both.nodes(slice(count, None))
+            inside = both.nodes(slice(count))
+            outside = both.nodes(slice(count, None))
         return tree.mix(self.extend(inside, rows), self.extend(outside, [None] * len(unit)))
 
 
@@ -146,7 +158,8 @@ def enumerate_models(
     problem = summarize_problem(rows, prior)
     require_searchable(problem, space)
     order = [*space.always, *(j for unit in space.units for j in unit)]
-    factor, zero = triangularize(problem.triangle[:, [*order, -1]]), np.zeros(1, dtype=np.intp)
+    factor = triangularize(problem.triangle[:, [*order, -1]])
+    zero = np.zeros(1, dtype=np.intp)
     with progress_bar(scalars.flag(progress, "progress"), "models", 2**units) as tick:
         walk = _Walk(problem, space, keep, tick)
         start, fixed = walk.include(

@@ -43,9 +43,12 @@ def _by_quadrature(A: Array, N: float, rho: Array) -> Array:
 
 def integrals(A: Array, N: float, rho: Array) -> Array:
     """Three rows: log I(A), E[u] and E[u²]. A is at least ½ and ρ is in (0, 1]."""
-    result, closed = np.empty((3, len(A))), (N - A > 2.5) & (rho < 1)
-    a, r = A[closed], rho[closed]
-    b, odds = N - a, r / (1 - r)
+    result = np.empty((3, len(A)))
+    closed = (N - A > 2.5) & (rho < 1)
+    a = A[closed]
+    r = rho[closed]
+    b = N - a
+    odds = r / (1 - r)
     with np.errstate(all="ignore"):  # where the tails underflow, quadrature takes over below
         tails = [special.betainc(a + j, b - j, 1 - r) for j in range(3)]
         for j, tail in enumerate(tails):  # 1 − r has rounded away the digits of a small r
@@ -71,10 +74,14 @@ def gauss_rule(A: float, N: float, rho: float) -> tuple[Array, Array]:
     """
     u, log_weights = _grid(np.array([A]), N, np.array([rho]))
     weights = special.softmax(log_weights[0])
-    u, weights = u[weights > 1e-16], weights[weights > 1e-16]
-    basis, diagonal, off = [np.sqrt(weights / weights.sum())], [], []
+    u = u[weights > 1e-16]
+    weights = weights[weights > 1e-16]
+    basis = [np.sqrt(weights / weights.sum())]
+    diagonal = []
+    off = []
     for _ in range(min(RULE_NODES, len(u) - 1)):
-        v, Q = u * basis[-1], np.array(basis)
+        v = u * basis[-1]
+        Q = np.array(basis)
         diagonal.append(v @ basis[-1])
         for _ in range(2):
             v = v - (Q @ v) @ Q

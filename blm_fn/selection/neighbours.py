@@ -28,13 +28,15 @@ class Visit(NamedTuple):
 
 def _project_out(vectors: Array, target: Array, present: Mask) -> tuple[Array, Array, Array]:
     """Gram-Schmidt on (items, s, length): the pivots, and ‖target‖² in and out of the span."""
-    pivots, inside = np.ones(present.shape), np.zeros(len(target))
+    pivots = np.ones(present.shape)
+    inside = np.zeros(len(target))
     for j in range(present.shape[1]):
         length = np.sqrt(np.einsum("il,il->i", vectors[:, j], vectors[:, j]))
         pivots[:, j] = np.where(present[:, j], length, 1.0)
         unit = vectors[:, j] * (present[:, j] / np.maximum(length, 1e-150))[:, None]
         along = np.einsum("il,il->i", unit, target)
-        inside, target = inside + along**2, target - along[:, None] * unit
+        inside = inside + along**2
+        target = target - along[:, None] * unit
         later = vectors[:, j + 1 :]
         later -= np.einsum("isl,il->is", later, unit)[..., None] * unit[:, None]
     return pivots, inside, np.einsum("il,il->i", target, target)
@@ -44,18 +46,23 @@ class Scorer:
     """Column p is padding: it has no data and a unit prior, and so changes nothing."""
 
     def __init__(self, problem: Problem, space: Space) -> None:
-        self.problem, self.space, p = problem, space, problem.p
+        self.problem = problem
+        self.space = space
+        p = problem.p
         data = problem.triangle[problem.triangle.any(axis=1)]
-        self.columns, self.y = np.vstack([data[:, :-1].T, np.zeros(len(data))]), data[:, -1]
+        self.columns = np.vstack([data[:, :-1].T, np.zeros(len(data))])
+        self.y = data[:, -1]
         roots, targets = problem.prior_rows()
-        self.roots, self.targets = np.append(roots, 1.0), np.append(targets, 0.0)
+        self.roots = np.append(roots, 1.0)
+        self.targets = np.append(targets, 0.0)
         self.log_roots = np.log(np.where(self.roots > 0, self.roots, 1.0))
         self.floors = np.append(problem.floors, 0.0)
         self.sizes = np.array([len(unit) for unit in space.units], dtype=np.intp)
         self.members = np.full((len(space.units), self.sizes.max(initial=1)), p)
         self.owner = np.full(p, len(space.units))
         for u, unit in enumerate(space.units):
-            self.members[u, : len(unit)], self.owner[list(unit)] = unit, u
+            self.members[u, : len(unit)] = unit
+            self.owner[list(unit)] = u
         self.first = self.members[:, 0]
         self.leading = np.ascontiguousarray(self.columns[self.first].T)
         self.squares = (self.leading**2).sum(axis=0) + self.roots[self.first] ** 2
@@ -67,31 +74,35 @@ class Scorer:
 
     def _factorize(self, slots: Indices) -> tuple[Array, Array, Array, Array]:
         """Q, R, z = Q′y and the residual, with each slot's prior row below the data's rows."""
-        (chains, k), r = slots.shape, len(self.y)
-        design, y = np.zeros((chains, k, r + k)), np.empty((chains, r + k))
-        design[:, :, :r], design[:, range(k), range(r, r + k)] = (
-            self.columns[slots],
-            self.roots[slots],
-        )
-        y[:, :r], y[:, r:] = self.y, self.targets[slots]
+        chains, k = slots.shape
+        r = len(self.y)
+        design = np.zeros((chains, k, r + k))
+        y = np.empty((chains, r + k))
+        design[:, :, :r] = self.columns[slots]
+        design[:, range(k), range(r, r + k)] = self.roots[slots]
+        y[:, :r] = self.y
+        y[:, r:] = self.targets[slots]
         Q, R = np.linalg.qr(design.transpose(0, 2, 1))
         z = (y[:, None] @ Q)[:, 0]
         return Q, R, z, y - (Q @ z[..., None])[..., 0]
 
     def _adding(self, Q: Array, residual: Array, ss: Array, out: Mask) -> tuple[Array, Array]:
         """The sum of squares with each unit added, and the rise in ½log(|Aₙ|/|A₀|)."""
-        r, first = len(self.y), self.first
+        r = len(self.y)
+        first = self.first
         shadows = Q[:, :r].transpose(0, 2, 1) @ self.leading
         left = self.squares - np.einsum("cku,cku->cu", shadows, shadows)
         doubtful = (left < _CANCELLED * self.squares) | (self.sizes > 1)
         left[doubtful] = 1.0
         pull = residual[:, :r] @ self.leading + self.roots[first] * self.targets[first]
         before = ss[:, None] + self.targets[first] ** 2
-        after, rise = before - pull**2 / left, np.log(left) / 2 - self.log_roots[first]
+        after = before - pull**2 / left
+        rise = np.log(left) / 2 - self.log_roots[first]
         doubtful |= (after < _CANCELLED * before) | (left <= self.floors[first] ** 2)
         for chain in np.flatnonzero((doubtful & out).any(axis=1)):
             units = np.flatnonzero(doubtful[chain] & out[chain])
-            members, (length, _) = self.members[units], Q[chain].shape
+            members = self.members[units]
+            length, _ = Q[chain].shape
             s = members.shape[1]
             vectors = np.zeros((len(units), s, length + s))
             vectors[..., :r] = self.columns[members]
@@ -122,16 +133,21 @@ class Scorer:
 
     def visit(self, state: Mask) -> Visit:
         """Fit and score, for `state` (chains, units) of identified models."""
-        p, chains, slots = self.problem.p, np.arange(len(state))[:, None], self._slots(state)
-        size, count = (slots < p).sum(axis=1), state.sum(axis=1)
+        p = self.problem.p
+        chains = np.arange(len(state))[:, None]
+        slots = self._slots(state)
+        size = (slots < p).sum(axis=1)
+        count = state.sum(axis=1)
         Q, R, z, residual = self._factorize(slots)
-        inverse, ss = np.linalg.inv(R), np.einsum("cl,cl->c", residual, residual)
+        inverse = np.linalg.inv(R)
+        ss = np.einsum("cl,cl->c", residual, residual)
         log_pivots = (np.log(np.abs(np.diagonal(R, 0, 1, 2))) - self.log_roots[slots]).sum(axis=1)
         other_ss, rise = self._adding(Q, residual, ss, ~state)
 
         # Setting coefficients to 0 gives back the part of z along their rows of R⁻¹.
         chain, unit = np.nonzero(state)
-        members, slot_of = self.members[unit], np.zeros((len(state), p + 1), dtype=np.intp)
+        members = self.members[unit]
+        slot_of = np.zeros((len(state), p + 1), dtype=np.intp)
         slot_of[chains, slots] = np.arange(slots.shape[1])
         rows = inverse[chain[:, None], slot_of[chain[:, None], members]]
         pivots, regained, _ = _project_out(rows, z[chain], members < p)
@@ -147,10 +163,8 @@ class Scorer:
         weights[(pivot_sums == np.inf) | (sizes > self.problem.largest)] = -np.inf
         weights[:, 1:][self.space.barred(state)] = -np.inf
 
-        estimate, (mean, variance) = (
-            (inverse @ z[..., None])[..., 0],
-            np.zeros((2, len(state), p + 1)),
-        )
+        estimate = (inverse @ z[..., None])[..., 0]
+        mean, variance = np.zeros((2, len(state), p + 1))
         mean[chains, slots] = s[:, :1] * estimate
         spread = noise[:, :1] * np.einsum("cij,cij->ci", inverse, inverse)
         variance[chains, slots] = spread + (s_sd[:, :1] * estimate) ** 2

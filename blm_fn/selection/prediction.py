@@ -25,7 +25,9 @@ _LOW_COVERAGE = 0.9
 
 def _shrinkages(problem: Problem, model: Fit) -> tuple[Array, Array, Array]:
     """Values of the shrinkage s, with 2βₙ and a weight for each. Only `HyperG` has several."""
-    prior, one, rho = problem.prior, np.ones(1), min(max(model.ss, PERFECT), 1.0)
+    prior = problem.prior
+    one = np.ones(1)
+    rho = min(max(model.ss, PERFECT), 1.0)
     if isinstance(prior, NormalGammaPrior):
         return one, one * (model.ss + problem.prior_ss), one
     if len(model.R) == 0:
@@ -66,7 +68,9 @@ def predictive(
     scalars.afford(
         4 * len(matrix) * len(models) * each, "The mixture", "Predict in chunks of rows."
     )
-    locs, variances, weights = [], [], []
+    locs = []
+    variances = []
+    weights = []
     for kept in models:
         columns = [scalars.position(c, problem.names, problem.p, "result") for c in kept.columns]
         model = fit(problem, columns)
@@ -80,11 +84,10 @@ def predictive(
             f"The {len(models)} kept models cover only {result.coverage:.1%} of the posterior "
             "probability, and the predictive leaves out the rest. Search with a larger keep."
         )
-    unit, mass = problem.lengths[-1], np.concatenate(weights)
-    loc, scale = (
-        np.hstack(locs)[:, mass > 0],
-        np.sqrt(np.hstack(variances)[:, mass > 0] / problem.df),
-    )
+    unit = problem.lengths[-1]
+    mass = np.concatenate(weights)
+    loc = np.hstack(locs)[:, mass > 0]
+    scale = np.sqrt(np.hstack(variances)[:, mass > 0] / problem.df)
     components = student(
         problem.centres[-1] + unit * loc, unit * scale, problem.df, (targets.labels,)
     )

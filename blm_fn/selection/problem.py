@@ -88,16 +88,19 @@ class Problem(NamedTuple):
 
         The Bayes factors are against the empty model, up to a constant if some column is flat.
         """
-        ones, spare = np.ones(len(ss)), self.df - 2 if self.df > 2 else 1.0
+        ones = np.ones(len(ss))
+        spare = self.df - 2 if self.df > 2 else 1.0
         if isinstance(self.prior, NormalGammaPrior):
             own = self.prior_ss
             total = own + np.maximum(ss, PERFECT)
             change = np.log1p((ss - 1) / (own + 1)) if own > 1 else np.log(total / (own + 1))
             return Score(-log_pivots - self.df / 2 * change, ones, 0 * ones, total / spare)
-        rho, N = np.where(size > 0, np.clip(ss, PERFECT, 1.0), 1.0), self.df / 2
+        rho = np.where(size > 0, np.clip(ss, PERFECT, 1.0), 1.0)
+        N = self.df / 2
         if isinstance(self.prior, GPrior):
             g = self.prior.g or self.n
-            s, left = g / (1 + g), (1 + g * rho) / (1 + g)
+            s = g / (1 + g)
+            left = (1 + g * rho) / (1 + g)
             factor = -size / 2 * math.log1p(g) - N * np.log(left)
             return Score(factor, s * ones, 0 * ones, s * left / spare)
         log_integral, u, u2 = hyper_g.integrals(
@@ -165,7 +168,9 @@ def summarize_problem(rows: Rows, prior: CoefficientPrior) -> Problem:
     tolerance = 4 * rank_tolerance(n)
     if isinstance(prior, NormalGammaPrior):
         triangle = moved(summarize(rows).factor, np.zeros(p)).triangle
-        centres, weight, lengths = np.zeros(p + 1), math.inf, column_norms(triangle)
+        centres = np.zeros(p + 1)
+        weight = math.inf
+        lengths = column_norms(triangle)
         if lengths[-1] == 0 and prior.beta == 0:
             raise ImproperError("y is all zeros and the prior has beta = 0. Use a positive beta.")
         lengths[:-1] = np.hypot(lengths[:-1], np.sqrt(prior.precision.diagonal()))
@@ -173,11 +178,15 @@ def summarize_problem(rows: Rows, prior: CoefficientPrior) -> Problem:
         floors = np.where(prior.precision.diagonal() == 0, COLLINEAR, 0.0)
     else:
         with_ones = np.empty((n, p + 1))
-        with_ones[:, 0], with_ones[:, 1:] = 1.0, rows.X
+        with_ones[:, 0] = 1.0
+        with_ones[:, 1:] = rows.X
         factor = summarize(rows._replace(X=with_ones, names=None)).factor
         whole = moved(factor, np.zeros(p + 1)).triangle
-        triangle, centres, weight = whole[1:, 1:], whole[0, 1:] / whole[0, 0], whole[0, 0] ** 2
-        lengths, sizes = column_norms(triangle), column_norms(whole[:, 1:])
+        triangle = whole[1:, 1:]
+        centres = whole[0, 1:] / whole[0, 0]
+        weight = whole[0, 0] ** 2
+        lengths = column_norms(triangle)
+        sizes = column_norms(whole[:, 1:])
         if (constant := lengths[:-1] <= tolerance * sizes[:-1]).any():
             raise InputError(
                 f"X has the constant column {label_list(rows.names, np.flatnonzero(constant))}, "
@@ -207,7 +216,8 @@ def fit(problem: Problem, columns: list[int]) -> Fit:
     roots, targets = (side[columns] for side in problem.prior_rows())
     rows = np.vstack([problem.triangle[:, [*columns, -1]], np.c_[np.diag(roots), targets]])
     T = triangular.triangularize(rows)
-    R, pivots = T[:-1, :-1], np.abs(T.diagonal()[:-1])
+    R = T[:-1, :-1]
+    pivots = np.abs(T.diagonal()[:-1])
     if len(columns) > problem.largest or (pivots <= problem.floors[columns] / 1e3).any():
         raise ImproperError(
             f"The {problem.n} rows do not determine the columns "

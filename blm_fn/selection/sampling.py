@@ -44,14 +44,16 @@ class _Tally:
 
     def add(self, log_weight: Array, inclusion: Array, visit: Visit) -> None:
         self.log_total = np.logaddexp(self.log_total, log_weight)
-        share, gap = np.exp(log_weight - self.log_total)[:, None], visit.mean - self.mean
+        share = np.exp(log_weight - self.log_total)[:, None]
+        gap = visit.mean - self.mean
         self.inclusion += share * (inclusion - self.inclusion)
         self.mean += share * gap
         self.variance += share * (visit.variance + (1 - share) * gap**2 - self.variance)
 
     def averages(self) -> Averages:
         shares = special.softmax(self.log_total)
-        inclusion, mean = shares @ self.inclusion, shares @ self.mean
+        inclusion = shares @ self.inclusion
+        mean = shares @ self.mean
         scatter = shares**2 @ (self.inclusion - inclusion) ** 2 * len(shares) / (len(shares) - 1)
         variance = shares @ (self.variance + (self.mean - mean) ** 2)
         certain = (self.inclusion == 1).all(axis=0)
@@ -130,7 +132,8 @@ def sample_models(
     >>> sample_models(X, X[:, 1] + rng.standard_normal(50), draws=2000, rng=1).median_model
     (1,)
     """
-    keep, source = min(scalars.count(keep, "keep", at_least=1), MAX_KEPT), scalars.generator(rng)
+    keep = min(scalars.count(keep, "keep", at_least=1), MAX_KEPT)
+    source = scalars.generator(rng)
     chains = scalars.count(chains, "chains", at_least=2, at_most=1024)
     steps = -(-scalars.count(draws, "draws", at_least=1) // chains)
     rows, space = read_problem(X, y, prior, model_prior, (always, groups, requires), noise, missing)
@@ -138,7 +141,8 @@ def sample_models(
     scalars.afford(draws * (8 + units // 32), "draws", "Average several shorter runs.")
     problem = summarize_problem(rows, prior)
     require_searchable(problem, space)
-    scorer, tally = Scorer(problem, space), _Tally(chains, problem.p)
+    scorer = Scorer(problem, space)
+    tally = _Tally(chains, problem.p)
     walk = Chains(scorer, chains, source)
     codes = np.zeros((steps, chains, units // 8 + 1), dtype=np.uint8)
     scores, log_weights = np.empty((2, steps, chains))
@@ -149,7 +153,8 @@ def sample_models(
             state, visit, log_weight, chance = walk.draw(burning_in=i < 0)
             if i >= 0:
                 codes[i, :, : -(-units // 8)] = np.packbits(state, axis=1)
-                scores[i], log_weights[i] = visit.log_weight, log_weight
+                scores[i] = visit.log_weight
+                log_weights[i] = log_weight
                 tally.add(log_weight, scorer.by_column(chance), visit)
             tick(chains)
     averages = tally.averages()

@@ -60,7 +60,8 @@ def _needs(
     for key, given in requires.items():
         listed = [given] if isinstance(given, str | int | np.integer) else given
         for parent in scalars.sequence(listed, "Each value of requires", "a list of terms"):
-            child, needed = owner(key), owner(parent)
+            child = owner(key)
+            needed = owner(parent)
             if child is None and needed is not None:
                 raise InputError(f"always holds {brief(key)}, so it must hold {brief(parent)} too.")
             if child is not None and needed is not None and child != needed:
@@ -83,7 +84,8 @@ def read_space(
     """Check the arguments that say which models there are."""
     fixed = _columns(always, rows, "always")
     listed = groups.values() if isinstance(groups, Mapping) else () if groups is None else groups
-    units, taken = [], set[int]()
+    units = []
+    taken = set[int]()
     for group in scalars.sequence(listed, "groups", "a list or dict of lists of columns"):
         unit = _columns(scalars.sequence(group, "Each group", "a list of columns"), rows, "groups")
         if not unit or taken.intersection(unit):

@@ -18,18 +18,21 @@ def _rotate(top: Array, bottom: Array) -> None:
     """A Givens rotation of two rows, in place, that clears the first entry of `bottom`."""
     length = np.sqrt(top[0] ** 2 + bottom[0] ** 2)
     empty = length == 0
-    cos, sin = (top[0] + empty) / (length + empty), bottom[0] / (length + empty)
+    cos = (top[0] + empty) / (length + empty)
+    sin = bottom[0] / (length + empty)
     carried = sin * top[1:]
     top[1:] *= cos
     top[1:] += sin * bottom[1:]
     bottom[1:] *= cos
     bottom[1:] -= carried
-    top[0], bottom[0] = length, 0.0
+    top[0] = length
+    bottom[0] = 0.0
 
 
 def _with_row(T: Array, row: Array) -> Array:
     """The factors of T′T + row·row′."""
-    T, row = T.copy(), row.copy()
+    T = T.copy()
+    row = row.copy()
     for i in range(len(T)):
         _rotate(T[i, i:], row[i:])
     return T
@@ -44,7 +47,8 @@ def include(T: Array, root: float, target: float) -> tuple[Array, Array]:
     """The first column's own row of the factor, after its prior's row, and what remains."""
     if root:
         row = np.zeros(T.shape[1:])
-        row[0], row[-1] = root, target
+        row[0] = root
+        row[-1] = target
         T = _with_row(T, row)
     return T[0], T[1:, 1:]
 
@@ -68,31 +72,35 @@ def with_coefficient(below: Moments, row: Array | None) -> Moments:
     θⱼ = (s·zⱼ − Σ Rⱼₖθₖ + noise)/Rⱼⱼ
     """
     m, nodes = below.mean.shape
-    mean, inclusion, root = (
-        np.zeros((m + 1, nodes)),
-        np.zeros((m + 1, nodes)),
-        np.zeros((m + 1, m + 1, nodes)),
-    )
-    mean[:m], inclusion[:m], root[:m, :m] = below.mean, below.inclusion, below.root
+    mean = np.zeros((m + 1, nodes))
+    inclusion = np.zeros((m + 1, nodes))
+    root = np.zeros((m + 1, m + 1, nodes))
+    mean[:m] = below.mean
+    inclusion[:m] = below.inclusion
+    root[:m, :m] = below.root
     if row is not None:
         weights = row[:0:-1] / -row[0]
         weights[0] *= -1
         np.einsum("jn,jn->n", below.mean, weights, out=mean[m])
         np.einsum("ijn,jn->in", below.root, weights, out=root[:m, m])
-        root[m, m], inclusion[m] = np.sqrt(below.noise) / row[0], 1.0
+        root[m, m] = np.sqrt(below.noise) / row[0]
+        inclusion[m] = 1.0
     return Moments(below.log_weight, mean, root, below.noise, inclusion)
 
 
 def mix(a: Moments, b: Moments) -> Moments:
     """The moments over two sets of models together. A weight of −inf is allowed."""
     peak = np.maximum(np.maximum(a.log_weight, b.log_weight), -1e300)
-    wa, wb = np.exp(a.log_weight - peak), np.exp(b.log_weight - peak)
+    wa = np.exp(a.log_weight - peak)
+    wb = np.exp(b.log_weight - peak)
     total = np.maximum(wa + wb, 1.0)
-    wa, wb = wa / total, wb / total
+    wa = wa / total
+    wb = wb / total
     root = a.root * np.sqrt(wa)
     rest = np.concatenate([((a.mean - b.mean) * np.sqrt(wa * wb))[None], b.root * np.sqrt(wb)])
     for j in range(len(root)):  # Householder; column j of `rest` ends after j + 2 rows
-        top, block = root[j, j:], rest[: j + 2, j:]
+        top = root[j, j:]
+        block = rest[: j + 2, j:]
         norm = np.sqrt(top[0] ** 2 + np.einsum("in,in->n", block[:, 0], block[:, 0]))
         norm = np.copysign(norm, top[0])
         if j + 1 < len(root):

@@ -109,7 +109,8 @@ def _path(path: object) -> Path:
 
 def save(record: object, path: str | os.PathLike[str]) -> None:
     """Write `dumps(record)` atomically: the file ends up either as it was or complete."""
-    text, target = dumps(record), _path(path).resolve()
+    text = dumps(record)
+    target = _path(path).resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"path must be a regular file; {target} is not.")
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")

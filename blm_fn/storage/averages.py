@@ -39,7 +39,8 @@ def _read_law(fields: Fields) -> Tabulated:
 
 def _read_learnt(fields: Fields) -> Learnt:
     laws = tuple(map(_read_law, fields.each("laws")))
-    d, k = len(laws), len(fields.items("settings"))
+    d = len(laws)
+    k = len(fields.items("settings"))
     return Learnt(
         scalars.distinct_names(fields.items("names"), "names", d) if d else (),
         laws,
@@ -63,11 +64,13 @@ def write_average(average: Average) -> Json:
 
 
 def read_average(fields: Fields) -> Average:
-    members, learnt = inner(fields, "members", Members), _read_learnt(fields.inner("learnt"))
+    members = inner(fields, "members", Members)
+    learnt = _read_learnt(fields.inner("learnt"))
     weights = fields.array("weights", (len(members),), 1e-320, 1 + 1e-9)
     if abs(weights.sum() - 1) > 1e-9 or len(list(learnt.by_member())) != len(members):
         raise InputError(f"{fields.where}'s weights or settings do not go with its members.")
-    error, evidence = fields.number("error", 0), fields.number("log_evidence")
+    error = fields.number("error", 0)
+    evidence = fields.number("log_evidence")
     labels = read_labels(fields, "labels", len(members))
     return Average(weights, members, error, evidence, learnt, labels)
 
@@ -106,14 +109,18 @@ def write_wide(wide: Wide) -> Json:
 
 def read_wide(fields: Fields) -> Wide:
     prior = inner(fields, "prior", Belief)
-    p, keep = prior._state.p, fields.array("keep", (None,), 0, 1) > 0
+    p = prior._state.p
+    keep = fields.array("keep", (None,), 0, 1) > 0
     sets = [Fields({"block": own}, fields.where) for own in fields.items("blocks")]
     shrink = [own.array("block", (None,), 0, p).astype(int).tolist() for own in sets]
-    blocks, n = tuple(read_blocks(prior, shrink, None, p).values()), int(keep.sum())
+    blocks = tuple(read_blocks(prior, shrink, None, p).values())
+    n = int(keep.sum())
     scalars.count(len(blocks), "The number of blocks", at_least=1)
     kind: Any = Noise | None
     listed = (None if each is None else decode(each) for each in fields.items("noises"))
     noises = tuple(scalars.instance(each, kind, "Its noise", "a structure") for each in listed)
-    X, y, names = fields.array("X", (n, p)), fields.array("y", (n,)), fields.names("names", p)
+    X = fields.array("X", (n, p))
+    y = fields.array("y", (n,))
+    names = fields.names("names", p)
     factors = fields.array("factors", (len(noises), len(blocks)), 1e-300)
     return Wide(prior, blocks, X, y, names, keep, noises, factors)

@@ -92,7 +92,8 @@ def write_posterior(posterior: beliefs.Posterior) -> Json:
 
 def read_posterior(fields: Fields) -> Any:
     factor = _read_factor(fields.inner("factor"))
-    p, minimum = len(factor.origin), None
+    p = len(factor.origin)
+    minimum = None
     ledger = _read_ledger(fields, p)
     if (ledger.noise_precision is not None) != (fields.raw("type") == "NormalPosterior"):
         raise InputError(f"{fields.where}'s noise_precision does not go with its type.")
@@ -102,7 +103,8 @@ def read_posterior(fields: Fields) -> Any:
         if not factor.R.diagonal().all():
             raise InputError(f"{fields.where} has a minimum, but its factor is singular.")
     removed = _read_factor(fields.inner("removed"), p) if fields.has("removed") else None
-    n, names = fields.integer("n", at_least=ledger.n), fields.names("names", p)
+    n = fields.integer("n", at_least=ledger.n)
+    names = fields.names("names", p)
     return beliefs.posterior_of(State(factor, n, names, ledger, minimum, removed))
 
 
@@ -151,11 +153,15 @@ def write_stack(stack: Stack) -> Json:
 
 
 def read_states(fields: Fields) -> States:
-    k, p = len(fields.items("n")), scalars.count(fields.integer("p", 1), "p", at_most=MAX_COLUMNS)
-    ledger, distinct = _read_ledger(fields, p), 1 if len(fields.items("triangles")) == 1 else k
-    packs, R = fields.array("triangles", (distinct, p * (p + 1) // 2)), np.zeros((distinct, p, p))
+    k = len(fields.items("n"))
+    p = scalars.count(fields.integer("p", 1), "p", at_most=MAX_COLUMNS)
+    ledger = _read_ledger(fields, p)
+    distinct = 1 if len(fields.items("triangles")) == 1 else k
+    packs = fields.array("triangles", (distinct, p * (p + 1) // 2))
+    R = np.zeros((distinct, p, p))
     R[:, *np.triu_indices(p)] = packs
-    z, origin = fields.array("z", (k, p)), fields.array("origin", (k, p))
+    z = fields.array("z", (k, p))
+    origin = fields.array("origin", (k, p))
     flat = 0 if ledger.notes.flatness is None else len(ledger.notes.flatness.columns)
     return States(
         Factors(R, z, fields.array("rho", (k,), 0), origin),

@@ -54,7 +54,8 @@ def _write_series(series: Series, start: State, discount: float) -> Json:
 
 
 def _read_series(fields: Fields) -> tuple[Series, State, float]:
-    models, n = [read_model(each) for each in fields.each("models")], len(fields.items("y"))
+    models = [read_model(each) for each in fields.each("models")]
+    n = len(fields.items("y"))
     scalars.count(len(models), "The number of models", at_least=1)
     model: Any = models[0]
     if fields.has("which"):
@@ -103,7 +104,8 @@ def read_runs(fields: Fields) -> Runs:
     places = tuple(place for own in listed for place in known if list(place) == own)
     if len(set(places)) != len(listed):
         raise InputError(f"{fields.where}'s places are not those of its model.")
-    units, tiny = fields.array("units", (None,), 1e-300), 1e-300
+    units = fields.array("units", (None,), 1e-300)
+    tiny = 1e-300
     return runs_of(series, start, discount, places)._replaced(
         values=fields.array("values", (len(units), len(places)), 0),
         stretches=fields.array("stretches", (len(units), start.p), tiny),

@@ -26,13 +26,16 @@ def _write(prior: mixed.Prior, sites: Sites, labels: Labels) -> Json:
 
 
 def _read(fields: Fields) -> tuple[mixed.Prior, Sites, Labels]:
-    prior, y = inner(fields, "prior", mixed.Prior), fields.array("y", (None,))
+    prior = inner(fields, "prior", mixed.Prior)
+    y = fields.array("y", (None,))
     if len(fields.each("groupings")) != len(prior._groups):
         raise InputError(f"{fields.where} must have {len(prior._groups)} groupings.")
-    pairs, n = zip(fields.each("groupings"), prior._groups, strict=True), len(y)
+    pairs = zip(fields.each("groupings"), prior._groups, strict=True)
+    n = len(y)
     groupings = tuple(read_grouping(saved, len(columns_in(group)), n) for saved, group in pairs)
     X = fields.array("X", (n, None if prior.trend is None else prior.trend._state.p))
-    terms, names = fields.array("terms", (n, len(prior._terms))), fields.names("names", X.shape[1])
+    terms = fields.array("terms", (n, len(prior._terms)))
+    names = fields.names("names", X.shape[1])
     sites = Sites(groupings, terms, X, y, names)
     return prior, sites, read_labels(fields, "labels", n)
 

@@ -89,7 +89,8 @@ def read_labels(parent: Fields, key: str, size: int) -> Labels:
     if size == 0:
         return ()
     fields = parent.inner(key)
-    kind, texts = fields.text("kind"), fields.items("values")
+    kind = fields.text("kind")
+    texts = fields.items("values")
     if kind not in _KINDS or len(texts) != size or not all(isinstance(t, str) for t in texts):
         raise InputError(
             f"{fields.where} must be {size} strings, of kind {scalars.listing(_KINDS)}."

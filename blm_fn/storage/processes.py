@@ -45,8 +45,10 @@ def _write_sites(sites: process.Sites, labels: Labels) -> Json:
 
 
 def _read_sites(fields: Fields, prior: gp.Prior) -> tuple[process.Sites, Labels]:
-    locations, X = fields.array("locations", (None, None)), fields.array("X", (None, None))
-    axes, names = fields.names("axes", locations.shape[1]), fields.names("names", X.shape[1])
+    locations = fields.array("locations", (None, None))
+    X = fields.array("X", (None, None))
+    axes = fields.names("axes", locations.shape[1])
+    names = fields.names("names", X.shape[1])
     table = locations if axes is None else dict(zip(axes, locations.T, strict=True))
     sites, _ = process.read_sites(
         prior, table, fields.raw("y"), X, fields.raw("measurement_variance")

@@ -44,8 +44,10 @@ def write_result(result: selection.Result) -> Json:
 
 
 def read_result(fields: Fields) -> selection.Result:
-    prior, inclusion = decode(fields.raw("prior")), fields.array("inclusion", (None,), 0, 1)
-    p, tiny = len(inclusion), math.ulp(0)
+    prior = decode(fields.raw("prior"))
+    inclusion = fields.array("inclusion", (None,), 0, 1)
+    p = len(inclusion)
+    tiny = math.ulp(0)
     if not isinstance(prior, CoefficientPrior) or len(getattr(prior, "mean", inclusion)) != p:
         raise InputError(f"{fields.where}'s prior is not one for selecting among {p} columns.")
     problem = Problem(
@@ -74,5 +76,6 @@ def read_result(fields: Fields) -> selection.Result:
     std = (
         fields.array("std", (p,), 0) if fields.has("std") else np.where(inclusion > 0, np.inf, 0.0)
     )
-    error, mean = fields.array("inclusion_error", (p,), 0), fields.array("mean", (p,))
+    error = fields.array("inclusion_error", (p,), 0)
+    mean = fields.array("mean", (p,))
     return selection.Result(inclusion, error, mean, std, fields.number("intercept"), top, problem)

@@ -73,7 +73,8 @@ def _table_rows(X: Any, y: Array, kept: Mask, noise: Noise | None) -> dict[str, 
     """The arguments of `update`. A noise describes all the table's rows, the dropped ones too."""
     if not isinstance(noise, Noise) or kept.all():
         return {"X": X, "y": y, "noise": noise}
-    places, whole = np.flatnonzero(kept), np.full(len(kept), np.nan)
+    places = np.flatnonzero(kept)
+    whole = np.full(len(kept), np.nan)
     whole[places] = y
     padded = X.set_axis(places).reindex(range(len(kept)))
     return {"X": padded, "y": whole, "noise": noise._replaced(_labels=None), "missing": "drop"}
@@ -132,7 +133,8 @@ class Fit(Analysis):
 
     def _spans_a_constant(self) -> bool:
         """As an intercept does, or a factor's dummies; only other ways need a factorisation."""
-        X, terms = self.design._matrix, self.design._terms
+        X = self.design._matrix
+        terms = self.design._terms
         if sum(len(term.columns) for term in terms) < X.shape[1]:
             return True
         start = 0
@@ -146,7 +148,9 @@ class Fit(Analysis):
         """Each row's law given the others, and its y; but for one that alone fixes a column."""
         if self._effects.bars:
             return mixed.loo(self.posterior), self.design.y
-        X, y, kept = self.design.X.iloc[:, self._aliasing.kept], self.design.y, self._kept.copy()
+        X = self.design.X.iloc[:, self._aliasing.kept]
+        y = self.design.y
+        kept = self._kept.copy()
         usable = self._weights > 0
         if isinstance(self._noise, Weights | None):
             spreads = blm.marginal(self.posterior, X).scale * np.sqrt(self._weights)
@@ -158,7 +162,8 @@ class Fit(Analysis):
         ]
 
     def _report(self) -> list[Table]:
-        coefficients, notes = blm.describe(self.posterior), [f"R² = {self.r_squared:.4g}"]
+        coefficients = blm.describe(self.posterior)
+        notes = [f"R² = {self.r_squared:.4g}"]
         if dropped := int(np.count_nonzero(~self._kept)):
             notes.append(f"{dropped} row{'s' * (dropped > 1)} with gaps dropped")
         if len(self._aliasing.kept) < len(self.design.names):
@@ -344,7 +349,8 @@ def _continued(fit: Fit, X: Any, kept: Mask, noise: Noise | None) -> Any:
         fit.design.X.iloc[:, fit._aliasing.kept], fit.design.y, fit._kept, fit._noise
     )
     new = _table_rows(X, np.zeros(len(X)), kept, fit._noise)["X"]
-    given, noise = (seen["X"].to_numpy(), seen["y"]), fit._noise if noise is None else noise
+    given = (seen["X"].to_numpy(), seen["y"])
+    noise = fit._noise if noise is None else noise
     law = blm.predictive(fit.posterior, new.to_numpy(), noise=noise, given=given, missing="drop")
     return _with_labels(law, X.index)
 

@@ -95,7 +95,8 @@ def term_table(design: Design, aliasing: Aliasing, posterior: Any) -> Table:
     average = posterior if isinstance(posterior, Average) else None
     weights = np.ones(1) if average is None else average.weights
     members = Listed((posterior,)) if average is None else average.members
-    places, rows = {name: j for j, name in enumerate(design.names)}, []
+    places = {name: j for j, name in enumerate(design.names)}
+    rows = []
     for term in design._terms:
         later = {
             c for other in design._terms if term.factors <= other.factors for c in other.columns

@@ -63,7 +63,8 @@ def _native(table: Data) -> Data:
 
 def read_variables(table: Data, used: tuple[str, ...], missing: str) -> Variables:
     """Read some columns. Gaps go first, or one would spoil center(x) in all the other rows."""
-    drop, frame = tables.drops_missing(missing), nw.from_native(table, pass_through=True)
+    drop = tables.drops_missing(missing)
+    frame = nw.from_native(table, pass_through=True)
     wanted = used or names_of(table)[:1]  # with no variables, any column can count the rows
     if isinstance(frame, nw.LazyFrame):
         table = frame.select(nw.nth(*tables.match(names_of(table), wanted, "table"))).collect()

@@ -63,10 +63,8 @@ def quantiles(fit: Any, y: Data = None, *, level: float = 0.95, ax: Axes | None 
     >>> X, y = [1, 1, 1, 1], [1, 2, 6, 4]
     >>> ax = quantiles(blm.loo(blm.update(blm.reference_prior(1), X, y), X, y), y)
     """
-    (law, values), tail = (
-        _left_out(fit, y),
-        (1 - scalars.number(level, "level", above=0, below=1)) / 2,
-    )
+    law, values = _left_out(fit, y)
+    tail = (1 - scalars.number(level, "level", above=0, below=1)) / 2
     below, above = (np.maximum(own, 1e-300) for own in (law.cdf(values), law.sf(values)))
     scores = np.sort(np.where(below < above, special.ndtri(below), -special.ndtri(above)))
     ranks = np.arange(1, len(scores) + 1)
@@ -96,7 +94,9 @@ def effects(
     levels, terms = (law := laws[group := group or next(iter(laws))])._axes()
     law = law[:, j := scalars.position(term, terms, len(terms), "term")]
     low, high = law.interval(scalars.number(level, "level", above=0, below=1))
-    order, rows, ax = np.argsort(middles := centre(law)), np.arange(len(levels)), axes_of(ax)
+    order = np.argsort(middles := centre(law))
+    rows = np.arange(len(levels))
+    ax = axes_of(ax)
     (marks,) = ax.plot(middles[order], rows, "o", markersize=4 if len(rows) <= _MOST_LABELS else 1)
     ax.hlines(rows, low[order], high[order], color=marks.get_color(), linewidth=1, alpha=0.6)
     ax.axvline(0, color="0.7", linewidth=1, zorder=0)

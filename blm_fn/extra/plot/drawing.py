@@ -58,7 +58,9 @@ def legend(ax: Axes, marks: list[Any], labels: Iterable[object]) -> None:
 
 def name_bands(ax: Axes, labels: list[str], *, inner_first: bool = False) -> None:
     """Put the last few bands in the legend, each as dark as it looks on top of the wider ones."""
-    bands, swatches, clear = list(ax.collections)[-len(labels) :], [], 1.0
+    bands = list(ax.collections)[-len(labels) :]
+    swatches = []
+    clear = 1.0
     for band in bands[:: -1 if inner_first else 1]:
         clear *= 1 - np.max(band.get_alpha() or 0.0)
         swatches.append(Patch(facecolor=tuple(np.ravel(band.get_facecolor())[:3]), alpha=1 - clear))
@@ -129,7 +131,8 @@ def draw(ax: Axes, x: Any, law: StudentT | Mixture, levels: Iterable[float]) -> 
         low, high = law.interval(scalars.number(level, "level", above=0, below=1))
         ax.fill_between(x[order], low[order], high[order], color=line.get_color(), alpha=0.2, lw=0)
     if isinstance(ax.xaxis.get_major_formatter(), AutoDateFormatter):
-        locator, zone = ax.xaxis.get_major_locator(), ax.xaxis.units
+        locator = ax.xaxis.get_major_locator()
+        zone = ax.xaxis.units
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))  # type: ignore[no-untyped-call]
     return line
 

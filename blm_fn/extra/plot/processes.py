@@ -93,7 +93,9 @@ def _paint(ax: Axes, targets: Array, values: Array) -> Any:
 
 def _on_the_sphere(targets: Array, sites: Array) -> tuple[Array, Array]:
     """Targets in degrees as locations, and the sites' locations in degrees."""
-    radii, (a, b, c), middle = np.linalg.norm(sites, axis=1), sites.T, targets[:, 0].mean()
+    radii = np.linalg.norm(sites, axis=1)
+    a, b, c = sites.T
+    middle = targets[:, 0].mean()
     if not np.ptp(radii) < 1e-12 * radii[0]:
         raise blm.InputError("posterior must have locations on a plane, or from gp.lonlat.")
     longitude = (np.degrees(np.arctan2(b, a)) - middle + 180) % 360 + middle - 180
@@ -123,13 +125,15 @@ def gp_map(
     if not isinstance(show, str) or show not in ("loc", "scale"):
         raise blm.InputError(f'show must be "loc" or "scale"; got {show!r}.')
     process = process_of(posterior)
-    sites, grid = _observed(process, 2, 3), False
+    sites = _observed(process, 2, 3)
+    grid = False
     if north is None:
         targets = tables.design(
             east, 2, process._sites.axes if sites.shape[1] == 2 else None, "east"
         ).values
     else:
-        x, y = arrays.array(east, "east", 1), arrays.array(north, "north", 1)
+        x = arrays.array(east, "east", 1)
+        y = arrays.array(north, "north", 1)
         if min(len(x), len(y)) < 2:
             raise blm.InputError("east and north must each have at least 2 values.")
         if grid := _is_grid(x, y, X):
@@ -137,7 +141,8 @@ def gp_map(
         targets = np.stack(np.meshgrid(x, y) if grid else (x, y), axis=-1).reshape(-1, 2)
     scalars.count(len(targets), "The number of targets", at_least=1)
     locations, sites = _on_the_sphere(targets, sites) if sites.shape[1] == 3 else (targets, sites)
-    law, ax = gp.latent(posterior, locations, X), axes_of(ax)
+    law = gp.latent(posterior, locations, X)
+    ax = axes_of(ax)
     values = centre(law) if show == "loc" else law.scale if hasattr(law, "scale") else law.std()
     mesh = ax.pcolormesh(x, y, values.reshape(len(y), -1)) if grid else _paint(ax, targets, values)
     if len(sites) <= _MOST_SITES_SHOWN:

@@ -71,7 +71,8 @@ def fit(
     >>> x, y, X = [2, 0, 1, 3], [2.2, 0.1, 0.8, 3.1], [[1, 2], [1, 0], [1, 1], [1, 3]]
     >>> ax = fit(blm.update(blm.reference_prior(2), X, y), X, x, data=(x, y), label="straight")
     """
-    line, new = blm.marginal(belief, X), blm.predictive(belief, X)
+    line = blm.marginal(belief, X)
+    new = blm.predictive(belief, X)
     colour = (curve := draw(ax := axes_of(ax), x, line, [level])).get_color()
     x = abscissa(x, len(new), row_labels(new))
     order = np.argsort(x, kind="stable")
@@ -104,7 +105,8 @@ def marginals(
 
     >>> ax = marginals(blm.NormalPrior([0, 2], [1, 4], 1, names=["a", "b"]))
     """
-    (names, laws), ax = _columns(belief, columns), axes_of(ax)
+    names, laws = _columns(belief, columns)
+    ax = axes_of(ax)
     legend(ax, [_density(ax, law) for law in laws], names)
     ax.set(ylabel="density", ylim=(0, None))
     return ax
@@ -123,18 +125,18 @@ def parameters(average: blm.Average, names: Any = None, *, ax: Axes | None = Non
     ).parameters
     if not laws:
         raise blm.InputError("average has no parameters. For its weights, use probabilities.")
-    shown, ax = (
-        chosen_names(tuple(laws), list(average._shown_parameters()) if names is None else names),
-        axes_of(ax),
-    )
+    shown = chosen_names(tuple(laws), list(average._shown_parameters()) if names is None else names)
+    ax = axes_of(ax)
     # Between quantiles the mass is known exactly, whereas the table's slope is a little ragged.
     chances = special.ndtr(np.linspace(-3, 3, 41))
     ends = np.array([laws[name].ppf(chances) for name in shown])
     logged = ends.min() > 0 and ends[:, -8].max() > 20 * ends[:, 7].min()
     heights = np.diff(chances) / np.maximum(np.diff(np.log10(ends) if logged else ends), 1e-300)
-    meaning, peaks = "density of the log" if logged else "density", heights.max(axis=1)
+    meaning = "density of the log" if logged else "density"
+    peaks = heights.max(axis=1)
     if peaks.max() > 8 * peaks.min():  # the sharpest would flatten the others
-        meaning, heights = f"{meaning}, over its own peak", heights / peaks[:, None]
+        meaning = f"{meaning}, over its own peak"
+        heights = heights / peaks[:, None]
     legend(ax, ax.plot((ends[:, 1:] + ends[:, :-1]).T / 2, heights.T), shown)
     ax.set(ylabel=meaning, ylim=(0, None))
     ax.set_xscale("log" if logged else "linear")
@@ -152,7 +154,8 @@ def coefficients(
 
     >>> ax = coefficients(blm.NormalPrior([0, 2], [1, 4], 1, names=["a", "b"]))
     """
-    (names, law), ax = _columns(belief, columns), axes_of(ax)
+    names, law = _columns(belief, columns)
+    ax = axes_of(ax)
     rows = np.arange(len(names))
     (marks,) = ax.plot(centre(law), rows, "o")
     for chance, width in ((scalars.number(level, "level", above=0, below=1), 1), (0.5, 3)):

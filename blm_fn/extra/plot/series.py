@@ -85,7 +85,8 @@ def components(
     >>> model, y = dlm.level() + dlm.seasonal(2), [1.0, 3.1, 0.9, 3.0]
     >>> ax = components(dlm.smooth(dlm.filter(model, dlm.vague_prior(model, y), y)))
     """
-    laws, source = dlm.components(run), run._run if isinstance(run, dlm.Smoothed) else run
+    laws = dlm.components(run)
+    source = run._run if isinstance(run, dlm.Smoothed) else run
     model = (source.members[0] if isinstance(source, blm.Average) else source)._schedule.models[0]
     parts = zip(laws, model._components, strict=True)
     periods = {name: f" (period {part.period})" for name, part in parts if part.kind == "seasonal"}

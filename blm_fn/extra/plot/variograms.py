@@ -30,7 +30,8 @@ def _pairs(sites: Array, cutoff: float) -> Indices:
 
 def _modelled(posterior: gp.Posterior, distances: Array, directions: Array) -> Array:
     """The semivariance at some distances, averaged over some directions and the sites."""
-    prior, unit = posterior.prior, solve(posterior.trend._state).noise_law()[0]
+    prior = posterior.prior
+    unit = solve(posterior.trend._state).noise_law()[0]
     lags = (distances[:, None, None] * directions).reshape(-1, directions.shape[1])
     covariances = at_lags(prior.kernel, lags).reshape(len(distances), -1).mean(axis=1)
     sill = prior.kernel._variance() + prior.nugget + posterior._sites.measurement_variance.mean()
@@ -52,9 +53,11 @@ def variogram(
     >>> x = np.arange(60)
     >>> ax = variogram(gp.update(gp.Prior(gp.Matern(5.0), 0.1), x, np.sin(x / 4)))
     """
-    process, bins = process_of(posterior), scalars.count(bins, "bins", at_least=1, at_most=10_000)
+    process = process_of(posterior)
+    bins = scalars.count(bins, "bins", at_least=1, at_most=10_000)
     seen = np.isin(range(process.locations.shape[1]), process.prior.kernel._space())
-    sites, r = process.locations * seen, process.y - process._sites.X @ posterior.trend.mean
+    sites = process.locations * seen
+    r = process.y - process._sites.X @ posterior.trend.mean
     default = float(np.linalg.norm(np.ptp(sites, axis=0))) / 3
     cutoff = default if cutoff is None else scalars.number(cutoff, "cutoff", above=0)
     first, second = _pairs(sites, cutoff).T
@@ -62,10 +65,12 @@ def variogram(
     if not (apart := np.flatnonzero(distances := np.linalg.norm(lags, axis=1))).size:
         raise blm.InputError(f"No two distinct sites are within the cutoff, {cutoff:g}. Raise it.")
     which = np.maximum(np.ceil(distances * (bins / cutoff)), 1).astype(int).clip(max=bins)
-    counts, halves = np.bincount(which), (r[first] - r[second]) ** 2 / 2
+    counts = np.bincount(which)
+    halves = (r[first] - r[second]) ** 2 / 2
     x, y = (np.bincount(which, v)[counts > 0] / counts[counts > 0] for v in (distances, halves))
     some = apart[spread_rows(len(apart), _DIRECTIONS)]
-    along, directions = np.linspace(0, cutoff, _CURVE_POINTS), lags[some] / distances[some, None]
+    along = np.linspace(0, cutoff, _CURVE_POINTS)
+    directions = lags[some] / distances[some, None]
     curve: Array
     if isinstance(posterior, blm.Average):
         curve = posterior.weights @ [_modelled(m, along, directions) for m in posterior.members]
