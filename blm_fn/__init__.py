@@ -20,10 +20,18 @@ from blm_fn.conjugate.beliefs import (
     reference_prior,
 )
 from blm_fn.conjugate.diagnostics import decompose, loo
-from blm_fn.conjugate.parameters import describe, logpdf, noise_precision, noise_variance, sample
-from blm_fn.conjugate.prediction import marginal, predictive
+from blm_fn.conjugate.many import rolling, update_each
+from blm_fn.conjugate.parameters import (
+    describe,
+    logpdf,
+    marginal,
+    noise_precision,
+    noise_variance,
+    sample,
+)
+from blm_fn.conjugate.prediction import predictive
 from blm_fn.conjugate.scoring import average, compare, evidence
-from blm_fn.conjugate.stacks import Stack, rolling, update_each
+from blm_fn.conjugate.stacks import Stack
 from blm_fn.conjugate.streams import (
     SufficientStatistics,
     absorb,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any, Self, TypeAlias, TypeVar, cast, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import attrs
 import numpy as np
@@ -20,6 +20,7 @@ Data: TypeAlias = Any
 """An array-like, or a pandas, polars or pyarrow table."""
 
 _A = TypeVar("_A", bound=np.ndarray[Any, Any])
+_R = TypeVar("_R", bound="Record")
 
 EPS = float(np.finfo(np.float64).eps)
 
@@ -74,17 +75,6 @@ class Record:
     def __attrs_post_init__(self) -> None:
         freeze(tuple(self.__dict__.values()))
 
-    @classmethod
-    def _trusted(cls, **fields: Any) -> Self:
-        """Build from values that are valid and held by nobody else: no checks, no copies."""
-        self = object.__new__(cls)
-        self.__setstate__(fields)
-        return self
-
-    def _replaced(self, **fields: Any) -> Self:
-        """The same record with some fields changed, on the terms of `_trusted`."""
-        return self._trusted(**self.__getstate__() | fields)
-
     def _fields(self) -> tuple[attrs.Attribute[Any], ...]:
         return tuple(attrs.fields(cast(Any, type(self))))
 
@@ -117,6 +107,18 @@ class Record:
     def __repr__(self) -> str:
         parts = (f"{k}={brief(v)}" for k, v in self._shown().items() if v is not None)
         return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def trusted(kind: type[_R], **fields: Any) -> _R:
+    """A record from values that are valid and held by nobody else: no checks, no copies."""
+    made = object.__new__(kind)
+    made.__setstate__(fields)
+    return made
+
+
+def replaced(original: _R, **fields: Any) -> _R:
+    """The same record with some fields changed, on the terms of `trusted`."""
+    return trusted(type(original), **original.__getstate__() | fields)
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(attrs.field,))

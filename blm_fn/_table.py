@@ -3,15 +3,62 @@
 from __future__ import annotations
 
 import html
-from typing import Any, Literal, NamedTuple
+import math
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from blm_fn._labels import frame
 from blm_fn._record import Array, Record, record
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_GAP = "  "
+_LEFT = ' style="text-align:left"'
+_RIGHT = ' style="text-align:right;padding-left:1.2em"'
 
 
 def printable(label: str) -> str:
     """A label with its control characters spelt out, so that it cannot disturb a layout."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in label)
+
+
+def tagged(tag: str, text: str, attributes: str = "") -> str:
+    """An HTML element that holds some text, as text."""
+    return f"<{tag}{attributes}>{html.escape(printable(text))}</{tag}>"
+
+
+class Sheet(NamedTuple):
+    """Cells of text, with each row's label first. A row with one other cell is a remark."""
+
+    head: list[str]
+    rows: list[list[str]]
+
+    def lines(self, width: float = math.inf) -> list[str]:
+        """A label that would push its row past the `width` gets a line of its own."""
+        rows = [list(map(printable, row)) for row in (self.head, *self.rows)]
+        full = [row for row in rows if len(row) == len(self.head)]
+        _, *widths = (max(map(len, column)) for column in zip(*full, strict=True))
+        room = width - sum(widths) - len(_GAP) * len(widths)
+        first = max((len(row[0]) for row in rows if len(row[0]) <= room), default=0)
+        lines = []
+        for label, *cells in rows:
+            if len(label) > first:
+                lines.append(label)
+                label = ""
+            if len(cells) == len(widths):
+                cells = list(map(str.rjust, cells, widths))
+            lines.append(_GAP.join([label.ljust(first), *cells]).rstrip())
+        return lines
+
+    def html(self) -> str:
+        def line(row: list[str], tag: str) -> str:
+            label, *cells = row
+            span = "" if len(row) == len(self.head) else f' colspan="{len(self.head) - 1}"'
+            numbers = "".join(tagged(tag, cell, _RIGHT + span) for cell in cells)
+            return f"<tr>{tagged(tag, label, _LEFT)}{numbers}</tr>"
+
+        body = "".join(line(row, "td") for row in self.rows)
+        return f"<table><thead>{line(self.head, 'th')}</thead><tbody>{body}</tbody></table>"
 
 
 class Bound(NamedTuple):
@@ -40,34 +87,21 @@ class Table(Record):
             for label, row in zip(self.labels, self.values.tolist(), strict=True)
         }
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> pd.DataFrame:
         """The same as a pandas table."""
         return frame(dict(zip(self.columns, self.values.T, strict=True)), (self.labels,))
 
-    def _cells(self) -> list[list[str]]:
-        body = [
-            [printable(label), *(f"{value:.6g}" for value in row)]
+    def _sheet(self) -> Sheet:
+        rows = [
+            [label, *(f"{value:.6g}" for value in row)]
             for label, row in zip(self.labels, self.values, strict=True)
         ]
         for row, column, side, limit in self._bounds:
-            body[row][1 + self.columns.index(column)] = f"{side}{limit:.6g}"
-        return [["", *self.columns], *body]
+            rows[row][1 + self.columns.index(column)] = f"{side}{limit:.6g}"
+        return Sheet(["", *self.columns], rows)
 
     def __repr__(self) -> str:
-        cells = self._cells()
-        first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-        lines = [
-            "  ".join([label.ljust(first), *map(str.rjust, row, widths)]) for label, *row in cells
-        ]
-        return "\n".join([*lines, *map(printable, self.notes)])
+        return "\n".join([*self._sheet().lines(), *map(printable, self.notes)])
 
     def _repr_html_(self) -> str:
-        def tagged(tag: str, cells: list[str]) -> str:
-            return "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
-
-        head, *body = self._cells()
-        rows = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in body)
-        return (
-            f"<table><thead><tr>{tagged('th', head)}</tr></thead><tbody>{rows}</tbody></table>"
-            + tagged("p", [printable(note) for note in self.notes])
-        )
+        return self._sheet().html() + "".join(tagged("p", note) for note in self.notes)

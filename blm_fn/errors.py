@@ -16,7 +16,7 @@ __all__ = ["BlmError", "BlmWarning", "ImproperError", "InputError", "NumericalEr
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
-_SAID: ContextVar[set[str] | None] = ContextVar("said", default=None)
+_SAID: ContextVar[list[str] | None] = ContextVar("said", default=None)
 """The warnings of the user's current call, in which each member of an average may repeat one."""
 
 
@@ -49,13 +49,18 @@ def warn(message: str) -> None:
     if (said := _SAID.get()) is not None:
         if message in said:
             return
-        said.add(message)
+        said.append(message)
     frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("blm_fn."):
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, BlmWarning, stacklevel=level)
+
+
+def warnings_so_far() -> tuple[str, ...]:
+    """Those of the user's current call."""
+    return tuple(_SAID.get() or ())
 
 
 def out_of_range(where: str, detail: object = "overflow") -> NumericalError:
@@ -71,7 +76,7 @@ def guarded(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
     @functools.wraps(function)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        outermost = _SAID.set(set()) if _SAID.get() is None else None
+        outermost = _SAID.set([]) if _SAID.get() is None else None
         try:
             with np.errstate(all="raise", under="ignore"):
                 return function(*args, **kwargs)

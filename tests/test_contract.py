@@ -141,6 +141,7 @@ VALID = {
     "extra.formula.encode": (formula.build("y ~ t", TABLE), TABLE),
     "extra.formula.fit": ("y ~ t", TABLE),
     "extra.formula.predictive": (formula.fit("y ~ t + (1 | g)", TABLE), TABLE),
+    "extra.formula.latent": (formula.fit("y ~ t + (1 | g)", TABLE), TABLE),
     "extra.strategies.effects": (["g"],),
     "extra.plot.residuals": (RUN.one_step, Y),
     "extra.plot.quantiles": (RUN.one_step, Y),

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Names, Record, freeze, frozen, record
+from blm_fn._record import Array, Names, freeze, frozen, record, trusted
+from blm_fn.conjugate.fitted import Exact, not_a_belief
+from blm_fn.conjugate.single import Single
 from blm_fn.engine import Factor, State, assemble, mean_of, solve, start
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import arrays, scalars, tables
@@ -20,10 +22,16 @@ _SMALL_TREND = 100
 """Up to this size, a default trend is kept, since a quadrature asks for it at every node."""
 
 
-class Belief(Record):
+class Belief(Exact):
     """A prior or a posterior, which every verb takes alike; for annotations and `isinstance`."""
 
     _state: State
+
+    def _core(self) -> Belief:
+        return self
+
+    def _coefficients(self) -> Single:
+        return Single(self._state)
 
 
 def _normal_part(mean: ArrayLike, precision: ArrayLike, names: Any) -> dict[str, Any]:
@@ -192,6 +200,11 @@ class Posterior(Belief):
         """The coefficients' names, from the prior or from the first table."""
         return self._state.names
 
+    @property
+    def trend(self) -> Self:
+        """Itself, so that code written for a model with effects also serves one without."""
+        return self
+
     def _shown(self) -> dict[str, object]:
         solution = solve(self._state)
         mean = "undetermined" if solution.deficiency else solution.mean()
@@ -236,18 +249,14 @@ def state_of(belief: object, name: str = "belief") -> State:
     """The state of an argument that must be a belief."""
     if isinstance(belief, Belief):
         return belief._state
-    wanted = "a prior or a posterior, such as blm.reference_prior(p)"
-    if hasattr(belief, "design"):
-        wanted += " (a formula's fit has its own as .posterior)"
-    elif hasattr(belief, "members"):
-        wanted += " (take one from an average as .members[i])"
-    elif hasattr(belief, "trend") or hasattr(belief, "posterior"):
-        wanted += (
-            " (a Gaussian process or mixed model has one as .trend, a filter run as .posterior)"
-        )
-    elif hasattr(belief, "determined"):
-        wanted += " (take one from a stack as stack[i])"
-    raise scalars.wrong_type(belief, name, wanted)
+    raise not_a_belief(belief, name)
+
+
+class Built(Exact):
+    """A family's posterior, which is built around a core one."""
+
+    def _coefficients(self) -> Single:
+        return Single(self._core()._state)
 
 
 @lru_cache(8)
@@ -262,7 +271,8 @@ def trend_state(trend: Belief | None, p: int) -> State:
     return _reference_state(p) if p <= _SMALL_TREND else reference_prior(p)._state
 
 
-def posterior_of(state: State) -> Any:
+def posterior_of(state: State) -> NormalGammaPosterior | NormalPosterior:
     """The record for a state: a `NormalPosterior` if λ is known, else a `NormalGammaPosterior`."""
-    kind = NormalGammaPosterior if state.ledger.noise_precision is None else NormalPosterior
-    return kind._trusted(_state=state)
+    if state.ledger.noise_precision is None:
+        return trusted(NormalGammaPosterior, _state=state)
+    return trusted(NormalPosterior, _state=state)

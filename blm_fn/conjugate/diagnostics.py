@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import overload
 
 import numpy as np
 
 from blm_fn._record import Array, Data, Record, record
 from blm_fn.conjugate.averages import Average, core_average, for_members, noises
 from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.distributions.joint_mixture import mixture_of
+from blm_fn.distributions.mixture import Mixture, mixture_of
+from blm_fn.distributions.student import StudentT
 from blm_fn.engine import (
     absorb_rows,
     leave_one_out,
@@ -61,15 +62,28 @@ def decompose(
     return Decomposition(float(whitened @ whitened), float(moved @ moved), weight)
 
 
-@guarded
+@overload
 def loo(
-    posterior: Belief | Average,
+    posterior: Belief, X: Data, y: Data, *, noise: Noise | None = None, missing: Missing = "raise"
+) -> StudentT: ...
+@overload
+def loo(
+    posterior: Average[Belief],
     X: Data,
     y: Data,
     *,
     noise: Noise | None = None,
     missing: Missing = "raise",
-) -> Any:
+) -> Mixture: ...
+@guarded
+def loo(
+    posterior: Belief | Average[Belief],
+    X: Data,
+    y: Data,
+    *,
+    noise: Noise | None = None,
+    missing: Missing = "raise",
+) -> StudentT | Mixture:
     """The exact predictive of each absorbed row given all the others, without refits.
 
     Pass the `X`, `y`, `noise` and `missing` that went into `update`. `(y − loc)/scale` is the
@@ -83,9 +97,10 @@ def loo(
     [4.0, 3.5, 1.5]
     """
     if isinstance(posterior, Average):
-        X, _ = for_members(core_average(posterior, "posterior"), X, None)
-        each = zip(posterior.members, noises(posterior, noise), strict=True)
-        laws = (loo(member, X, y, noise=own, missing=missing) for member, own in each)
+        weighted = core_average(posterior, "posterior")
+        X, _ = for_members(weighted, X)
+        pairs = zip(weighted.members, noises(weighted, noise), strict=True)
+        laws = (loo(member, X, y, noise=learnt, missing=missing) for member, learnt in pairs)
         return mixture_of(laws, posterior.weights)
     state = state_of(posterior, "posterior")
     return leave_one_out(state, read_rows(X, y, state.p, state.names, noise, missing=missing))

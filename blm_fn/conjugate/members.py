@@ -3,194 +3,258 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, TypeVar, cast, overload
 
 import numpy as np
 
 from blm_fn._labels import BadIndex
-from blm_fn._record import Array, Names, Record, brief, freeze, record
-from blm_fn.conjugate.beliefs import Posterior, posterior_of
+from blm_fn._record import Array, Record, brief, freeze, record
+from blm_fn.conjugate.beliefs import Belief, Posterior, posterior_of, state_of
+from blm_fn.conjugate.fitted import (
+    REGRESSION,
+    Exact,
+    Family,
+    Layout,
+    core_of,
+    family_of,
+    response_of,
+)
+from blm_fn.conjugate.single import Single
+from blm_fn.distributions.mixture import joined, side_by_side
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.engine import Solutions, State, States, mean_of, solve, solve_each
 
-Layout = tuple[int, Names]
-"""The number and the names of a member's coefficients."""
+Member = TypeVar("Member", bound=Exact, covariant=True)
 
 
-class Analysis(Record, ABC):
-    """A posterior with the rows that it was fitted to, as a formula gives it."""
+class Scale(NamedTuple):
+    """What some members' coefficients are effects on. Those on different scales cannot be mixed."""
 
-    posterior: Any
+    name: str = "y"
+    title: str = ""  # of a transformed one, in a summary
+    choice: str = ""  # how a user settles on it or on y
+
+
+class NoiseLaws(NamedTuple):
+    """Each member's, as `Solution.noise_law` gives them."""
+
+    scales: Array
+    dfs: Array
+
+
+class Members(Record, Sequence[Member], ABC):
+    """The posteriors of an average.
+
+    A subclass gives `family`, `member` and its length. The other methods then work through the
+    members one by one, and it overrides those that it can do for them all at once.
+    """
+
+    @property
+    @abstractmethod
+    def family(self) -> Family: ...
 
     @abstractmethod
-    def _response(self) -> Array:
-        """y."""
+    def member(self, i: int) -> Member:
+        """One that is not kept is rebuilt each time."""
 
+    def core(self, i: int) -> Belief:
+        """A member's belief about θ and λ."""
+        return core_of(self.member(i))
 
-def core_of(member: Any) -> Any:
-    """The core posterior within a family's, which holds the evidence."""
-    return getattr(member, "trend", getattr(member, "posterior", member))
+    @property
+    def cores(self) -> Members[Belief]:
+        """Those of all the members."""
+        return cast(Members[Belief], self) if self.family == REGRESSION else self._cores
 
-
-class Members(Record, Sequence[Any], ABC):
-    """The posteriors of an average. Large ones are rebuilt each time that they are asked for."""
-
-    _reads_at_once = False
-
-    @abstractmethod
-    def _member(self, i: int) -> Any: ...
-
-    @abstractmethod
-    def _kind(self) -> type:
-        """The class of the members."""
-
-    def _family(self) -> str:
-        """The package whose verbs take the members."""
-        return self._kind().__module__.split(".")[1]
-
-    def _cores(self) -> Members:
+    @cached_property
+    def _cores(self) -> Members[Belief]:
         return Listed(tuple(map(core_of, self)))
 
-    def _specimen(self) -> State:
-        """For core members: a state with the n and the ledger's kind that they all have."""
-        state: State = self[0]._state
-        return state
+    @property
+    def scale(self) -> Scale:
+        return Scale()
 
-    def _noise_laws(self) -> tuple[Array, Array]:
-        """For core members: each one's scale and df, as `Solution.noise_law` gives them."""
-        units, dfs = np.transpose([solve(member._state).noise_law() for member in self])
-        return units, dfs
-
-    def _triangles(self) -> tuple[Array, Array]:
-        """For core members with the same columns: each one's R, (k, p, p), and θₙ, (k, p)."""
-        states = [member._state for member in self]
-        return np.array([state.factor.R for state in states]), np.array(list(map(mean_of, states)))
-
-    def _layouts(self) -> list[Layout]:
-        """The number and names of the coefficients of each member, or once for all."""
-        state = core_of(self[0])._state
-        return [(state.p, state.names)]
-
-    def _scale(self) -> str:
-        """What the core posteriors model. Those of different things cannot be mixed."""
-        return "y"
-
-    def _parts(self) -> list[Members]:
+    @property
+    def parts(self) -> list[Members[Member]]:
+        """Runs of members that came from one fit each."""
         return [self]
 
-    def _is_shown(self, parameter: str) -> bool:
-        """Whether a table of the parameters should list this one."""
-        return True
+    def layouts(self) -> list[Layout]:
+        """That of each member's coefficients, or one for all."""
+        return [Single(state_of(self.core(0))).layout]
 
-    def _linear_laws(self, T: Array | None, variances: Array) -> StudentT:
-        """If `_reads_at_once`: the (m, k) laws of Tθ + N(0, variances/λ), for (k, m) variances."""
-        raise NotImplementedError
+    def specimen(self) -> State:
+        """A state with the n and the kind of ledger that all the members have."""
+        return state_of(self.core(0))
 
-    def __getitem__(self, key: Any) -> Any:
+    def response(self) -> Array | None:
+        """y, if the members keep it."""
+        return response_of(self.member(0))
+
+    def shown(self, parameters: Iterable[str]) -> list[str]:
+        """Those of the parameters that a table lists, in its order."""
+        return list(parameters)
+
+    def _states(self) -> Iterator[State]:
+        return map(state_of, self.cores)
+
+    def noise_laws(self) -> NoiseLaws:
+        return NoiseLaws(*np.transpose([solve(state).noise_law() for state in self._states()]))
+
+    def means(self) -> Array:
+        """Each θₙ, (k, p). This and the next two are for members with the same columns."""
+        return np.array(list(map(mean_of, self._states())))
+
+    def triangles(self) -> Array:
+        """Each R, (k, p, p), with R′R = Aₙ."""
+        return np.array([state.factor.R for state in self._states()])
+
+    def linear_laws(self, T: Array | None, variances: Array) -> StudentT:
+        """The (m, k) laws of Tθ + N(0, variances/λ), or of θ. The variances are (k, m)."""
+        pairs = zip(self._states(), variances, strict=True)
+        laws: StudentT = side_by_side([Single(state).linear_law(T, row) for state, row in pairs])
+        return laws
+
+    @overload
+    def __getitem__(self, key: int) -> Member: ...
+    @overload
+    def __getitem__(self, key: slice) -> tuple[Member, ...]: ...
+    def __getitem__(self, key: Any) -> Member | tuple[Member, ...]:
         try:
             places = range(len(self))[key]
         except (IndexError, TypeError):
             raise BadIndex(f"There are {len(self)} members; got the index {brief(key)}.") from None
-        return self._member(places) if isinstance(places, int) else tuple(map(self._member, places))
+        return self.member(places) if isinstance(places, int) else tuple(map(self.member, places))
 
-    def __iter__(self) -> Iterator[Any]:
-        return map(self._member, range(len(self)))
+    def __iter__(self) -> Iterator[Member]:
+        return map(self.member, range(len(self)))
 
     def __repr__(self) -> str:
-        return f"<{len(self)} of {self._kind().__name__}>"
+        return f"<{len(self)} {self.family.name} models>"
 
 
 @record
-class Listed(Members):
+class Listed(Members[Member]):
     """Members that are small enough to keep."""
 
-    items: tuple[Any, ...]
+    items: tuple[Member, ...]
 
     def __len__(self) -> int:
         return len(self.items)
 
-    def _member(self, i: int) -> Any:
+    @property
+    def family(self) -> Family:
+        return family_of(self.items[0]) or REGRESSION
+
+    def member(self, i: int) -> Member:
         return self.items[i]
 
-    def _kind(self) -> type:
-        return type(self.items[0])
-
-    def _layouts(self) -> list[Layout]:
-        layouts = [(s.p, s.names) for s in (core_of(item)._state for item in self.items)]
+    def layouts(self) -> list[Layout]:
+        layouts = [Single(state).layout for state in self._states()]
         return layouts[:1] if len(set(layouts)) == 1 else layouts
 
 
 @record
-class Batch(Members):
+class Batch(Members[Posterior]):
     """Core posteriors of one prior and the same rows, held as arrays."""
 
     states: States
 
-    _reads_at_once = True
-
     def __len__(self) -> int:
         return len(self.states.n)
 
-    def _member(self, i: int) -> Any:
+    @property
+    def family(self) -> Family:
+        return REGRESSION
+
+    def member(self, i: int) -> Posterior:
         return posterior_of(self.states.member(i))
-
-    def _kind(self) -> type:
-        return Posterior
-
-    def _cores(self) -> Members:
-        return self
 
     @cached_property
     def _solutions(self) -> Solutions:
         solutions = solve_each(self.states)
-        for i in np.flatnonzero(~solutions.noise_laws()[2]).tolist():  # each says what it lacks
+        _, _, answers = solutions.noise_laws()
+        for i in np.flatnonzero(~answers).tolist():  # each says what it lacks
             solve(self.states.member(i)).noise_law()
             solve(self.states.member(i)).require_determined()
         freeze(solutions)
         return solutions
 
-    def _noise_laws(self) -> tuple[Array, Array]:
-        return self._solutions.noise_laws()[:2]
+    def noise_laws(self) -> NoiseLaws:
+        scales, dfs, _ = self._solutions.noise_laws()
+        return NoiseLaws(scales, dfs)
 
-    def _triangles(self) -> tuple[Array, Array]:
-        return self.states.factors.R, self._solutions.mean()
+    def means(self) -> Array:
+        return self._solutions.mean()
 
-    def _linear_laws(self, T: Array | None, variances: Array) -> StudentT:
+    def triangles(self) -> Array:
+        return self.states.factors.R
+
+    def linear_laws(self, T: Array | None, variances: Array) -> StudentT:
         loc, spread = self._solutions.moments(np.eye(self.states.p) if T is None else T)
-        units, dfs = self._noise_laws()
-        return student(loc.T, units * np.hypot(spread, np.sqrt(variances)).T, float(dfs[0]))
+        scales, dfs = self.noise_laws()
+        return student(loc.T, scales * np.hypot(spread, np.sqrt(variances)).T, float(dfs[0]))
 
 
 @record
-class Joined(Members):
+class Joined(Members[Member]):
     """The members of several averages, one after another."""
 
-    parts: tuple[Members, ...]
+    joined: tuple[Members[Member], ...]
 
     def __len__(self) -> int:
-        return sum(map(len, self.parts))
+        return sum(map(len, self.joined))
 
-    def _member(self, i: int) -> Any:
-        for part in self.parts:
+    @property
+    def family(self) -> Family:
+        return self.joined[0].family
+
+    def _locate(self, i: int) -> tuple[Members[Member], int]:
+        for part in self.joined:
             if i < len(part):
                 break
             i -= len(part)
-        return part[i]
+        return part, i
 
-    def _kind(self) -> type:
-        return self.parts[0]._kind()
+    def member(self, i: int) -> Member:
+        part, place = self._locate(i)
+        return part.member(place)
 
-    def _parts(self) -> list[Members]:
-        return [own for part in self.parts for own in part._parts()]
+    def core(self, i: int) -> Belief:
+        part, place = self._locate(i)
+        return part.core(place)
 
-    def _cores(self) -> Members:
-        return Joined(tuple(part._cores() for part in self.parts))
+    @cached_property
+    def _cores(self) -> Members[Belief]:
+        return Joined(tuple(part.cores for part in self.joined))
 
-    def _layouts(self) -> list[Layout]:
-        each = [part._layouts() for part in self.parts]
-        if len({layout for own in each for layout in own}) == 1:
+    @property
+    def parts(self) -> list[Members[Member]]:
+        return [inner for part in self.joined for inner in part.parts]
+
+    def layouts(self) -> list[Layout]:
+        each = [part.layouts() for part in self.joined]
+        if len({layout for layouts in each for layout in layouts}) == 1:
             return each[0]
-        pairs = zip(each, self.parts, strict=True)
-        return [layout for own, part in pairs for layout in own * (len(part) // len(own))]
+        every = []
+        for part, layouts in zip(self.joined, each, strict=True):
+            every += layouts * (len(part) // len(layouts))
+        return every
+
+    def specimen(self) -> State:
+        return self.joined[0].specimen()
+
+    def noise_laws(self) -> NoiseLaws:
+        return NoiseLaws(*np.hstack([part.noise_laws() for part in self.joined]))
+
+    def linear_laws(self, T: Array | None, variances: Array) -> StudentT:
+        pairs = zip(self.joined, by_part(self.joined, variances), strict=True)
+        laws: StudentT = joined([part.linear_laws(T, rows) for part, rows in pairs])
+        return laws
+
+
+def by_part(parts: Sequence[Members[Any]], values: Array) -> list[Array]:
+    """Values with a row for each member, split among the parts that the members are in."""
+    return np.split(values, np.cumsum([len(part) for part in parts[:-1]], dtype=np.intp))

@@ -4,98 +4,63 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar, overload
 
 import numpy as np
 from scipy import special
 
 from blm_fn._record import Array, Data, brief
-from blm_fn.conjugate.averages import (
-    NOTHING_LEARNT,
-    Average,
-    Learnt,
-    core_average,
-    for_members,
-    noises,
-    of_kind,
-)
-from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.conjugate.members import Analysis, Joined, Listed, core_of
-from blm_fn.conjugate.stacks import Stack, update_each
-from blm_fn.engine import (
-    Ledger,
-    State,
-    absorb_rows,
-    log_evidence,
-    read_rows,
-    restart,
-    share_flatness,
-    solve,
-)
-from blm_fn.errors import ImproperError, InputError, guarded, warn
+from blm_fn.conjugate.averages import Average, core_average, for_members, noises, weighted_of
+from blm_fn.conjugate.beliefs import state_of
+from blm_fn.conjugate.fitted import Exact, Fitted, coefficients_of, posterior_in, response_of
+from blm_fn.conjugate.many import update_each
+from blm_fn.conjugate.members import Joined
+from blm_fn.conjugate.single import Single
+from blm_fn.conjugate.stacks import Stack, stacked_of
+from blm_fn.conjugate.weighted import Learnt, Weighted
+from blm_fn.engine import State, absorb_rows, read_rows, restart, share_flatness
+from blm_fn.errors import InputError, guarded, warn
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
 
+_Exact = TypeVar("_Exact", bound=Exact)
 _Label = TypeVar("_Label", bound=Hashable)
 
 _ROUNDING = 1e-6
 """Responses this close are the same, though one may have passed through float32."""
 
 
-def _require_proper(ledger: Ledger, allow_improper: bool) -> None:
-    if not scalars.flag(allow_improper, "allow_improper") and ledger.improper:
-        raise ImproperError(
-            "An improper prior (flat in some direction, or with beta = 0) has no evidence. Use a "
-            "proper prior; or, to compare noise structures on one X, pass allow_improper=True."
-        )
-
-
-def _score(state: State, allow_improper: bool) -> float:
-    _require_proper(state.ledger, allow_improper)
-    return log_evidence(solve(state)) if state.n else 0.0
-
-
-def _posterior(fit: Any) -> Any:
-    return fit.posterior if isinstance(fit, Analysis) else fit
-
-
-class _Rival(NamedTuple):
-    """A model in a comparison: a state like its own, and its evidence if it is an average."""
-
-    state: State
-    evidence: float | None
-
-    @classmethod
-    def of(cls, fit: Any, name: str) -> _Rival:
-        fit = _posterior(fit)
-        if isinstance(fit, Average):
-            return cls(core_of(fit.members[0])._state, fit._evidence)
-        return cls(state_of(core_of(fit), name), None)
-
-    def score(self, allow_improper: bool) -> float:
-        own = _score(self.state, allow_improper)
-        return own if self.evidence is None else self.evidence
-
-
-def _scores(stack: Stack, allow_improper: bool) -> Array:
-    states = stack._states
-    _require_proper(states.ledger, allow_improper)
-    if states.ledger.offset is None:
-        return np.array([_score(states.member(i), True) for i in range(len(stack))])  # it raises
-    return np.where(states.n > 0, stack._solutions.log_evidences(), 0.0)
-
-
-@guarded
-def evidence(
-    belief: Belief | Stack | Average,
+@overload
+def evidence(  # type: ignore[overload-overlap]
+    belief: Stack,
     X: Data = None,
     y: Data = None,
     *,
     noise: Noise | None = None,
     allow_improper: bool = False,
     missing: Missing = "raise",
-) -> Any:
+) -> Array: ...
+@overload
+def evidence(
+    belief: Fitted,
+    X: Data = None,
+    y: Data = None,
+    *,
+    noise: Noise | None = None,
+    allow_improper: bool = False,
+    missing: Missing = "raise",
+) -> float: ...
+@guarded
+def evidence(
+    belief: Fitted,
+    X: Data = None,
+    y: Data = None,
+    *,
+    noise: Noise | None = None,
+    allow_improper: bool = False,
+    missing: Missing = "raise",
+) -> float | Array:
     """The natural log of the marginal likelihood, with every constant kept.
 
     With a posterior alone, it is that of all rows since the prior. With `X` and `y`, it is that
@@ -110,25 +75,20 @@ def evidence(
     tables.drops_missing(missing)
     if (X is None) != (y is None) or (X is None and noise is not None):
         raise InputError("evidence takes X and y together, and noise only with them.")
+    if X is None:
+        return coefficients_of(belief).evidence(allow_improper)
     if isinstance(belief, Average):
-        if X is None:
-            return _Rival.of(belief, "belief").score(allow_improper)
-        X, _ = for_members(core_average(belief), X, None)
-        each = zip(belief.members, noises(belief, noise), strict=True)
-        gains = [evidence(m, X, y, noise=own, missing=missing) for m, own in each]
-        return float(special.logsumexp(np.log(belief.weights) + gains))
+        weighted = core_average(belief)
+        X, _ = for_members(weighted, X)
+        pairs = zip(weighted.members, noises(weighted, noise), strict=True)
+        gains = [evidence(member, X, y, noise=learnt, missing=missing) for member, learnt in pairs]
+        return float(special.logsumexp(np.log(weighted.weights) + gains))
     if isinstance(belief, Stack):
-        if X is None:
-            return np.where(belief.determined, _scores(belief, allow_improper), np.nan)
         later = update_each(belief, X, y, noise=noise, missing=missing)
-        return _scores(later, True) - _scores(belief, True)
-    state = state_of(belief)
-    if X is not None:
-        rows = read_rows(X, y, state.p, state.names, noise, missing=missing, defer=True)
-        state = restart(state)
-        if len(rows.y):
-            state = absorb_rows(state, rows)
-    return _score(state, allow_improper)
+        return stacked_of(later).scores() - stacked_of(belief).scores()
+    state = restart(state_of(belief))
+    rows = read_rows(X, y, state.p, state.names, noise, missing=missing, defer=True)
+    return Single(absorb_rows(state, rows) if len(rows.y) else state).evidence(allow_improper)
 
 
 def _warn_unless_comparable(states: Mapping[_Label, State]) -> None:
@@ -148,16 +108,9 @@ def _warn_unless_comparable(states: Mapping[_Label, State]) -> None:
             return
 
 
-def _response(fit: Any) -> Array | None:
-    """The values of y in rising order, if a fit has kept them. A core posterior has not."""
-    fit = fit.members[0] if isinstance(fit, Average) else fit
-    y = fit._response() if hasattr(fit, "_response") else None
-    return None if y is None else np.sort(y[~np.isnan(y)])
-
-
-def _warn_unless_same_response(posteriors: Mapping[Any, Any]) -> None:
-    responses = ((label, _response(fit)) for label, fit in posteriors.items())
-    known = [(label, y) for label, y in responses if y is not None]
+def _warn_unless_same_response(posteriors: Mapping[Any, Fitted]) -> None:
+    responses = ((label, response_of(fit)) for label, fit in posteriors.items())
+    known = [(label, np.sort(y[~np.isnan(y)])) for label, y in responses if y is not None]
     for (first, y), (second, other) in itertools.pairwise(known):
         if y.shape == other.shape and (np.abs(y - other) > _ROUNDING * np.abs(y)).any():
             warn(
@@ -174,8 +127,8 @@ def _log_weights(posteriors: Any, prior_probabilities: Any, allow_improper: bool
         raise scalars.wrong_type(posteriors, "posteriors", "a dict {label: posterior}")
     if not posteriors:
         raise InputError("posteriors must hold at least one model; got none.")
-    rivals = {label: _Rival.of(fit, f"posteriors[{label!r}]") for label, fit in posteriors.items()}
-    states = {label: rival.state for label, rival in rivals.items()}
+    rivals = {key: coefficients_of(fit, f"posteriors[{key!r}]") for key, fit in posteriors.items()}
+    states = {label: rival.rival() for label, rival in rivals.items()}
     if len({state.n for state in states.values()}) > 1:
         counts = scalars.listing((label, state.n) for label, state in states.items())
         raise InputError(f"posteriors must be fitted to the same rows, but their n are {counts}.")
@@ -190,7 +143,7 @@ def _log_weights(posteriors: Any, prior_probabilities: Any, allow_improper: bool
     weights = arrays.positive(given, "prior_probabilities", 1, or_zero=True)
     if len(weights) != len(states) or not weights.any():
         raise InputError(f"prior_probabilities must be {len(states)} numbers, not all of them 0.")
-    scores = np.array([rival.score(allow_improper) for rival in rivals.values()])
+    scores = np.array([rival.evidence(allow_improper) for rival in rivals.values()])
     _warn_unless_same_response(posteriors)
     _warn_unless_comparable(states)
     with np.errstate(divide="ignore"):
@@ -199,7 +152,7 @@ def _log_weights(posteriors: Any, prior_probabilities: Any, allow_improper: bool
 
 @guarded
 def compare(
-    posteriors: Mapping[_Label, Any],
+    posteriors: Mapping[_Label, Fitted],
     *,
     prior_probabilities: Mapping[_Label, float] | Sequence[float] | None = None,
     allow_improper: bool = False,
@@ -219,23 +172,31 @@ def compare(
     return dict(zip(posteriors, chances.tolist(), strict=True))
 
 
-def _as_average(fit: Any) -> Average:
-    if isinstance(fit, Average):
-        return fit
-    return Average(np.ones(1), Listed((fit,)), 0.0, 0.0, NOTHING_LEARNT)
-
-
-@guarded
+@overload
 def average(
-    posteriors: Mapping[_Label, Any],
+    posteriors: Mapping[_Label, _Exact | Average[_Exact]],
     *,
     prior_probabilities: Mapping[_Label, float] | Sequence[float] | None = None,
     allow_improper: bool = False,
-) -> Average:
+) -> Average[_Exact]: ...
+@overload
+def average(
+    posteriors: Mapping[_Label, Fitted],
+    *,
+    prior_probabilities: Mapping[_Label, float] | Sequence[float] | None = None,
+    allow_improper: bool = False,
+) -> Average[Exact]: ...
+@guarded
+def average(
+    posteriors: Mapping[_Label, Fitted],
+    *,
+    prior_probabilities: Mapping[_Label, float] | Sequence[float] | None = None,
+    allow_improper: bool = False,
+) -> Average[Exact]:
     """`compare`, keeping the posteriors: their mixture, weighted by their probabilities.
 
     Posteriors with different columns need names, and a coefficient that one lacks is 0 in it. An
-    `Average` among them brings its members.
+    `Average` among them brings its members. Of several families, only the coefficients are kept.
 
     >>> import blm_fn as blm
     >>> fits = {m: blm.update(blm.NormalPrior(m, 1, 1), 1, 0.0) for m in (0, 2)}
@@ -243,20 +204,19 @@ def average(
     [0.2689]
     """
     logs = _log_weights(posteriors, prior_probabilities, allow_improper)
-    each = [_as_average(_posterior(fit)) for fit in posteriors.values()]
-    if len({Belief if of_kind(part, Belief) else part.members._kind() for part in each}) > 1:
-        if not all(isinstance(fit, Analysis) for fit in posteriors.values()):
-            raise InputError(
-                "posteriors must all be of one family. Take .trend or .posterior of each."
-            )
-        each = [part.trend for part in each]  # some formulas have effects and some do not
+    parts = [weighted_of(posterior_in(fit)) for fit in posteriors.values()]
+    if len({part.members.family for part in parts}) > 1:
+        parts = [part.core for part in parts]
     chances = special.softmax(logs)
-    weights = np.concatenate([c * own.weights for c, own in zip(chances, each, strict=True)])
+    weights = [chance * part.weights for chance, part in zip(chances, parts, strict=True)]
+    labels = (label for label, part in zip(posteriors, parts, strict=True) for _ in part.weights)
     return Average(
-        np.maximum(weights, np.finfo(float).tiny),
-        Joined(tuple(own.members for own in each)),
-        float(chances @ [own.error for own in each]),
-        float(special.logsumexp(logs)),
-        Learnt(parts=tuple(own._learnt for own in each)),
-        tuple(label for label, own in zip(posteriors, each, strict=True) for _ in own.weights),
+        Weighted(
+            np.maximum(np.concatenate(weights), np.finfo(float).tiny),
+            Joined(tuple(part.members for part in parts)),
+            error=float(chances @ [part.error for part in parts]),
+            log_evidence=float(special.logsumexp(logs)),
+            learnt=Learnt(parts=tuple(part.learnt for part in parts)),
+            labels=tuple(labels),
+        )
     )

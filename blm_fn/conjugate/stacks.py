@@ -2,27 +2,140 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn, overload
 
 import attrs
 import numpy as np
 
 from blm_fn._labels import select
-from blm_fn._record import Array, Data, Labels, Mask, Names, Record, freeze, frozen, record
-from blm_fn.conjugate.beliefs import Belief, posterior_of, state_of
+from blm_fn._record import (
+    Array,
+    Indices,
+    Labels,
+    Mask,
+    Names,
+    Record,
+    freeze,
+    frozen,
+    record,
+    trusted,
+)
+from blm_fn.conjugate.beliefs import (
+    NormalGammaPosterior,
+    NormalPosterior,
+    Posterior,
+    posterior_of,
+)
+from blm_fn.conjugate.fitted import Coefficients, Fitted, Layout
+from blm_fn.conjugate.single import Single, require_proper, require_unknown_noise
+from blm_fn.distributions import Gamma, InverseGamma
 from blm_fn.distributions.student import StudentT, student, with_gaps
-from blm_fn.engine import Solutions, States, absorb_each, absorb_windows, joined, solve, solve_each
+from blm_fn.engine import Solutions, States, solve, solve_each
 from blm_fn.errors import BlmError, InputError, guarded
-from blm_fn.inputs import scalars, tables
-from blm_fn.inputs.tables import Labelled, Missing
-from blm_fn.noise import Noise
-from blm_fn.noise.arguments import covariance_of, is_weighted, warn_if_mispaired, weighted_rows
+from blm_fn.inputs import scalars
+from blm_fn.inputs.contrasts import read_combinations
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def one_at_a_time(what: str) -> InputError:
+    """The error for what only a single belief can do."""
+    return InputError(f"{what} needs a single belief. Take one from the stack, as stack[i].")
 
 
 @record
-class Stack(Record):
+class Stacked(Record, Coefficients):
+    """The coefficients of a `Stack`. Each law has a leading axis for the members."""
+
+    states: States
+    labels: Labels = attrs.field(eq=False)
+
+    @cached_property
+    @guarded
+    def solutions(self) -> Solutions:
+        solutions = solve_each(self.states)
+        freeze(solutions)
+        return solutions
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.states.p, self.states.names)
+
+    def _noise_laws(self) -> tuple[Array, Array, Mask]:
+        """Each member's scale and df, and which have them. If none has, the first says why."""
+        unit, df, known = self.solutions.noise_laws()
+        if len(known) and not known.any():
+            first = solve(self.states.member(0))
+            try:
+                first.require_determined()
+                first.noise_law()
+            except BlmError as error:
+                raise type(error)(
+                    f"No member of the stack can answer. As for the first: {error}"
+                ) from None
+        return unit, df, known
+
+    def linear_laws(self, T: Array, variances: Array | float, labels: Labels) -> StudentT:
+        """The (k, m) laws of Tθ + N(0, variances/λ)."""
+        remedy = "Ask for fewer rows or members at a time."
+        scalars.afford(len(self.states.n) * len(T), "The result", remedy)
+        unit, df, known = self._noise_laws()
+        loc, spread = self.solutions.moments(T, variances)
+        distinct = np.unique(df[known])
+        degrees = float(distinct[0]) if len(distinct) == 1 else df[:, None]
+        laws = student(loc, unit[:, None] * spread, degrees, (self.labels, labels))
+        return with_gaps(laws, ~known[:, None])
+
+    def marginal(self, T: Any) -> StudentT:
+        matrix, labels, single = read_combinations(T, *self.layout)
+        laws = self.linear_laws(matrix, 0.0, labels)
+        return laws[:, 0] if single else laws
+
+    def _gammas(self) -> tuple[Array, Array]:
+        """Each αₙ and βₙ."""
+        require_unknown_noise(self.states.ledger)
+        unit, df, known = self._noise_laws()
+        return df / 2, np.where(known, df / 2 * unit**2, np.nan)
+
+    def noise_precision(self) -> Gamma:
+        alphas, betas = self._gammas()
+        rates = np.where(betas == 0, np.nan, betas)  # an exact fit has no law of λ
+        return trusted(Gamma, shape=alphas, rate=rates, _labels=(self.labels,))
+
+    def noise_variance(self) -> InverseGamma:
+        alphas, betas = self._gammas()
+        return trusted(InverseGamma, shape=alphas, scale=betas, _labels=(self.labels,))
+
+    def scores(self) -> Array:
+        """Each log evidence, without an improper prior's constant."""
+        states = self.states
+        if states.ledger.offset is None:  # each says why it has none
+            return np.array([Single(states.member(i)).evidence(True) for i in range(len(states.n))])
+        return np.where(states.n > 0, self.solutions.log_evidences(), 0.0)
+
+    def evidence(self, allow_improper: bool) -> Array:
+        require_proper(self.states.ledger, allow_improper)
+        return np.where(self.solutions.determined, self.scores(), np.nan)
+
+    def joint_marginal(self, T: Any) -> NoReturn:
+        raise one_at_a_time("joint=")
+
+    def sample(self, size: int, rng: np.random.Generator) -> NoReturn:
+        raise one_at_a_time("sample")
+
+    def describe(self, level: float) -> NoReturn:
+        raise one_at_a_time("describe")
+
+    def rival(self) -> NoReturn:
+        raise one_at_a_time("A comparison")
+
+
+@record
+class Stack(Fitted):
     """k posteriors held as arrays, from `update_each` or `rolling`.
 
     `stack[i]` or `stack[label]` is an ordinary posterior, and a slice, list or mask is a `Stack`.
@@ -30,186 +143,68 @@ class Stack(Record):
     give a leading axis of k, with NaN for a member that cannot answer.
     """
 
-    _states: States
-    _labels: Labels = attrs.field(eq=False)
-
-    @cached_property
-    @guarded
-    def _solutions(self) -> Solutions:
-        solutions = solve_each(self._states)
-        freeze(solutions)
-        return solutions
+    _stacked: Stacked
 
     @property
     def mean(self) -> Array:
         """Each member's θₙ, (k, p); NaN where it is not determined."""
-        return frozen(self._solutions.mean())
+        return frozen(self._stacked.solutions.mean())
 
     @property
     def determined(self) -> Mask:
         """For each member, whether its prior and rows determine every coefficient."""
-        return self._solutions.determined
+        return self._stacked.solutions.determined
 
     @property
     def names(self) -> Names:
         """The coefficients' names."""
-        return self._states.names
+        return self._stacked.states.names
 
     @property
-    def labels(self) -> Labels:
+    def labels(self) -> tuple[str, ...] | Indices | pd.Index | None:
         """The members' labels: Y's columns, or each window's last row. None if there are none."""
-        return self._labels
+        return self._stacked.labels
+
+    def _coefficients(self) -> Stacked:
+        return self._stacked
+
+    def _advice(self) -> str:
+        return "Take one from the stack, as stack[i]."
 
     def __len__(self) -> int:
-        return len(self._states.n)
+        return len(self._stacked.states.n)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[NormalGammaPosterior | NormalPosterior]:
         return (self[i] for i in range(len(self)))
 
     def __contains__(self, label: Any) -> bool:
-        return self._labels is not None and label in self._labels
+        return self.labels is not None and label in self.labels
 
-    def __getitem__(self, key: Any) -> Any:
-        key, labels = select((self._labels,), (len(self),), key)
+    @overload
+    def __getitem__(
+        self, key: int | str | datetime.date
+    ) -> NormalGammaPosterior | NormalPosterior: ...
+    @overload
+    def __getitem__(self, key: slice | list[Any] | Mask | Indices) -> Stack: ...
+    def __getitem__(self, key: Any) -> Posterior | Stack:
+        key, labels = select((self.labels,), (len(self),), key)
         if (places := np.arange(len(self))[key]).ndim > 1:
             raise InputError(f"A stack has one axis; the index asks for shape {places.shape}.")
         if places.ndim == 0:
-            return posterior_of(self._states.member(int(places)))
-        return Stack(self._states.members(places), labels[0] if labels else None)
+            return posterior_of(self._stacked.states.member(int(places)))
+        return stack_of(self._stacked.states.members(places), labels[0] if labels else None)
 
     def _shown(self) -> dict[str, object]:
         undetermined = int((~self.determined).sum()) or None
-        shown = {"members": len(self), "p": self._states.p, "names": self.names}
+        shown = {"members": len(self), "p": self._stacked.states.p, "names": self.names}
         return {**shown, "undetermined": undetermined}
 
 
-def noise_laws(stack: Stack) -> tuple[Array, Array, Mask]:
-    """Each member's scale and df, and which have them. If none has, the first says why."""
-    unit, df, known = stack._solutions.noise_laws()
-    if len(stack) and not known.any():
-        first = solve(stack._states.member(0))
-        try:
-            first.require_determined()
-            first.noise_law()
-        except BlmError as error:
-            raise type(error)(
-                f"No member of the stack can answer. As for the first: {error}"
-            ) from None
-    return unit, df, known
+def stack_of(states: States, labels: Labels) -> Stack:
+    """The record for some states."""
+    return Stack(Stacked(states, labels))
 
 
-def linear_laws(stack: Stack, T: Array, variances: Array | float, labels: Labels) -> StudentT:
-    """The (k, m) laws of Tθ + N(0, variances/λ)."""
-    scalars.afford(len(stack) * len(T), "The result", "Ask for fewer rows or members at a time.")
-    unit, df, known = noise_laws(stack)
-    axes = (stack._labels, labels)
-    loc, spread = stack._solutions.moments(T, variances)
-    distinct = np.unique(df[known])
-    degrees = float(distinct[0]) if len(distinct) == 1 else df[:, None]
-    return with_gaps(student(loc, unit[:, None] * spread, degrees, axes), ~known[:, None])
-
-
-def refuse_with_stack(**options: object) -> None:
-    """Refuse the options that only a single belief takes, if any is set."""
-    for name, value in options.items():
-        if value is not None and value is not False:
-            raise InputError(
-                f"{name}= needs a single belief. Take one from the stack, as stack[i]."
-            )
-
-
-def _read_responses(Y: Data, stack: Stack | None) -> tuple[Labelled, Labels]:
-    """Y as (n, k), and the labels of its columns. A stack's labels are matched by name."""
-    wanted = None if stack is None or stack.labels is None else tuple(map(str, stack.labels))
-    read = tables.read_matrix(Y, wanted, "Y", vector_is_row=stack is not None and len(stack) > 1)
-    if stack is not None and read.values.shape[1] != len(stack):
-        raise InputError(
-            f"Y must have a column for each of the stack's {len(stack)} members; "
-            f"got shape {read.values.shape}."
-        )
-    if wanted is not None and stack is not None:
-        return read, stack.labels
-    return read, Y.columns if hasattr(Y, "iloc") and Y.ndim == 2 else read.names
-
-
-def _absorb_by_gaps(states: States, X: Array, Y: Array, kept: Mask, noise: Noise | None) -> States:
-    """Absorb together the responses that have their gaps in the same rows."""
-    present = kept[:, None] & ~np.isnan(Y)
-    _, first, pattern = np.unique(np.packbits(present, axis=0), True, True, axis=1)
-    order = np.argsort(pattern.ravel(), kind="stable")
-    parts = []
-    for j, members in zip(
-        first, np.split(order, np.bincount(pattern.ravel()).cumsum()), strict=False
-    ):
-        rows = present[:, j]
-        covariance = covariance_of(noise, len(X), rows)
-        parts.append(absorb_each(states.members(members), X[rows], Y[:, members][rows], covariance))
-    return joined(parts).members(np.argsort(order))
-
-
-@guarded
-def update_each(
-    belief: Belief | Stack,
-    X: Data,
-    Y: Data,
-    *,
-    noise: Noise | None = None,
-    missing: Missing = "raise",
-) -> Stack:
-    """One posterior for each column of `Y` (n, k), from one factorisation of `X`.
-
-    `belief` is the prior of all, or a `Stack` whose members each take their own column. With
-    `missing="drop"`, a gap in `Y` leaves that row out for that response alone.
-
-    >>> import blm_fn as blm
-    >>> stack = update_each(blm.reference_prior(1), [1, 1, 1], {"a": [1, 2, 3], "b": [4, 4, 7]})
-    >>> stack.mean.round(12).tolist(), stack["b"].n
-    ([[2.0], [5.0]], 3)
-    """
-    stack = belief if isinstance(belief, Stack) else None
-    responses, labels = _read_responses(Y, stack)
-    n, k = responses.values.shape
-    drop = tables.drops_missing(missing)
-    states = States.of(state_of(belief), k) if stack is None else stack._states
-    scalars.afford(k * states.p, "The stack", "Take fewer responses at a time.")
-    design = tables.read_design(X, states.p, states.names)
-    warn_if_mispaired(noise, tables.paired({"X": design, "Y": responses}))
-    kept = tables.complete_rows({"X": design}, drop, weighted_rows(noise, n))
-    complete = tables.complete_rows({"Y": responses}, drop, None if kept.all() else kept)
-    if complete.all() or k == 0:
-        states = absorb_each(states, design.values, responses.values, covariance_of(noise, n))
-    else:
-        scalars.afford(k * states.p**2, "The stack", "Take fewer responses at a time.")
-        states = _absorb_by_gaps(states, design.values, responses.values, kept, noise)
-    notes = states.ledger.notes.after_rows(is_weighted(noise), None)
-    return Stack(
-        states._replace(names=design.names, ledger=states.ledger._replace(notes=notes)), labels
-    )
-
-
-@guarded
-def rolling(prior: Belief, X: Data, y: Data, window: int, *, missing: Missing = "raise") -> Stack:
-    """One posterior for each run of `window` consecutive rows: n − window + 1 of them.
-
-    Each is labelled by its last row, and nothing outside a window can affect it, even by rounding.
-    With `missing="drop"`, a row with a gap still takes its place in the window.
-
-    >>> import blm_fn as blm
-    >>> rolling(blm.reference_prior(1), [1, 1, 1, 1], [1, 3, 8, 2], 2).mean.round(12).tolist()
-    [[2.0], [5.5], [5.0]]
-    """
-    state = state_of(prior, "prior")
-    window = scalars.count(window, "window", at_least=1)
-    pair = {"X": tables.read_design(X, state.p, state.names), "y": tables.read_response(y)}
-    labels = tables.paired(pair)
-    design, response = pair.values()
-    if window > (n := len(response.values)):
-        raise InputError(f"window must be at most the number of rows, {n}; got {window}.")
-    scalars.afford(
-        4 * n * (state.p + 1) ** 2, "The windows", "Roll over a part of the rows at a time."
-    )
-    kept = tables.complete_rows(pair, tables.drops_missing(missing))
-    states = absorb_windows(
-        state._replace(names=design.names), design.values, response.values, kept, window
-    )
-    return Stack(states, (np.arange(n) if labels is None else labels)[window - 1 :])
+def stacked_of(stack: Stack) -> Stacked:
+    """What is inside a stack."""
+    return stack._stacked

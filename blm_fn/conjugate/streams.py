@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import NamedTuple, TypeVar, cast, overload
 
 import attrs
 import numpy as np
 
 from blm_fn._record import Array, Data, Names, Record, record
-from blm_fn.conjugate.beliefs import Belief, posterior_of, state_of
+from blm_fn.conjugate.beliefs import (
+    Belief,
+    NormalGammaPosterior,
+    NormalGammaPrior,
+    NormalPosterior,
+    NormalPrior,
+    Posterior,
+    posterior_of,
+    state_of,
+)
 from blm_fn.engine import (
     Factor,
     State,
@@ -31,6 +40,17 @@ from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
 
+_Belief = TypeVar("_Belief", bound=Belief)
+
+
+class Totals(NamedTuple):
+    """What a summary holds of its rows."""
+
+    factor: Factor
+    log_det: float
+    weighted: bool
+    excess: Array  # X′y less X′Σ⁻¹y, for the notes of a belief
+
 
 @record
 class SufficientStatistics(Record):
@@ -38,17 +58,19 @@ class SufficientStatistics(Record):
 
     n: int
     names: Names
-    _factor: Factor = attrs.field(
+    _totals: Totals = attrs.field(
         validator=lambda _, __, value: scalars.instance(
-            value, Factor, "The record's content", "made by sufficient_statistics(X, y)"
+            value, Totals, "The record's content", "made by sufficient_statistics(X, y)"
         )
     )
-    _log_det: float
-    _weighted: bool
-    _excess: Array  # X′y less X′Σ⁻¹y, for the notes of a belief
 
     def _shown(self) -> dict[str, object]:
-        return {"n": self.n, "p": len(self._factor.origin), "names": self.names}
+        return {"n": self.n, "p": len(self._totals.factor.origin), "names": self.names}
+
+
+def totals_of(statistics: SufficientStatistics) -> Totals:
+    """What is inside a summary."""
+    return statistics._totals
 
 
 def _matched(factor: Factor, found: Names, p: int, names: Names, name: str) -> list[int]:
@@ -83,19 +105,20 @@ def sufficient_statistics(
     factor = summarize(rows).factor if n else assemble(np.zeros((p, p)), np.zeros(p))
     excess = np.zeros(p) if rows.independent else rows.excess(whitened_products(factor))
     log_det = rows.covariance.log_det() if n else 0.0
-    return SufficientStatistics(n, rows.names, factor, log_det, rows.weighted, excess)
+    return SufficientStatistics(n, rows.names, Totals(factor, log_det, rows.weighted, excess))
 
 
 def _merge_two(a: SufficientStatistics, b: SufficientStatistics) -> SufficientStatistics:
-    columns = _matched(b._factor, b.names, len(a._factor.origin), a.names, "statistics")
-    return SufficientStatistics(
-        a.n + b.n,
-        a.names or b.names,
-        combine(a._factor, reordered(b._factor, columns)),
-        a._log_det + b._log_det,
-        a._weighted or b._weighted,
-        a._excess + b._excess[columns],
+    first = a._totals
+    second = b._totals
+    columns = _matched(second.factor, b.names, len(first.factor.origin), a.names, "statistics")
+    totals = Totals(
+        combine(first.factor, reordered(second.factor, columns)),
+        first.log_det + second.log_det,
+        first.weighted or second.weighted,
+        first.excess + second.excess[columns],
     )
+    return SufficientStatistics(a.n + b.n, a.names or b.names, totals)
 
 
 @guarded
@@ -110,8 +133,18 @@ def merge(*statistics: SufficientStatistics) -> SufficientStatistics:
     return functools.reduce(_merge_two, map(_statistics, statistics))
 
 
+@overload
+def absorb(
+    belief: NormalGammaPrior | NormalGammaPosterior, statistics: SufficientStatistics
+) -> NormalGammaPosterior: ...
+@overload
+def absorb(
+    belief: NormalPrior | NormalPosterior, statistics: SufficientStatistics
+) -> NormalPosterior: ...
+@overload
+def absorb(belief: Belief, statistics: SufficientStatistics) -> Posterior: ...
 @guarded
-def absorb(belief: Belief, statistics: SufficientStatistics) -> Any:
+def absorb(belief: Belief, statistics: SufficientStatistics) -> Belief:
     """The posterior that `update` would give on the summarised rows.
 
     >>> import blm_fn as blm
@@ -120,20 +153,21 @@ def absorb(belief: Belief, statistics: SufficientStatistics) -> Any:
     """
     state = state_of(belief)
     summary = _statistics(statistics)
-    columns = _matched(summary._factor, summary.names, state.p, state.names, "statistics")
+    totals = summary._totals
+    columns = _matched(totals.factor, summary.names, state.p, state.names, "statistics")
     if summary.n == 0:
         return belief
-    factor = combine(state.factor, reordered(summary._factor, columns))
-    notes = state.ledger.notes.after_rows(summary._weighted, summary._excess[columns])
-    ledger = with_log_det(state.ledger, summary._log_det)._replace(notes=notes)
+    factor = combine(state.factor, reordered(totals.factor, columns))
+    notes = state.ledger.notes.after_rows(totals.weighted, totals.excess[columns])
+    ledger = with_log_det(state.ledger, totals.log_det)._replace(notes=notes)
     names = state.names or summary.names
     return posterior_of(State(factor, state.n + summary.n, names, ledger, None, state.removed))
 
 
 @guarded
 def downdate(
-    posterior: Belief, X: Data, y: Data, *, noise: Noise | None = None, missing: Missing = "raise"
-) -> Any:
+    posterior: _Belief, X: Data, y: Data, *, noise: Noise | None = None, missing: Missing = "raise"
+) -> _Belief:
     """Take absorbed rows back out, as a rolling window does.
 
     The rows must be independent of those that stay. Rounding errors from removed rows stay
@@ -146,11 +180,21 @@ def downdate(
     """
     state = state_of(posterior, "posterior")
     rows = read_rows(X, y, state.p, state.names, noise, missing=missing)
-    return posterior_of(remove_rows(state, rows)) if len(rows.y) else posterior
+    return cast(_Belief, posterior_of(remove_rows(state, rows))) if len(rows.y) else posterior
 
 
+@overload
+def forget(
+    belief: NormalGammaPrior | NormalGammaPosterior, factor: float, *, toward: Belief
+) -> NormalGammaPosterior: ...
+@overload
+def forget(
+    belief: NormalPrior | NormalPosterior, factor: float, *, toward: Belief
+) -> NormalPosterior: ...
+@overload
+def forget(belief: Belief, factor: float, *, toward: Belief) -> Posterior: ...
 @guarded
-def forget(belief: Belief, factor: float, *, toward: Belief) -> Any:
+def forget(belief: Belief, factor: float, *, toward: Belief) -> Belief:
     """Let old data fade: the natural parameters become factor·belief + (1 − factor)·toward.
 
     Used before each row, it gives a memory of about 1/(1 − factor) rows. `toward`, usually the

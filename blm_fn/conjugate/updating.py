@@ -66,23 +66,23 @@ def update(
 ) -> Posterior: ...
 @overload
 def update(
-    belief: Average,
+    belief: Average[Belief],
     X: Data,
     y: Data,
     *,
     noise: Noise | None = None,
     given: Given | None = None,
     missing: Missing = "raise",
-) -> Average: ...
+) -> Average[Posterior]: ...
 def update(
-    belief: Belief | Average,
+    belief: Belief | Average[Belief],
     X: Data,
     y: Data,
     *,
     noise: Noise | None = None,
     given: Given | None = None,
     missing: Missing = "raise",
-) -> Any:
+) -> Posterior | Average[Posterior]:
     """The posterior after observing y = Xθ + ε, with ε ~ N(0, Σ/λ).
 
         Aₙ = A₀ + X′Σ⁻¹X,  θₙ = Aₙ⁻¹(A₀θ₀ + X′Σ⁻¹y),  αₙ = α₀ + n/2,  βₙ = β₀ + ½(s²ₙ + d²ₙ)
@@ -117,21 +117,29 @@ def update(
             posterior = object.__new__(NormalPosterior if known else NormalGammaPosterior)
             posterior.__dict__["_state"] = absorb_row(state, X, float(y))
             return posterior
-    return _update(belief, X, y, noise, given, missing)
+    updated: Posterior | Average[Posterior] = _update(belief, X, y, noise, given, missing)
+    return updated
 
 
 @guarded
 def _update(
-    belief: Belief | Average, X: Data, y: Data, noise: Noise | None, given: Any, missing: str
+    belief: Belief | Average[Belief],
+    X: Data,
+    y: Data,
+    noise: Noise | None,
+    given: Any,
+    missing: str,
 ) -> Any:
     if isinstance(belief, Average):
-        size = len(core_average(belief).weights) * belief._columns.p**2
+        weighted = core_average(belief)
+        size = len(weighted.weights) * weighted.layout.p**2
         afford(size, "The members of this average", "Integrate afresh on all the rows.")
-        X, given = for_members(belief, X, given)
+        X, given = for_members(weighted, X, given)
         before = tuple(belief.members)
-        each = noises(belief, noise)
+        each = noises(weighted, noise)
         after = tuple(
-            _update(m, X, y, own, given, missing) for m, own in zip(before, each, strict=True)
+            _update(member, X, y, learnt, given, missing)
+            for member, learnt in zip(before, each, strict=True)
         )
         return reweighted(belief, Listed(after), before)
     state = state_of(belief)

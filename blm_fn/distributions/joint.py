@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from blm_fn._labels import in_step
-from blm_fn._record import Array, Labels, Record, frozen, record
+from blm_fn._record import Array, Labels, Record, frozen, record, trusted
 from blm_fn.distributions.pointwise import Size, draw_generator, draw_shape, plain, points
 from blm_fn.distributions.special import student_logpdf
 from blm_fn.distributions.student import StudentT, student
@@ -19,6 +19,9 @@ from blm_fn.errors import InputError, guarded, out_of_range
 from blm_fn.inputs import arrays, scalars
 from blm_fn.linalg.covariance import Covariance, Rooted
 from blm_fn.linalg.triangular import column_norms, semidefinite_root
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SCALE_STEP = 0.3
 _ENDLESS, _SURE = 1e100, 40.0
@@ -118,7 +121,7 @@ class MultivariateStudentT(Record):
         """Each component's own interval. They are not simultaneous."""
         return self._margins().interval(level)
 
-    def to_frame(self, level: float = 0.95) -> Any:
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A pandas table of each component's own `median`, `lower` and `upper`."""
         return self._margins().to_frame(level)
 
@@ -241,4 +244,4 @@ def joint_student(
     if not (np.isfinite(loc).all() and np.isfinite(structure.diagonal()).all()):
         raise out_of_range("The result")
     kind = MultivariateNormal if math.isinf(df) else MultivariateStudentT
-    return kind._trusted(loc=loc, df=df, _structure=structure, _unit=unit, _labels=labels)
+    return trusted(kind, loc=loc, df=df, _structure=structure, _unit=unit, _labels=labels)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,8 +14,10 @@ from blm_fn._record import Array, Record, record
 from blm_fn.distributions.joint import MultivariateStudentT
 from blm_fn.distributions.mixture import Mixture, side_by_side
 from blm_fn.distributions.pointwise import Size, draw_generator, draw_shape, plain, points
-from blm_fn.distributions.student import StudentT
 from blm_fn.distributions.warped import warped
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @record
@@ -83,7 +85,7 @@ class JointMixture(Record):
         """Each component's own interval. They are not simultaneous."""
         return self._margins().interval(level)
 
-    def to_frame(self, level: float = 0.95) -> Any:
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A pandas table of each component's own `median`, `lower` and `upper`."""
         return self._margins().to_frame(level)
 
@@ -136,17 +138,17 @@ class JointMixture(Record):
         return draws.reshape(shape)
 
 
-def mixture_of(laws: Iterable[Any], weights: Array) -> Any:
-    """The mixture of some laws of one shape, pointwise or joint."""
-    components = tuple(laws)
-    if not isinstance(components[0], MultivariateStudentT | JointMixture):
-        return Mixture(side_by_side(components), weights, 1.0)
-    joints = tuple(
-        law.components[0] if isinstance(law, JointMixture) else law for law in components
-    )
-    return JointMixture(joints, weights, tuple(isinstance(law, JointMixture) for law in components))
+JointLaw: TypeAlias = MultivariateStudentT | JointMixture
 
 
-def exponentiated(law: StudentT | MultivariateStudentT) -> Any:
-    """The law of exp(T), pointwise or joint, in a form that `mixture_of` takes."""
-    return warped(law) if isinstance(law, StudentT) else JointMixture((law,), np.ones(1), (True,))
+def joint_mixture_of(laws: Iterable[JointLaw], weights: Array) -> JointMixture:
+    """The mixture of some joint laws. One that is a mixture itself came from `exponentiated`."""
+    listed = tuple(laws)
+    logged = tuple(isinstance(law, JointMixture) for law in listed)
+    joints = tuple(law.components[0] if isinstance(law, JointMixture) else law for law in listed)
+    return JointMixture(joints, weights, logged)
+
+
+def exponentiated(law: MultivariateStudentT) -> JointMixture:
+    """The law of exp(T)."""
+    return JointMixture((law,), np.ones(1), (True,))

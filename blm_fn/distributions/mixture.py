@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from blm_fn._labels import Axes, select
-from blm_fn._record import EPS, Array, Indices, Mask, record
-from blm_fn.distributions.pointwise import Indexable, plain
+from blm_fn._record import EPS, Array, Indices, Mask, record, replaced, trusted
+from blm_fn.distributions.pointwise import Indexable, Pointwise, plain
+from blm_fn.distributions.positive import Gamma, InverseGamma
 from blm_fn.distributions.student import StudentT
 from blm_fn.distributions.warped import Warped, warped
 from blm_fn.inputs import scalars
@@ -30,7 +31,7 @@ class Mixture(Indexable):
     probability of the models behind the components, before the weights were rescaled.
     """
 
-    components: Any
+    components: StudentT | Warped | Gamma | InverseGamma
     weights: Array
     coverage: float
 
@@ -39,7 +40,7 @@ class Mixture(Indexable):
         parts = key if isinstance(key, tuple) else (key,)
         whole = any(part is Ellipsis for part in parts)
         chosen = self.components[(*parts, slice(None)) if whole else (*parts, ...)]
-        return Mixture(chosen._replaced(_labels=labels), self.weights, self.coverage)
+        return Mixture(replaced(chosen, _labels=labels), self.weights, self.coverage)
 
     if not TYPE_CHECKING:
 
@@ -56,6 +57,9 @@ class Mixture(Indexable):
 
     def _axes(self) -> Axes:
         return tuple(self.components._axes())
+
+    def _labelled(self, axes: Axes) -> Mixture:
+        return replaced(self, components=self.components._labelled(axes))
 
     def mean(self) -> Array:
         """The mean; inf where it does not exist, as in scipy."""
@@ -87,7 +91,7 @@ class Mixture(Indexable):
         """The laws at some places of the flattened shape."""
         if not self._shape():
             return self
-        laws = self.components._replaced(_labels=())[np.unravel_index(places, self._shape())]
+        laws = replaced(self.components, _labels=())[np.unravel_index(places, self._shape())]
         return Mixture(laws, self.weights, self.coverage)
 
     def _newton_step(
@@ -121,18 +125,18 @@ class Mixture(Indexable):
         for _ in range(_MOST_ITERATIONS):
             if len(left) == 0:
                 break
-            own = self._at(places.flat[left])
-            x[left], low[left], high[left], done = own._newton_step(
+            laws = self._at(places.flat[left])
+            x[left], low[left], high[left], done = laws._newton_step(
                 x[left], low[left], high[left], q[left], upper
             )
             left = left[~done]
-        x = x.reshape(shape)
+        found: Array = x.reshape(shape)
         # Bisection only creeps towards a point mass, which is among the ends.
         nearest = np.take_along_axis(
-            ends, np.argmin(np.abs(ends - x[..., None]), -1)[..., None], -1
+            ends, np.argmin(np.abs(ends - found[..., None]), -1)[..., None], -1
         )[..., 0]
-        x = np.where(np.abs(nearest - x) < 1e-30 * np.abs(start), nearest, x)
-        return np.asarray(np.where(settled, fallback, x))
+        found = np.where(np.abs(nearest - found) < 1e-30 * np.abs(start), nearest, found)
+        return np.asarray(np.where(settled, fallback, found))
 
     def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         chosen = rng.choice(len(self.weights), size=shape, p=self.weights)
@@ -162,11 +166,11 @@ def _gathered(laws: Sequence[Any], gather: Callable[[list[Array], int], Array]) 
         if name != "_labels"
     }
     if not isinstance(first, StudentT):
-        return first._replaced(**fields)
+        return replaced(first, **fields)
     df = fields.pop("df")
     if df.size and (df == df.flat[0]).all():
-        return first._replaced(**fields, df=np.float64(df.flat[0]))
-    return StudentT._trusted(**fields, df=np.minimum(df, _AS_GOOD_AS_NORMAL), _labels=first._labels)
+        return replaced(first, **fields, df=np.float64(df.flat[0]))
+    return trusted(StudentT, **fields, df=np.minimum(df, _AS_GOOD_AS_NORMAL), _labels=first._labels)
 
 
 def side_by_side(laws: Sequence[Any]) -> Any:
@@ -177,3 +181,8 @@ def side_by_side(laws: Sequence[Any]) -> Any:
 def joined(laws: Sequence[Any]) -> Any:
     """Results of `side_by_side` as one."""
     return _gathered(laws, np.concatenate)
+
+
+def mixture_of(laws: Iterable[Pointwise], weights: Array) -> Mixture:
+    """The mixture of some laws of one kind and shape."""
+    return Mixture(side_by_side(list(laws)), weights, 1.0)

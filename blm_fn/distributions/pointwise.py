@@ -5,15 +5,20 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from blm_fn._labels import Axes, frame, in_step
-from blm_fn._record import Array, Record
+from blm_fn._record import Array, Labels, Record, replaced
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, scalars
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_Law = TypeVar("_Law", bound="Pointwise")
 
 Size: TypeAlias = int | tuple[int, ...] | None
 
@@ -57,6 +62,12 @@ class Pointwise(Record, ABC):
 
     def _axes(self) -> Axes:
         return ()
+
+    def _labelled(self, axes: Axes) -> Self:
+        return replaced(self, _labels=axes)
+
+    def _centre(self) -> Array:
+        return self.ppf(0.5)
 
     @abstractmethod
     def _logpdf(self, x: Array) -> Array: ...
@@ -130,7 +141,7 @@ class Pointwise(Record, ABC):
         with np.errstate(all="ignore"):
             return plain(self._quantile(tail, False)), plain(self._quantile(tail, True))
 
-    def to_frame(self, level: float = 0.95) -> Any:
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A pandas table of each law's `median`, and the `lower` and `upper` ends of its interval.
 
         Its index holds the labels of what the laws describe, with a level for each of their axes.
@@ -152,6 +163,31 @@ class Pointwise(Record, ABC):
             shape += own
         with np.errstate(all="ignore"):
             return plain(self._draw(draw_generator(random_state, rng, shape), shape))
+
+
+def shape_of(law: Pointwise) -> tuple[int, ...]:
+    """That of an array of laws."""
+    return law._shape()
+
+
+def labels_of(law: Pointwise) -> Axes:
+    """The labels along its leading axes."""
+    return law._axes()
+
+
+def labelled(law: _Law, *axes: Labels) -> _Law:
+    """The same laws with other labels."""
+    return law._labelled(axes)
+
+
+def centre(law: Pointwise) -> Array:
+    """The medians."""
+    return law._centre()
+
+
+def quantile(law: Pointwise, q: Array, *, upper: bool) -> Array:
+    """The point with the probability q below it, or above it, for a q that needs no check."""
+    return law._quantile(q, upper)
 
 
 class LocationScale(Pointwise):

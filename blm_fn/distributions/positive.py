@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from blm_fn._labels import Axes, select
-from blm_fn._record import Array, record
+from blm_fn._record import Array, record, trusted
 from blm_fn.distributions.pointwise import LocationScale, plain
 from blm_fn.distributions.special import gamma_logpdf
 from blm_fn.errors import InputError
@@ -39,7 +39,7 @@ class _Positive(LocationScale):
         key, labels = select(self._labels, self._shape(), key)
         own = {name: np.asarray(values) for name, values in self._shown().items()}
         fields = {name: plain(np.array(values[key])) for name, values in own.items()}
-        return self._trusted(**fields, _labels=labels)
+        return trusted(type(self), **fields, _labels=labels)
 
 
 @record

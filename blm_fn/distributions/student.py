@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from blm_fn._labels import Axes, select
-from blm_fn._record import Array, Mask, record
+from blm_fn._record import Array, Mask, record, replaced, trusted
 from blm_fn.distributions.pointwise import Indexable, LocationScale, plain
 from blm_fn.distributions.special import FAR_TAIL, log_tail_coefficient, student_logpdf
 from blm_fn.errors import InputError, out_of_range
@@ -63,7 +63,7 @@ class StudentT(LocationScale, Indexable):
         key, labels = select(self._labels, self._shape(), key)
         loc, scale = (plain(np.array(np.asarray(part)[key])) for part in (self.loc, self.scale))
         df = plain(np.array(self.df[key])) if np.ndim(self.df) else self.df
-        return self._trusted(loc=loc, scale=scale, df=df, _labels=labels)
+        return trusted(type(self), loc=loc, scale=scale, df=df, _labels=labels)
 
     def tail(self, x: ArrayLike) -> Array:
         """The probability of lying further from `loc` than x: the two-sided t test's p."""
@@ -84,6 +84,9 @@ class StudentT(LocationScale, Indexable):
 
     def _axes(self) -> Axes:
         return self._labels
+
+    def _centre(self) -> Array:
+        return self.loc
 
     def _affine(self) -> tuple[Array, Array]:
         return self.loc, self.scale
@@ -150,7 +153,7 @@ def student(loc: Array, scale: Array, df: Array | float, labels: Axes = ()) -> S
         degrees = np.float64(df)
         normal = math.isinf(df)
     kind = Normal if normal else StudentT
-    return kind._trusted(loc=plain(loc), scale=plain(scale), df=degrees, _labels=labels)
+    return trusted(kind, loc=plain(loc), scale=plain(scale), df=degrees, _labels=labels)
 
 
 def with_gaps(law: StudentT, unknown: Mask) -> StudentT:
@@ -158,4 +161,4 @@ def with_gaps(law: StudentT, unknown: Mask) -> StudentT:
     if not unknown.any():
         return law
     blanked = {key: np.where(unknown, np.nan, getattr(law, key)) for key in ("loc", "scale")}
-    return law._replaced(**blanked)
+    return replaced(law, **blanked)

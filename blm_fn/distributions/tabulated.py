@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import special
 
 from blm_fn._record import Array, record
 from blm_fn.distributions.pointwise import Pointwise, plain
+from blm_fn.linalg.tilting import tilt
 
 _FINE = np.linspace(-5, 5, 2001)
 _MASSES = special.softmax(-(_FINE**2) / 2)
@@ -39,11 +38,6 @@ class Tabulated(Pointwise):
 
     def _at(self, scores: Array) -> Array:
         return np.asarray(np.interp(scores, self.scores, self.quantiles))
-
-    def _tilted(self, logs: Callable[[Array], Array]) -> Tabulated:
-        """The law whose density is this one's times exp(logs(score))."""
-        masses = special.softmax(logs(_FINE) - _FINE**2 / 2)
-        return from_cdf(self._at(_FINE), masses.cumsum() - masses / 2)
 
     def _logpdf(self, x: Array) -> Array:
         slopes = np.interp(x, self.quantiles, np.gradient(self.quantiles, self.scores))
@@ -80,3 +74,18 @@ def from_cdf(grid: Array, cdf: Array) -> Tabulated:
     values = np.linspace(low, high, _EVEN_IN_VALUE)
     scores = np.union1d(evenly.round(8), np.interp(values, grid, known).round(8))
     return Tabulated(np.asarray(np.interp(scores, known, grid)), scores)
+
+
+def tilted(law: Tabulated, values: Array, before: Array, after: Array) -> Tabulated:
+    """The law, changed so that four moments of its normal score move as those of some values do.
+
+    Those had the weights `before`, and now have the weights `after`.
+    """
+    scores = law._scores(values)
+
+    def features(u: Array) -> Array:
+        return np.vander(np.clip(u, scores.min(), scores.max()) / 2, 5)[:, :-1]
+
+    slopes = tilt(before, features(scores), after @ features(scores))
+    masses = special.softmax(features(_FINE) @ slopes - _FINE**2 / 2)
+    return from_cdf(law._at(_FINE), masses.cumsum() - masses / 2)

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from blm_fn._labels import Axes, select
-from blm_fn._record import Array, record
+from blm_fn._record import Array, record, replaced, trusted
 from blm_fn.distributions.pointwise import Indexable, plain
 from blm_fn.distributions.student import StudentT
 
@@ -46,7 +46,7 @@ class Warped(Indexable):
 
     @property
     def _t(self) -> StudentT:
-        return StudentT._trusted(loc=self._loc, scale=self._scale, df=self._df, _labels=())
+        return trusted(StudentT, loc=self._loc, scale=self._scale, df=self._df, _labels=())
 
     def _forward(self, t: Array) -> Array:
         return np.where(self._gain > 0, self._shift + self._gain * np.exp(t), t)
@@ -64,7 +64,7 @@ class Warped(Indexable):
 
     def _quantile(self, q: Array, upper: bool) -> Array:
         first = self._df.flat[0] if self._df.size else self._df
-        shared = self._t._replaced(df=first) if (self._df == first).all() else self._t  # quicker
+        shared = replaced(self._t, df=first) if (self._df == first).all() else self._t  # quicker
         return self._forward(shared._quantile(q, upper))
 
     def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:

@@ -10,15 +10,16 @@ import functools
 import math
 import operator
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import special
 
-from blm_fn._record import Array, Data
-from blm_fn.conjugate import Average, Joined, NormalGammaPrior
+from blm_fn._record import Array, Data, replaced
+from blm_fn.conjugate import Average, Joined, NormalGammaPrior, Weighted, state_of
 from blm_fn.dlm import builders, placeholders, schedule
-from blm_fn.dlm.model import Model, model_of
+from blm_fn.dlm.filtering import Run
+from blm_fn.dlm.model import Model, blocks_of, model_of, parts_of, system_of
 from blm_fn.dlm.runs import Runs, runs_of
 from blm_fn.dlm.schedule import Series
 from blm_fn.dlm.unknowns import Place
@@ -55,6 +56,9 @@ _FLAT_SD, _FAINT = 1e5, 1e-8
 
 _HOPELESS, _NEGLIGIBLE = 15.0, 1e-4
 """A scale this far behind in log evidence is dropped, and so are members with this total weight."""
+
+_BEST_SETTINGS = 8
+"""Those of a round at which the scales are compared."""
 
 _EFFORT = Effort(
     climbs=1, first_round=128, most_points=2048, most_members=64, tolerance=0.15, large_error=0.25
@@ -93,9 +97,9 @@ def _seasons(periods: list[float]) -> dict[str, Model]:
     for period in periods:
         most = int(scalars.number(period, "A period other than 1", at_least=2) // 2)
         wanted = range(1, 1 + (most if period <= _ALL_HARMONICS_UP_TO else _HARMONICS))
-        if own := [j for j in wanted if not any(math.isclose(j / period, f) for f in taken)]:
-            seasons[f"season{period:g}"] = builders.seasonal(period, own, W=1)
-            taken += [j / period for j in own]
+        if harmonics := [j for j in wanted if not any(math.isclose(j / period, f) for f in taken)]:
+            seasons[f"season{period:g}"] = builders.seasonal(period, harmonics, W=1)
+            taken += [j / period for j in harmonics]
     return seasons
 
 
@@ -104,7 +108,7 @@ def _regression(X: Data, n: int) -> list[Model]:
     if X is None:
         return []
     values, names, _ = tables.read_design(X, None, None, vector_is_row=n == 1)
-    (part,) = builders.regression(names or values.shape[1])._components
+    (part,) = parts_of(builders.regression(names or values.shape[1]))
     complete = values[np.isfinite(values).all(axis=1)]
     return [model_of(part._replace(F=-complete.sum(axis=0) / max(len(complete), 1)))]
 
@@ -126,7 +130,7 @@ def _start(series: Series, sds: Array, *, logged: bool) -> State:
         raise out_of_range("The variance of y", "underflow")
     mean = np.eye(1, len(sds))[0] * seen[0]
     names = series.plan.models[0].names
-    return NormalGammaPrior(mean, sds**-2, _FAINT, _FAINT * size**2, names=names)._state
+    return state_of(NormalGammaPrior(mean, sds**-2, _FAINT, _FAINT * size**2, names=names))
 
 
 def _unit_sds(series: Series) -> Array:
@@ -136,13 +140,13 @@ def _unit_sds(series: Series) -> Array:
     sds = np.ones(len(model.names))
     spreads = X.std(axis=0)
     if (constant := np.ptp(X, axis=0) == 0).any():
-        name = model.names[model._system.regressors[np.argmax(constant)]]
+        name = model.names[system_of(model).regressors[np.argmax(constant)]]
         raise InputError(f"X's column {name!r} is constant, as the level already is. Leave it out.")
-    for block, part in zip(model._blocks().values(), model._components, strict=True):
+    for block, part in zip(blocks_of(model).values(), parts_of(model), strict=True):
         if part.kind == "seasonal":
-            own = part.F.cumsum() ** -0.5  # the j-th harmonic's variance goes as 1/j
-            sds[block] = own / math.sqrt(own**2 @ part.F)
-    sds[model._system.regressors] = 1 / spreads
+            shape = part.F.cumsum() ** -0.5  # the j-th harmonic's variance goes as 1/j
+            sds[block] = shape / math.sqrt(shape**2 @ part.F)
+    sds[system_of(model).regressors] = 1 / spreads
     sds[0] = _FLAT_SD
     return sds
 
@@ -152,33 +156,71 @@ def _parameter(name: str, prior: LinePrior) -> Parameter:
     return Parameter(name, frozenset(), starts[1], (low, high), tuple(starts), prior, prior.range)
 
 
+class _Shape(NamedTuple):
+    """What a model has beside its level and slope."""
+
+    harmonics: dict[str, float]  # the number in each season, by its name
+    swings: bool
+    regressors: bool
+
+    def priors(self, longest: float) -> dict[str, LinePrior]:
+        """Each parameter's, by name: the model's own, then the sizes of its first states."""
+        dampings = Range(_DAMPINGS[0], _DAMPINGS[1] ** (1 / longest))
+        damping = LinePrior(dampings, 0.0, 1.5, logistic=True)
+        priors = {"level share": _SHARE, "damping": damping, "slope drift": _SLOPE_DRIFT}
+        priors |= {f"{name} drift": _SEASON_DRIFT for name in self.harmonics}
+        if self.swings:
+            priors |= {"swing memory": _SWING_MEMORY, "swing drift": _SWING_DRIFT}
+        priors["slope size"] = _SLOPE_SIZE
+        priors |= {f"{name} size": _SEASON_SIZE for name in self.harmonics}
+        if self.regressors:
+            priors["regression size"] = _EFFECT_SIZE
+        return priors
+
+    def places(self) -> dict[str, Place]:
+        """Where the model's own parameters go. Its components are the trend, seasons and swings."""
+        places = {
+            "level share": Place("W", component=0, state=0),
+            "damping": Place("damping", component=0),
+            "slope drift": Place("W", component=0, state=1),
+        }
+        for component, name in enumerate(self.harmonics, start=1):
+            places[f"{name} drift"] = Place("W", component)
+        if self.swings:
+            component = 1 + len(self.harmonics)
+            places["swing memory"] = Place("damping", component)
+            places["swing drift"] = Place("W", component, state=0)
+        return places
+
+    def sizes(self, named: dict[str, Array]) -> list[Array]:
+        """The first variances of the level, the slope and each later component."""
+        sizes = [np.ones(len(named["slope size"])), named["slope size"]]
+        sizes += [named[f"{name} size"] for name in self.harmonics]
+        if self.swings:  # they start with their stationary variance
+            sizes.append(named["swing drift"] / np.maximum(1 - named["swing memory"] ** 2, 1e-6))
+        if self.regressors:
+            sizes.append(named["regression size"])
+        return sizes
+
+
 class _Auto(Surface):
     """The evidence is the mean of those on y and on log y, where both are in play."""
 
     def __init__(
         self, series: Series, seasons: Collection[str], longest: float, log: bool | None
     ) -> None:
-        damping = LinePrior(
-            Range(_DAMPINGS[0], _DAMPINGS[1] ** (1 / longest)), 0.0, 1.5, logistic=True
+        _, *later = parts_of(series.plan.models[0])
+        harmonics = (part.F.sum() for part in later if part.kind == "seasonal")
+        self.shape = _Shape(
+            harmonics=dict(zip(seasons, harmonics, strict=True)),
+            swings=any(part.kind == "autoregressive" for part in later),
+            regressors=series.plan.X.shape[1] > 0,
         )
-        priors = {"level share": _SHARE, "damping": damping, "slope drift": _SLOPE_DRIFT}
-        priors |= {f"{name} drift": _SEASON_DRIFT for name in seasons}
-        places = [Place("W", 0, 0), Place("damping", 0), Place("W", 0, 1)]
-        places += [Place("W", 1 + i) for i in range(len(seasons))]
-        if swings := "autoregressive" in series.plan.models[0]._blocks():
-            priors |= {"swing memory": _SWING_MEMORY, "swing drift": _SWING_DRIFT}
-            places += [Place("damping", 1 + len(seasons)), Place("W", 1 + len(seasons), 0)]
-        self.places = tuple(places)
-        self.swings = swings
-        model = series.plan.models[0]
-        priors |= {"slope size": _SLOPE_SIZE} | {f"{name} size": _SEASON_SIZE for name in seasons}
-        priors |= {"regression size": _EFFECT_SIZE} if series.plan.X.shape[1] else {}
-        super().__init__([_parameter(*each) for each in priors.items()])
-        counts = [len(part.F) for part in model._components]
-        sds = _unit_sds(series)
-        self.counts = [1, 1, *counts[1:]]  # of the states that share a size
-        self.harmonics = [part.F.sum() for part in model._components if part.kind == "seasonal"]
+        super().__init__([_parameter(*each) for each in self.shape.priors(longest).items()])
+        self.places = self.shape.places()
+        self.counts = [1, 1, *(len(part.F) for part in later)]  # of the states that share a size
         self.log_power = 1 + _LOG_DAMPING / longest
+        sds = _unit_sds(series)
         self.scales = [self._scale(series, sds, logged=bool(log))]
         if log is None and 0 < np.nanmin(series.y) < np.nanmax(series.y):
             on_logs = self._scale(series, sds, logged=True)
@@ -192,7 +234,7 @@ class _Auto(Surface):
         if logged:
             series = series._replace(y=np.log(series.y))
         state = _start(series, sds, logged=logged)
-        return runs_of(series, state, 1.0, self.places)._replaced(logged=logged)
+        return replaced(runs_of(series, state, 1.0, tuple(self.places.values())), logged=logged)
 
     def _has_placeholders(self, on_y: Runs, on_logs: Runs, longest: float) -> bool:
         """Whether y has tiny values that rule out logs, as zeros would."""
@@ -209,18 +251,20 @@ class _Auto(Surface):
         )
 
     def runs(self, scale: Runs, settings: Array) -> Runs:
-        values, sizes = np.split(settings.copy(), [len(self.places)], axis=1)
-        values[:, 0] = np.clip(values[:, 0], 1e-9, 1 - 1e-6)
-        values[:, 1] **= self.log_power if scale.logged else 1
-        values[:, 3 : 3 + len(self.harmonics)] /= self.harmonics
-        if self.swings:  # they start with their stationary variance
-            stationary = values[:, -1] / np.maximum(1 - values[:, -2] ** 2, 1e-6)
-            sizes = np.insert(sizes, 1 + len(self.harmonics), stationary, axis=1)
-        units = 1 / (1 - values[:, 0])
-        values[:, [place.kind == "W" for place in self.places]] *= units[:, None]
-        sizes = np.column_stack([np.ones(len(units)), sizes]) * units[:, None]
+        """Each variance goes from the unit, 1 + W_level, to the noise's own."""
+        named = {each.name: row for each, row in zip(self.parameters, settings.T, strict=True)}
+        named["level share"] = np.clip(named["level share"], 1e-9, 1 - 1e-6)
+        if scale.logged:
+            named["damping"] = named["damping"] ** self.log_power
+        for name, count in self.shape.harmonics.items():
+            named[f"{name} drift"] = named[f"{name} drift"] / count
+        units = 1 / (1 - named["level share"])
+        values = [
+            named[name] * (units if at.kind == "W" else 1) for name, at in self.places.items()
+        ]
+        sizes = np.column_stack(self.shape.sizes(named)) * units[:, None]
         stretches = np.sqrt(np.repeat(sizes, self.counts, axis=1))
-        return scale._replaced(values=values, stretches=stretches, units=units)
+        return replaced(scale, values=np.column_stack(values), stretches=stretches, units=units)
 
     def by_scale(self, settings: Array) -> Array:
         logs = np.array([self.runs(scale, settings).ends.evidences for scale in self.scales])
@@ -230,33 +274,34 @@ class _Auto(Surface):
         logs = self.by_scale(settings)
         total = np.logaddexp.reduce(logs, axis=0)
         if len(settings) >= self.effort.first_round:
-            leads = logs[:, np.argsort(-total)[:8]] - np.sort(total)[::-1][:8]
-            self.scales = [
-                s for s, own in zip(self.scales, leads, strict=True) if not own.max() < -_HOPELESS
-            ]
+            best = np.argsort(-total)[:_BEST_SETTINGS]
+            leads = (logs[:, best] - total[best]).max(axis=1)
+            pairs = zip(self.scales, leads, strict=True)
+            self.scales = [scale for scale, lead in pairs if not lead < -_HOPELESS]
         return np.asarray(total)
 
     def evidence(self, values: Array) -> float:
         self.runs(self.scales[0], values[None])[0]  # it raises, if anything is wrong
         return float(self.evidences(values[None])[0])
 
-    def members(self, settings: Array) -> Joined:
+    def members(self, settings: Array) -> Joined[Run]:
         return Joined(tuple(self.runs(scale, settings) for scale in self.scales))
 
 
-def _split_by_scale(average: Average) -> Average:
-    """Share each setting's weight between its runs on the two scales."""
-    parts: Any = average.members._parts()
+def _split_by_scale(weighted: Weighted[Run]) -> Weighted[Run]:
+    """Share each setting's weight between its runs on the two scales, by their evidences."""
+    parts = cast(list[Runs], weighted.members.parts)
     logs = np.nan_to_num([part.ends.evidences for part in parts], nan=-np.inf, neginf=-np.inf)
-    weights = average.weights * special.softmax(logs, axis=0)
+    weights = weighted.weights * special.softmax(logs, axis=0)  # (scales, settings)
     ranked = np.sort(weights.ravel())
     kept = weights >= ranked[np.searchsorted(ranked.cumsum(), _NEGLIGIBLE)]
-    members = Joined(
-        tuple(part.taken(own) for part, own in zip(parts, kept, strict=True) if own.any())
-    )
-    learnt = average._learnt._replace(settings=average._learnt.settings[np.nonzero(kept)[1]])
-    return average._replaced(
-        weights=weights[kept] / weights[kept].sum(), members=members, _learnt=learnt
+    taken = (part.taken(row) for part, row in zip(parts, kept, strict=True) if row.any())
+    _, settings = np.nonzero(kept)
+    return replaced(
+        weighted,
+        weights=weights[kept] / weights[kept].sum(),
+        members=Joined(tuple(taken)),
+        learnt=weighted.learnt._replace(settings=weighted.learnt.settings[settings]),
     )
 
 
@@ -269,7 +314,7 @@ def auto(
     log: bool | None = None,
     progress: bool = False,
     missing: Missing = "raise",
-) -> Average:
+) -> Average[Run]:
     """A forecasting model chosen by the evidence: an `Average` of runs, for `predictive`.
 
     It has a level, a damped slope, a drifting season for each of `periods`, and fixed coefficients
@@ -295,4 +340,5 @@ def auto(
         raise InputError(f"auto needs at least 3 observations in y; got {count}.")
     if log:
         _require_positive(series.y)
-    return _split_by_scale(integrated(_Auto(series, seasons, longest, log), None, progress))
+    weighted = integrated(_Auto(series, seasons, longest, log), None, progress)
+    return Average(_split_by_scale(weighted))

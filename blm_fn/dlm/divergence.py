@@ -11,7 +11,7 @@ import numpy as np
 
 from blm_fn._record import Array
 from blm_fn.dlm import guards, loops, schedule
-from blm_fn.dlm.model import Model, System
+from blm_fn.dlm.model import Model, System, system_of
 from blm_fn.errors import warn
 
 _DRIVEN = 2.0
@@ -30,7 +30,7 @@ def _sds_ahead(system: System, root: Array, steps: int) -> Array:
 
 def warn_if_diverging(model: Model, F: Array, root: Array) -> None:
     """Compare the next forecast, and one a few cycles on, with those under the yardstick."""
-    own = model._system
+    own = system_of(model)
     if own.inflation.all():
         return
     coherent = own._replace(inflation=np.full((1, len(F)), own.inflation.max()))

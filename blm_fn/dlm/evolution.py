@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
 
 from blm_fn._record import Array, Data
-from blm_fn.conjugate import Belief, posterior_of
+from blm_fn.conjugate import Belief, NormalGammaPosterior, NormalPosterior, posterior_of
 from blm_fn.dlm import guards, quick, schedule
-from blm_fn.dlm.model import Model, System
+from blm_fn.dlm.model import Model, System, is_static, system_of
 from blm_fn.engine import (
     Factor,
     Solution,
@@ -33,7 +32,7 @@ from blm_fn.linalg import triangular
 
 def _moved_covariance(solution: Solution, model: Model, F: Array) -> tuple[Factor, float]:
     """θ ~ N(Gm, GCG′ + W) as a factor, and the change in log|A|."""
-    system = model._system
+    system = system_of(model)
     R = solution.state.factor.R
     moved = triangular.solve(R, system.G.T, transposed=True)
     root = triangular.triangularize_graded(system.predicted(moved))
@@ -68,9 +67,9 @@ def _moved_precision(solution: Solution, system: System) -> tuple[Factor, float]
 
 def evolve(state: State, model: Model, F: Array, variance_discount: float) -> State:
     """The belief about θₜ before yₜ. The evidence so far is kept."""
-    system = model._system
+    system = system_of(model)
     known = state.ledger.noise_precision
-    if model._is_static and variance_discount == 1:
+    if is_static(model) and variance_discount == 1:
         return state
     if blas.dnrm2(F) < quick.TAME and (ahead := quick.evolved(state, model, variance_discount)):
         return ahead
@@ -99,7 +98,7 @@ def evolve(state: State, model: Model, F: Array, variance_discount: float) -> St
 
 def _read_step(model: Model, y: Data, x: Data, missing: str) -> tuple[Array, float]:
     """Fₜ and yₜ. Plain floats, as a fold passes, need few checks."""
-    system = model._system
+    system = system_of(model)
     if isinstance(y, float) and abs(y) <= LARGEST and type(missing) is str and missing == "raise":
         if x is None and not system.regressors.size:
             return system.F, y
@@ -123,7 +122,7 @@ def step(
     *,
     variance_discount: float = 1.0,
     missing: Missing = "raise",
-) -> Any:
+) -> NormalGammaPosterior | NormalPosterior:
     """The core posterior for θₜ, from the belief about θₜ₋₁ and one observation.
 
     `x` is this step's regressors. A NaN `y` is missing: time advances and nothing is learnt.

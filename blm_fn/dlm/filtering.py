@@ -9,7 +9,14 @@ import attrs
 import numpy as np
 
 from blm_fn._record import Array, Data, Indices, Labels, Mask, Names, Record, record
-from blm_fn.conjugate import Belief, Posterior, posterior_of
+from blm_fn.conjugate import (
+    Belief,
+    Built,
+    Family,
+    NormalGammaPosterior,
+    NormalPosterior,
+    posterior_of,
+)
 from blm_fn.distributions.special import LOG_2PI, log_gamma_ratio, student_logpdf
 from blm_fn.distributions.student import StudentT, student, with_gaps
 from blm_fn.dlm import divergence, guards, loops, schedule
@@ -20,6 +27,12 @@ from blm_fn.errors import ImproperError, guarded, out_of_range
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import triangular
+
+DYNAMIC = Family(
+    "dlm",
+    "Use the verbs in dlm, such as dlm.predictive, or take .posterior for the last states.",
+    laws=("states", "one_step"),
+)
 
 
 class Moments(NamedTuple):
@@ -66,7 +79,26 @@ class NoisePath(NamedTuple):
 
 
 @record
-class Run(Record):
+class Trace(Record):
+    """What a run keeps, to look back and to carry on."""
+
+    plan: Schedule
+    y: Array
+    checkpoints: tuple[Checkpoint, ...]
+    last: Moments
+    strain: float  # the most by which rounding may have been magnified
+    noise: NoisePath | None
+    start: State = attrs.field(eq=False)
+    labels: Labels = attrs.field(eq=False)
+    columns: Names = attrs.field(eq=False)  # of the table that held the regressors
+
+    @property
+    def variance_discount(self) -> float:
+        return 1.0 if self.noise is None else self.noise.discount
+
+
+@record
+class Run(Built):
     """The result of `filter`.
 
     `states` (n, p) is θₜ given y₁..yₜ, and `one_step` (n,) is yₜ given y₁..yₜ₋₁. `posterior` is
@@ -76,27 +108,30 @@ class Run(Record):
 
     states: StudentT
     one_step: StudentT
-    posterior: Posterior
-    _schedule: Schedule
-    _y: Array
-    _checkpoints: tuple[Checkpoint, ...]
-    _last: Moments
-    _strain: float  # the most by which rounding may have been magnified
-    _noise: NoisePath | None
-    _start: State = attrs.field(eq=False)
-    _labels: Labels = attrs.field(eq=False)
-    _columns: Names = attrs.field(eq=False)  # of the table that held the regressors
+    posterior: NormalGammaPosterior | NormalPosterior
+    _trace: Trace
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the states."""
-        return self.posterior.names or self._schedule.models[0].names
+        return self.posterior.names or self._trace.plan.models[0].names
+
+    def _family(self) -> Family:
+        return DYNAMIC
+
+    def _core(self) -> Belief:
+        return self.posterior
 
     def _response(self) -> Array:
-        return self._y
+        return self._trace.y
 
     def _shown(self) -> dict[str, object]:
-        return {"steps": len(self._y), "names": self.names}
+        return {"steps": len(self._trace.y), "names": self.names}
+
+
+def trace_of(run: Run) -> Trace:
+    """What is inside a run."""
+    return run._trace
 
 
 def initial(state: State, model: Model) -> tuple[Solution, Moments]:
@@ -251,28 +286,16 @@ def run_filter(series: Series, state: State, discount: float) -> Run:
     factor = assemble(triangular.inverse_factor(last.root), last.mean)
     posterior = posterior_of(start(factor, state.names, alpha, beta, known, past))
     one_step = with_gaps(one_step, plan.unknown)
-    return Run(
-        states,
-        one_step,
-        posterior,
-        plan,
-        y,
-        checkpoints,
-        last,
-        strain,
-        noise,
-        state,
-        labels,
-        columns,
-    )
+    trace = Trace(plan, y, checkpoints, last, strain, noise, state, labels, columns)
+    return Run(states, one_step, posterior, trace)
 
 
 def warn_if_run_diverges(run: Run) -> None:
     """See `divergence`."""
-    if len((plan := run._schedule).which):
+    if len((plan := trace_of(run).plan).which):
         last = plan.models[plan.which[-1]]
         F = plan.loadings(slice(-1, None))
-        divergence.warn_if_diverging(last, F[0], run._last.root)
+        divergence.warn_if_diverging(last, F[0], trace_of(run).last.root)
 
 
 @guarded

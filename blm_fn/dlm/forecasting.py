@@ -2,20 +2,36 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, overload
+from functools import partial
+from typing import Any, Literal, cast, overload
 
 import numpy as np
 
 from blm_fn._record import Array, Data, Labels
-from blm_fn.conjugate import Average, Belief, Joined, Members, averaged, of_kind, state_of
+from blm_fn.conjugate import (
+    Average,
+    Belief,
+    Law,
+    Members,
+    averaged,
+    is_average,
+    state_of,
+)
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
-from blm_fn.distributions.joint_mixture import exponentiated
-from blm_fn.distributions.mixture import Mixture, joined, side_by_side
+from blm_fn.distributions.joint_mixture import (
+    JointLaw,
+    JointMixture,
+    exponentiated,
+    joint_mixture_of,
+)
+from blm_fn.distributions.mixture import Mixture
+from blm_fn.distributions.pointwise import Pointwise
 from blm_fn.distributions.student import StudentT, student
+from blm_fn.distributions.warped import warped
 from blm_fn.dlm import divergence, guards, schedule
-from blm_fn.dlm.filtering import Run, checked_run, initial, run_segment
-from blm_fn.dlm.logs import LoggedRun
-from blm_fn.dlm.model import System
+from blm_fn.dlm.filtering import DYNAMIC, Run, checked_run, initial, run_segment, trace_of
+from blm_fn.dlm.logs import on_log_scale
+from blm_fn.dlm.model import System, system_of
 from blm_fn.dlm.runs import Runs
 from blm_fn.dlm.schedule import Models, Schedule
 from blm_fn.engine import State
@@ -32,7 +48,7 @@ def _held_systems(plan: Schedule, root: Array) -> list[System]:
         system._replace(drift=triangularize_graded(system.spread(moved)), inflation=moved[:0])
         if len(system.inflation)
         else system
-        for system in (model._system for model in plan.models)
+        for system in (system_of(model) for model in plan.models)
     ]
 
 
@@ -67,7 +83,9 @@ def _read_steps(steps: int, joint: bool) -> int:
     return steps
 
 
-def _future(plan: Schedule, state: State, discount: float, joint: bool, labels: Labels) -> Any:
+def _future(
+    plan: Schedule, state: State, discount: float, joint: bool, labels: Labels
+) -> StudentT | MultivariateStudentT:
     """The filter, run on through steps at which nothing is seen."""
     solution, first = initial(state, plan.models[0])
     if len(plan.which):
@@ -119,7 +137,7 @@ def forecast(
     *,
     joint: bool = False,
     variance_discount: float = 1.0,
-) -> Any:
+) -> StudentT | MultivariateStudentT:
     """The law of the next `steps` observations, given the future regressors `X` (steps, k).
 
     As in West and Harrison, a discount sets W at the first step ahead and that W is then held.
@@ -148,28 +166,32 @@ def _future_labels(past: Labels, steps: int, of_regressors: Labels) -> Labels:
     return expected
 
 
-def _ahead(members: Members, steps: int, X: Data) -> Any:
-    """The members' pointwise forecasts, (steps, k)."""
-    if isinstance(members, Joined):
-        return joined([_ahead(part, steps, X) for part in members.parts])
+def _ahead(members: Members[Run], steps: int, X: Data) -> Pointwise | None:
+    """The members' pointwise forecasts, (steps, k), if they can be filtered together."""
     if not (isinstance(members, Runs) and members.together):
-        return side_by_side([predictive(member, steps, X) for member in members])
+        return None
     scalars.afford(4 * steps * len(members), "The forecast", "Ask for fewer steps.")
     plan, regressors = schedule.read_schedule(members.model, steps, X, columns=members.columns)
     law = members.ahead(plan, _future_labels(members.labels, steps, regressors.labels))
-    return exponentiated(law) if members.logged else law
+    return warped(law) if members.logged else law
 
 
-def _averaged_predictive(average: Average, steps: int, X: Data, joint: bool) -> Any:
-    steps = _read_steps(steps, joint)
-    if not joint:
-        return Mixture(_ahead(average.members, steps, X), average.weights, 1.0)
-    scalars.afford(len(average.weights) * steps**2, "A joint forecast", "Ask for fewer steps.")
-    return averaged(average, lambda member: predictive(member, steps, X, joint=True))
+def _carried_on(run: Run, steps: int, X: Data, joint: bool) -> Any:
+    if (inner := on_log_scale(run)) is not None:
+        law = _carried_on(inner, steps, X, joint)
+        return exponentiated(law) if joint else warped(law)
+    trace = trace_of(run)
+    if len(set(latest := trace.plan.which[-2:].tolist())) > 1:
+        raise InputError(
+            "run changed its model at the last step, so which one carries on is unclear. Say so "
+            "with dlm.forecast(model, run.posterior, steps)."
+        )
+    model = trace.plan.models[latest[-1] if latest else 0]
+    plan, regressors = schedule.read_schedule(model, steps, X, columns=trace.columns)
+    labels = _future_labels(trace.labels, steps, regressors.labels)
+    return _future(plan, state_of(run.posterior), trace.variance_discount, joint, labels)
 
 
-@overload
-def predictive(run: Average, steps: int, X: Data = None, *, joint: bool = False) -> Any: ...
 @overload
 def predictive(
     run: Run, steps: int, X: Data = None, *, joint: Literal[False] = False
@@ -178,8 +200,18 @@ def predictive(
 def predictive(
     run: Run, steps: int, X: Data = None, *, joint: Literal[True]
 ) -> MultivariateStudentT: ...
+@overload
+def predictive(
+    run: Average[Run], steps: int, X: Data = None, *, joint: Literal[False] = False
+) -> Mixture: ...
+@overload
+def predictive(
+    run: Average[Run], steps: int, X: Data = None, *, joint: Literal[True]
+) -> JointMixture: ...
 @guarded
-def predictive(run: Run | Average, steps: int, X: Data = None, *, joint: bool = False) -> Any:
+def predictive(
+    run: Run | Average[Run], steps: int, X: Data = None, *, joint: bool = False
+) -> Law | JointLaw:
     """`forecast`, from the run's own model, posterior and `variance_discount`.
 
     If the series had a pandas index of dates, or of evenly rising integers, the result is
@@ -191,20 +223,11 @@ def predictive(run: Run | Average, steps: int, X: Data = None, *, joint: bool = 
     >>> predictive(run, 2).loc.round(12).tolist()
     [2.0, 2.0]
     """
-    if of_kind(run, Run):
-        return _averaged_predictive(run, steps, X, joint)
-    if isinstance(run, LoggedRun):
-        return exponentiated(predictive(run._inner, steps, X, joint=joint))  # type: ignore[call-overload]
-    run = checked_run(run)
-    past = run._schedule
-    if len(set(latest := past.which[-2:].tolist())) > 1:
-        raise InputError(
-            "run changed its model at the last step, so which one carries on is unclear. Say so "
-            "with dlm.forecast(model, run.posterior, steps)."
-        )
-    model = past.models[latest[-1] if latest else 0]
     steps = _read_steps(steps, joint)
-    plan, regressors = schedule.read_schedule(model, steps, X, columns=run._columns)
-    discount = 1.0 if run._noise is None else run._noise.discount
-    labels = _future_labels(run._labels, steps, regressors.labels)
-    return _future(plan, state_of(run.posterior), discount, joint, labels)
+    law_of = partial(_carried_on, steps=steps, X=X, joint=joint)
+    if not is_average(run, DYNAMIC):
+        return cast(Law | JointLaw, law_of(checked_run(run)))
+    if not joint:
+        return averaged(run, law_of, partial(_ahead, steps=steps, X=X))
+    scalars.afford(len(run.weights) * steps**2, "A joint forecast", "Ask for fewer steps.")
+    return joint_mixture_of(map(law_of, run.members), run.weights)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from blm_fn._record import EPS, Array
-from blm_fn.dlm.model import Model
+from blm_fn.dlm.model import Model, system_of
 from blm_fn.errors import NumericalError
 from blm_fn.inputs import scalars
 
@@ -23,7 +23,7 @@ def _listed(model: Model) -> str:
 
 def remedy(model: Model) -> str:
     """What to change in a model whose variances are out of hand."""
-    if model._system.inflation.size:
+    if system_of(model).inflation.size:
         return (
             f"Use W in place of the discounts ({_listed(model)}), discounts nearer to 1, or a less "
             "vague prior."

@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from blm_fn._record import Array, record
-from blm_fn.conjugate import Sample, posterior_of
+from blm_fn._record import Array, record, trusted
+from blm_fn.conjugate import Sample, Scale, posterior_of, state_of
 from blm_fn.distributions.student import StudentT
 from blm_fn.distributions.warped import Warped, warped
-from blm_fn.dlm.filtering import Run
+from blm_fn.dlm.filtering import Run, trace_of
 from blm_fn.engine import with_log_det
+
+LOG_SCALE = Scale("log y", "the log scale", "choose it with log=True or log=False")
 
 
 @record
@@ -28,7 +30,7 @@ class LoggedRun(Run):
         return self._inner.names
 
     def _response(self) -> Array:
-        return np.exp(self._y)
+        return np.exp(trace_of(self).y)
 
 
 def states_of(logs: StudentT) -> Warped:
@@ -63,13 +65,18 @@ def log_jacobian(logs: Array) -> float:
 
 def logged(run: Run) -> LoggedRun:
     """A run on log y, as one on y."""
-    state = run.posterior._state
-    ledger = with_log_det(state.ledger, -2 * log_jacobian(run._y))
+    state = state_of(run.posterior)
+    ledger = with_log_det(state.ledger, -2 * log_jacobian(trace_of(run).y))
     names = tuple(f"{name} (of log y)" for name in run.names)
     posterior = posterior_of(state._replace(names=names, ledger=ledger))
-    own = {
+    in_units = {
         "states": states_of(run.states),
         "one_step": warped(run.one_step),
         "posterior": posterior,
     }
-    return LoggedRun._trusted(**run.__getstate__() | own, _inner=run)
+    return trusted(LoggedRun, **run.__getstate__() | in_units, _inner=run)
+
+
+def on_log_scale(run: Run) -> Run | None:
+    """The run on log y inside one that reports in the units of y; None for any other."""
+    return run._inner if isinstance(run, LoggedRun) else None

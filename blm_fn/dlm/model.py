@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from blm_fn._record import Array, Indices, Names, Record, brief, freeze, frozen, record
+from blm_fn._record import Array, Indices, Names, Record, brief, freeze, frozen, record, trusted
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import arrays, scalars
 from blm_fn.linalg import read_covariance
@@ -162,26 +162,15 @@ class Model(Record):
     @property
     def discounts(self) -> dict[str, float]:
         """The discount of each component that has one, by the component's name."""
-        parts = zip(self._blocks(), self._components, strict=True)
+        parts = zip(blocks_of(self), self._components, strict=True)
         return {name: part.discount for name, part in parts if part.discount is not None}
-
-    def _blocks(self) -> dict[str, slice]:
-        """Each component's name and states."""
-        ends = np.cumsum([0, *(len(part.F) for part in self._components)]).tolist()
-        names = _numbered(part.kind for part in self._components)
-        return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(names)}
-
-    def _columns(self) -> tuple[str | None, ...]:
-        """The name of each regressor, or None for one that was only counted."""
-        parts = (part for part in self._components if part.kind == "regression")
-        return tuple(name for part in parts for name in part.columns or [None] * len(part.F))
 
     @cached_property
     def _system(self) -> System:
         p = len(self.names)
         inflation = []
         regressors = []
-        for block, part in zip(self._blocks().values(), self._components, strict=True):
+        for block, part in zip(blocks_of(self).values(), self._components, strict=True):
             if part.discount is not None and part.discount < 1:
                 inflation.append(np.zeros(p))
                 inflation[-1][block] = math.sqrt((1 - part.discount) / part.discount)
@@ -199,7 +188,6 @@ class Model(Record):
 
     @cached_property
     def _reversed(self) -> System:
-        """The system with the new states in reverse order."""
         F, G, drift, inflation, regressors = self._system
         G = frozen(G[::-1].copy())
         drift = frozen(drift[:, ::-1].copy())
@@ -229,4 +217,37 @@ def model_of(*parts: Component) -> Model:
     """A model from checked components."""
     size = sum(len(part.F) for part in parts)
     scalars.count(size, "The number of states", at_least=1, at_most=MAX_STATES)
-    return Model._trusted(_components=parts)
+    return trusted(Model, _components=parts)
+
+
+def parts_of(model: Model) -> tuple[Component, ...]:
+    """Its components."""
+    return model._components
+
+
+def blocks_of(model: Model) -> dict[str, slice]:
+    """Each component's name and states."""
+    ends = np.cumsum([0, *(len(part.F) for part in model._components)]).tolist()
+    names = _numbered(part.kind for part in model._components)
+    return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(names)}
+
+
+def regressor_names(model: Model) -> tuple[str | None, ...]:
+    """The name of each regressor, or None for one that was only counted."""
+    parts = (part for part in model._components if part.kind == "regression")
+    return tuple(name for part in parts for name in part.columns or [None] * len(part.F))
+
+
+def system_of(model: Model) -> System:
+    """It, as the recursions take it."""
+    return model._system
+
+
+def reversed_system(model: Model) -> System:
+    """The same, with the new states in reverse order."""
+    return model._reversed
+
+
+def is_static(model: Model) -> bool:
+    """Whether its states never move."""
+    return model._is_static

@@ -14,7 +14,7 @@ from scipy import special
 
 from blm_fn._record import Array
 from blm_fn.dlm.filtering import initial, sweep
-from blm_fn.dlm.model import Model, model_of
+from blm_fn.dlm.model import Model, model_of, parts_of
 from blm_fn.dlm.schedule import Schedule
 from blm_fn.dlm.unknowns import model_at, prior_median, unknowns
 from blm_fn.engine import State
@@ -32,9 +32,9 @@ _DRIFTS = 1e-3, 1e-1, 1e1, 1e3, 1e5
 
 def _trial_models(model: Model, X: Array) -> list[Model]:
     """The model without its discounts, and with each of `_DRIFTS` in place of regressors' W."""
-    undiscounted = model_of(*(part._replace(discount=None) for part in model._components))
+    undiscounted = model_of(*(part._replace(discount=None) for part in parts_of(model)))
     parameters = unknowns(undiscounted, X, reach=1.0, known=False)
-    kinds = [part.kind for part in model._components]
+    kinds = [part.kind for part in parts_of(model)]
     places = [p for p in parameters if p.kind == "W" and kinds[p.component] == "regression"]
     if not places:
         return [undiscounted]

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from blm_fn._record import Array, Data
-from blm_fn.conjugate import NormalGammaPrior
+from blm_fn.conjugate import NormalGammaPrior, state_of
 from blm_fn.dlm import pilot, schedule
-from blm_fn.dlm.model import System
+from blm_fn.dlm.model import System, system_of
 from blm_fn.dlm.schedule import Models
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs.tables import Missing
@@ -59,7 +59,7 @@ def vague_prior(
     plan, values, _, _ = schedule.read_series(model, y, X, missing)
     if len(seen := values[~np.isnan(values)]) == 0:
         raise InputError("y must hold at least one observation, to take a scale from; got none.")
-    system = plan.models[0]._system
+    system = system_of(plan.models[0])
     names = plan.models[0].names
     regressors = plan.X[~plan.unknown]
     level = _level_direction(system, regressors)
@@ -71,12 +71,12 @@ def vague_prior(
         noise = max(noise, 1e-10 * spread)
         precision = noise / (width * spread) * (M.T @ M)
         result = NormalGammaPrior(mean, precision, 0.5, noise / 2, names=names)
-        if result._state.ledger.flat:
+        if state_of(result).ledger.flat:
             raise InputError("X has a column too far from 0 for its spread: subtract its mean.")
         return result
 
     # Differences overstate the noise when there is a season or a regressor, and a short run
     # without discounts overstates it when discounted states drift: take the smaller.
     noise = float(np.var(np.diff(seen))) / 2 if len(seen) > 2 and np.ptp(seen) else spread
-    noise = min(noise, pilot.noise_variance(plan, values, prior(noise, _DIFFUSE)._state))
+    noise = min(noise, pilot.noise_variance(plan, values, state_of(prior(noise, _DIFFUSE))))
     return prior(noise, 1e4 if system.inflation.all() else 1.0)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.blas import dnrm2, dtrsv
 from scipy.linalg.lapack import dgeqrf, dtrtri
 
-from blm_fn.dlm.model import Model
+from blm_fn.dlm.model import Model, reversed_system, system_of
 from blm_fn.engine import Factor, Ledger, State, noise_evidence
 from blm_fn.linalg.triangular import upper_mask
 
@@ -34,8 +34,8 @@ def evolved(state: State, model: Model, discount: float) -> State | None:
     if failed or not dnrm2(R.ravel("K")) * dnrm2(inverse.ravel("K")) < TAME:
         return None
     # With the states in reverse order, the covariance's factor inverts to the precision's.
-    moved = inverse.T.dot(model._reversed.G.T)
-    rows = model._reversed.predicted(moved)
+    moved = inverse.T.dot(reversed_system(model).G.T)
+    rows = reversed_system(model).predicted(moved)
     root = dgeqrf(rows)[0][:p]
     root_inverse, failed = dtrtri(root)
     new = np.zeros((p + 1, p + 1), order="F")
@@ -43,7 +43,7 @@ def evolved(state: State, model: Model, discount: float) -> State | None:
     size = dnrm2(rows.ravel("K"))
     if failed or not (size < TAME and size * dnrm2(new.ravel("K")) < TAME):
         return None
-    mean = model._system.G.dot(origin + dtrsv(R, triangle[:p, p]))
+    mean = system_of(model).G.dot(origin + dtrsv(R, triangle[:p, p]))
     rho = triangle.item(p, p)
     seen = n - ledger.n
     alpha = discount * (ledger.alpha + seen / 2)

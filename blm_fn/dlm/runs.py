@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from blm_fn._record import Array, Labels, Names, freeze, record
-from blm_fn.conjugate import Members
+from blm_fn._record import Array, Labels, Names, freeze, record, replaced
+from blm_fn.conjugate import Family, Layout, Members, Scale
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.dlm import logs, loops
-from blm_fn.dlm.filtering import Moments, Run, initial, repeated_steps, run_filter
+from blm_fn.dlm.filtering import DYNAMIC, Moments, Run, initial, repeated_steps, run_filter
 from blm_fn.dlm.model import Model
 from blm_fn.dlm.schedule import Schedule, Series, Systems
 from blm_fn.dlm.unknowns import Place, model_at, systems_at
@@ -32,9 +32,9 @@ class Sweeps(NamedTuple):
 def sweep_each(systems: Systems, plan: Schedule, y: Array, first: Moments) -> Sweeps:
     """Run one series under each system from its own moments, keeping no states on the way."""
     if loops.fastest() is not loops:
-        from blm_fn.dlm import abreast
+        from blm_fn.dlm import batched
 
-        forecasts, sds, *last = abreast.sweep_each(
+        forecasts, sds, *last = batched.sweep_each(
             *systems[:2], plan.loadings(slice(None)), y, *first
         )
         return Sweeps(forecasts, sds, Moments(*last))
@@ -68,7 +68,7 @@ class Ends(NamedTuple):
 
 
 @record
-class Runs(Members):
+class Runs(Members[Run]):
     """Runs that are filtered when they are asked for.
 
     Member i has values[i] in the model's `places`. It starts from `state`, with the states' sds
@@ -101,8 +101,8 @@ class Runs(Members):
 
     def taken(self, which: Any) -> Runs:
         """Some of the members."""
-        own = {name: getattr(self, name)[which] for name in ("values", "stretches", "units")}
-        runs = self._replaced(**own)
+        fields = {name: getattr(self, name)[which] for name in ("values", "stretches", "units")}
+        runs = replaced(self, **fields)
         if "ends" in self.__dict__:
             evidences, squares, (means, roots) = self.ends
             runs.__dict__["ends"] = Ends(
@@ -111,16 +111,18 @@ class Runs(Members):
             freeze(runs.ends)
         return runs
 
-    def _kind(self) -> type:
-        return Run
+    @property
+    def family(self) -> Family:
+        return DYNAMIC
 
-    def _scale(self) -> str:
-        return "log y" if self.logged else "y"
+    @property
+    def scale(self) -> Scale:
+        return logs.LOG_SCALE if self.logged else Scale()
 
-    def _layouts(self) -> list[tuple[int, Names]]:
-        return [(self.state.p, self.state.names)]
+    def layouts(self) -> list[Layout]:
+        return [Layout(self.state.p, self.state.names)]
 
-    def _member(self, i: int) -> Any:
+    def member(self, i: int) -> Run:
         state = self.state
         ledger = self.state.ledger
         if self.units[i] != 1 or (self.stretches[i] != 1).any():
@@ -186,4 +188,4 @@ def runs_of(series: Series, state: State, discount: float, places: tuple[Place, 
 def at(runs: Runs, values: Array) -> Runs:
     """The runs at these settings, all from the same belief."""
     ones = np.ones((len(values), runs.state.p))
-    return runs._replaced(values=values.copy(), stretches=ones, units=ones[:, 0])
+    return replaced(runs, values=values.copy(), stretches=ones, units=ones[:, 0])

@@ -9,7 +9,7 @@ import numpy as np
 
 from blm_fn._record import Array, Data, Indices, Labels, Mask, Names
 from blm_fn.conjugate import state_of
-from blm_fn.dlm.model import Model, System
+from blm_fn.dlm.model import Model, System, regressor_names, system_of
 from blm_fn.engine import State, in_order
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, dates, scalars, tables
@@ -75,11 +75,11 @@ class Schedule(NamedTuple):
         return slice(start, min(start + length, len(self.which)))
 
     def systems(self, steps: slice | Indices) -> Systems:
-        return stack([model._system for model in self.models], self.which[steps])
+        return stack([system_of(model) for model in self.models], self.which[steps])
 
     def loadings(self, steps: slice) -> Array:
         """Fₜ for each step, or one row if it is the same at all."""
-        first = self.models[0]._system
+        first = system_of(self.models[0])
         X = self.X[steps]
         if len(self.models) == 1 and X.shape[1] == 0:
             return first.F[None].copy()
@@ -100,8 +100,12 @@ def read_models(model: Models, n: int) -> tuple[tuple[Model, ...], Indices]:
     for t, item in enumerate(given):
         if id(item) not in known:
             scalars.instance(item, Model, f"model at step {t}", "a dlm.Model")
-            same = len(item.names) == len(given[0].names) and item._columns() == given[0]._columns()
-            if not (same and np.array_equal(item._system.regressors, given[0]._system.regressors)):
+            same = len(item.names) == len(given[0].names) and regressor_names(
+                item
+            ) == regressor_names(given[0])
+            if not (
+                same and np.array_equal(system_of(item).regressors, system_of(given[0]).regressors)
+            ):
                 raise InputError(
                     f"model at step {t} has other states or regressors than the first."
                 )
@@ -111,7 +115,7 @@ def read_models(model: Models, n: int) -> tuple[tuple[Model, ...], Indices]:
 
 def _table_columns(model: Model, X: Data, name: str) -> Names:
     """A table's columns in the regressors' order: named ones by name, then the others in turn."""
-    wanted = model._columns()
+    wanted = regressor_names(model)
     found = tables.column_names(X, name)
     named = tuple(column for column in wanted if column is not None)
     if len(named) == len(wanted) or not named or found is None:
@@ -133,7 +137,7 @@ def read_schedule(
     scalars.afford(n, "A series this long", "Work through it in pieces.")
     models, which = read_models(model, n)
     scalars.afford(n * len(models[0].names), "A series this long", "Work through it in pieces.")
-    k = len(models[0]._system.regressors)
+    k = len(system_of(models[0]).regressors)
     if (X is None) != (k == 0):
         if k:
             raise InputError(f"{name} is needed: the model has {k} regressors.")

@@ -4,16 +4,36 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Generic, TypeVar, overload
 
 import numpy as np
 
-from blm_fn._record import Array, Record, record
-from blm_fn.conjugate import Average, Sample, averaged, of_kind, require_alike, shared_draws
-from blm_fn.distributions.joint_mixture import mixture_of
-from blm_fn.distributions.student import student, with_gaps
+from blm_fn._record import Array, Record, record, replaced
+from blm_fn.conjugate import (
+    Average,
+    Sample,
+    averaged,
+    is_average,
+    require_alike,
+    state_of,
+    weighted_of,
+)
+from blm_fn.distributions.mixture import Mixture, mixture_of
+from blm_fn.distributions.pointwise import Indexable
+from blm_fn.distributions.student import StudentT, student, with_gaps
 from blm_fn.dlm import guards, logs, loops
-from blm_fn.dlm.filtering import Moments, Pass, Run, Segment, checked_run, run_segment, sweep
+from blm_fn.dlm.filtering import (
+    DYNAMIC,
+    Moments,
+    Pass,
+    Run,
+    Segment,
+    checked_run,
+    run_segment,
+    sweep,
+    trace_of,
+)
+from blm_fn.dlm.model import blocks_of, parts_of, system_of
 from blm_fn.engine import solve
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import scalars
@@ -25,13 +45,15 @@ _TRUSTED_STRAIN = 1e7
 _NUDGE, _AGREEMENT = 1e-12, 1e-7
 """The relative change of the prior's sds in a second run, and how near the two must end."""
 
+_Law = TypeVar("_Law", bound=Indexable, covariant=True)
+
 
 @record
-class Smoothed(Record):
+class Smoothed(Record, Generic[_Law]):
     """The result of `smooth`: `states` (n, p) is θₜ given the whole series."""
 
-    states: Any
-    _run: Run | Average
+    states: _Law
+    _run: Run | Average[Run]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -44,11 +66,11 @@ class Smoothed(Record):
 
 def _passes(run: Run, *, linked: bool) -> Iterator[tuple[slice, Pass]]:
     """The filter's segments, recomputed from their checkpoints, last first."""
-    plan = run._schedule
-    for start, stop, before in reversed(run._checkpoints):
+    plan = trace_of(run).plan
+    for start, stop, before in reversed(trace_of(run).checkpoints):
         steps = slice(start, stop)
         F = plan.loadings(steps)
-        y = run._y[steps]
+        y = trace_of(run).y[steps]
         yield steps, run_segment(plan.systems(steps), F, y, before, linked=linked)
 
 
@@ -66,7 +88,7 @@ def _smoothed(run: Run, *, rooted: bool = True) -> Iterator[tuple[slice, Segment
     root = np.eye(len(run.names))
     for steps, filtered in _passes(run, linked=True):
         means, factors, _, which = filtered.states
-        errors = _errors(run._y[steps], filtered)
+        errors = _errors(trace_of(run).y[steps], filtered)
         *segment, shift, root = loops.fastest().backward(
             means, factors, filtered.links, which, errors, shift, root, rooted
         )
@@ -75,10 +97,10 @@ def _smoothed(run: Run, *, rooted: bool = True) -> Iterator[tuple[slice, Segment
 
 def _noise_law(run: Run, *, looking_back: bool) -> tuple[Array, Array | float]:
     """Each step's √(β/α) and df. Looking back, they are West and Harrison's retrospective ones."""
-    n = len(run._y)
-    path = run._noise
+    n = len(trace_of(run).y)
+    path = trace_of(run).noise
     if path is None or n == 0 or (looking_back and path.discount == 1):
-        unit, df = solve(run.posterior._state).noise_law()
+        unit, df = solve(state_of(run.posterior)).noise_law()
         return np.full(n, unit), df
     estimates = np.column_stack([path.alpha / path.beta, 2 * path.alpha])
     if looking_back:
@@ -98,9 +120,9 @@ def _moments(run: Run) -> tuple[Array, Array]:
 
 def _is_strained(run: Run, spreads: Array) -> bool:
     """Whether the filter, or the fall from its sds to the smoothed ones, may have cost digits."""
-    blocked = any(not model._system.inflation.all() for model in run._schedule.models)
+    blocked = any(not system_of(model).inflation.all() for model in trace_of(run).plan.models)
     limit = math.sqrt(_TRUSTED_STRAIN) if blocked else _TRUSTED_STRAIN  # those act on squares
-    if run._strain > limit:
+    if trace_of(run).strain > limit:
         return True
     units = _noise_law(run, looking_back=False)[0]
     filtered = run.states.scale
@@ -114,19 +136,25 @@ def _accurate_moments(run: Run) -> tuple[Array, Array]:
     means, spreads = _moments(run)
     if len(means) == 0 or not _is_strained(run, spreads):
         return means, spreads
-    mean, root = run._checkpoints[0].before
+    mean, root = trace_of(run).checkpoints[0].before
     nudged = root * (1 + _NUDGE * np.cos(np.arange(1, len(root) + 1)))[:, None]
-    checkpoints = sweep(run._schedule, run._y, Moments(mean, nudged)).checkpoints
-    other_means, other_spreads = _moments(run._replaced(_checkpoints=checkpoints))
+    checkpoints = sweep(trace_of(run).plan, trace_of(run).y, Moments(mean, nudged)).checkpoints
+    other_means, other_spreads = _moments(
+        replaced(run, _trace=replaced(trace_of(run), checkpoints=checkpoints))
+    )
     sizes = np.abs(means) + spreads * _noise_law(run, looking_back=True)[0][:, None]
     agree = np.abs(other_means - means) <= _AGREEMENT * sizes
     if not (agree & (np.abs(other_spreads - spreads) <= _AGREEMENT * spreads)).all():
-        raise guards.lost_digits(run._schedule.models[0])
+        raise guards.lost_digits(trace_of(run).plan.models[0])
     return means, spreads
 
 
+@overload
+def smooth(run: Run) -> Smoothed[StudentT]: ...
+@overload
+def smooth(run: Average[Run]) -> Smoothed[Mixture]: ...
 @guarded
-def smooth(run: Run | Average) -> Smoothed:
+def smooth(run: Run | Average[Run]) -> Smoothed[Indexable]:
     """The law of each θₜ given the whole series, by the square-root backward recursion.
 
     It is exact unless the run had a `variance_discount`; then the means are exact, and the
@@ -139,21 +167,30 @@ def smooth(run: Run | Average) -> Smoothed:
     >>> smooth(run).states.loc[:, 0].round(12).tolist()
     [2.0, 2.0]
     """
-    if of_kind(run, Run):
+    if is_average(run, DYNAMIC):
         require_alike(run)
         return Smoothed(averaged(run, lambda member: smooth(member).states), run)
-    if isinstance(run, logs.LoggedRun):
-        return Smoothed(logs.states_of(smooth(run._inner).states), run)
     run = checked_run(run)
+    if (inner := logs.on_log_scale(run)) is not None:
+        return Smoothed(logs.states_of(smooth(inner).states), run)
     means, spreads = _accurate_moments(run)
     units, df = _noise_law(run, looking_back=True)
     spreads *= units[:, None]
     df = df if isinstance(df, float) else df[:, None]
-    return Smoothed(student(means, spreads, df, (run._labels, run.names)), run)
+    return Smoothed(student(means, spreads, df, (trace_of(run).labels, run.names)), run)
 
 
+def source_of(run: Run | Smoothed[Any] | Average[Run]) -> Run | Average[Run]:
+    """The run or average that was smoothed, if one was."""
+    return run._run if isinstance(run, Smoothed) else run
+
+
+@overload
+def components(run: Run | Smoothed[StudentT]) -> dict[str, StudentT]: ...
+@overload
+def components(run: Average[Run] | Smoothed[Mixture]) -> dict[str, Mixture]: ...
 @guarded
-def components(run: Run | Smoothed | Average) -> dict[str, Any]:
+def components(run: Run | Smoothed[Any] | Average[Run]) -> dict[str, StudentT] | dict[str, Mixture]:
     """Each component's contribution to the series, (n,), filtered or smoothed as `run` is.
 
     >>> from blm_fn import dlm
@@ -161,49 +198,49 @@ def components(run: Run | Smoothed | Average) -> dict[str, Any]:
     >>> list(components(dlm.smooth(dlm.filter(model, dlm.vague_prior(model, y), y))))
     ['level', 'seasonal']
     """
-    looking_back = isinstance(run, Smoothed)
-    source = run._run if isinstance(run, Smoothed) else run
-    if not of_kind(source, Run):
+    source = source_of(run)
+    looking_back = source is not run
+    if not is_average(source, DYNAMIC):
         return _components(checked_run(source), looking_back)
     each = [_components(member, looking_back) for member in source.members]
-    if any(own.keys() != each[0].keys() for own in each):
+    if any(laws.keys() != each[0].keys() for laws in each):
         raise InputError("The members of this average have different components. Take them singly.")
-    return {name: mixture_of((own[name] for own in each), source.weights) for name in each[0]}
+    return {name: mixture_of((laws[name] for laws in each), source.weights) for name in each[0]}
 
 
 def _components(source: Run, looking_back: bool) -> dict[str, Any]:
-    if isinstance(source, logs.LoggedRun):
-        return logs.components_of(_components(source._inner, looking_back))
-    blocks = source._schedule.models[0]._blocks()
-    locs, spreads = np.empty((2, len(blocks), len(source._y)))
+    if (inner := logs.on_log_scale(source)) is not None:
+        return logs.components_of(_components(inner, looking_back))
+    blocks = blocks_of(trace_of(source).plan.models[0])
+    locs, spreads = np.empty((2, len(blocks), len(trace_of(source).y)))
     for steps, (means, roots, _, index) in (_smoothed if looking_back else _filtered)(source):
-        F = source._schedule.loadings(steps)
+        F = trace_of(source).plan.loadings(steps)
         for i, block in enumerate(blocks.values()):
             locs[i, steps] = (means[:, block] * F[:, block]).sum(axis=1)
             rows = (roots[:, :, block][index] * F[:, None, block]).sum(axis=2)
             spreads[i, steps] = np.sqrt(row_squares(rows))
     units, df = _noise_law(source, looking_back=looking_back)
-    plan = source._schedule
+    plan = trace_of(source).plan
     laws = {}
-    for i, (name, part) in enumerate(zip(blocks, plan.models[0]._components, strict=True)):
-        law = student(locs[i], units * spreads[i], df, (source._labels,))
+    for i, (name, part) in enumerate(zip(blocks, parts_of(plan.models[0]), strict=True)):
+        law = student(locs[i], units * spreads[i], df, (trace_of(source).labels,))
         laws[name] = with_gaps(law, plan.unknown) if part.kind == "regression" else law
     return laws
 
 
 def _draw_noise(run: Run, size: int, rng: np.random.Generator) -> Array:
     """λₜ = δλₜ₊₁ + Gamma((1 − δ)αₜ, βₜ), back from the last step; constant when δ = 1."""
-    n = len(run._y)
-    path = run._noise
+    n = len(trace_of(run).y)
+    path = trace_of(run).noise
     if path is None:
-        return np.full((size, n), run.posterior._state.ledger.noise_precision or math.nan)
+        return np.full((size, n), state_of(run.posterior).ledger.noise_precision or math.nan)
     shapes = np.r_[(1 - path.discount) * path.alpha[:-1], path.alpha[-1:]]
     shocks = rng.standard_gamma(shapes[:, None], (n, size)) / path.beta[:, None]
     return np.maximum(recur(np.full(n, path.discount), shocks[::-1])[::-1].T, 1e-300)
 
 
 @guarded
-def sample(run: Run | Average, size: int, *, rng: np.random.Generator | int) -> Sample:
+def sample(run: Run | Average[Run], size: int, *, rng: np.random.Generator | int) -> Sample:
     """Joint draws of the whole path: `.coefficients` (size, n, p), `.noise_precision` (size, n).
 
     >>> import blm_fn as blm
@@ -212,8 +249,8 @@ def sample(run: Run | Average, size: int, *, rng: np.random.Generator | int) -> 
     >>> sample(run, 5, rng=0).coefficients.shape
     (5, 3, 1)
     """
-    first = run.members[0] if of_kind(run, Run) else checked_run(run)
-    n = len(first._y)
+    first = run.members[0] if is_average(run, DYNAMIC) else checked_run(run)
+    n = len(trace_of(first).y)
     p = len(first.names)
     source = scalars.generator(rng)
     size = scalars.count(size, "size")
@@ -223,16 +260,16 @@ def sample(run: Run | Average, size: int, *, rng: np.random.Generator | int) -> 
     require_alike(run)
     precisions = np.empty((size, n))
     paths = np.empty((size, n, p))
-    for i, rows in shared_draws(run, size, source):
-        own = sample(run.members[i], len(rows), rng=source)
-        paths[rows] = own.coefficients
-        precisions[rows] = own.noise_precision
+    for i, rows in weighted_of(run).shared_draws(size, source):
+        draws = sample(run.members[i], len(rows), rng=source)
+        paths[rows] = draws.coefficients
+        precisions[rows] = draws.noise_precision
     return Sample(paths, precisions)
 
 
 def _paths(run: Run, size: int, source: np.random.Generator) -> Sample:
-    if isinstance(run, logs.LoggedRun):
-        return logs.draws_of(_paths(run._inner, size, source))
+    if (inner := logs.on_log_scale(run)) is not None:
+        return logs.draws_of(_paths(inner, size, source))
     n, p = run.states.loc.shape
     _accurate_moments(run)  # the draws follow the same links
     precisions = _draw_noise(run, size, source)
@@ -241,7 +278,7 @@ def _paths(run: Run, size: int, source: np.random.Generator) -> Sample:
     u = source.standard_normal((size, p)) * units[:, -1:] if n else np.zeros((size, p))
     for steps, filtered in _passes(run, linked=True):
         means, factors, _, which = filtered.states
-        errors = _errors(run._y[steps], filtered)
+        errors = _errors(trace_of(run).y[steps], filtered)
         factors = factors[..., :p]
         links = filtered.links[..., :p]
         for t in reversed(range(len(which))):

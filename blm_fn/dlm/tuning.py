@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from blm_fn._record import Array, Data
-from blm_fn.conjugate import Average, Belief
+from blm_fn.conjugate import Average, Belief, state_of
 from blm_fn.dlm import schedule
-from blm_fn.dlm.filtering import initial, warn_if_run_diverges
+from blm_fn.dlm.filtering import Run, initial, warn_if_run_diverges
 from blm_fn.dlm.model import Model
 from blm_fn.dlm.runs import Runs, at, runs_of
 from blm_fn.dlm.schedule import Series
@@ -56,7 +56,7 @@ class Dynamics(Surface):
         return at(self.runs, settings)
 
     def evidence(self, values: Array) -> float:
-        return log_evidence(solve(self.members(values[None])[0].posterior._state))
+        return log_evidence(solve(state_of(self.members(values[None])[0].posterior)))
 
     def evidences(self, settings: Array) -> Array:
         if self.runs.together:
@@ -141,7 +141,7 @@ def integrate(
     priors: Mapping[str, Any] | None = None,
     progress: bool = False,
     missing: Missing = "raise",
-) -> Average:
+) -> Average[Run]:
     """`filter`, with the parameters of `tune` integrated out: an `Average` of runs.
 
     `priors` maps a name, as for `fixed`, to a law. By default a W has heavy tails about a tenth of
@@ -156,6 +156,6 @@ def integrate(
     [0.8, 2.0]
     """
     surface = _dynamics(model, belief, (y, X, missing), variance_discount, fixed)
-    average = integrated(surface.from_medians(), priors, progress)
+    average: Average[Run] = Average(integrated(surface.from_medians(), priors, progress))
     warn_if_run_diverges(average.members[int(np.argmax(average.weights))])
     return average

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blm_fn._record import Array
-from blm_fn.dlm.model import Component, Model, model_of
+from blm_fn.dlm.model import Component, Model, blocks_of, model_of, parts_of, system_of
 from blm_fn.dlm.schedule import Systems
 from blm_fn.linalg.triangular import is_diagonal, semidefinite_root, triangularize
 from blm_fn.structures.parameters import LinePrior, Parameter, Range
@@ -47,9 +47,9 @@ def _variances(part: Component) -> Iterator[tuple[int | None, int]]:
 def unknowns(model: Model, X: Array, reach: float, known: bool) -> dict[Place, Parameter]:
     """`reach` is the variance of y's steps in units of the noise, which may be `known`."""
     squares = np.where(model.F != 0, model.F**2, 1.0)
-    squares[model._system.regressors] = np.where(X.any(axis=0), (X**2).mean(axis=0), 1.0)
+    squares[system_of(model).regressors] = np.where(X.any(axis=0), (X**2).mean(axis=0), 1.0)
     found = {}
-    blocks = zip(model._blocks().items(), model._components, strict=True)
+    blocks = zip(blocks_of(model).items(), parts_of(model), strict=True)
     for i, ((name, block), part) in enumerate(blocks):
         if part.discount is not None:
             found[Place("discount", i)] = _near_one(name, part.discount, 0.95)
@@ -80,7 +80,7 @@ def prior_median(parameter: Parameter) -> float:
 
 def model_at(model: Model, places: Sequence[Place], values: Array) -> Model:
     """The model with these values in those places."""
-    parts = list(model._components)
+    parts = list(parts_of(model))
     for (kind, component, state), value in zip(places, values.tolist(), strict=True):
         part = parts[component]
         if kind == "damping":
@@ -111,10 +111,10 @@ def systems_at(model: Model, places: Sequence[Place], settings: Array) -> System
     """
     k = len(settings)
     p = len(model.names)
-    blocks = list(model._blocks().values())
+    blocks = list(blocks_of(model).values())
     G = np.tile(model.G, (k, 1, 1))
     root = np.zeros((p, p))
-    for block, part in zip(blocks, model._components, strict=True):
+    for block, part in zip(blocks, parts_of(model), strict=True):
         if part.W is not None:
             root[block, block] = _triangular_root(part.W)
     drift = np.tile(root, (k, 1, 1))

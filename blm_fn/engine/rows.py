@@ -9,7 +9,7 @@ import numpy as np
 from blm_fn._record import Array, Data, Labels, Mask, Names, brief
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, tables
-from blm_fn.inputs.tables import Labelled
+from blm_fn.inputs.tables import Complete, Labelled
 from blm_fn.linalg.covariance import Covariance, Diagonal
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import (
@@ -79,27 +79,26 @@ def _read_given(given: Given, new: Labelled, noise: Noise | None) -> dict[str, L
 
 
 def _conditioned(
-    X: Array, keep: Mask, seen: dict[str, Labelled], absorbed: int, noise: Noise | None, drop: bool
+    new: Complete, seen: dict[str, Labelled], absorbed: int, noise: Noise | None, missing: str
 ) -> Targets:
     """New rows given seen ones: y − Σ₂₁Σ₁₁⁻¹y₁ = (X − Σ₂₁Σ₁₁⁻¹X₁)θ + errors independent of y₁."""
-    past = np.column_stack([read.values for read in seen.values()])
-    n = len(past)
-    total = len(past) + len(X)
+    X = new.values[0]
+    n = len(seen["given y"].values)
+    total = n + len(new.kept)
     weighted = weighted_rows(noise, total, n)
-    known = tables.complete_rows(seen, drop, None if weighted is None else weighted[:n])
-    past = past[known]
-    X = X[keep]
+    old = tables.complete(seen, missing, None if weighted is None else weighted[:n])
+    past = np.column_stack(old.values)
     if len(past) > absorbed:
         raise InputError(
             f"given has {len(past)} rows, but the belief has absorbed only {absorbed}. "
             "Update the belief with those rows first."
         )
-    both = np.concatenate([known, keep])
+    both = np.concatenate([old.kept, new.kept])
     covariance = covariance_of(noise, total, None if both.all() else both, seen=n)
     if len(past) == 0:
-        return Targets(X, 0.0, covariance)
+        return Targets(X, 0.0, covariance, new.labels)
     shift, covariance = covariance.condition(past)
-    return Targets(X - shift[:, :-1], shift[:, -1], covariance)
+    return Targets(X - shift[:, :-1], shift[:, -1], covariance, new.labels)
 
 
 def read_targets(
@@ -113,19 +112,13 @@ def read_targets(
     missing: str = "raise",
 ) -> Targets:
     """Check the rows to be predicted."""
-    drop = tables.drops_missing(missing)
     design = tables.read_design(X, p, names)
-    keep = tables.complete_rows({"X": design}, drop)
-    labels = tables.kept_labels(design.labels, keep)
+    new = tables.complete({"X": design}, missing)
     if given is not None:
-        seen = _read_given(given, design, noise)
-        return _conditioned(design.values, keep, seen, absorbed, noise, drop)._replace(
-            labels=labels
-        )
+        return _conditioned(new, _read_given(given, design, noise), absorbed, noise, missing)
     warn_if_mispaired(noise, design.labels)
-    if keep.all():
-        return Targets(design.values, 0.0, covariance_of(noise, len(keep)), labels)
-    return Targets(design.values[keep], 0.0, covariance_of(noise, len(keep), keep), labels)
+    covariance = covariance_of(noise, len(new.kept), None if new.kept.all() else new.kept)
+    return Targets(new.values[0], 0.0, covariance, new.labels)
 
 
 def read_rows(
@@ -143,29 +136,26 @@ def read_rows(
     """Check observations. `defer` leaves the search of X for NaN to the pass that absorbs it."""
     drop = tables.drops_missing(missing)
     design, response = _read_pair(X, y, p, names)
-    matrix, names, _ = design
-    values = response.values
-    labels = tables.paired(pair := {"X": design, "y": response})
-    n = len(values)
+    pair = {"X": design, "y": response}
+    labels = tables.paired(pair)
+    n = len(response.values)
     if given is not None:
         seen = _read_given(given, design._replace(labels=labels), noise)
         before = len(seen["given y"].values)
         weighted = weighted_rows(noise, before + n, before)
-        keep = tables.complete_rows(pair, drop, None if weighted is None else weighted[before:])
-        plain = matrix[keep], values[keep]
-        matrix, shift, covariance, _ = _conditioned(matrix, keep, seen, absorbed, noise, drop)
-        labels = tables.kept_labels(labels, keep)
-        return Rows(matrix, plain[1] - shift, covariance, names, labels, is_weighted(noise), plain)
+        new = tables.complete(pair, missing, None if weighted is None else weighted[before:])
+        X, y = new.values
+        matrix, shift, covariance, labels = _conditioned(new, seen, absorbed, noise, missing)
+        return Rows(matrix, y - shift, covariance, design.names, labels, is_weighted(noise), (X, y))
     warn_if_mispaired(noise, labels)
     weighted = weighted_rows(noise, n)
     kept = None
     if defer and not drop and weighted is None:
-        arrays.require_finite(values, "y", remedy=tables.DROP_REMEDY)
-    elif not (keep := tables.complete_rows(pair, drop, weighted)).all():
-        matrix = matrix[keep]
-        values = values[keep]
-        labels = tables.kept_labels(labels, keep)
-        kept = keep
-    return Rows(
-        matrix, values, covariance_of(noise, n, kept), names, labels, is_weighted(noise), None, kept
-    )
+        X = design.values
+        y = response.values
+        arrays.require_finite(y, "y", remedy=tables.DROP_REMEDY)
+    else:
+        (X, y), labels, mask = tables.complete(pair, missing, weighted)
+        kept = None if mask.all() else mask
+    covariance = covariance_of(noise, n, kept)
+    return Rows(X, y, covariance, design.names, labels, is_weighted(noise), kept=kept)

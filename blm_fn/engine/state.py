@@ -329,8 +329,19 @@ def noise_evidence(ledger: Ledger, n: Any, rho: Any) -> Any:
     return fit - half_n * LOG_2PI
 
 
+def log_evidences(ledger: Ledger, n: Any, log_det: Any, diagonal: Array, rho: Any) -> Any:
+    """log f(y) = ½log(|A₀|/|Σ||Aₙ|) − (n/2)log 2π + log(β₀^α₀ Γ(αₙ) / (βₙ^αₙ Γ(α₀))).
+
+    That is for one posterior or for many of one prior, each with n rows since the ledger's start,
+    a log|Σ| that the ledger lacks, the `diagonal` of its R, and its ρ.
+    """
+    assert ledger.offset is not None
+    volume = np.log(np.abs(diagonal)).sum(axis=-1)
+    return ledger.offset - log_det / 2 - volume + noise_evidence(ledger, n, rho)
+
+
 def log_evidence(solution: Solution) -> float:
-    """log f(y) = ½log(|A||A₀|/|Aₙ|) − (n/2)log 2π + log(β₀^α₀ Γ(αₙ) / (βₙ^αₙ Γ(α₀)))."""
+    """`log_evidences` of one posterior, or the error that says why it has none."""
     state = solution.state
     ledger = solution.state.ledger
     solution.require_determined()
@@ -340,8 +351,8 @@ def log_evidence(solution: Solution) -> float:
             "Start from a proper prior, or score new rows with evidence(belief, X, y)."
         )
     solution.require_noisy()
-    fit = float(noise_evidence(ledger, state.n - ledger.n, solution.minimum.rho))
-    result = ledger.offset - triangular.log_det(state.factor.R) / 2 + fit
+    diagonal = state.factor.R.diagonal()
+    result = float(log_evidences(ledger, state.n - ledger.n, 0.0, diagonal, solution.minimum.rho))
     if not math.isfinite(result):
         raise NumericalError("The log evidence overflows: the prior is on another scale than y.")
     return result

@@ -17,7 +17,7 @@ from blm_fn.engine.batch import (
     row_norms,
 )
 from blm_fn.engine.notes import whitened_products
-from blm_fn.engine.state import Ledger, State, noise_evidence, with_log_det
+from blm_fn.engine.state import Ledger, State, log_evidences, with_log_det
 from blm_fn.engine.windows import window_factors
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Covariance, Diagonal
@@ -184,11 +184,11 @@ class Solutions(NamedTuple):
         unit, _, known = self.noise_laws()
         ledger = states.ledger
         known = known & (unit > 0)
-        assert ledger.offset is not None
+        diagonals = np.diagonal(states.factors.R, 0, 1, 2)
+        rows = states.n - ledger.n
         with np.errstate(all="ignore"):
-            volume = np.log(np.abs(np.diagonal(states.factors.R, 0, 1, 2))).sum(axis=1)
-            fit = noise_evidence(ledger, states.n - ledger.n, states.factors.rho)
-            return np.where(known, ledger.offset - states.log_det / 2 - volume + fit, np.nan)
+            logs = log_evidences(ledger, rows, states.log_det, diagonals, states.factors.rho)
+        return np.where(known, logs, np.nan)
 
 
 def solve_each(states: States) -> Solutions:

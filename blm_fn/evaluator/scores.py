@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blm_fn._record import EPS, Array
-from blm_fn.engine import Factors, noise_evidence
+from blm_fn.engine import Factors, log_evidences
 from blm_fn.evaluator import chain
 from blm_fn.evaluator.elimination import Elimination, Evaluator
 from blm_fn.evaluator.problem import Pieces
@@ -104,13 +104,11 @@ def _evidences(evaluator: Evaluator, eliminated: Elimination) -> tuple[Array, Ar
     prior = evaluator.problem.prior
     basis = evaluator.basis
     ledger = prior.ledger
-    assert ledger.offset is not None
     n = prior.n - ledger.n + len(evaluator.problem.y)
     pivots = eliminated.corner.pivots[:, evaluator.width :]
     rho = pivots[:, -1]
-    volume = np.log(pivots[:, :-1] * np.abs(basis.triangle.diagonal()[:-1])).sum(axis=1)
-    fit = noise_evidence(ledger, n, basis.unit * rho)
-    values = ledger.offset - _log_det(evaluator, eliminated) / 2 - volume + fit
+    diagonals = pivots[:, :-1] * basis.triangle.diagonal()[:-1]
+    values = log_evidences(ledger, n, _log_det(evaluator, eliminated), diagonals, basis.unit * rho)
     if ledger.noise_precision is None:
         precisions = (2 * ledger.alpha + n) / (2 * ledger.beta / basis.unit / basis.unit + rho**2)
     else:

@@ -14,7 +14,7 @@ def run() -> SimpleNamespace:
 
     result = selection.enumerate_models(table, y, prior=selection.HyperG())
     print(result)
-    print(f"\nmedian-probability model: {', '.join(result.median_model)}")
+    print(f"\nmedian-probability model: {', '.join(map(str, result.median_model))}")
 
     low, high = selection.predictive(result, table)[-1].interval(0.95)
     print(f"1962, averaged over all 64 models: [{low:.0f}, {high:.0f}]; actual {y[-1]:.0f}")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any, Literal, Self, cast, overload
 
 import numpy as np
 
@@ -10,7 +10,7 @@ import blm_fn as blm
 from blm_fn._optional import needs
 from blm_fn._record import Array, Data
 from blm_fn.conjugate import posterior_of, state_of
-from blm_fn.distributions import Mixture
+from blm_fn.distributions import Mixture, StudentT
 from blm_fn.engine import solve, with_noise_prior
 from blm_fn.errors import warn
 from blm_fn.inputs import arrays, scalars
@@ -148,7 +148,11 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
         check_is_fitted(self, "posterior_")
         return float(self.posterior_.mean[0]) if self.fit_intercept else 0.0
 
-    def predict(self, X: Data, return_std: bool = False) -> Any:
+    @overload
+    def predict(self, X: Data, return_std: Literal[False] = False) -> Array: ...
+    @overload
+    def predict(self, X: Data, return_std: Literal[True]) -> tuple[Array, Array]: ...
+    def predict(self, X: Data, return_std: bool = False) -> Array | tuple[Array, Array]:
         """The predictive centre, and on request the sd of a new row of weight 1 (inf if df ≤ 2)."""
         check_is_fitted(self, "posterior_")
         X = validate_data(self, X, reset=False, dtype=np.float64)
@@ -156,8 +160,9 @@ class BayesianLinearRegression(RegressorMixin, BaseEstimator):  # type: ignore[m
             self.posterior_, self._design(X), noise=blm.noise.Weights(np.ones(len(X)))
         )
         if isinstance(law, Mixture):
-            centre = law.components.loc @ law.weights
-            df = law.components.df
+            components = cast(StudentT, law.components)
+            centre = components.loc @ law.weights
+            df = components.df
         else:
             centre = law.loc.copy()
             df = law.df

@@ -14,6 +14,7 @@ import numpy as np
 
 from blm_fn import (
     Average,
+    Belief,
     NormalGammaPrior,
     NormalPrior,
     Stack,
@@ -241,10 +242,10 @@ def stacks(k: Sizes = (1, 4), p: Sizes = (1, 5)) -> st.SearchStrategy[Stack]:
     return st.builds(build, _generators(), problems(p=p), _sizes(k, "k"))
 
 
-def averages(k: Sizes = (1, 4), p: Sizes = (1, 5)) -> st.SearchStrategy[Average]:
+def averages(k: Sizes = (1, 4), p: Sizes = (1, 5)) -> st.SearchStrategy[Average[Belief]]:
     """Averages of up to k posteriors of p coefficients, which differ in their priors."""
 
-    def build(rng: np.random.Generator, problem: Problem, count: int) -> Average:
+    def build(rng: np.random.Generator, problem: Problem, count: int) -> Average[Belief]:
         rivals = (_prior(rng, problem.X.shape[1], 10.0, known=False) for _ in range(count))
         fits = (update(rival, problem.X, problem.y, noise=problem.noise) for rival in rivals)
         return average(dict(enumerate(fits)))

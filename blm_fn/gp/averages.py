@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import attrs
 
 from blm_fn._record import Labels, record
-from blm_fn.conjugate import Listed, Members
-from blm_fn.gp.process import Posterior, Prior, Sites, fit
+from blm_fn.conjugate import Family, Members
+from blm_fn.gp.process import PROCESS, Posterior, Prior, Sites, fit
 
 
 @record
-class Processes(Members):
+class Processes(Members[Posterior]):
     """Each is fitted afresh when it is asked for, so a prediction costs one fit for each."""
 
     priors: tuple[Prior, ...]
@@ -22,14 +20,9 @@ class Processes(Members):
     def __len__(self) -> int:
         return len(self.priors)
 
-    def _kind(self) -> type:
-        return Posterior
+    @property
+    def family(self) -> Family:
+        return PROCESS
 
-    def _member(self, i: int) -> Any:
+    def member(self, i: int) -> Posterior:
         return fit(self.priors[i], self.sites, self.labels)
-
-    def _cores(self) -> Members:
-        if "_trends" not in self.__dict__:
-            self.__dict__["_trends"] = Listed(tuple(member.trend for member in self))
-        trends: Members = self.__dict__["_trends"]
-        return trends

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Data, Names, Record, brief, record
+from blm_fn._record import Array, Data, Names, Record, brief, record, replaced
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import arrays, scalars, tables
 
@@ -171,7 +171,7 @@ class Selective(Kernel):
                     f"The kernel's {path} has {size} entries, but {whose} has {len(columns)} "
                     "columns. Give one number, or one per column."
                 )
-        return self._replaced(_columns=columns)
+        return replaced(self, _columns=columns)
 
     def _settings(self, path: str, kind: str, value: Array | float) -> list[Setting]:
         """One parameter, or one for each axis."""
@@ -207,7 +207,7 @@ class Scaled(Kernel):
         return self.kernel._features(points)
 
     def _on(self, dimension: int, names: Names) -> Kernel:
-        return self._replaced(kernel=self.kernel._on(dimension, names))
+        return replaced(self, kernel=self.kernel._on(dimension, names))
 
     def _parameters(self) -> list[Setting]:
         inner = [p._replace(path=f"kernel.{p.path}") for p in self.kernel._parameters()]
@@ -250,7 +250,7 @@ class _Combination(Kernel):
         return type(self)(tuple(part._with(values) for part in self.parts))
 
     def _on(self, dimension: int, names: Names) -> Kernel:
-        return self._replaced(parts=tuple(part._on(dimension, names) for part in self.parts))
+        return replaced(self, parts=tuple(part._on(dimension, names) for part in self.parts))
 
 
 class Sum(_Combination):

@@ -10,7 +10,7 @@ from blm_fn._record import Array
 from blm_fn.errors import warn
 from blm_fn.gp import vecchia
 from blm_fn.gp.neighbours import Finder, Graph, shuffled, target_graph
-from blm_fn.gp.process import Posterior, Prior, noise_of, prior_of, site_graph
+from blm_fn.gp.process import Posterior, Prior, kriging_of, noise_of, prior_of, site_graph
 from blm_fn.linalg.covariance import Covariance, Rooted
 from blm_fn.linalg.sequential import Sequential
 from blm_fn.linalg.triangular import row_squares
@@ -32,16 +32,16 @@ def target_neighbours(prior: Prior) -> int:
 
 def _links(posterior: Posterior) -> Graph:
     """The graph of the observations. If they are too few to need one, the fit has not kept it."""
-    covariance = posterior._covariance
+    covariance = kriging_of(posterior).covariance
     if isinstance(covariance, Sequential):
         return Graph(covariance.order, covariance.columns)
-    return site_graph(posterior.prior, posterior._sites)
+    return site_graph(posterior.prior, kriging_of(posterior).sites)
 
 
 def kriged(posterior: Posterior, points: Array) -> Iterator[tuple[slice, Array, Array]]:
     """For each block of targets: its rows, v′Σ⁻¹[X, r] and the kernel's variance that is left."""
     prior = posterior.prior
-    sites = posterior._sites
+    sites = kriging_of(posterior).sites
     count = min(target_neighbours(prior), len(sites.y))
     noise = noise_of(prior, sites)
     vecchia.afford(len(points), count)
@@ -52,7 +52,11 @@ def kriged(posterior: Posterior, points: Array) -> Iterator[tuple[slice, Array, 
         sets = np.concatenate([sites.locations.take(near, axis=0), points[None, rows]])
         own_noise = np.vstack([noise[near], np.zeros(near.shape[1])])
         _, weights, left = vecchia.conditionals(prior.kernel, vecchia.lags(sets), own_noise)
-        return rows, np.einsum("ib,ibc->bc", weights, posterior._table.take(near, axis=0)), left
+        return (
+            rows,
+            np.einsum("ib,ibc->bc", weights, kriging_of(posterior).table.take(near, axis=0)),
+            left,
+        )
 
     return vecchia.by_blocks(krige, len(points), count)
 
@@ -62,7 +66,7 @@ def _observed(belief: Prior | Posterior, dimension: int) -> tuple[Array, Array, 
         no_links = Graph(np.zeros(0, np.intp), np.zeros((0, 1), np.intp))
         return np.zeros((0, dimension)), np.zeros(0), no_links
     prior = belief.prior
-    sites = belief._sites
+    sites = kriging_of(belief).sites
     return sites.locations, noise_of(prior, sites), _links(belief)
 
 

@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 from scipy.spatial import KDTree
 
 from blm_fn._record import Array, Indices, Labels, Mask
-from blm_fn.conjugate import Members
+from blm_fn.conjugate import Exact, Members, state_of
 from blm_fn.engine import (
     Rows,
     Solution,
@@ -39,7 +39,7 @@ SMOOTH_ENOUGH = 1e-10
 """With a smaller reciprocal condition number, rounding makes the evidence too rough to climb."""
 
 
-def _scouting_rows(points: Array) -> Indices:
+def _piloting_rows(points: Array) -> Indices:
     """Points from all over, for the long lengths, and a few neighbourhoods, for the short."""
     spread = spread_rows(len(points), _SCOUTED // 2)
     near = KDTree(points).query(points[spread[8::16]], k=_SCOUTED // 16)[1]
@@ -105,10 +105,10 @@ class Objective(Surface):
         """What `tune` returns, given the peak."""
         return self.prior_at(values)
 
-    def scout(self) -> Surface:
+    def pilot(self) -> Surface:
         if len(self.sites.y) <= _SCOUTED:
             return self
-        subset = self.sites.rows(_scouting_rows(self.sites.locations))
+        subset = self.sites.rows(_piloting_rows(self.sites.locations))
         return self.changed(sites=subset) if can_stand_in(subset) else self
 
     def _fit(self, prior: Prior) -> tuple[Rows, Solution]:
@@ -125,7 +125,7 @@ class Objective(Surface):
     def evidence(self, values: Array) -> float:
         return log_evidence(self._fit(self.prior_at(values))[1])
 
-    def members(self, settings: Array) -> Members:
+    def members(self, settings: Array) -> Members[Exact]:
         return Processes(tuple(map(self.prior_at, settings)), self.sites, self.labels)
 
     def reported(self, settings: Array) -> dict[str, tuple[Array, Range]]:
@@ -139,7 +139,7 @@ class Objective(Surface):
 
     def _own_evidence(self, prior: Prior) -> float:
         """That of the posterior which `update` would give."""
-        return log_evidence(solve(fit(prior, self.sites).trend._state))
+        return log_evidence(solve(state_of(fit(prior, self.sites).trend)))
 
     def given_evidence(self) -> float:
         return self._own_evidence(self.prior)

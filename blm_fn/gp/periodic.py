@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, record
+from blm_fn._record import Array, record, replaced
 from blm_fn.gp.kernels import Kernel, Selective, Setting, decay, per_axis, refill
 
 
@@ -61,4 +61,4 @@ class Periodic(Selective):
 
     def _with(self, values: Iterator[float]) -> Kernel:
         length = per_axis(refill(self.length, values), "length")
-        return self._replaced(length=length, period=per_axis(refill(self.period, values), "period"))
+        return replaced(self, length=length, period=per_axis(refill(self.period, values), "period"))

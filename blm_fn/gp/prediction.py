@@ -3,20 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, Literal, overload
+from functools import partial
+from typing import Any, Literal, cast, overload
 
 import numpy as np
 from scipy.linalg import blas
 
 from blm_fn._optional import progress_bar
 from blm_fn._record import Array, Data
-from blm_fn.conjugate import Average, averaged, of_kind
+from blm_fn.conjugate import (
+    Average,
+    Law,
+    averaged,
+    family_of,
+    is_average,
+    left_out,
+    state_of,
+)
+from blm_fn.distributions import Mixture
 from blm_fn.distributions.joint import MultivariateStudentT
+from blm_fn.distributions.joint_mixture import JointLaw, JointMixture, joint_mixture_of
 from blm_fn.distributions.student import StudentT, student
-from blm_fn.engine import Targets, leave_one_out, moments, observation_law, solve
+from blm_fn.engine import Targets, moments, observation_law, solve
 from blm_fn.errors import guarded
 from blm_fn.gp import local
-from blm_fn.gp.process import Posterior, Prior, prior_of, read_points, rows_of, trend_prior
+from blm_fn.gp.process import (
+    PROCESS,
+    Posterior,
+    Prior,
+    bound_to,
+    is_exact,
+    kriging_of,
+    prior_of,
+    read_points,
+    trend_prior,
+)
 from blm_fn.gp.vecchia import Tick, not_definite
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.tables import Labelled, Missing
@@ -30,9 +51,10 @@ def _whitened_cross(belief: Prior | Posterior, points: Array) -> Array:
     """R⁻ᵀv, where v is the kernel between the data of an exact process and some points."""
     if isinstance(belief, Prior) or len(points) == 0:
         return np.zeros((0, len(points)))
-    assert isinstance(belief._covariance, Rooted)
+    covariance = kriging_of(belief).covariance
+    assert isinstance(covariance, Rooted)
     cross = belief.prior.kernel._between(points, belief.locations).T
-    return np.asarray(blas.dtrsm(1.0, belief._covariance.factor(), cross, trans_a=1, overwrite_b=1))
+    return np.asarray(blas.dtrsm(1.0, covariance.factor(), cross, trans_a=1, overwrite_b=1))
 
 
 def _kriged(
@@ -45,7 +67,7 @@ def _kriged(
     variances = np.full(len(points), prior_of(belief).kernel._variance())
     if isinstance(belief, Prior):
         yield slice(None), np.zeros((len(points), p + 1)), variances
-    elif not belief.prior._is_exact(len(belief.y)):
+    elif not is_exact(belief.prior, len(belief.y)):
         yield from local.kriged(belief, points)
     else:
         step = max(_BLOCK_ENTRIES // len(belief.y), _FEWEST_IN_BLOCK)
@@ -55,14 +77,14 @@ def _kriged(
             if ((explained := row_squares(a.T)) > variances[rows] * (1 + 1e-6)).any():
                 raise not_definite()
             # All through scipy's BLAS: numpy has its own thread pool, and the two would compete.
-            leaning = blas.dgemm(1.0, a, belief._table, trans_a=1)
+            leaning = blas.dgemm(1.0, a, kriging_of(belief).table, trans_a=1)
             yield rows, leaning, unexplained(variances[rows], explained, len(a))
 
 
 def _has_dense_errors(belief: Prior | Posterior, m: int) -> bool:
     prior = prior_of(belief)
     n = len(belief.y) if isinstance(belief, Posterior) else 0
-    return (prior._is_exact(n) and (m <= local.FEW_TARGETS or prior._is_exact(m))) or m == 0
+    return (is_exact(prior, n) and (m <= local.FEW_TARGETS or is_exact(prior, m))) or m == 0
 
 
 def _dense_errors(
@@ -78,10 +100,8 @@ def _read_targets(
 ) -> tuple[Labelled, Array]:
     """The complete rows' locations, with their labels, and the trend's design there."""
     given = read_points(belief, locations, X)
-    labels = tables.paired(given)
-    keep = tables.complete_rows(given, tables.drops_missing(missing))
-    points, design = (read.values[keep] for read in given.values())
-    return Labelled(points, given["locations"].names, tables.kept_labels(labels, keep)), design
+    (points, design), labels, _ = tables.complete(given, missing)
+    return Labelled(points, given["locations"].names, labels), design
 
 
 def _one_law(
@@ -91,13 +111,15 @@ def _one_law(
     m, p = design.shape
     nugget = prior_of(belief).nugget * noisy
     if isinstance(belief, Prior):
-        belief = belief._on(points.shape[1], axes)
+        belief = bound_to(belief, points.shape[1], axes)
     cross = None
     if joint and _has_dense_errors(belief, m):
         remedy = "Ask for fewer at a time, or give the prior neighbours=20."
         scalars.afford_square(m, "A joint law at these locations", remedy)
         cross = _whitened_cross(belief, points)
-    solution = solve(trend_prior(belief, p) if isinstance(belief, Prior) else belief.trend._state)
+    solution = solve(
+        trend_prior(belief, p) if isinstance(belief, Prior) else state_of(belief.trend)
+    )
     theta = solution.minimum.high + solution.minimum.low
     h = np.empty((m, p))
     shift = np.empty(m)
@@ -118,12 +140,21 @@ def _one_law(
     return observation_law(solution, Targets(h, shift, errors, labels), joint=True)
 
 
-def _law(belief: Any, data: tuple[Any, ...], noisy: bool, joint: bool, progress: bool) -> Any:
+def _law(
+    belief: Prior | Posterior | Average[Posterior],
+    data: tuple[Any, ...],
+    noisy: bool,
+    joint: bool,
+    progress: bool,
+) -> Law | JointLaw:
     joint = scalars.flag(joint, "joint")
     with progress_bar(scalars.flag(progress, "progress"), "targets") as tick:
-        if of_kind(belief, Posterior):
-            return averaged(belief, lambda each: _one_law(each, data, noisy, joint, tick))
-        return _one_law(belief, data, noisy, joint, tick)
+        law_of = partial(_one_law, data=data, noisy=noisy, joint=joint, tick=tick)
+        if not is_average(belief, PROCESS):
+            return cast(Law | JointLaw, law_of(cast(Posterior, belief)))
+        if joint:
+            return joint_mixture_of(map(law_of, belief.members), belief.weights)
+        return averaged(belief, law_of)
 
 
 @overload
@@ -148,24 +179,34 @@ def predictive(
 ) -> MultivariateStudentT: ...
 @overload
 def predictive(
-    belief: Average,
+    belief: Average[Posterior],
     locations: Data,
     X: Data = None,
     *,
-    joint: bool = False,
+    joint: Literal[False] = False,
     progress: bool = False,
     missing: Missing = "raise",
-) -> Any: ...
+) -> Mixture: ...
+@overload
+def predictive(
+    belief: Average[Posterior],
+    locations: Data,
+    X: Data = None,
+    *,
+    joint: Literal[True],
+    progress: bool = False,
+    missing: Missing = "raise",
+) -> JointMixture: ...
 @guarded
 def predictive(
-    belief: Prior | Posterior | Average,
+    belief: Prior | Posterior | Average[Posterior],
     locations: Data,
     X: Data = None,
     *,
     joint: bool = False,
     progress: bool = False,
     missing: Missing = "raise",
-) -> Any:
+) -> Law | JointLaw:
     """The law of a new observation at each of m locations, nugget included.
 
         loc = Xθₙ + v′Σ⁻¹(y − X₁θₙ),   scale² = (βₙ/αₙ)(k(0) + nugget − v′Σ⁻¹v + hAₙ⁻¹h′)
@@ -203,24 +244,34 @@ def latent(
 ) -> MultivariateStudentT: ...
 @overload
 def latent(
-    belief: Average,
+    belief: Average[Posterior],
     locations: Data,
     X: Data = None,
     *,
-    joint: bool = False,
+    joint: Literal[False] = False,
     progress: bool = False,
     missing: Missing = "raise",
-) -> Any: ...
+) -> Mixture: ...
+@overload
+def latent(
+    belief: Average[Posterior],
+    locations: Data,
+    X: Data = None,
+    *,
+    joint: Literal[True],
+    progress: bool = False,
+    missing: Missing = "raise",
+) -> JointMixture: ...
 @guarded
 def latent(
-    belief: Prior | Posterior | Average,
+    belief: Prior | Posterior | Average[Posterior],
     locations: Data,
     X: Data = None,
     *,
     joint: bool = False,
     progress: bool = False,
     missing: Missing = "raise",
-) -> Any:
+) -> Law | JointLaw:
     """The law of the surface itself, trend included: `predictive` without the nugget.
 
     Draws from the joint law are conditional simulations.
@@ -233,8 +284,12 @@ def latent(
     return _law(belief, (locations, X, missing), False, joint, progress)
 
 
+@overload
+def loo(posterior: Posterior) -> StudentT: ...
+@overload
+def loo(posterior: Average[Posterior]) -> Mixture: ...
 @guarded
-def loo(posterior: Posterior | Average) -> Any:
+def loo(posterior: Posterior | Average[Posterior]) -> Law:
     """Each observation's exact predictive given the others, with the trend and λ learnt afresh.
 
     An `Average` keeps the weights that all the observations gave it.
@@ -243,8 +298,6 @@ def loo(posterior: Posterior | Average) -> Any:
     >>> loo(gp.update(gp.Prior(gp.Matern(2.0)), [0, 1, 3], [1.0, 2.0, 0.0])).loc.shape
     (3,)
     """
-    if of_kind(posterior, Posterior):
-        return averaged(posterior, loo)
-    posterior = scalars.instance(posterior, Posterior, "posterior", "the result of gp.update")
-    rows = rows_of(posterior._sites, posterior._covariance)._replace(labels=posterior._labels)
-    return leave_one_out(posterior.trend._state, rows)
+    if family_of(posterior) != PROCESS or (found := left_out(posterior)) is None:
+        raise scalars.wrong_type(posterior, "posterior", "the result of gp.update")
+    return found[0]

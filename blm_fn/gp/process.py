@@ -9,10 +9,19 @@ import attrs
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from blm_fn import conjugate
-from blm_fn._record import EPS, Array, Data, Indices, Labels, Names, Record, record
-from blm_fn.conjugate import Belief, posterior_of, state_of, trend_state
-from blm_fn.engine import Rows, State, absorb_rows, residuals, solve, with_notes
+from blm_fn._record import EPS, Array, Data, Indices, Labels, Names, Record, record, replaced
+from blm_fn.conjugate import (
+    Belief,
+    Built,
+    Family,
+    NormalGammaPosterior,
+    NormalPosterior,
+    posterior_of,
+    state_of,
+    trend_state,
+)
+from blm_fn.distributions import StudentT
+from blm_fn.engine import Rows, State, absorb_rows, leave_one_out, residuals, solve, with_notes
 from blm_fn.errors import InputError, NumericalError
 from blm_fn.gp import vecchia
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel, checked_kernel
@@ -27,6 +36,8 @@ from blm_fn.noise.base import differs_from_one
 
 _WORST_ERROR = 1e-6
 """The estimated error of a prediction, relative to the residuals, past which a fit is refused."""
+
+PROCESS = Family("gp", "Use the verbs in gp, such as gp.predictive.")
 
 
 @record
@@ -63,13 +74,6 @@ class Prior(Record):
         fields = {"kernel": checked_kernel(kernel), "nugget": nugget, "trend": trend}
         self.__setstate__(fields | {"neighbours": neighbours})
 
-    def _on(self, dimension: int, names: Names) -> Prior:
-        return self._replaced(kernel=self.kernel._on(dimension, names))
-
-    def _is_exact(self, n: int) -> bool:
-        """Whether n observations are all conditioned on each other."""
-        return self.neighbours is None or n <= self.neighbours
-
 
 class Sites(NamedTuple):
     """Checked observations."""
@@ -92,31 +96,64 @@ class Sites(NamedTuple):
 
 
 @record
-class Posterior(Record):
+class Kriging(Record):
+    """What a posterior keeps for its predictions."""
+
+    sites: Sites
+    covariance: Rooted | Sequential = attrs.field(eq=False)
+    table: Array = attrs.field(eq=False)  # [X, y − Xθₙ], whitened if the process is exact
+    labels: Labels = attrs.field(eq=False)
+
+
+@record
+class Posterior(Built):
     """A process after data, from `update`. `trend` is a core posterior, and holds the evidence."""
 
     prior: Prior
-    trend: conjugate.Posterior = attrs.field(eq=False)
-    _sites: Sites
-    _covariance: Rooted | Sequential = attrs.field(eq=False)
-    _table: Array = attrs.field(eq=False)  # [X, y − Xθₙ], whitened if the process is exact
-    _labels: Labels = attrs.field(eq=False)
+    trend: NormalGammaPosterior | NormalPosterior = attrs.field(eq=False)
+    _kriging: Kriging
 
     @property
     def locations(self) -> Array:
         """The (n, d) points observed."""
-        return self._sites.locations
+        return self._kriging.sites.locations
 
     @property
     def y(self) -> Array:
         """The (n,) values observed."""
-        return self._sites.y
+        return self._kriging.sites.y
+
+    def _family(self) -> Family:
+        return PROCESS
+
+    def _core(self) -> Belief:
+        return self.trend
 
     def _response(self) -> Array:
         return self.y
 
+    def _left_out(self) -> tuple[StudentT, Array]:
+        rows = rows_of(self._kriging.sites, self._kriging.covariance)
+        law = leave_one_out(state_of(self.trend), rows._replace(labels=self._kriging.labels))
+        return law, self.y
+
     def _shown(self) -> dict[str, object]:
         return {"n": len(self.y), **self.prior._shown(), "trend": None}
+
+
+def kriging_of(posterior: Posterior) -> Kriging:
+    """What is inside a posterior."""
+    return posterior._kriging
+
+
+def is_exact(prior: Prior, n: int) -> bool:
+    """Whether n observations are all conditioned on each other."""
+    return prior.neighbours is None or n <= prior.neighbours
+
+
+def bound_to(prior: Prior, dimension: int, names: Names) -> Prior:
+    """The prior, with its kernel checked against the locations' columns."""
+    return replaced(prior, kernel=prior.kernel._on(dimension, names))
 
 
 def prior_of(belief: object) -> Prior:
@@ -137,7 +174,7 @@ def read_points(
     """The "locations" and the trend's design "X" there, not yet checked to be finite."""
     prior = prior_of(belief)
     if isinstance(belief, Posterior):
-        seen = belief._sites
+        seen = kriging_of(belief).sites
         points = read_locations(locations, seen.locations.shape[1], seen.axes)
         trend: Any = seen.X.shape[1], seen.names, seen.X
     else:
@@ -145,12 +182,12 @@ def read_points(
         state = None if prior.trend is None else state_of(prior.trend)
         trend = (state.p, state.names) if state else (None, None)
     n, dimension = points.values.shape
-    prior._on(dimension, points.names)
+    bound_to(prior, dimension, points.names)
     return {"locations": points, "X": tables.read_trend(X, n, *trend)}
 
 
 def _afford(prior: Prior, n: int) -> None:
-    if prior.neighbours is not None and not prior._is_exact(n):
+    if prior.neighbours is not None and not is_exact(prior, n):
         vecchia.afford(n, prior.neighbours)
     else:
         remedy = "Condition each point on its nearest few: gp.Prior(..., neighbours=20)."
@@ -175,14 +212,12 @@ def read_sites(
         extra if extra.ndim else np.broadcast_to(extra, n),
         labels=tables.pandas_index(measurement_variance),
     )
-    labels = tables.paired(given)
-    keep = tables.complete_rows(given, tables.drops_missing(missing))
-    labels = tables.kept_labels(labels, keep)
-    columns = {key: read.values[keep] for key, read in given.items()}
+    values, labels, _ = tables.complete(given, missing)
+    columns = {key: np.array(kept) for key, kept in zip(given, values, strict=True)}
     if isinstance(belief, Posterior):
-        old = belief._sites._asdict()
+        old = kriging_of(belief).sites._asdict()
         columns = {key: np.concatenate([old[key], new]) for key, new in columns.items()}
-        labels = tables.joined_labels(belief._labels, labels)
+        labels = tables.joined_labels(kriging_of(belief).labels, labels)
     _afford(prior_of(belief), len(columns["y"]))
     return Sites(**columns, axes=given["locations"].names, names=given["X"].names), labels
 
@@ -289,12 +324,12 @@ def fit(
     tick: vecchia.Tick = lambda _: None,
 ) -> Posterior:
     """The posterior on all the sites. A belief that has seen the first of them lends its factor."""
-    prior = prior_of(belief)._on(sites.locations.shape[1], sites.axes)
+    prior = bound_to(prior_of(belief), sites.locations.shape[1], sites.axes)
     n = len(sites.y)
     require_distinct(sites.locations, noise_of(prior, sites))
     covariance: Rooted | Sequential
-    if prior._is_exact(n):
-        held = getattr(belief, "_covariance", None)
+    if is_exact(prior, n):
+        held = belief._kriging.covariance if isinstance(belief, Posterior) else None
         old = held.factor() if isinstance(held, Rooted) else np.zeros((0, 0))
         covariance = Rooted(_extended_factor(prior, sites, old), is_factor=True)
         tick(n)
@@ -314,4 +349,4 @@ def fit(
         raise _ill_conditioned(prior, n, "predictions would have fewer than 6 digits")
     if isinstance(covariance, Rooted):
         table = covariance.whiten(np.asfortranarray(table))
-    return Posterior(prior, posterior_of(state), sites, covariance, table, labels)
+    return Posterior(prior, posterior_of(state), Kriging(sites, covariance, table, labels))

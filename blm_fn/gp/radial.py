@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from blm_fn._record import Array, Names, record
+from blm_fn._record import Array, Names, record, replaced
 from blm_fn.errors import InputError
 from blm_fn.gp.kernels import Kernel, Selective, Setting, decay, per_axis, refill
 from blm_fn.inputs import arrays, scalars
@@ -68,7 +68,7 @@ class _Radial(Selective):
 
     def _with(self, values: Iterator[float]) -> Kernel:
         length = per_axis(refill(self.length, values), "length")
-        return self._replaced(length=length)
+        return replaced(self, length=length)
 
 
 class Exponential(_Radial):

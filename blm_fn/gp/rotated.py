@@ -7,7 +7,7 @@ from typing import Any
 
 from scipy import special
 
-from blm_fn._record import Array, Names, record
+from blm_fn._record import Array, Names, record, replaced
 from blm_fn.errors import InputError
 from blm_fn.gp.kernels import Kernel, Selective, Setting, checked_kernel
 from blm_fn.inputs import scalars
@@ -51,7 +51,7 @@ class Rotated(Selective):
 
     def _gradients(self, a: Array, b: Array) -> tuple[Array, list[Array]]:
         matrix, slopes = self.kernel._gradients(*self._pair(a, b))
-        up, down = (self._replaced(angle=self.angle + s)._matrix(a, b) for s in (_NUDGE, -_NUDGE))
+        up, down = (replaced(self, angle=self.angle + s)._matrix(a, b) for s in (_NUDGE, -_NUDGE))
         return matrix, [(up - down) / (2 * _NUDGE), *slopes]
 
     def _features(self, points: Array) -> Array:
@@ -62,7 +62,7 @@ class Rotated(Selective):
         kernel = self.kernel._on(len(columns), names and tuple(names[i] for i in columns))
         if len(kernel._space()) < 2:
             raise InputError("Rotated needs a kernel that sees at least 2 columns of locations.")
-        return self._replaced(kernel=kernel, _columns=columns)
+        return replaced(self, kernel=kernel, _columns=columns)
 
     def _parameters(self) -> list[Setting]:
         plane = self.kernel._space()[:2]
@@ -80,7 +80,7 @@ class Rotated(Selective):
 
     def _with(self, values: Iterator[float]) -> Kernel:
         angle = float(next(values))
-        return self._replaced(angle=angle, kernel=self.kernel._with(values))
+        return replaced(self, angle=angle, kernel=self.kernel._with(values))
 
     def _variances(self, values: Iterator[Any]) -> Any:
         next(values)

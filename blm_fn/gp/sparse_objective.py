@@ -49,7 +49,7 @@ def _pair_weights(u: Array, v: Array) -> Array:
 
 
 class SparseObjective(Objective):
-    """Its scout keeps some of the conditionals, each with its own neighbours."""
+    """Its pilot keeps some of the conditionals, each with its own neighbours."""
 
     def __init__(self, *arguments: Any, origin: Array) -> None:
         super().__init__(*arguments)
@@ -97,7 +97,7 @@ class SparseObjective(Objective):
             return log_evidence(self._whitened(self.prior)[1])
         return self._own_evidence(self.prior)
 
-    def scout(self) -> Surface:
+    def pilot(self) -> Surface:
         n = len(self.links.columns)
         size = int(np.clip(len(self.sites.y) // 16, *_SCOUTED))
         if n <= 2 * size:

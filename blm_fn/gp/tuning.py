@@ -13,7 +13,17 @@ from blm_fn.engine import Rows, State, absorb_rows, log_evidence, residuals, sol
 from blm_fn.errors import InputError, guarded
 from blm_fn.gp import angles
 from blm_fn.gp.objective import Objective
-from blm_fn.gp.process import Prior, Sites, noise_of, read_sites, require_distinct, trend_prior
+from blm_fn.gp.process import (
+    Posterior,
+    Prior,
+    Sites,
+    bound_to,
+    is_exact,
+    noise_of,
+    read_sites,
+    require_distinct,
+    trend_prior,
+)
 from blm_fn.gp.sparse_objective import SparseObjective
 from blm_fn.gp.unknowns import free_mask, free_parameters
 from blm_fn.inputs import scalars
@@ -41,9 +51,9 @@ def _objective(
     sites, labels = read_sites(scalars.instance(prior, Prior, "prior", "a gp.Prior"), *data)
     if len(sites.y) < 3:
         raise InputError(f"It takes at least 3 observations to learn a kernel; got {len(sites.y)}.")
-    prior = prior._on(sites.locations.shape[1], sites.axes)
+    prior = bound_to(prior, sites.locations.shape[1], sites.axes)
     trend = trend_prior(prior, sites.X.shape[1])
-    exact = prior._is_exact(len(sites.y))
+    exact = is_exact(prior, len(sites.y))
     free = free_mask(prior, trend, sites, fixed, relative)
     if integrating:
         require_integrable(int(free.sum()), Objective.effort.most_parameters)
@@ -101,7 +111,7 @@ def integrate(
     priors: Mapping[str, Any] | None = None,
     progress: bool = False,
     missing: Missing = "raise",
-) -> Average:
+) -> Average[Posterior]:
     """The posterior with the parameters of `tune` integrated out: an `Average` of processes.
 
     `priors` maps a name, as for `fixed`, to a law. The defaults follow the sites' spacing and
@@ -121,4 +131,4 @@ def integrate(
         prior, data, fixed, kinds.isdisjoint({"nugget", "scale"}), integrating=True
     )
     objective.parameters = tuple(angles.centred(objective, kinds))
-    return integrated(objective, priors, progress)
+    return Average(integrated(objective, priors, progress))

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any, cast, overload
 
 from blm_fn._optional import progress_bar
 from blm_fn._record import Data
-from blm_fn.conjugate import Average, Listed, of_kind, reweighted
+from blm_fn.conjugate import Average, Listed, is_average, reweighted
 from blm_fn.errors import guarded
 from blm_fn.gp.averages import Processes
-from blm_fn.gp.process import Posterior, Prior, fit, read_sites
+from blm_fn.gp.process import PROCESS, Posterior, Prior, fit, read_sites
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
 
 
-def _reweighted(average: Average, data: tuple[Any, ...]) -> Average:
+def _reweighted(average: Average[Posterior], data: tuple[Any, ...]) -> Average[Posterior]:
     members = average.members
     before = average.trend.members
     if isinstance(members, Processes):
@@ -25,9 +25,9 @@ def _reweighted(average: Average, data: tuple[Any, ...]) -> Average:
     return reweighted(average, Listed(tuple(after)), before)
 
 
-@guarded
+@overload
 def update(
-    belief: Prior | Posterior | Average,
+    belief: Prior | Posterior,
     locations: Data,
     y: Data,
     X: Data = None,
@@ -35,7 +35,29 @@ def update(
     measurement_variance: Data = 0.0,
     progress: bool = False,
     missing: Missing = "raise",
-) -> Any:
+) -> Posterior: ...
+@overload
+def update(
+    belief: Average[Posterior],
+    locations: Data,
+    y: Data,
+    X: Data = None,
+    *,
+    measurement_variance: Data = 0.0,
+    progress: bool = False,
+    missing: Missing = "raise",
+) -> Average[Posterior]: ...
+@guarded
+def update(
+    belief: Prior | Posterior | Average[Posterior],
+    locations: Data,
+    y: Data,
+    X: Data = None,
+    *,
+    measurement_variance: Data = 0.0,
+    progress: bool = False,
+    missing: Missing = "raise",
+) -> Prior | Posterior | Average[Posterior]:
     """Condition on values `y` (n,) at `locations` (n, d); a vector is n points on a line.
 
     `X` (n, p) is the trend's design, ones by default. `measurement_variance`, a number or (n,),
@@ -48,7 +70,7 @@ def update(
     Posterior(n=3, kernel=Matern(length=2, nu=1.5), nugget=0)
     """
     shown = scalars.flag(progress, "progress")
-    if of_kind(belief, Posterior):
+    if is_average(belief, PROCESS):
         return _reweighted(belief, (locations, y, X, measurement_variance, missing))
     belief = cast(Prior | Posterior, belief)
     sites, labels = read_sites(belief, locations, y, X, measurement_variance, missing)

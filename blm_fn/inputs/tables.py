@@ -240,11 +240,28 @@ def complete_rows(arguments: Mapping[str, Labelled], drop: bool, keep: Mask | No
     return complete if keep is None else complete & keep
 
 
-def kept_labels(labels: Labels, keep: Mask) -> Labels:
+def _kept_labels(labels: Labels, keep: Mask) -> Labels:
     """The labels of the rows kept. Rows that had none are known by their original places."""
     if keep.all():
         return labels
     return np.flatnonzero(keep) if labels is None else labels[keep]
+
+
+class Complete(NamedTuple):
+    """The rows of some arguments that have no gap. They may be the user's own arrays."""
+
+    values: list[Array]  # for each argument
+    labels: Labels
+    kept: Mask  # which of the rows that arrived these are
+
+
+def complete(arguments: Mapping[str, Labelled], missing: str, keep: Mask | None = None) -> Complete:
+    """Pair the rows of some arguments, and of those in `keep` drop or refuse any with a gap."""
+    drop = drops_missing(missing)
+    labels = paired(arguments)
+    kept = complete_rows(arguments, drop, keep)
+    values = [read.values if kept.all() else read.values[kept] for read in arguments.values()]
+    return Complete(values, _kept_labels(labels, kept), kept)
 
 
 def joined_labels(first: Labels, second: Labels) -> Labels:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from blm_fn._record import Array, Mask
-from blm_fn.conjugate import Batch, Listed, Members, posterior_of
+from blm_fn.conjugate import Batch, Listed, Members, Posterior, posterior_of
 from blm_fn.engine import State, absorbed_totals, log_evidence, solve
 from blm_fn.errors import warn
 from blm_fn.evaluator import (
@@ -41,7 +41,7 @@ _MEMBER_ERROR = 1e-10
 
 def core_posteriors(
     evaluator: Evaluator | None, pieces: Pieces, exact: Callable[[int], State], weighted: bool
-) -> tuple[Members, Mask]:
+) -> tuple[Members[Posterior], Mask]:
     """The posterior of θ and λ under each Σ, and which of them cross-products could not give.
 
     Those are `exact(i)`.

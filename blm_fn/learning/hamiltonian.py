@@ -20,7 +20,7 @@ from scipy import special
 
 from blm_fn._record import Array, Indices, Mask
 from blm_fn.learning.bridge import bridged_evidence
-from blm_fn.learning.posterior import Bump, Nodes, ScoreDensity
+from blm_fn.learning.posterior import Mode, Nodes, ScoreDensity
 from blm_fn.learning.thinning import FEWEST, blur_for, effective, thinned
 from blm_fn.linalg.tilting import tilt
 
@@ -74,12 +74,12 @@ def _joined(points: list[_Points]) -> _Points:
 class _Ensemble:
     """The particles, and all that they have visited since the last `forget`."""
 
-    def __init__(self, density: ScoreDensity, bump: Bump) -> None:
+    def __init__(self, density: ScoreDensity, mode: Mode) -> None:
         self.density = density
         self.rng = np.random.default_rng(0)
-        self.basis = bump.basis
-        self.step = len(bump.centre) ** -0.25
-        start = np.tile(bump.centre, (_PARTICLES, 1))
+        self.basis = mode.basis
+        self.step = len(mode.centre) ** -0.25
+        start = np.tile(mode.centre, (_PARTICLES, 1))
         self.now = self._at(start + self.rng.standard_normal(start.shape) @ self.basis.T)
         if not (valid := np.isfinite(self.now.heights)).all():
             self.now = self.now.where(valid, self._at(start))
@@ -153,7 +153,7 @@ def _controls(points: _Points, weights: Array) -> tuple[Array, Array]:
     """Standardised scores x, and features whose true mean is 0.
 
     For any f, E[f′(xᵢ) + f(xᵢ)·sᵢ] = 0, where s = C∇log p and C is the correlation matrix. Here
-    f is 1, x, and a bump sech² at each quartile.
+    f is 1, x, and a mode sech² at each quartile.
     """
     centred = points.scores - weights @ points.scores
     sds = np.sqrt(weights @ centred**2)
@@ -178,12 +178,12 @@ def _standard_error(x: Array, controls: Array, weights: Array) -> float:
     return float(np.sqrt(variances.reshape(-1, len(_QUARTILES)).mean(axis=1).max()))
 
 
-def hamiltonian_nodes(density: ScoreDensity, bump: Bump) -> Nodes:
+def hamiltonian_nodes(density: ScoreDensity, mode: Mode) -> Nodes:
     """The rule, from the heaviest peak."""
-    ensemble = _Ensemble(density, bump)
+    ensemble = _Ensemble(density, mode)
     ensemble.warm_up()
     # The error should hold for all the probabilities at once, and each score has several.
-    worst_of_many = _MIXED_SCORES * math.sqrt(2 * math.log(_EVENTS_PER_SCORE * len(bump.centre)))
+    worst_of_many = _MIXED_SCORES * math.sqrt(2 * math.log(_EVENTS_PER_SCORE * len(mode.centre)))
     moves = _FIRST_MOVES
     done = 0
     while True:

@@ -8,12 +8,13 @@ having, and is halved along any axis on which its alternate points disagree.
 from __future__ import annotations
 
 import itertools
+import operator
 
 import numpy as np
 from scipy import special
 
 from blm_fn._record import Array, Indices
-from blm_fn.learning.posterior import Bump, Nodes, ScoreDensity
+from blm_fn.learning.posterior import Mode, Nodes, ScoreDensity
 
 _SPACINGS = {1: 0.7, 2: 0.95}
 _DEPTHS = {1: 11.0, 2: 8.5}
@@ -25,7 +26,8 @@ _FINER, _MOST_FINE_POINTS = 12, 2**19
 _FEWEST_PER_AXIS = 2.7
 """The effective number of nodes across a normal peak at which the rule's error is about 1e-4."""
 
-_Known = dict[tuple[int, ...], float]
+_Cell = tuple[int, ...]
+_Known = dict[_Cell, float]
 
 
 def _spread(
@@ -33,21 +35,26 @@ def _spread(
 ) -> bool:
     """Evaluate outwards from the seeds and what is known. False if that takes too many nodes."""
     d = len(centre)
-    reach = density.effort.reach if d == 1 else 1
-    around = np.vstack([step * np.eye(d, dtype=np.intp) for step in range(-reach, reach + 1)])
+    steps = [*np.eye(d, dtype=np.intp).tolist(), *(-np.eye(d, dtype=np.intp)).tolist()]
+    reach = density.effort.reach if d == 1 else 0
     wanted = set(map(tuple, seeds.tolist()))
-    done = set[tuple[int, ...]]()
+    done = set[_Cell]()
+    evaluated = dict(known)  # with those that were taken ahead of need
     while True:
-        if fresh := sorted(wanted - known.keys()):
-            if len(known) + len(fresh) > _MOST_NODES:
-                return False
-            heights = density.heights(centre + np.array(fresh) @ basis.T)
-            known.update(zip(fresh, heights.tolist(), strict=True))
+        fresh = wanted - known.keys()
+        if len(known) + len(fresh) > _MOST_NODES:
+            return False
+        if lacking := fresh - evaluated.keys():
+            near = {(cell[0] + j, *cell[1:]) for cell in lacking for j in range(-reach, reach + 1)}
+            cells = sorted(near - evaluated.keys())
+            heights = density.heights(centre + np.array(cells) @ basis.T)
+            evaluated.update(zip(cells, heights.tolist(), strict=True))
+        known.update((cell, evaluated[cell]) for cell in fresh)
         floor = max(known.values()) - _DEPTHS[d]
         if not (edge := [cell for cell in known.keys() - done if known[cell] > floor]):
             return True
         done.update(edge)
-        wanted = set(map(tuple, (np.array(edge)[:, None] + around).reshape(-1, d).tolist()))
+        wanted = {tuple(map(operator.add, cell, step)) for cell in edge for step in steps}
 
 
 def _roughness(cells: Indices, weights: Array) -> dict[tuple[int, ...], float]:
@@ -79,15 +86,15 @@ def _interpolated(cells: Indices, weights: Array) -> tuple[Array, Array]:
     return first + places, roots[inside] ** 2 / np.sum(roots[inside] ** 2)
 
 
-def lattice_nodes(density: ScoreDensity, bumps: list[Bump]) -> Nodes | None:
+def lattice_nodes(density: ScoreDensity, modes: list[Mode]) -> Nodes | None:
     """The rule, or None if the peaks are too unlike or too ragged for one lattice."""
-    centre = bumps[0].centre
-    d = len(bumps[0].centre)
-    basis = bumps[0].basis * _SPACINGS[d]
+    centre = modes[0].centre
+    d = len(modes[0].centre)
+    basis = modes[0].basis * _SPACINGS[d]
     known = _Known()
     while True:
         inverse = np.linalg.inv(basis)
-        seeds = np.array([inverse @ (bump.centre - centre) for bump in bumps])
+        seeds = np.array([inverse @ (mode.centre - centre) for mode in modes])
         if d == 1 and not known:  # a normal peak's own width is taken in one call
             seeds = np.vstack([seeds, np.arange(-6, 7)[:, None]])
         if not _spread(density, centre, basis, known, np.rint(seeds).astype(np.intp)):
@@ -98,7 +105,7 @@ def lattice_nodes(density: ScoreDensity, bumps: list[Bump]) -> Nodes | None:
         error = 4 * max(roughness.values()) ** 2 + np.exp(-_DEPTHS[d])
         # A peak that is narrower than the spacing could hide between the nodes.
         halved = (
-            np.max([np.linalg.norm(np.linalg.solve(b.basis, basis), axis=0) for b in bumps], 0) > 2
+            np.max([np.linalg.norm(np.linalg.solve(b.basis, basis), axis=0) for b in modes], 0) > 2
         )
         if error > _TOLERANCE:
             halved |= np.array(max(roughness, key=roughness.__getitem__), dtype=bool)

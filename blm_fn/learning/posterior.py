@@ -18,7 +18,7 @@ _FARTHEST, _FARTHEST_START = 35.0, 6.0
 """Scores. Past the first, a normal tail underflows."""
 
 _WORTH_CLIMBING, _WORTH_KEEPING = 25.0, 9.0
-"""How far below the best a peak may be: in log density as scouted, and then in log mass."""
+"""How far below the best a peak may be: in log density on the pilot, and then in log mass."""
 
 _NEAR_ENOUGH = 0.02
 _LEAST_CURVATURE = 0.5
@@ -56,12 +56,12 @@ class ScoreDensity(Surface):
         stretches = (ahead - behind) / (2 * _STEP)
         return heights - (places**2 + LOG_2PI).sum(axis=1) / 2, gradients * stretches - places
 
-    def scout(self) -> Surface:
-        cheaper = self.surface.scout()
+    def pilot(self) -> Surface:
+        cheaper = self.surface.pilot()
         return self if cheaper is self.surface else ScoreDensity(cheaper, self.priors)
 
 
-class Bump(NamedTuple):
+class Mode(NamedTuple):
     """A normal approximation: scores = centre + basis·N(0, I)."""
 
     centre: Array
@@ -103,7 +103,7 @@ def _curvature_by_heights(density: ScoreDensity, peak: search.Peak) -> Array:
     return np.asarray(curvature / np.outer(steps, steps))
 
 
-def _bump(density: ScoreDensity, peak: search.Peak) -> Bump:
+def _mode(density: ScoreDensity, peak: search.Peak) -> Mode:
     """Laplace's approximation."""
     height, centre = peak
     if density.effort.gradients and len(centre) > density.effort.most_weighted:
@@ -111,7 +111,7 @@ def _bump(density: ScoreDensity, peak: search.Peak) -> Bump:
     else:
         sizes, axes = np.linalg.eigh(_curvature_by_heights(density, peak))
     sds = np.maximum(np.abs(sizes), _LEAST_CURVATURE) ** -0.5
-    return Bump(centre, axes * sds, height + float(np.log(sds).sum()))
+    return Mode(centre, axes * sds, height + float(np.log(sds).sum()))
 
 
 def _starts(density: ScoreDensity) -> Array:
@@ -124,26 +124,26 @@ def _starts(density: ScoreDensity) -> Array:
     return np.asarray(np.clip(starts, -_FARTHEST_START, _FARTHEST_START))
 
 
-def find_bumps(density: ScoreDensity) -> list[Bump]:
+def find_modes(density: ScoreDensity) -> list[Mode]:
     """The peaks that hold any mass, heaviest first; none if nothing could be evaluated."""
     starts = _starts(density)
-    scout = density.scout()
+    pilot = density.pilot()
     box = np.tile([-_FARTHEST, _FARTHEST], (starts.shape[1], 1))
-    scout.tick = density.tick
-    peaks = search.rough_peaks(scout, starts, box, _NEAR_ENOUGH)
-    if scout is not density:
+    pilot.tick = density.tick
+    peaks = search.rough_peaks(pilot, starts, box, _NEAR_ENOUGH)
+    if pilot is not density:
         places = np.array([peak.place for peak in peaks])
         heights = density.heights(places)
         worthy = places[heights >= heights.max() - _WORTH_CLIMBING]
         peaks = [search.climb(density.slope, place, box, _NEAR_ENOUGH) for place in worthy]
-    bumps: list[Bump] = []
+    modes: list[Mode] = []
     peaks = sorted((peak for peak in peaks if np.isfinite(peak.height)), key=lambda p: -p.height)
     for peak in peaks:
-        apart = all(bump.distance(peak.place) > 1 for bump in bumps)
+        apart = all(mode.distance(peak.place) > 1 for mode in modes)
         if apart and peak.height > peaks[0].height - _WORTH_CLIMBING:
-            bumps.append(_bump(density, peak))
-    bumps.sort(key=lambda bump: -bump.log_mass)
-    return [bump for bump in bumps if bump.log_mass > bumps[0].log_mass - _WORTH_KEEPING]
+            modes.append(_mode(density, peak))
+    modes.sort(key=lambda mode: -mode.log_mass)
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _WORTH_KEEPING]
 
 
 class Nodes(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from blm_fn._record import Array
-from blm_fn.distributions.pointwise import Pointwise
+from blm_fn.distributions.pointwise import Pointwise, quantile
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.structures.parameters import Parameter, ScorePrior
@@ -33,7 +33,7 @@ class Given(NamedTuple):
         high = self.above + inside
         with np.errstate(all="ignore"):
             if isinstance(self.law, Pointwise):
-                ends = self.law._quantile(low, False), self.law._quantile(high, True)
+                ends = quantile(self.law, low, upper=False), quantile(self.law, high, upper=True)
             else:
                 ends = self.law.ppf(low), self.law.isf(high)
         return np.where(scores < 0, *ends)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from blm_fn._optional import progress_bar
-from blm_fn.conjugate import Average, Learnt, Members
+from blm_fn.conjugate import Learnt, Members, Weighted
 from blm_fn.errors import InputError, NumericalError, warn
 from blm_fn.inputs import scalars
 from blm_fn.learning.hamiltonian import LARGE_ERROR, hamiltonian_nodes
 from blm_fn.learning.lattice import lattice_nodes
 from blm_fn.learning.marginals import NoiseSd, parameter_laws
-from blm_fn.learning.posterior import Nodes, ScoreDensity, find_bumps
+from blm_fn.learning.posterior import Nodes, ScoreDensity, find_modes
 from blm_fn.learning.priors import read_priors
 from blm_fn.learning.sampling import sampled_nodes
 from blm_fn.learning.surface import Surface
@@ -28,22 +28,22 @@ _ABSURD = 7.0
 
 def _nodes(density: ScoreDensity) -> Nodes:
     searched = density.surface.effort.finds_peaks
-    bumps = find_bumps(density) if searched else []
+    modes = find_modes(density) if searched else []
     nodes = None
-    if bumps and np.abs(bumps[0].centre).max() > _ABSURD:  # the warning will matter, not the digits
+    if modes and np.abs(modes[0].centre).max() > _ABSURD:  # the warning will matter, not the digits
         density.effort = density.effort._replace(most_points=512)
-    if bumps and len(density.parameters) <= 2:
-        nodes = lattice_nodes(density, bumps)
-    elif bumps and len(density.parameters) > density.effort.most_weighted:
+    if modes and len(density.parameters) <= 2:
+        nodes = lattice_nodes(density, modes)
+    elif modes and len(density.parameters) > density.effort.most_weighted:
         density.effort = density.effort._replace(large_error=LARGE_ERROR)
-        nodes = hamiltonian_nodes(density, bumps[0])
-    if (nodes := nodes or sampled_nodes(density, bumps)) is None:
+        nodes = hamiltonian_nodes(density, modes[0])
+    if (nodes := nodes or sampled_nodes(density, modes)) is None:
         density.evidence(density.values(np.zeros((1, len(density.parameters))))[0])  # it says why
         raise NumericalError("The evidence could not be computed at any value of the parameters.")
     return nodes
 
 
-def _learnt(density: ScoreDensity, nodes: Nodes, members: Members) -> Learnt:
+def _learnt(density: ScoreDensity, nodes: Nodes, members: Members[Any]) -> Learnt:
     surface = density.surface
     weights = nodes.weights
     laws = parameter_laws(density, nodes)
@@ -69,7 +69,7 @@ def require_integrable(count: int, limit: int) -> None:
         )
 
 
-def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: bool) -> Average:
+def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: bool) -> Weighted[Any]:
     """The average of the surface's posteriors, under the priors times the evidence."""
     density = ScoreDensity(surface, read_priors(priors, surface.parameters))
     shown = scalars.flag(progress, "progress")
@@ -78,8 +78,8 @@ def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: boo
     if d == 0:
         none = np.zeros((1, 0))
         members = surface.members(none)
-        learnt = Learnt(settings=none)
-        return Average(np.ones(1), members, 0.0, surface.evidence(none[0]), learnt)
+        learnt = Learnt.nothing(1)
+        return Weighted(np.ones(1), members, 0.0, surface.evidence(none[0]), learnt)
     with progress_bar(shown, "fits") as density.tick:
         nodes = _nodes(density)
     if nodes.error > density.effort.large_error:
@@ -103,4 +103,4 @@ def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: boo
     log_evidence = nodes.log_evidence - surface.log_prior_mass(
         lambda size: density.values(np.random.default_rng(0).standard_normal((size, d)))
     )
-    return Average(weights, members, nodes.error, log_evidence, learnt)
+    return Weighted(weights, members, nodes.error, log_evidence, learnt)

@@ -9,8 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blm_fn._record import EPS, Array, Data, Record, record
-from blm_fn.conjugate import Average, Belief, Listed, Members, posterior_of, state_of
+from blm_fn._record import EPS, Array, Data, Record, record, replaced
+from blm_fn.conjugate import (
+    Average,
+    Belief,
+    Listed,
+    Members,
+    NormalGammaPrior,
+    NormalPrior,
+    Posterior,
+    posterior_of,
+    state_of,
+)
 from blm_fn.engine import (
     Factor,
     Rows,
@@ -32,7 +42,6 @@ from blm_fn.learning.search import best_values
 from blm_fn.learning.shrinkage import (
     Block,
     Penalty,
-    Wide,
     block_parameter,
     penalised,
     read_blocks,
@@ -40,6 +49,7 @@ from blm_fn.learning.shrinkage import (
     shrunk_state,
 )
 from blm_fn.learning.surface import Effort
+from blm_fn.learning.wide import Wide
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Diagonal
 from blm_fn.noise import Noise
@@ -130,7 +140,7 @@ class _Regression(Covariances):
         self.start = (restart(state) if state.n else state)._replace(names=rows.names)
         gradients = bool(of_blocks) and self.split <= _FEW
         self.effort = Effort(
-            reach=8 if rows.X.size < _SHORT else 1,
+            reach=8 if rows.X.size < _SHORT else 0,
             most_points=2**13,
             most_parameters=MOST_PARAMETERS,
             gradients=gradients,
@@ -159,6 +169,7 @@ class _Regression(Covariances):
             self.blocks and X.shape[1] > len(y) and triangular.is_diagonal(self.start.factor.R)
         ):
             return None
+        assert isinstance(self.prior, NormalGammaPrior | NormalPrior)
         return Wide(
             self.prior, self.blocks, X.copy(), y.copy(), self.rows.names, self.kept, (), np.zeros(0)
         )
@@ -181,10 +192,10 @@ class _Regression(Covariances):
             return super().evidence(values)
         return log_evidence(self.wide.fit(self.noise_at(values), values[self.split :])[0])
 
-    def members(self, settings: Array) -> Members:
+    def members(self, settings: Array) -> Members[Posterior]:
         if self.wide is not None:
             noises = tuple(map(self.noise_at, settings))
-            return self.wide._replaced(noises=noises, factors=settings[:, self.split :].copy())
+            return replaced(self.wide, noises=noises, factors=settings[:, self.split :].copy())
         if self.blocks:  # a member has the penalised coefficients too
             return Listed(tuple(posterior_of(self.exact(values)) for values in settings))
         pieces = self.problem.pieces(settings)
@@ -198,7 +209,7 @@ class _Regression(Covariances):
 class Tuned(Record):
     """The `prior` and `noise` at the peak of the evidence, to pass to `update`."""
 
-    prior: Any
+    prior: Belief
     noise: Noise | None
 
 
@@ -262,7 +273,7 @@ def integrate(
     priors: Mapping[str, Any] | None = None,
     progress: bool = False,
     missing: Missing = "raise",
-) -> Average:
+) -> Average[Posterior]:
     """The posterior with the parameters φ of `tune` integrated out, as a mixture of exact ones.
 
         p(θ, λ | y) = ∫ p(θ, λ | y, φ)·p(φ | y) dφ,   p(φ | y) ∝ evidence(φ)·p(φ)
@@ -280,6 +291,6 @@ def integrate(
     require_integrable(len(unknowns.of_noise), _MOST_OF_NOISE)
     require_integrable(len(unknowns.of_noise + unknowns.of_blocks), MOST_PARAMETERS)
     surface = _Regression(prior, noise, unknowns, priors if isinstance(priors, Mapping) else ())
-    average = integrated(surface, priors, progress)
+    weighted = integrated(surface, priors, progress)
     of_noise = tuple(each.name for each in unknowns.of_noise)
-    return average._replaced(_learnt=average._learnt._replace(of_noise=of_noise))
+    return Average(replaced(weighted, learnt=weighted.learnt._replace(of_noise=of_noise)))

@@ -17,7 +17,7 @@ from scipy import special
 
 from blm_fn._record import Array, frozen
 from blm_fn.distributions.special import student_logpdf
-from blm_fn.learning.posterior import Bump, Nodes, ScoreDensity
+from blm_fn.learning.posterior import Mode, Nodes, ScoreDensity
 from blm_fn.learning.thinning import FEWEST, blur_for, effective, thinned
 from blm_fn.linalg.triangular import row_squares
 
@@ -78,17 +78,17 @@ def _design(d: int, start: int, stop: int) -> tuple[Array, Array]:
     return frozen(uniforms[:, 0]), frozen(special.ndtri(uniforms[:, 1:-1]) / scales)
 
 
-def _first_proposal(bumps: list[Bump], d: int) -> _Proposal:
+def _first_proposal(modes: list[Mode], d: int) -> _Proposal:
     """The prior, each peak, and a broad one about the heaviest; or the prior alone, in three."""
-    if not bumps:
+    if not modes:
         halves = np.r_[_PRIOR_SHARE, np.full(2, (1 - _PRIOR_SHARE) / 2)]
         return _Proposal(
             halves, np.outer([0, 0.2, -0.2], np.ones(d)), np.tile(np.eye(d), (3, 1, 1))
         )
-    masses = (special.softmax([bump.log_mass for bump in bumps]) + 1 / len(bumps)) / 2
+    masses = (special.softmax([mode.log_mass for mode in modes]) + 1 / len(modes)) / 2
     shares = np.r_[_PRIOR_SHARE, (1 - _PRIOR_SHARE) * np.r_[0.25, 0.75 * masses]]
-    centres = [np.zeros(d), bumps[0].centre, *(bump.centre for bump in bumps)]
-    bases = [np.eye(d), 1.5 * bumps[0].basis, *(bump.basis for bump in bumps)]
+    centres = [np.zeros(d), modes[0].centre, *(mode.centre for mode in modes)]
+    bases = [np.eye(d), 1.5 * modes[0].basis, *(mode.basis for mode in modes)]
     return _Proposal(shares, np.array(centres), np.array(bases))
 
 
@@ -173,12 +173,12 @@ class _Pool:
         return self.scores[later], logs - np.log(len(later))
 
 
-def sampled_nodes(density: ScoreDensity, bumps: list[Bump]) -> Nodes | None:
+def sampled_nodes(density: ScoreDensity, modes: list[Mode]) -> Nodes | None:
     """The rule, or None if no point could be evaluated."""
     d = len(density.parameters)
     effort = density.effort
     pool = _Pool(d)
-    proposal = _first_proposal(bumps, d)
+    proposal = _first_proposal(modes, d)
     is_plain = True
     while True:
         pool.draw(proposal, density)

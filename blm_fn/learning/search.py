@@ -162,15 +162,15 @@ def _slid_to_bounds(surface: Surface, peak: Peak, box: Array) -> Peak:
     return peak
 
 
-def _foothill(surface: Surface, scout: Surface, box: Array, own: Array, tolerance: float) -> Peak:
-    """The best of the peaks that the scout finds, as judged on the whole surface."""
+def _foothill(surface: Surface, pilot: Surface, box: Array, own: Array, tolerance: float) -> Peak:
+    """The best of the peaks that the pilot finds, as judged on the whole surface."""
     options = [each.range.to_line(each.starts) for each in surface.parameters]
     starts = np.clip(np.vstack([own, grid(options, surface.effort)]), *box.T)
-    scout.tick = surface.tick
-    best, *others = rough_peaks(scout, starts, box, tolerance)
+    pilot.tick = surface.tick
+    best, *others = rough_peaks(pilot, starts, box, tolerance)
     if surface.effort.plateaus:
-        best = _scanned(scout, best, box, tolerance)
-    elif scout is surface and not others:
+        best = _scanned(pilot, best, box, tolerance)
+    elif pilot is surface and not others:
         return best
     # Peaks of one height are mostly one plateau, on which a parameter has ceased to matter.
     steps = itertools.pairwise([best, *others])
@@ -180,14 +180,14 @@ def _foothill(surface: Surface, scout: Surface, box: Array, own: Array, toleranc
         candidates = starts
         heights = surface.heights(starts)
     best = Peak(heights.max(), candidates[np.argmax(heights)])
-    if surface.effort.rescans and scout is not surface:
+    if surface.effort.rescans and pilot is not surface:
         best = _scanned(surface, best, box)
     return best
 
 
-def _retried(surface: Surface, scout: Surface, peak: Peak, box: Array) -> Peak:
+def _retried(surface: Surface, pilot: Surface, peak: Peak, box: Array) -> Peak:
     """Far outside the likely values, a climb may have stalled on a plateau or a ridge that only
-    the scout preferred. Climb once more from among them."""
+    the pilot preferred. Climb once more from among them."""
     lines = [each.range.to_line(each.starts) for each in surface.parameters]
     likely = np.clip([(own.min(), own.max()) for own in lines], box[:, :1], box[:, 1:])
     each = zip(surface.parameters, values_at(surface.parameters, peak.place), strict=True)
@@ -201,26 +201,26 @@ def _retried(surface: Surface, scout: Surface, peak: Peak, box: Array) -> Peak:
         return peak
     starts = np.clip(grid(lines, surface.effort), *box.T)
     within = np.where(astray[:, None], likely, box)
-    start = climb(scout.slope, starts[np.argmax(scout.heights(starts))], likely, _ROUGH).place
+    start = climb(pilot.slope, starts[np.argmax(pilot.heights(starts))], likely, _ROUGH).place
     other = climb(surface.slope, start, within, 100 * fine)
     return climb(surface.slope, other.place, box, fine) if other.height > peak.height else peak
 
 
 def _summit(surface: Surface, box: Array, own: Array) -> Peak:
-    scout = surface.scout()
+    pilot = surface.pilot()
     fine = surface.effort.least_gain
     if (
-        scout is surface and surface.effort.climbs == 1
+        pilot is surface and surface.effort.climbs == 1
     ):  # a second climb would relearn the curvature
-        peak = _foothill(surface, scout, box, own, fine)
+        peak = _foothill(surface, pilot, box, own, fine)
     else:
-        peak = climb(surface.slope, _foothill(surface, scout, box, own, _ROUGH).place, box, fine)
+        peak = climb(surface.slope, _foothill(surface, pilot, box, own, _ROUGH).place, box, fine)
     values = values_at(surface.parameters, peak.place)
     if not np.array_equal(other := surface.off_saddle(values), values):
         beyond = climb(surface.slope, places_of(surface.parameters, other), box, fine)
         peak = beyond if beyond.height > peak.height else peak
-    if surface.effort.retries and scout is not surface and np.isfinite(peak.height):
-        peak = _retried(surface, scout, peak, box)
+    if surface.effort.retries and pilot is not surface and np.isfinite(peak.height):
+        peak = _retried(surface, pilot, peak, box)
     sliding = surface.effort.plateaus and np.isfinite(peak.height)
     return _slid_to_bounds(surface, peak, box) if sliding else peak
 
@@ -228,8 +228,8 @@ def _summit(surface: Surface, box: Array, own: Array) -> Peak:
 def rough_values(surface: Surface) -> Array:
     """The parameters' values near the peak, found cheaply."""
     parameters = surface.parameters
-    scout = surface.scout()
-    return values_at(parameters, _foothill(scout, scout, *_box_and_start(parameters), _ROUGH).place)
+    pilot = surface.pilot()
+    return values_at(parameters, _foothill(pilot, pilot, *_box_and_start(parameters), _ROUGH).place)
 
 
 def _warn_at_bounds(parameters: Sequence[Parameter], place: Array, box: Array) -> None:

@@ -4,36 +4,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from blm_fn._record import Array, Indices, Mask, Names, record
-from blm_fn.conjugate import Members, NormalGammaPrior, NormalPrior, Posterior, posterior_of
-from blm_fn.distributions.mixture import side_by_side
-from blm_fn.distributions.student import StudentT, student
+from blm_fn._record import Array, Indices, Names
+from blm_fn.conjugate import (
+    NormalGammaPrior,
+    NormalPrior,
+    state_of,
+)
 from blm_fn.engine import (
     EMPTY,
     Factor,
     Rows,
-    Solution,
     State,
-    absorb_rows,
     assemble,
-    moments,
-    solve,
     start,
     with_log_det,
-    with_notes,
 )
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.linalg import compensated, triangular
-from blm_fn.linalg.covariance import Covariance, Woodbury
-from blm_fn.noise import Noise
-from blm_fn.noise.arguments import covariance_of, is_weighted
 from blm_fn.structures import Effects
 from blm_fn.structures.parameters import LinePrior, Parameter, Range
 
@@ -130,7 +123,7 @@ def penalised(
     prior: Any, blocks: Sequence[Block], parameters: Sequence[Parameter], rows: Rows
 ) -> tuple[State, Rows, list[Penalty]]:
     """The same evidence, with each block as effects: the prior and rows of the other columns."""
-    state: State = prior._state
+    state: State = state_of(prior)
     splits = [_split(rows.X, prior.precision, block.columns) for block in blocks]
     others = np.setdiff1d(np.arange(state.p), np.concatenate([block.columns for block in blocks]))
     if len(others) > len(rows.y):
@@ -155,7 +148,8 @@ def penalised(
     return reduced, rows._replace(X=X, y=y, names=None), penalties
 
 
-def _stretches(blocks: tuple[Block, ...], factors: Array, p: int) -> Array:
+def stretches_of(blocks: tuple[Block, ...], factors: Array, p: int) -> Array:
+    """For each column, the root of its block's factor."""
     stretches = np.ones(p)
     for block, factor in zip(blocks, factors, strict=True):
         stretches[block.columns] = math.sqrt(factor)
@@ -166,7 +160,7 @@ def shrunk_state(state: State, blocks: tuple[Block, ...], factors: Array) -> Sta
     """The state of a prior, with each block's precision times its factor."""
     if not blocks:
         return state
-    triangle = state.factor.triangle * np.append(_stretches(blocks, factors, state.p), 1.0)
+    triangle = state.factor.triangle * np.append(stretches_of(blocks, factors, state.p), 1.0)
     gain = sum(block.rank * math.log(f) for block, f in zip(blocks, factors, strict=True))
     factor = Factor(triangle, state.factor.origin)
     return state._replace(factor=factor, ledger=with_log_det(state.ledger, -gain))
@@ -176,119 +170,5 @@ def shrunk_prior(prior: Any, blocks: tuple[Block, ...], factors: Array) -> Any:
     """The same as a record."""
     if not blocks:
         return prior
-    stretches = _stretches(blocks, factors, len(prior.mean))
+    stretches = stretches_of(blocks, factors, len(prior.mean))
     return attrs.evolve(prior, precision=prior.precision * stretches * stretches[:, None])
-
-
-@record
-class Wide(Members):
-    """Fits with p > n under a diagonal prior, in the n × n form.
-
-    The columns with a proper prior join the errors, as Σ + XA₀⁻¹X′, and only the flat ones are left
-    as coefficients. Predicting the others is then kriging. No p × p matrix is needed.
-    """
-
-    prior: Any
-    blocks: tuple[Block, ...]
-    X: Array
-    y: Array
-    names: Names
-    keep: Mask  # of the rows that each noise describes
-    noises: tuple[Noise | None, ...]
-    factors: Array  # (members, blocks)
-
-    _reads_at_once = True
-
-    def __len__(self) -> int:
-        return len(self.factors)
-
-    def _kind(self) -> type:
-        return Posterior
-
-    def _layouts(self) -> list[tuple[int, Names]]:
-        return [(self.X.shape[1], self.names)]
-
-    def _cores(self) -> Members:
-        return self
-
-    def _specimen(self) -> State:
-        state = self.fit(self.noises[0], self.factors[0])[0].state
-        notes = state.ledger.notes._replace(weighted=is_weighted(self.noises[0]))
-        return with_notes(state, notes)
-
-    def _noise_laws(self) -> tuple[Array, Array]:
-        fits = map(self.fit, self.noises, self.factors)
-        units, dfs = np.transpose([solution.noise_law() for solution, _ in fits])
-        return units, dfs
-
-    def _linear_laws(self, T: Array | None, variances: Array) -> StudentT:
-        laws = [self._linear_law(i, T, variances[i % len(variances)]) for i in range(len(self))]
-        return cast(StudentT, side_by_side(laws))
-
-    def _covariance(self, noise: Noise | None) -> Covariance:
-        return covariance_of(noise, len(self.keep), None if self.keep.all() else self.keep)
-
-    def _member(self, i: int) -> Any:
-        noise = self.noises[i]
-        state = shrunk_state(self.prior._state, self.blocks, self.factors[i])
-        rows = Rows(self.X, self.y, self._covariance(noise), self.names, None, is_weighted(noise))
-        return posterior_of(absorb_rows(state, rows))
-
-    @cached_property
-    def _roots(self) -> list[Array]:
-        """For each block, and then the other columns, (n, ≤ n) factors of their XA₀⁻¹X′."""
-        diagonal = self.prior.precision.diagonal()
-        others = np.setdiff1d(
-            np.arange(len(diagonal)), np.concatenate([b.columns for b in self.blocks])
-        )
-        parts = [own[diagonal[own] > 0] for own in (*(b.columns for b in self.blocks), others)]
-        scaled = (self.X[:, own] / np.sqrt(diagonal[own]) for own in parts)
-        return [triangular.trapezoid(each.T).T if each.size else each for each in scaled]
-
-    @cached_property
-    def _flat(self) -> tuple[Mask, State]:
-        """The flat columns, and their prior with λ's. An idle one is added, in case of none."""
-        flat = self.prior.precision.diagonal() == 0
-        ledger = self.prior._state.ledger
-        size = int(flat.sum())
-        factor = Factor(np.diag(np.r_[np.zeros(size), 1.0, 0.0]), np.zeros(size + 1))
-        return flat, start(factor, None, ledger.alpha, ledger.beta, ledger.noise_precision)
-
-    def fit(self, noise: Noise | None, factors: Array) -> tuple[Solution, Rows]:
-        """The flat columns' posterior, which has the evidence of the whole."""
-        flat, state = self._flat
-        sizes = [*np.sqrt(factors), 1.0]
-        spread = np.hstack([root / size for root, size in zip(self._roots, sizes, strict=True)])
-        covariance = Woodbury(self._covariance(noise), spread)
-        X = np.column_stack([self.X[:, flat], np.zeros(len(self.y))])
-        rows = Rows(X, self.y - self.X @ self.prior.mean, covariance, None)
-        return solve(absorb_rows(state, rows, refined=False)), rows
-
-    def _linear_law(self, i: int, T: Array | None, variances: Array | float) -> StudentT:
-        solution, rows = self.fit(self.noises[i], self.factors[i])
-        flat = self._flat[0]
-        p = self.X.shape[1]
-        precision = (
-            self.prior.precision.diagonal() * _stretches(self.blocks, self.factors[i], p) ** 2
-        )
-        own = np.where(flat, 0.0, 1 / np.where(flat, 1.0, precision))
-        if T is None:
-            cross = self.X * own
-            total = own
-            shift = self.prior.mean
-            design = np.equal.outer(np.arange(p), np.flatnonzero(flat)).astype(float)
-        else:
-            cross = (self.X * own) @ T.T
-            total = T**2 @ own
-            shift = T @ self.prior.mean
-            design = T[:, flat]
-        a = rows.covariance.whiten(cross)
-        left = np.column_stack([design, np.zeros(len(design))]) - a.T @ rows.covariance.whiten(
-            rows.X
-        )
-        loc, spread = moments(
-            solution, left, np.maximum(total - (a * a).sum(axis=0), 0) + variances
-        )
-        loc += shift + a.T @ rows.covariance.whiten(rows.y[:, None])[:, 0]
-        unit, df = solution.noise_law()
-        return student(loc, unit * spread, df)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blm_fn._record import Array
-from blm_fn.conjugate import Members
+from blm_fn.conjugate import Exact, Members
 from blm_fn.errors import FAILURES
 from blm_fn.structures.parameters import Parameter, Range, values_at
 
@@ -23,11 +23,11 @@ class Effort(NamedTuple):
     climbs: int | None = None  # from the best starts; by default one more than the parameters
     starts: int = 48  # that are ranked, for each parameter
     least_gain: float = 1e-8  # in log evidence, for the last climb to go on
-    rescans: bool = False  # whether the scout's peak may be on a plateau of the whole surface
+    rescans: bool = False  # whether the pilot's peak may be on a plateau of the whole surface
     retries: bool = False  # whether a peak far outside the starts gets a second climb
     plateaus: bool = True  # whether a climb can stall where a parameter ceases to matter
     finds_peaks: bool = True  # or else it starts from the prior
-    reach: int = 1  # nodes by which a line of them grows at once, if a call costs more than a node
+    reach: int = 0  # nodes of a line that are taken ahead of need, if a call costs more than a node
     first_round: int = 128
     most_parameters: int = 16
     most_weighted: int = 16  # parameters for importance sampling; more get Hamiltonian moves
@@ -51,7 +51,7 @@ class Surface(ABC):
     def evidence(self, values: Array) -> float:
         """The log evidence at one setting, (d,). It raises where there is none."""
 
-    def members(self, settings: Array) -> Members:
+    def members(self, settings: Array) -> Members[Exact]:
         """The posteriors at k settings, (k, d). Only `integrate` needs them."""
         raise NotImplementedError
 
@@ -113,6 +113,6 @@ class Surface(ABC):
         ahead, behind = np.where(usable, sides, scores[0])
         return scores[0], (ahead - behind) / (_DIFFERENCE_STEP * np.maximum(usable.sum(axis=0), 1))
 
-    def scout(self) -> Surface:
+    def pilot(self) -> Surface:
         """A cheaper surface with peaks in about the same places, or else this one."""
         return self

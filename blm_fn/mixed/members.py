@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import cast
 
 import attrs
 import numpy as np
 
-from blm_fn._record import Array, Labels, Mask, Names, frozen, record
-from blm_fn.conjugate import Members, trend_state
+from blm_fn._record import Array, Labels, Mask, frozen, record
+from blm_fn.conjugate import Average, Belief, Family, Layout, Listed, Members, state_of, trend_state
 from blm_fn.engine import Rows, summarize
 from blm_fn.evaluator import Evaluator, Pieces, Problem, evaluator_of
 from blm_fn.learning.covariances import core_posteriors
 from blm_fn.linalg.covariance import Diagonal
-from blm_fn.mixed.model import Prior
-from blm_fn.mixed.posterior import Posterior, fit
+from blm_fn.mixed.model import Prior, root_of, with_roots
+from blm_fn.mixed.posterior import MIXED, Posterior, fit, solved_of
 from blm_fn.mixed.sites import Sites
 from blm_fn.mixed.summary import Summary, summarize_sites
 from blm_fn.mixed.unknowns import GroupEffects
@@ -29,7 +30,7 @@ def problem_of(prior: Prior, sites: Sites, effects: Sequence[GroupEffects]) -> P
 
 
 @record
-class Fits(Members):
+class Fits(Members[Posterior]):
     """Posteriors on the same rows. One is built only if it is asked for by itself."""
 
     prior: Prior
@@ -51,22 +52,31 @@ class Fits(Members):
     def __len__(self) -> int:
         return len(self.roots[0])
 
-    def _kind(self) -> type:
-        return Posterior
-
-    def _layouts(self) -> list[tuple[int, Names]]:
-        return [(self.sites.X.shape[1], self.sites.names)]
+    @property
+    def family(self) -> Family:
+        return MIXED
 
     @cached_property
     def _summary(self) -> Summary:
         return summarize_sites(self.prior, self.sites)
 
-    def _member(self, i: int) -> Posterior:
-        prior = self.prior._with([roots[i] for roots in self.roots])
+    def member(self, i: int) -> Posterior:
+        prior = with_roots(self.prior, [roots[i] for roots in self.roots])
         return fit(prior, self.sites, self._summary, self.labels)
 
-    def _is_shown(self, parameter: str) -> bool:
-        return parameter.startswith(("sd(", "cor("))
+    def core(self, i: int) -> Belief:
+        return self.cores[i]
+
+    def layouts(self) -> list[Layout]:
+        return [Layout(self.sites.X.shape[1], self.sites.names)]
+
+    def response(self) -> Array:
+        return self.sites.y
+
+    def shown(self, parameters: Iterable[str]) -> list[str]:
+        """Not the ratios. Correlations come last."""
+        names = [name for name in parameters if not name.startswith("ratio(")]
+        return sorted(names, key=lambda name: name.startswith("cor("))
 
     @property
     def pieces(self) -> Pieces:
@@ -75,16 +85,36 @@ class Fits(Members):
         return Pieces(np.zeros((len(self), 0)), [each.centred(roots) for each, roots in pairs])
 
     @cached_property
-    def _read(self) -> tuple[Members, Mask]:
+    def _read(self) -> tuple[Members[Belief], Mask]:
+        if self.evaluator is None:
+            return Listed(tuple(member.trend for member in self)), frozen(np.ones(len(self), bool))
         trends, lossy = core_posteriors(
-            self.evaluator, self.pieces, lambda i: self[i].trend._state, True
+            self.evaluator, self.pieces, lambda i: state_of(self[i].trend), True
         )
         return trends, frozen(lossy)
 
-    def _cores(self) -> Members:
+    @cached_property
+    def _cores(self) -> Members[Belief]:
         return self._read[0]
 
     @property
     def lossy(self) -> Mask:
         """The members in which cross-products lose digits, so that they must be built."""
         return self._read[1]
+
+
+def fits_in(posterior: Posterior | Average[Posterior]) -> Fits:
+    """The members of the result of `integrate`; or a single posterior, in that form."""
+    if isinstance(posterior, Average):
+        return cast(Fits, posterior.members)
+    solved = solved_of(posterior)
+    roots = tuple(root_of(effect)[None] for effect in posterior.prior.effects)
+    return _Alone(posterior.prior, roots, solved.sites, solved.labels, (), None, posterior)
+
+
+@record
+class _Alone(Fits):
+    posterior: Posterior
+
+    def member(self, i: int) -> Posterior:
+        return self.posterior

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Record, record
+from blm_fn._record import Array, Record, record, replaced
 from blm_fn.conjugate import Belief, state_of
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import scalars
@@ -79,29 +79,58 @@ class Effect(Record):
         group = columns[0] if len(columns) == 1 else columns
         self.__setstate__({"group": group, "slopes": slopes, "covariance": matrix, **flags})
 
-    @property
-    def _terms(self) -> tuple[str, ...]:
-        return (INTERCEPT,) * self.intercept + self.slopes
-
-    def _name(self, kind: str, *places: int) -> str:
-        """The name of a parameter of some of its terms, such as "cor(1, days | subject)"."""
-        terms = ("1" if (term := self._terms[j]) == INTERCEPT else term for j in places)
-        return f"{kind}({', '.join(terms)} | {name_of(self.group)})"
-
-    def _pairs(self) -> list[tuple[int, int]]:
-        """The pairs of terms that have a correlation."""
-        size = len(self._terms) * self.correlated
-        return [(i, j) for i in range(size) for j in range(i + 1, size)]
-
-    def _root(self) -> Array:
-        """A square Λ with ΛΛ′ = covariance."""
-        rows = semidefinite_root(self.covariance, "covariance")
-        root = 0 * self.covariance
-        root[:, : len(rows)] = rows.T
-        return root
-
     def _shown(self) -> dict[str, object]:
-        return {"group": self.group, "terms": self._terms, "variances": self.covariance.diagonal()}
+        return {
+            "group": self.group,
+            "terms": terms_of(self),
+            "variances": self.covariance.diagonal(),
+        }
+
+
+def terms_of(effect: Effect) -> tuple[str, ...]:
+    """Its intercept, if it has one, and then its slopes."""
+    return (INTERCEPT,) * effect.intercept + effect.slopes
+
+
+def parameter_name(effect: Effect, kind: str, *places: int) -> str:
+    """That of some of its terms, such as "cor(1, days | subject)"."""
+    terms = ("1" if (term := terms_of(effect)[j]) == INTERCEPT else term for j in places)
+    return f"{kind}({', '.join(terms)} | {name_of(effect.group)})"
+
+
+def pairs_of(effect: Effect) -> list[tuple[int, int]]:
+    """The pairs of its terms that have a correlation."""
+    size = len(terms_of(effect)) * effect.correlated
+    return [(i, j) for i in range(size) for j in range(i + 1, size)]
+
+
+def root_of(effect: Effect) -> Array:
+    """A square Λ with ΛΛ′ = its covariance."""
+    rows = semidefinite_root(effect.covariance, "covariance")
+    root = np.zeros(effect.covariance.shape)
+    root[:, : len(rows)] = rows.T
+    return root
+
+
+class Outline(NamedTuple):
+    """The columns that some effects use."""
+
+    effects: tuple[Effect, ...]
+    terms: tuple[str, ...]  # every term of any effect
+    groups: dict[Group, tuple[str, ...]]  # each distinct group, with the terms of all its effects
+
+    def places(self, effect: Effect) -> tuple[int, list[int]]:
+        """Where an effect's group is among the `groups`, and its terms among the `terms`."""
+        return list(self.groups).index(effect.group), list(map(self.terms.index, terms_of(effect)))
+
+    def loadings(self) -> list[Array]:
+        """For each group, the map from its u to all of the `terms`: its effects' Λ's."""
+        parts: dict[Group, list[Array]] = {group: [] for group in self.groups}
+        for effect in self.effects:
+            spread = np.zeros((len(self.terms), len(effect.covariance)))
+            spread[self.places(effect)[1]] = root_of(effect)
+            parts[effect.group].append(spread)
+        return list(map(np.hstack, parts.values()))
 
 
 @record
@@ -122,7 +151,7 @@ class Prior(Record):
         scalars.count(len(listed), "The number of effects", at_least=1, at_most=MAX_TERMS)
         taken = set()
         for effect in listed:
-            for term in scalars.instance(effect, Effect, "effects", wanted)._terms:
+            for term in terms_of(scalars.instance(effect, Effect, "effects", wanted)):
                 if (key := (frozenset(columns_in(effect.group)), term)) in taken:
                     raise InputError(f"effects gives {effect.group!r} the term {term!r} twice.")
                 taken.add(key)
@@ -131,32 +160,21 @@ class Prior(Record):
         self.__setstate__({"effects": listed, "trend": trend})
 
     @cached_property
-    def _terms(self) -> tuple[str, ...]:
-        """Every term of any effect."""
-        return tuple(dict.fromkeys(term for effect in self.effects for term in effect._terms))
-
-    @cached_property
-    def _groups(self) -> dict[Group, tuple[str, ...]]:
-        """Each distinct group, with the terms of all its effects."""
+    def _outline(self) -> Outline:
         groups: dict[Group, tuple[str, ...]] = {}
         for effect in self.effects:
-            groups[effect.group] = groups.get(effect.group, ()) + effect._terms
-        return groups
+            groups[effect.group] = groups.get(effect.group, ()) + terms_of(effect)
+        terms = dict.fromkeys(term for effect in self.effects for term in terms_of(effect))
+        return Outline(self.effects, tuple(terms), groups)
 
-    def _places(self, effect: Effect) -> tuple[int, list[int]]:
-        """Where an effect's group is among `_groups`, and its terms among `_terms`."""
-        return list(self._groups).index(effect.group), list(map(self._terms.index, effect._terms))
 
-    def _loadings(self, roots: Sequence[Array]) -> list[Array]:
-        """The effects' Λ's, (..., q, q), as each group's map from its u to all of `_terms`."""
-        parts: dict[Group, list[Array]] = {group: [] for group in self._groups}
-        for effect, root in zip(self.effects, roots, strict=True):
-            spread = np.zeros((*root.shape[:-2], len(self._terms), root.shape[-1]))
-            spread[..., self._places(effect)[1], :] = root
-            parts[effect.group].append(spread)
-        return [np.concatenate(own, axis=-1) for own in parts.values()]
+def outline_of(prior: Prior) -> Outline:
+    """See `Outline`."""
+    return prior._outline
 
-    def _with(self, roots: Sequence[Array]) -> Prior:
-        """The prior whose covariances have these Λ's."""
-        pairs = zip(self.effects, roots, strict=True)
-        return self._replaced(effects=tuple(e._replaced(covariance=r @ r.T) for e, r in pairs))
+
+def with_roots(prior: Prior, roots: Sequence[Array]) -> Prior:
+    """The prior whose covariances have these Λ's."""
+    pairs = zip(prior.effects, roots, strict=True)
+    effects = tuple(replaced(effect, covariance=root @ root.T) for effect, root in pairs)
+    return replaced(prior, effects=effects)

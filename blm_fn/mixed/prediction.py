@@ -7,18 +7,33 @@ shift, plus a design times θ, plus independent errors: a target for the core's 
 from __future__ import annotations
 
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, cast, overload
 
 import numpy as np
 
 from blm_fn import evaluator
 from blm_fn._record import Array, Data, Indices, Labels
-from blm_fn.conjugate import Average, averaged, of_kind, trend_state
+from blm_fn.conjugate import (
+    Average,
+    Fitted,
+    Law,
+    Members,
+    averaged,
+    family_of,
+    is_average,
+    left_out,
+    posterior_in,
+    state_of,
+    trend_state,
+)
+from blm_fn.distributions import MultivariateStudentT
 from blm_fn.distributions.joint import joint_student
-from blm_fn.distributions.joint_mixture import mixture_of
-from blm_fn.distributions.mixture import Mixture, joined, side_by_side
+from blm_fn.distributions.joint_mixture import JointLaw, JointMixture, joint_mixture_of
+from blm_fn.distributions.mixture import Mixture, mixture_of, side_by_side
+from blm_fn.distributions.pointwise import labels_of
 from blm_fn.distributions.student import StudentT, student
-from blm_fn.engine import Rows, Targets, leave_one_out, observation_law, solve
+from blm_fn.engine import Targets, observation_law, solve
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
@@ -26,8 +41,8 @@ from blm_fn.linalg.covariance import Covariance, Diagonal, Full
 from blm_fn.linalg.triangular import row_squares
 from blm_fn.mixed.covariance import dense
 from blm_fn.mixed.members import Fits
-from blm_fn.mixed.model import Group, Prior
-from blm_fn.mixed.posterior import Posterior, loadings_of, prior_of
+from blm_fn.mixed.model import Group, Prior, outline_of
+from blm_fn.mixed.posterior import MIXED, Posterior, prior_of, solved_of
 from blm_fn.mixed.sites import Sites, read_sites
 
 
@@ -57,14 +72,14 @@ def _law(belief: Prior | Posterior, asked: _Asked, noise: float, joint: bool) ->
     prior = prior_of(belief)
     codes, _, X, labels, _ = asked
     m = len(X)
-    by_group = zip(prior._groups, loadings_of(prior), strict=True)
+    by_group = zip(outline_of(prior).groups, outline_of(prior).loadings(), strict=True)
     values = [asked.terms_of(group) @ loadings for group, loadings in by_group]
     shift = np.zeros(m)
     spread = noise * (np.eye(m) if joint else np.ones(m))
     if isinstance(belief, Posterior):
-        summary = belief._summary
-        covariance = belief._covariance
-        state = belief.trend._state
+        summary = solved_of(belief).summary
+        covariance = solved_of(belief).covariance
+        state = state_of(belief.trend)
         seen = [own < count for own, count in zip(codes, summary.layout.levels, strict=True)]
         old = [own * known[:, None] for own, known in zip(values, seen, strict=True)]
         values = [own - known for own, known in zip(values, old, strict=True)]
@@ -95,12 +110,12 @@ def _batch_laws(fits: Fits, asked: _Asked, noise: float, joint: bool) -> Any:
     codes = []
     terms = []
     for each in fits.effects:
-        group, columns = fits.prior._places(each.effect)
+        group, columns = outline_of(fits.prior).places(each.effect)
         codes.append(asked.codes[group])
         terms.append(each.centred_terms(asked.terms_of(each.effect.group)[:, columns]))
     targets = evaluator.Targets(codes, terms, asked.X)
     means, spreads = evaluator.moments(fits.evaluator, fits.pieces, targets, joint)
-    units, (df, *_) = fits._cores()._noise_laws()
+    units, (df, *_) = fits.cores.noise_laws()
     if joint:
         return [
             exact.get(i)
@@ -117,33 +132,74 @@ def _batch_laws(fits: Fits, asked: _Asked, noise: float, joint: bool) -> Any:
     return student(means.T, scales.T, df, (asked.labels,))
 
 
-def _predict(belief: Any, data: tuple[Data, Data, str], noise: float, joint: bool) -> Any:
-    if not of_kind(belief, Posterior):
-        seen = belief._sites if isinstance(belief, Posterior) else None
-        return _law(belief, _read(prior_of(belief), seen, data, joint), noise, joint)
-    parts = []
-    for part in belief.members._parts():
-        if isinstance(part, Fits):
-            parts.append(
-                _batch_laws(part, _read(part.prior, part.sites, data, joint), noise, joint)
-            )
-        else:
-            laws = [_predict(member, data, noise, joint) for member in part]
-            parts.append(laws if joint else side_by_side(laws))
-    if joint:
-        return mixture_of(itertools.chain(*parts), belief.weights)
-    return Mixture(joined(parts), belief.weights, 1.0)
+def _predict(
+    belief: Prior | Posterior | Average[Posterior],
+    data: tuple[Data, Data, str],
+    noise: float,
+    joint: bool,
+) -> Law | JointLaw:
+    def of_member(single: Any) -> Any:
+        seen = solved_of(single).sites if isinstance(single, Posterior) else None
+        return _law(single, _read(prior_of(single), seen, data, joint), noise, joint)
+
+    def of_part(part: Members[Posterior]) -> Any:
+        if not isinstance(part, Fits):
+            return None
+        return _batch_laws(part, _read(part.prior, part.sites, data, joint), noise, joint)
+
+    if not is_average(belief, MIXED):
+        return cast(Law | JointLaw, of_member(belief))
+    if not joint:
+        return averaged(belief, of_member, of_part)
+    parts = (of_part(part) or map(of_member, part) for part in belief.members.parts)
+    return joint_mixture_of(itertools.chain(*parts), belief.weights)
 
 
+@overload
+def predictive(
+    belief: Prior | Posterior,
+    table: Data,
+    X: Data = None,
+    *,
+    joint: Literal[False] = False,
+    missing: Missing = "raise",
+) -> StudentT: ...
+@overload
+def predictive(
+    belief: Prior | Posterior,
+    table: Data,
+    X: Data = None,
+    *,
+    joint: Literal[True],
+    missing: Missing = "raise",
+) -> MultivariateStudentT: ...
+@overload
+def predictive(
+    belief: Average[Posterior],
+    table: Data,
+    X: Data = None,
+    *,
+    joint: Literal[False] = False,
+    missing: Missing = "raise",
+) -> Mixture: ...
+@overload
+def predictive(
+    belief: Average[Posterior],
+    table: Data,
+    X: Data = None,
+    *,
+    joint: Literal[True],
+    missing: Missing = "raise",
+) -> JointMixture: ...
 @guarded
 def predictive(
-    belief: Prior | Posterior | Average,
+    belief: Prior | Posterior | Average[Posterior],
     table: Data,
     X: Data = None,
     *,
     joint: bool = False,
     missing: Missing = "raise",
-) -> Any:
+) -> Law | JointLaw:
     """The law of a new observation at each row. A label that was not seen is a new group.
 
     >>> from blm_fn import mixed
@@ -154,15 +210,60 @@ def predictive(
     return _predict(belief, (table, X, missing), 1.0, joint)
 
 
+@overload
+def latent(
+    belief: Prior | Posterior,
+    table: Data,
+    X: Data = None,
+    *,
+    joint: Literal[False] = False,
+    missing: Missing = "raise",
+) -> StudentT: ...
+@overload
+def latent(
+    belief: Prior | Posterior,
+    table: Data,
+    X: Data = None,
+    *,
+    joint: Literal[True],
+    missing: Missing = "raise",
+) -> MultivariateStudentT: ...
+@overload
+def latent(
+    belief: Average[Posterior],
+    table: Data,
+    X: Data = None,
+    *,
+    joint: Literal[False] = False,
+    missing: Missing = "raise",
+) -> Mixture: ...
+@overload
+def latent(
+    belief: Average[Posterior],
+    table: Data,
+    X: Data = None,
+    *,
+    joint: Literal[True],
+    missing: Missing = "raise",
+) -> JointMixture: ...
+@overload
+def latent(
+    belief: Prior | Posterior | Average[Posterior],
+    table: Data,
+    X: Data = None,
+    *,
+    joint: bool,
+    missing: Missing = "raise",
+) -> Law | JointLaw: ...
 @guarded
 def latent(
-    belief: Prior | Posterior | Average,
+    belief: Prior | Posterior | Average[Posterior],
     table: Data,
     X: Data = None,
     *,
     joint: bool = False,
     missing: Missing = "raise",
-) -> Any:
+) -> Law | JointLaw:
     """The law of Xθ + Zb at each row: `predictive` without ε.
 
     >>> from blm_fn import mixed
@@ -178,11 +279,11 @@ def _own_effects(prior: Prior, sites: Sites, group: Group) -> _Asked:
 
     The other groups' effects, whose terms may be the same, are left out by `_Asked.only`.
     """
-    terms = prior._groups[group]
-    levels = sites.groupings[list(prior._groups).index(group)].levels
-    units = np.eye(len(prior._terms))[list(map(prior._terms.index, terms))]
+    terms = outline_of(prior).groups[group]
+    levels = sites.groupings[list(outline_of(prior).groups).index(group)].levels
+    units = np.eye(len(outline_of(prior).terms))[list(map(outline_of(prior).terms.index, terms))]
     picked = np.repeat(np.arange(len(levels)), len(terms))
-    codes = [picked * (other == group) for other in prior._groups]
+    codes = [picked * (other == group) for other in outline_of(prior).groups]
     X = np.zeros((len(picked), sites.X.shape[1]))
     return _Asked(codes, np.tile(units, (len(levels), 1)), X, (levels, terms), group)
 
@@ -190,12 +291,12 @@ def _own_effects(prior: Prior, sites: Sites, group: Group) -> _Asked:
 def _effects(source: Posterior | Fits) -> dict[Group, StudentT]:
     """{group: laws of shape (levels, terms)}, with a last axis for the members of `Fits`."""
     laws = {}
-    for group in source.prior._groups:
+    for group in outline_of(source.prior).groups:
         if isinstance(source, Fits):
             asked = _own_effects(source.prior, source.sites, group)
             law = _batch_laws(source, asked, 0.0, False)
         else:
-            asked = _own_effects(source.prior, source._sites, group)
+            asked = _own_effects(source.prior, solved_of(source).sites, group)
             law = _law(source, asked, 0.0, False)
         shape = (*map(len, asked.labels), *law.loc.shape[1:])
         laws[group] = student(
@@ -204,17 +305,22 @@ def _effects(source: Posterior | Fits) -> dict[Group, StudentT]:
     return laws
 
 
-def _checked(belief: object, name: str) -> Posterior:
-    return scalars.instance(
-        belief,
-        Posterior,
-        name,
-        "the result of mixed.update or integrate, or the .posterior of a fit with effects",
-    )
+def _checked(value: object, name: str) -> Any:
+    """A mixed posterior or an average of them, which may be inside a formula's fit."""
+    if family_of(posterior := posterior_in(value)) != MIXED:
+        wanted = "the result of mixed.update or integrate, or a formula's fit with effects"
+        raise scalars.wrong_type(value, name, wanted)
+    return posterior
 
 
+@overload
+def effects(belief: Posterior) -> dict[Group, StudentT]: ...
+@overload
+def effects(belief: Average[Posterior]) -> dict[Group, Mixture]: ...
+@overload
+def effects(belief: Fitted) -> Mapping[Group, Law]: ...
 @guarded
-def effects(belief: Posterior | Average) -> dict[Group, Any]:
+def effects(belief: Fitted) -> Mapping[Group, Law]:
     """{group: the law of its own effects b, (levels, terms)}, with θ and λ integrated out.
 
     Levels are sorted, or in a category's own order. The laws are labelled with them.
@@ -224,19 +330,28 @@ def effects(belief: Posterior | Average) -> dict[Group, Any]:
     >>> effects(fit)["g"]["b", "Intercept"].loc.round(2).item()
     1.33
     """
-    if not of_kind(belief, Posterior):
-        return _effects(_checked(belief, "belief"))
-    if isinstance(belief.members, Fits):
-        laws = _effects(belief.members).items()
-        return {group: Mixture(law, belief.weights, 1.0) for group, law in laws}
-    each = [_effects(member) for member in belief.members]
-    if len({tuple((group, law._axes()) for group, law in own.items()) for own in each}) > 1:
+    posterior = _checked(belief, "belief")
+    if not is_average(posterior, MIXED):
+        return _effects(posterior)
+    if isinstance(posterior.members, Fits):
+        laws = _effects(posterior.members).items()
+        return {group: Mixture(law, posterior.weights, 1.0) for group, law in laws}
+    each = [_effects(member) for member in posterior.members]
+    if len({tuple((group, labels_of(law)) for group, law in laws.items()) for laws in each}) > 1:
         raise InputError("The members of this average have different effects. Take them singly.")
-    return {group: mixture_of((own[group] for own in each), belief.weights) for group in each[0]}
+    return {
+        group: mixture_of((laws[group] for laws in each), posterior.weights) for group in each[0]
+    }
 
 
+@overload
+def loo(posterior: Posterior) -> StudentT: ...
+@overload
+def loo(posterior: Average[Posterior]) -> Mixture: ...
+@overload
+def loo(posterior: Fitted) -> Law: ...
 @guarded
-def loo(posterior: Posterior | Average) -> Any:
+def loo(posterior: Fitted) -> Law:
     """Each row's exact predictive given all the others, those of its own groups included.
 
     An `Average` keeps the weights that all the rows gave it.
@@ -245,11 +360,6 @@ def loo(posterior: Posterior | Average) -> Any:
     >>> loo(mixed.update(Prior([mixed.Effect("g")]), {"g": list("aabb")}, [1, 2, 5, 6])).loc.shape
     (4,)
     """
-    if of_kind(posterior, Posterior):
-        return averaged(posterior, loo)
-    posterior = _checked(posterior, "posterior")
-    groupings, terms, X, y, names = posterior._sites
-    layout = posterior._summary.layout
-    codes = [each.codes for each in groupings]
-    covariance = layout.covariance(codes, terms, loadings_of(posterior.prior))
-    return leave_one_out(posterior.trend._state, Rows(X, y, covariance, names, posterior._labels))
+    found = left_out(_checked(posterior, "posterior"))
+    assert found is not None
+    return found[0]

@@ -14,7 +14,7 @@ from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.columns import Column, is_date, is_duration
 from blm_fn.inputs.levels import canonical, distinct, level_key, read_levels, zone_of
 from blm_fn.inputs.tables import Labelled
-from blm_fn.mixed.model import INTERCEPT, Effect, Group, Prior, columns_in
+from blm_fn.mixed.model import INTERCEPT, Effect, Group, Prior, columns_in, outline_of
 
 
 class Grouping(NamedTuple):
@@ -127,18 +127,22 @@ class Sites(NamedTuple):
 
     def of_effect(self, prior: Prior, effect: Effect) -> tuple[Array, Grouping]:
         """One effect's terms and group."""
-        group, columns = prior._places(effect)
+        group, columns = outline_of(prior).places(effect)
         return self.terms[:, columns], self.groupings[group]
 
 
 def _read_table(prior: Prior, table: Data, drop: bool) -> tuple[dict[str, Column], Labelled]:
     """The columns of labels, and the terms' values with NaN in a row that lacks a label."""
-    keys = tuple(dict.fromkeys(name for group in prior._groups for name in columns_in(group)))
-    slopes = tuple(term for term in prior._terms if term != INTERCEPT)
+    keys = tuple(
+        dict.fromkeys(name for group in outline_of(prior).groups for name in columns_in(group))
+    )
+    slopes = tuple(term for term in outline_of(prior).terms if term != INTERCEPT)
     columns, labels = tables.read_columns(table, keys + slopes, "table")
-    terms = np.ones((len(columns[0].gaps), len(prior._terms)))
+    terms = np.ones((len(columns[0].gaps), len(outline_of(prior).terms)))
     for name, column in zip(slopes, columns[len(keys) :], strict=True):
-        terms[:, prior._terms.index(name)] = arrays.column_floats(column, f"table[{name!r}]")
+        terms[:, outline_of(prior).terms.index(name)] = arrays.column_floats(
+            column, f"table[{name!r}]"
+        )
     for name, column in zip(keys, columns, strict=False):
         if column.gaps.any() and not drop:
             row = np.argmax(column.gaps)
@@ -146,7 +150,7 @@ def _read_table(prior: Prior, table: Data, drop: bool) -> tuple[dict[str, Column
                 f"table at row {row}, column {name!r} is missing. {tables.DROP_REMEDY}"
             )
         terms[column.gaps] = np.nan
-    return dict(zip(keys, columns, strict=False)), Labelled(terms, prior._terms, labels)
+    return dict(zip(keys, columns, strict=False)), Labelled(terms, outline_of(prior).terms, labels)
 
 
 def read_sites(
@@ -162,15 +166,12 @@ def read_sites(
     else:
         design = tables.read_trend(X, n, *((state.p, state.names) if state else (None, None)))
     response = Labelled(np.zeros(n)) if y is None else tables.read_response(y)
-    labels = tables.paired(given := {"table": terms, "X": design, "y": response})
-    keep = tables.complete_rows(given, drop)
+    values, labels, keep = tables.complete({"table": terms, "X": design, "y": response}, missing)
     columns = {name: column.rows(keep) for name, column in columns.items()}
-    groupings = tuple(_grouping(group, columns) for group in prior._groups)
+    groupings = tuple(_grouping(group, columns) for group in outline_of(prior).groups)
     if seen is not None:
-        for each in zip(prior._groups, seen.groupings, groupings, strict=True):
+        for each in zip(outline_of(prior).groups, seen.groupings, groupings, strict=True):
             _require_like_labels(*each)
             _warn_if_one_is_zoned(*each)
-    kept = (read.values[keep] for read in given.values())
-    return Sites(groupings, next(kept), next(kept), next(kept), design.names), tables.kept_labels(
-        labels, keep
-    )
+    kept_terms, kept_X, kept_y = map(np.array, values)
+    return Sites(groupings, kept_terms, kept_X, kept_y, design.names), labels

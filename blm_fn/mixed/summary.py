@@ -20,7 +20,7 @@ from blm_fn.inputs import scalars
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Diagonal
 from blm_fn.mixed.covariance import Grouped, Stage
-from blm_fn.mixed.model import Prior
+from blm_fn.mixed.model import Prior, outline_of
 from blm_fn.mixed.sites import Sites, crossed_codes
 
 _SMALL = 20_000
@@ -71,7 +71,7 @@ class Layout(NamedTuple):
 
 def _layout(prior: Prior, sites: Sites) -> Layout:
     levels = tuple(len(each.levels) for each in sites.groupings)
-    sizes = tuple(map(len, prior._groups.values()))
+    sizes = tuple(map(len, outline_of(prior).groups.values()))
     chain = chain_of([each.codes for each in sites.groupings], sizes)
     others = (group for group in range(len(levels)) if group not in chain)
     return Layout(levels, sizes, (*chain, *others), len(chain))

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from blm_fn._record import Array, Data, Labels
-from blm_fn.conjugate import Average, Members
+from blm_fn._record import Array, Data, Labels, replaced
+from blm_fn.conjugate import Average, state_of
 from blm_fn.engine import State, absorb_whitened, log_evidence, solve
 from blm_fn.errors import InputError, guarded, warn
 from blm_fn.evaluator import chain_of
@@ -20,8 +20,8 @@ from blm_fn.learning.quadrature import integrated, require_integrable
 from blm_fn.learning.search import best_values
 from blm_fn.learning.surface import Effort
 from blm_fn.mixed.members import Fits, problem_of
-from blm_fn.mixed.model import Effect, Prior, name_of
-from blm_fn.mixed.posterior import fit
+from blm_fn.mixed.model import Effect, Prior, name_of, parameter_name, root_of, with_roots
+from blm_fn.mixed.posterior import Posterior, fit
 from blm_fn.mixed.sites import Grouping, Sites, read_sites
 from blm_fn.mixed.summary import Summary, summarize_sites
 from blm_fn.mixed.unknowns import LEAST_RATIO, Correlated, GroupEffects, Triangle, listed
@@ -79,13 +79,15 @@ class _Variances(Covariances):
         found = False
         for each in self.effects:
             effect = each.effect
-            free = effect._name("ratio", 0) in (parameter.name for parameter in each.parameters)
+            free = parameter_name(effect, "ratio", 0) in (
+                parameter.name for parameter in each.parameters
+            )
             if effect.intercept and free and each.levels in levels:
                 found = True
                 cause = "one level" if each.levels == 1 else "one row in each level"
                 warn(
                     f"The group {effect.group!r} has only {cause}, so the data are all but silent "
-                    f"on {effect._name('sd', 0)!r}. Leave it out, or hold it with fixed=."
+                    f"on {parameter_name(effect, 'sd', 0)!r}. Leave it out, or hold it with fixed=."
                 )
         return found
 
@@ -95,10 +97,10 @@ class _Variances(Covariances):
         return tuple(each.user_roots(shares[each]) for each in self.effects)
 
     def prior_at(self, values: Array) -> Prior:
-        moved = self.prior._with([roots[0] for roots in self.roots(values[None])])
+        moved = with_roots(self.prior, [roots[0] for roots in self.roots(values[None])])
         pairs = zip(moved.effects, self.effects, strict=True)
-        return moved._replaced(
-            effects=tuple(new if old.parameters else old.effect for new, old in pairs)
+        return replaced(
+            moved, effects=tuple(new if old.parameters else old.effect for new, old in pairs)
         )
 
     @cached_property
@@ -106,17 +108,17 @@ class _Variances(Covariances):
         return summarize_sites(self.prior, self.sites)
 
     def exact(self, values: Array) -> State:
-        return fit(self.prior_at(values), self.sites, self.summary, None).trend._state
+        return state_of(fit(self.prior_at(values), self.sites, self.summary, None).trend)
 
-    def members(self, settings: Array) -> Members:
+    def members(self, settings: Array) -> Fits:
         return Fits(
             self.prior, self.roots(settings), self.sites, self.labels, self.effects, self.evaluator
         )
 
     def given_evidence(self) -> float:
-        roots = tuple(effect._root()[None] for effect in self.prior.effects)
+        roots = tuple(root_of(effect)[None] for effect in self.prior.effects)
         given = Fits(self.prior, roots, self.sites, None, self.effects, self.evaluator)
-        return log_evidence(solve(given._cores()[0]._state))
+        return log_evidence(solve(state_of(given.core(0))))
 
     def with_zeros(self, values: Array) -> Array:
         """A search only nears a variance of 0. Go there from a bound, or if no evidence is lost."""
@@ -210,7 +212,7 @@ def integrate(
     priors: Mapping[str, Any] | None = None,
     progress: bool = False,
     missing: Missing = "raise",
-) -> Average:
+) -> Average[Posterior]:
     """The posterior with the covariances integrated out: an `Average` of mixed posteriors.
 
     Its `parameters` hold each "sd(term | group)" in the units of y, each "cor(...)", and each
@@ -224,4 +226,5 @@ def integrate(
     free = _free(prior, fixed)
     require_integrable(sum(map(sum, free)), MOST_PARAMETERS)
     unknown = partial(Correlated, given=priors if isinstance(priors, Mapping) else ())
-    return integrated(_variances(prior, (table, y, X, missing), free, unknown), priors, progress)
+    surface = _variances(prior, (table, y, X, missing), free, unknown)
+    return Average(integrated(surface, priors, progress))

@@ -10,7 +10,7 @@ import numpy as np
 from blm_fn._record import Array, Indices
 from blm_fn.errors import NumericalError
 from blm_fn.linalg.triangular import triangularize
-from blm_fn.mixed.model import Effect, name_of
+from blm_fn.mixed.model import Effect, name_of, pairs_of, parameter_name, root_of, terms_of
 from blm_fn.mixed.sites import Grouping
 from blm_fn.structures import Effects, Reported
 from blm_fn.structures.parameters import LinePrior, Parameter, Range, uniform
@@ -58,7 +58,7 @@ def listed(effect: Effect, units: Array, covariance: Array) -> list[Parameter]:
     """Each term's sd over the noise's, and then the correlations."""
     parameters = [
         Parameter(
-            effect._name("ratio", j),
+            parameter_name(effect, "ratio", j),
             frozenset([name_of(effect.group)]),
             math.sqrt(covariance[j, j]),
             (LEAST_RATIO * unit, unit / LEAST_RATIO),
@@ -68,8 +68,10 @@ def listed(effect: Effect, units: Array, covariance: Array) -> list[Parameter]:
         )
         for j, unit in enumerate(units.tolist())
     ]
-    for pair, value in zip(effect._pairs(), _partials(covariance, effect._pairs()), strict=True):
-        each = uniform(effect._name("partial" if pair[0] else "cor", *pair), value, Range(-1, 1))
+    for pair, value in zip(pairs_of(effect), _partials(covariance, pairs_of(effect)), strict=True):
+        each = uniform(
+            parameter_name(effect, "partial" if pair[0] else "cor", *pair), value, Range(-1, 1)
+        )
         parameters.append(each._replace(starts=(0.0,), natural_ends=("lower", "upper")))
     return parameters
 
@@ -112,7 +114,7 @@ class GroupEffects(Effects):
 
     def _described(self, settings: Array) -> Array:
         """The Λ's that the parameters describe: of the centred terms if `about_means`."""
-        return np.tile(self.effect._root(), (len(settings), 1, 1))
+        return np.tile(root_of(self.effect), (len(settings), 1, 1))
 
     def roots(self, settings: Array) -> Array:
         roots = self._described(settings)
@@ -128,7 +130,7 @@ class GroupEffects(Effects):
 
     def _require_near_origin(self) -> None:
         for name, mean, unit in zip(
-            self.effect._terms, self.means, _units(self.terms), strict=True
+            terms_of(self.effect), self.means, _units(self.terms), strict=True
         ):
             if abs(mean) * unit > _FARTHEST:
                 raise NumericalError(
@@ -159,7 +161,7 @@ class Correlated(GroupEffects):
         self.about_means = effect.correlated and all(free) and names.isdisjoint(given)
         if self.about_means:
             self._require_near_origin()
-            root = self.centred(effect._root())
+            root = self.centred(root_of(effect))
             every = listed(effect, _units(self.terms), root @ root.T)
         self.values = np.array([each.value for each in every])
         self.parameters = tuple(each for each, is_free in zip(every, free, strict=True) if is_free)
@@ -187,13 +189,16 @@ class Correlated(GroupEffects):
         covariances = np.einsum("kac,kbc->kab", roots, roots)
         reported: Reported = {}
         for j in np.flatnonzero(self.free[: self.size]).tolist():
-            reported[self.effect._name("ratio", j)] = np.sqrt(covariances[:, j, j]), Range()
+            reported[parameter_name(self.effect, "ratio", j)] = (
+                np.sqrt(covariances[:, j, j]),
+                Range(),
+            )
         matrices = correlations(covariances)
-        pairs = zip(self.effect._pairs(), self.free[self.size :], strict=True)
+        pairs = zip(pairs_of(self.effect), self.free[self.size :], strict=True)
         varied = [pair for pair, free in pairs if free]
-        for i, j in self.effect._pairs():
+        for i, j in pairs_of(self.effect):
             if any(a <= i and b in (i, j) for a, b in varied):  # the partials that it depends on
-                reported[self.effect._name("cor", i, j)] = matrices[:, i, j], Range(-1, 1)
+                reported[parameter_name(self.effect, "cor", i, j)] = matrices[:, i, j], Range(-1, 1)
         return reported
 
 
@@ -211,7 +216,7 @@ class Triangle(GroupEffects):
         self.about_means = effect.correlated
         if self.about_means:
             self._require_near_origin()
-            root = triangularize(self.centred(effect._root()).T).T
+            root = triangularize(self.centred(root_of(effect)).T).T
         else:
             root = np.sqrt(effect.covariance)
         root = root * np.where(root.diagonal() < 0, -1.0, 1.0)
@@ -226,10 +231,15 @@ class Triangle(GroupEffects):
             return Parameter(name, frozenset(), value, (-reach, reach), starts, range=_ANY)
 
         floored = np.maximum(entries.diagonal(), _LEAST_START).tolist()
-        diagonal = [entry(effect._name("ratio", j), floored[j], 1.0, 4.0) for j in range(q)]
-        below = [entry(effect._name("cor", i, j), entries[j, i], 0.0) for i, j in effect._pairs()]
+        diagonal = [
+            entry(parameter_name(effect, "ratio", j), floored[j], 1.0, 4.0) for j in range(q)
+        ]
+        below = [
+            entry(parameter_name(effect, "cor", i, j), entries[j, i], 0.0)
+            for i, j in pairs_of(effect)
+        ]
         self.parameters = (*diagonal, *below)
-        self.columns, self.rows = np.transpose([*((j, j) for j in range(q)), *effect._pairs()])
+        self.columns, self.rows = np.transpose([*((j, j) for j in range(q)), *pairs_of(effect)])
 
     def _described(self, settings: Array) -> Array:
         triangles = np.zeros((len(settings), self.size, self.size), dtype=settings.dtype)

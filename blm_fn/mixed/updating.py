@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import cast
 
 from blm_fn._record import Data
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import tables
 from blm_fn.inputs.tables import Missing
 from blm_fn.mixed.model import Prior
-from blm_fn.mixed.posterior import Posterior, fit, prior_of
+from blm_fn.mixed.posterior import Posterior, fit, prior_of, solved_of
 from blm_fn.mixed.sites import read_sites
 from blm_fn.mixed.summary import summarize_sites
 
@@ -17,7 +17,7 @@ from blm_fn.mixed.summary import summarize_sites
 @guarded
 def update(
     belief: Prior | Posterior, table: Data, y: Data, X: Data = None, *, missing: Missing = "raise"
-) -> Any:
+) -> Posterior:
     """The posterior after `y` (n,). `table` holds the effects' columns of labels and slopes.
 
     `X` (n, p) is the design of the fixed effects, ones by default. A posterior takes more rows, of
@@ -28,13 +28,13 @@ def update(
     array([3.5])
     """
     prior = prior_of(belief)
-    seen = belief._sites if isinstance(belief, Posterior) else None
+    seen = solved_of(belief).sites if isinstance(belief, Posterior) else None
     if y is None:
         raise InputError("y must be a number or have shape (n,); got None.")
     sites, labels = read_sites(prior, seen, table, y, X, missing)
     if len(sites.y) == 0:
-        return belief
+        return cast(Posterior, belief)  # as in the core, no rows leave even a prior as it is
     if isinstance(belief, Posterior):
-        sites = belief._sites.then(sites)
-        labels = tables.joined_labels(belief._labels, labels)
+        sites = solved_of(belief).sites.then(sites)
+        labels = tables.joined_labels(solved_of(belief).labels, labels)
     return fit(prior, sites, summarize_sites(prior, sites), labels)

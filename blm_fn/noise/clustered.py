@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Indices, Mask, record
+from blm_fn._record import Array, Indices, Mask, record, replaced
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.inputs.columns import group_codes
@@ -56,7 +56,7 @@ class Exchangeable(Noise):
         return _UnknownExchangeable(self, free, kept) if free else UnknownNoise(self, free, kept)
 
     def _with(self, values: Mapping[str, float]) -> Noise:
-        return self._replaced(rho=self._checked(values.get("rho", self.rho), self.groups))
+        return replaced(self, rho=self._checked(values.get("rho", self.rho), self.groups))
 
     def _size(self) -> int:
         return len(self.groups)

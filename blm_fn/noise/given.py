@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Mask, record
+from blm_fn._record import Array, Mask, record, replaced
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import arrays
 from blm_fn.linalg import low_rank_parts
@@ -116,7 +116,7 @@ class LowRank(Noise):
         ]
 
     def _with(self, values: Mapping[str, float]) -> Noise:
-        return self._replaced(factors=self.factors * values.get("scale", 1.0))
+        return replaced(self, factors=self.factors * values.get("scale", 1.0))
 
     def _is_weighted(self) -> bool:
         return differs_from_one(self.diagonal + row_squares(self.factors))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Indices, Labels, Mask, brief, record
+from blm_fn._record import Array, Indices, Labels, Mask, brief, record, replaced
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import arrays, dates, panels, scalars, tables
 from blm_fn.inputs.columns import group_codes
@@ -88,8 +88,8 @@ class AR1(_Serial):
         return _UnknownAR1(self, free, kept) if free else UnknownNoise(self, free, kept)
 
     def _with(self, values: Mapping[str, float]) -> Noise:
-        return self._replaced(
-            rho=scalars.number(values.get("rho", self.rho), "rho", above=-1, below=1)
+        return replaced(
+            self, rho=scalars.number(values.get("rho", self.rho), "rho", above=-1, below=1)
         )
 
     def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
@@ -172,7 +172,7 @@ class ARMA(_Serial):
         ]
 
     def _with(self, values: Mapping[str, float]) -> Noise:
-        return ARMA(*self._coefficients(values))._replaced(groups=self.groups, _labels=self._labels)
+        return replaced(ARMA(*self._coefficients(values)), groups=self.groups, _labels=self._labels)
 
     def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
         states = max(len(self.ar), len(self.ma) + 1)

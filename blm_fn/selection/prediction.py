@@ -18,7 +18,7 @@ from blm_fn.noise.arguments import warn_of_unit_variance
 from blm_fn.selection import hyper_g
 from blm_fn.selection.priors import GPrior, HyperG
 from blm_fn.selection.problem import PERFECT, Fit, Problem, fit
-from blm_fn.selection.result import Result
+from blm_fn.selection.result import Result, problem_of
 
 _LOW_COVERAGE = 0.9
 
@@ -55,9 +55,9 @@ def predictive(
     >>> predictive(result, [0.5]).mean().round(1).tolist()
     [2.0]
     """
-    problem = scalars.instance(
-        result, Result, "result", "the result of a search over models"
-    )._problem
+    problem = problem_of(
+        scalars.instance(result, Result, "result", "the result of a search over models")
+    )
     targets = read_targets(X, problem.p, problem.names, noise, missing=missing)
     if noise is None and problem.weighted:
         warn_of_unit_variance()

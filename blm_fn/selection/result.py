@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from blm_fn.selection.space import Space
 
 MAX_KEPT = 2**20
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 @record
 class Model(Record):
@@ -23,7 +26,7 @@ class Model(Record):
     `log_bayes_factor` is against the null model, and leaves out the model prior.
     """
 
-    columns: tuple[Any, ...]
+    columns: tuple[str | int, ...]
     probability: float
     log_bayes_factor: float
 
@@ -51,7 +54,7 @@ class Result(Record):
         return self._problem.names
 
     @property
-    def median_model(self) -> tuple[Any, ...]:
+    def median_model(self) -> tuple[str | int, ...]:
         """The columns whose inclusion probability is at least ½."""
         return labels(self.names, np.flatnonzero(self.inclusion >= 0.5))
 
@@ -75,7 +78,7 @@ class Result(Record):
         """The table as `{column of X: {quantity: value}}`."""
         return self._table().to_dict()
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> pd.DataFrame:
         """The table in pandas, with a row for each column of `X`."""
         return self._table().to_frame()
 
@@ -84,6 +87,11 @@ class Result(Record):
 
     def _repr_html_(self) -> str:
         return self._table()._repr_html_()
+
+
+def problem_of(result: Result) -> Problem:
+    """The data and priors behind a result."""
+    return result._problem
 
 
 class Averages(NamedTuple):

@@ -13,6 +13,7 @@ from typing import Any
 from blm_fn.errors import BlmError, InputError, guarded
 from blm_fn.inputs import scalars
 from blm_fn.storage import codecs
+from blm_fn.storage.codecs import Saved
 from blm_fn.storage.fields import Fields
 
 __all__ = ["dumps", "load", "loads", "save"]
@@ -67,7 +68,7 @@ def _listed(array: Any) -> Any:
 
 
 @guarded
-def loads(text: str | bytes) -> Any:
+def loads(text: str | bytes) -> Saved:
     """The record that `dumps` wrote. Bytes may be UTF-8, UTF-16 or UTF-32, with or without a BOM.
 
     Text that is cut short, edited, too large, too deeply nested or from a newer release gives an
@@ -86,7 +87,7 @@ def loads(text: str | bytes) -> Any:
         raise InputError(f"The text is not complete JSON; it may be truncated ({error}).") from None
 
 
-def _open(document: Any) -> Any:
+def _open(document: Any) -> Saved:
     if not isinstance(document, dict) or document.get("format") != "blm_fn":
         raise InputError('The text is not a saved record: it lacks "format": "blm_fn".')
     fields = Fields(document, "The file")
@@ -98,7 +99,8 @@ def _open(document: Any) -> Any:
     fields.require_only("format", "version", "sha256", "record")
     if fields.raw("sha256") != _checksum(fields.raw("record")):
         raise InputError("The record does not match its checksum: it has been edited or damaged.")
-    return codecs.decode(fields.raw("record"))
+    saved: Saved = codecs.decode(fields.raw("record"))
+    return saved
 
 
 def _path(path: object) -> Path:
@@ -129,7 +131,7 @@ def save(record: object, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Saved:
     """The record in a file that `save` wrote. See `loads` for what is refused."""
     with _path(path).open("rb") as file:
         _require_size(os.fstat(file.fileno()).st_size, str(path))

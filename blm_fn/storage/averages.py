@@ -2,15 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from blm_fn.conjugate import Average, Belief, Joined, Learnt, Listed, Members, core_of
+from blm_fn.conjugate import (
+    Average,
+    Belief,
+    Exact,
+    Family,
+    Joined,
+    Learnt,
+    Listed,
+    Members,
+    Weighted,
+    family_of,
+    state_of,
+    weighted_of,
+)
 from blm_fn.distributions.tabulated import Tabulated
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
-from blm_fn.learning.shrinkage import Wide, read_blocks
+from blm_fn.learning.shrinkage import read_blocks
+from blm_fn.learning.wide import Wide
 from blm_fn.noise import Noise
 from blm_fn.storage.fields import Fields, Json
 from blm_fn.storage.labels import read_labels, write_labels
@@ -52,18 +67,19 @@ def _read_learnt(fields: Fields) -> Learnt:
     )
 
 
-def write_average(average: Average) -> Json:
+def write_average(average: Average[Exact]) -> Json:
+    weighted = weighted_of(average)
     return {
-        "weights": average.weights,
-        "members": encode(average.members),
-        "error": average.error,
-        "log_evidence": average._evidence,
-        "learnt": _write_learnt(average._learnt),
-        "labels": write_labels(average._labels and tuple(map(str, average._labels))),
+        "weights": weighted.weights,
+        "members": encode(weighted.members),
+        "error": weighted.error,
+        "log_evidence": weighted.log_evidence,
+        "learnt": _write_learnt(weighted.learnt),
+        "labels": write_labels(weighted.labels and tuple(map(str, weighted.labels))),
     }
 
 
-def read_average(fields: Fields) -> Average:
+def read_average(fields: Fields) -> Average[Exact]:
     members = inner(fields, "members", Members)
     learnt = _read_learnt(fields.inner("learnt"))
     weights = fields.array("weights", (len(members),), 1e-320, 1 + 1e-9)
@@ -72,25 +88,30 @@ def read_average(fields: Fields) -> Average:
     error = fields.number("error", 0)
     evidence = fields.number("log_evidence")
     labels = read_labels(fields, "labels", len(members))
-    return Average(weights, members, error, evidence, learnt, labels)
+    return Average(Weighted(weights, members, error, evidence, learnt, labels))
 
 
-def _alike(fields: Fields, kinds: list[type]) -> None:
-    if len({Belief if issubclass(kind, Belief) else kind for kind in kinds}) != 1:
+def _require_one_family(fields: Fields, families: Iterable[Family | None]) -> None:
+    if len(set(families)) != 1:
         raise InputError(f"{fields.where} must hold some posteriors, all of one family.")
 
 
-def read_listed(fields: Fields) -> Listed:
-    items = tuple(map(decode, fields.items("items")))
-    _alike(fields, [type(item) for item in items])
-    scalars.instance(core_of(items[0]), Belief, "A member", "a posterior")
+def read_listed(fields: Fields) -> Listed[Exact]:
+    decoded = map(decode, fields.items("items"))
+    items = tuple(scalars.instance(item, Exact, "A member", "a posterior") for item in decoded)
+    _require_one_family(fields, map(family_of, items))
     return Listed(items)
 
 
-def read_joined(fields: Fields) -> Joined:
-    parts: Any = tuple(map(decode, fields.items("parts")))
+def write_joined(joined: Joined[Exact]) -> Json:
+    return {"parts": list(map(encode, joined.joined))}
+
+
+def read_joined(fields: Fields) -> Joined[Exact]:
     kind: Any = Members
-    _alike(fields, [scalars.instance(part, kind, "A part", "members")._kind() for part in parts])
+    decoded = map(decode, fields.items("parts"))
+    parts = tuple(scalars.instance(part, kind, "A part", "members") for part in decoded)
+    _require_one_family(fields, (part.family for part in parts))
     return Joined(parts)
 
 
@@ -109,7 +130,7 @@ def write_wide(wide: Wide) -> Json:
 
 def read_wide(fields: Fields) -> Wide:
     prior = inner(fields, "prior", Belief)
-    p = prior._state.p
+    p = state_of(prior).p
     keep = fields.array("keep", (None,), 0, 1) > 0
     sets = [Fields({"block": own}, fields.where) for own in fields.items("blocks")]
     shrink = [own.array("block", (None,), 0, p).astype(int).tolist() for own in sets]

@@ -5,8 +5,10 @@ Every key is spelt out, so that renaming something inside the library cannot cha
 
 from __future__ import annotations
 
+from typing import TypeAlias
+
 from blm_fn import dlm, gp, mixed, noise, selection
-from blm_fn.conjugate import Average, Batch, Joined, Listed, beliefs
+from blm_fn.conjugate import Average, Batch, Fitted, Joined, Listed, beliefs
 from blm_fn.conjugate.stacks import Stack
 from blm_fn.conjugate.streams import SufficientStatistics
 from blm_fn.dlm.logs import LoggedRun
@@ -14,14 +16,33 @@ from blm_fn.dlm.runs import Runs
 from blm_fn.gp import kernels
 from blm_fn.gp.averages import Processes
 from blm_fn.learning.regression import Tuned
-from blm_fn.learning.shrinkage import Wide
+from blm_fn.learning.wide import Wide
 from blm_fn.mixed.members import Fits
 from blm_fn.storage import averages, core, dynamics, groups, processes, selections
 from blm_fn.storage.fields import Fields
 from blm_fn.storage.processes import with_option
 from blm_fn.storage.registry import CODECS, Codec, decode, encode, inner, plain
 
-__all__ = ["CODECS", "decode", "encode"]
+__all__ = ["CODECS", "Saved", "decode", "encode"]
+
+Saved: TypeAlias = (
+    Fitted
+    | SufficientStatistics
+    | Tuned
+    | noise.Noise
+    | gp.Kernel
+    | gp.Prior
+    | dlm.Model
+    | mixed.Effect
+    | mixed.Prior
+    | selection.GPrior
+    | selection.HyperG
+    | selection.Uniform
+    | selection.Bernoulli
+    | selection.BetaBinomial
+    | selection.Result
+)
+"""What a file can hold. Only the file knows which, so narrow it with `isinstance`."""
 
 
 def _read_tuned(fields: Fields) -> Tuned:
@@ -50,7 +71,7 @@ CODECS |= {
         lambda batch: core.write_states(batch.states),
         lambda fields: Batch(core.read_states(fields)),
     ),
-    "members.Joined": Codec(Joined, plain(Joined, records=("parts",)).write, averages.read_joined),
+    "members.Joined": Codec(Joined, averages.write_joined, averages.read_joined),
     "members.Wide": Codec(Wide, averages.write_wide, averages.read_wide),
     "members.Processes": Codec(Processes, processes.write_processes, processes.read_processes),
     "members.Runs": Codec(Runs, dynamics.write_runs, dynamics.read_runs),

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from blm_fn.conjugate import beliefs
-from blm_fn.conjugate.stacks import Stack
-from blm_fn.conjugate.streams import SufficientStatistics
+from blm_fn.conjugate import beliefs, state_of
+from blm_fn.conjugate.stacks import Stack, stack_of, stacked_of
+from blm_fn.conjugate.streams import SufficientStatistics, Totals, totals_of
 from blm_fn.engine import Factor, Factors, Flatness, Ledger, Minimum, Notes, State, States
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
@@ -79,7 +79,7 @@ def _read_ledger(fields: Fields, p: int) -> Ledger:
 
 
 def write_posterior(posterior: beliefs.Posterior) -> Json:
-    factor, n, names, ledger, minimum, removed = posterior._state
+    factor, n, names, ledger, minimum, removed = state_of(posterior)
     return {
         "n": n,
         "names": names,
@@ -109,27 +109,27 @@ def read_posterior(fields: Fields) -> Any:
 
 
 def write_statistics(statistics: SufficientStatistics) -> Json:
+    totals = totals_of(statistics)
     return {
         "n": statistics.n,
         "names": statistics.names,
-        "factor": _write_factor(statistics._factor),
-        "log_det_noise": statistics._log_det,
-        "weighted": statistics._weighted,
-        "excess": statistics._excess,
+        "factor": _write_factor(totals.factor),
+        "log_det_noise": totals.log_det,
+        "weighted": totals.weighted,
+        "excess": totals.excess,
     }
 
 
 def read_statistics(fields: Fields) -> SufficientStatistics:
     factor = _read_factor(fields.inner("factor"))
     p = len(factor.origin)
-    return SufficientStatistics(
-        fields.integer("n"),
-        fields.names("names", p),
+    totals = Totals(
         factor,
         fields.number("log_det_noise"),
         fields.added("weighted") and fields.flag("weighted"),
         fields.array("excess", (p,)) if fields.added("excess") else np.zeros(p),
     )
+    return SufficientStatistics(fields.integer("n"), fields.names("names", p), totals)
 
 
 def write_states(states: States) -> Json:
@@ -149,7 +149,7 @@ def write_states(states: States) -> Json:
 
 
 def write_stack(stack: Stack) -> Json:
-    return write_states(stack._states) | {"labels": write_labels(stack.labels)}
+    return write_states(stacked_of(stack).states) | {"labels": write_labels(stack.labels)}
 
 
 def read_states(fields: Fields) -> States:
@@ -175,4 +175,4 @@ def read_states(fields: Fields) -> States:
 
 def read_stack(fields: Fields) -> Stack:
     states = read_states(fields)
-    return Stack(states, read_labels(fields, "labels", len(states.n)))
+    return stack_of(states, read_labels(fields, "labels", len(states.n)))

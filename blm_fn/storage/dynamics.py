@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from blm_fn import dlm
+from blm_fn._record import replaced
 from blm_fn.conjugate import Posterior, posterior_of
 from blm_fn.dlm import logs, schedule
-from blm_fn.dlm.filtering import run_filter
-from blm_fn.dlm.model import component, model_of
+from blm_fn.dlm.filtering import run_filter, trace_of
+from blm_fn.dlm.model import component, model_of, parts_of
 from blm_fn.dlm.runs import Runs, runs_of
 from blm_fn.dlm.schedule import Series
 from blm_fn.dlm.unknowns import Place, unknowns
@@ -24,7 +25,7 @@ from blm_fn.storage.registry import encode, inner
 
 def write_model(model: dlm.Model) -> Json:
     keys = "kind", "states", "F", "G", "W", "discount", "columns"
-    return {"components": [{key: getattr(part, key) for key in keys} for part in model._components]}
+    return {"components": [{key: getattr(part, key) for key in keys} for part in parts_of(model)]}
 
 
 def read_model(fields: Fields) -> dlm.Model:
@@ -68,8 +69,10 @@ def _read_series(fields: Fields) -> tuple[Series, State, float]:
 
 
 def write_run(run: dlm.Run) -> Json:
-    series = Series(run._schedule, run._y, run._labels, run._columns)
-    return _write_series(series, run._start, 1.0 if run._noise is None else run._noise.discount)
+    series = Series(
+        trace_of(run).plan, trace_of(run).y, trace_of(run).labels, trace_of(run).columns
+    )
+    return _write_series(series, trace_of(run).start, trace_of(run).variance_discount)
 
 
 def read_run(fields: Fields) -> dlm.Run:
@@ -77,7 +80,7 @@ def read_run(fields: Fields) -> dlm.Run:
 
 
 def write_logged_run(run: logs.LoggedRun) -> Json:
-    return write_run(run._inner)
+    return write_run(logs.on_log_scale(run) or run)
 
 
 def read_logged_run(fields: Fields) -> logs.LoggedRun:
@@ -98,7 +101,7 @@ def write_runs(runs: Runs) -> Json:
 def read_runs(fields: Fields) -> Runs:
     series, start, discount = _read_series(fields)
     known = list(unknowns(series.plan.models[0], np.ones((1, series.plan.X.shape[1])), 1.0, False))
-    parts = enumerate(series.plan.models[0]._components)
+    parts = enumerate(parts_of(series.plan.models[0]))
     known += [Place("damping", i) for i, part in parts if part.kind == "autoregressive"]
     listed = fields.items("places")
     places = tuple(place for own in listed for place in known if list(place) == own)
@@ -106,7 +109,8 @@ def read_runs(fields: Fields) -> Runs:
         raise InputError(f"{fields.where}'s places are not those of its model.")
     units = fields.array("units", (None,), 1e-300)
     tiny = 1e-300
-    return runs_of(series, start, discount, places)._replaced(
+    return replaced(
+        runs_of(series, start, discount, places),
         values=fields.array("values", (len(units), len(places)), 0),
         stretches=fields.array("stretches", (len(units), start.p), tiny),
         units=units,

@@ -8,6 +8,7 @@ from blm_fn import gp
 from blm_fn._record import Labels
 from blm_fn.gp import process
 from blm_fn.gp.averages import Processes
+from blm_fn.gp.process import kriging_of
 from blm_fn.inputs import scalars
 from blm_fn.storage.fields import Fields, Json
 from blm_fn.storage.labels import read_labels, write_labels
@@ -58,7 +59,10 @@ def _read_sites(fields: Fields, prior: gp.Prior) -> tuple[process.Sites, Labels]
 
 
 def write_process(posterior: gp.Posterior) -> Json:
-    return {"prior": encode(posterior.prior), **_write_sites(posterior._sites, posterior._labels)}
+    return {
+        "prior": encode(posterior.prior),
+        **_write_sites(kriging_of(posterior).sites, kriging_of(posterior).labels),
+    }
 
 
 def read_process(fields: Fields) -> gp.Posterior:

@@ -10,13 +10,13 @@ from blm_fn import selection
 from blm_fn._record import brief
 from blm_fn.errors import InputError
 from blm_fn.selection.problem import CoefficientPrior, Problem, labels
-from blm_fn.selection.result import Model
+from blm_fn.selection.result import Model, problem_of
 from blm_fn.storage.fields import Fields, Json, packed
 from blm_fn.storage.registry import decode, encode
 
 
 def write_result(result: selection.Result) -> Json:
-    problem = result._problem
+    problem = problem_of(result)
     return {
         "prior": encode(problem.prior),
         "n": problem.n,

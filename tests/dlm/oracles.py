@@ -4,6 +4,8 @@ import mpmath
 import numpy as np
 from scipy.linalg import block_diag
 
+from blm_fn.dlm.model import blocks_of, system_of
+
 
 def dense_states(models, loadings, prior, y):
     """Mean and scale-free covariance of (θ₁..θₙ, y₁..yₙ) given the observed y, and √(β/α)."""
@@ -39,10 +41,10 @@ def exact_filter(model, variance, y, X=None, digits=120):
         m, C = exact(np.zeros(p)), exact(variance * np.eye(p))
         for t, value in enumerate(y):
             F = model.F.copy()
-            F[model._system.regressors] = [] if X is None else X[t]
+            F[system_of(model).regressors] = [] if X is None else X[t]
             F, a, R = exact(F), G @ m, G @ C @ G.T
             for name, discount in model.discounts.items():
-                block = model._blocks()[name]
+                block = blocks_of(model)[name]
                 R[block, block] /= discount
             m, C = a, (R := R + W)
             if not np.isnan(value):

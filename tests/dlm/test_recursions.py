@@ -6,6 +6,8 @@ import pytest
 
 import blm_fn as blm
 from blm_fn import dlm
+from blm_fn.dlm.filtering import trace_of
+from blm_fn.dlm.model import blocks_of, system_of
 from tests.dlm.oracles import dense_states, exact_filter
 from tests.helpers import close, same_belief, same_law
 
@@ -27,7 +29,7 @@ DISCOUNTED = {
 
 
 def series(model, n, rng, known=False):
-    p, k = len(model.F), len(model._system.regressors)
+    p, k = len(model.F), len(system_of(model).regressors)
     mean, precision = rng.normal(size=p), np.eye(p) + 0.3
     prior = (
         blm.NormalPrior(mean, precision, 2)
@@ -55,7 +57,7 @@ def test_everything_agrees_with_one_dense_gaussian(name, known, rng):
     y[n - 1 :], p = np.nan, len(prior.mean)
     F = np.array([model.F for model in models])
     past, future = (None, None) if X is None else (X[:n], X[n:])
-    F[:, models[0]._system.regressors] = np.zeros((len(F), 0)) if X is None else X
+    F[:, system_of(models[0]).regressors] = np.zeros((len(F), 0)) if X is None else X
     run = dlm.filter(models[:n], prior, y[:n], past)
     for t in range(n):
         mean, cov = dense_states(models, F, prior, np.where(np.arange(len(y)) <= t, y, np.nan))
@@ -71,7 +73,7 @@ def test_everything_agrees_with_one_dense_gaussian(name, known, rng):
     close(smoothed.states.loc.ravel(), mean[: n * p])
     close(smoothed.states.scale.ravel() ** 2, cov.diagonal()[: n * p])
     for law, block in zip(
-        dlm.components(smoothed).values(), models[0]._blocks().values(), strict=True
+        dlm.components(smoothed).values(), blocks_of(models[0]).values(), strict=True
     ):
         f, own = F[2, block], np.arange(2 * p, 3 * p)[block]
         close([law.loc[2], law.scale[2] ** 2], [f @ mean[own], f @ cov[np.ix_(own, own)] @ f])
@@ -192,7 +194,7 @@ def test_smoothing_across_segments_keeps_few_factors(rng):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.5 * 8 * len(y) * 24**2
-    seam = next(each.stop for each in run._checkpoints if each.stop > 5000)
+    seam = next(each.stop for each in trace_of(run).checkpoints if each.stop > 5000)
     local = dlm.smooth(dlm.filter(model, prior, y[seam - 1500 : seam + 1500])).states
     same_law(states[seam - 5 : seam + 5], local[1495:1505])
 

@@ -175,10 +175,10 @@ def test_columns_that_the_kernel_ignores_change_nothing(rng):
 
 
 @pytest.mark.parametrize(("m", "stray"), [(None, [0.5, 1e-8]), (10, [5e3, 1e-5])])
-def test_a_search_recovers_from_a_scout_that_strays(m, stray, rng, monkeypatch):
+def test_a_search_recovers_from_a_pilot_that_strays(m, stray, rng, monkeypatch):
     y, prior = draw(gp.Exponential(0.7), GRID, rng, 0.3), gp.Prior(gp.Exponential(1), neighbours=m)
     surface = tuning._objective(prior, (GRID, y, None, 0.0, "raise"), ())
     expected = search.best_values(surface, False)
-    monkeypatch.setattr(surface, "scout", surface.changed)
+    monkeypatch.setattr(surface, "pilot", surface.changed)
     monkeypatch.setattr(search, "_foothill", lambda *_: search.Peak(0.0, np.log(stray)))
     close(search.best_values(surface, False), expected, 0.01)

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import blm_fn as blm
 from blm_fn import dlm, gp, mixed
+from blm_fn._record import replaced
 from blm_fn.extra import formula
 from blm_fn.noise import AR1, ARMA, Exchangeable, Weights
 from tests.invariance.studies import NEW, View, views
@@ -40,7 +41,7 @@ def by_formula(text, *, but=(), **options):
     def answer(view):
         given = {key: v(view) if callable(v) else v for key, v in options.items()}
         fit = formula.fit(view.text(text), view.table, **given)
-        fit = fit._replaced(posterior=view.kept(fit.posterior))
+        fit = replaced(fit, posterior=view.kept(fit.posterior))
         ones = Weights(np.ones(NEW)) if isinstance(given.get("noise"), Weights) else None
         tails = np.sort(fit.terms.values[:, 2]) if " ." in text else fit.terms.values[:, 2]
         law = formula.predictive(fit, view.new, noise=ones)

@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import blm_fn as blm
+from blm_fn import Average
 from blm_fn.conjugate import Listed
 from blm_fn.learning.quadrature import integrated
 from blm_fn.learning.surface import Effort, Surface
@@ -63,18 +64,20 @@ def errors(average, points, weights):
 
 @pytest.mark.parametrize("function", HARD.values(), ids=HARD)
 def test_two_parameters(function):
-    logs, average = function(SQUARE), integrated(Made(function, 2), None, False)
+    logs, average = function(SQUARE), Average(integrated(Made(function, 2), None, False))
     found = errors(average, SQUARE, special.softmax(logs))
     assert found.max() < 0.002
     assert found[0] < 2 * average.error
-    close(average._evidence, special.logsumexp(logs) - np.log(len(logs)), 0.002, floor=1)
+    close(
+        average._weighted.log_evidence, special.logsumexp(logs) - np.log(len(logs)), 0.002, floor=1
+    )
 
 
 def test_a_peak_as_sharp_as_a_million_rows_make_it():
-    average = integrated(Made(lambda u: bump(u, [0.9, 0.02], 1e-4), 2), None, False)
+    average = Average(integrated(Made(lambda u: bump(u, [0.9, 0.02], 1e-4), 2), None, False))
     for law, centre in zip(average.parameters.values(), (0.9, 0.02), strict=True):
         close(law.cdf(centre + np.array([-2e-4, 0, 1e-4])), special.ndtr([-2, 0, 1]), 0.002)
-    assert abs(average._evidence) < 0.002
+    assert abs(average._weighted.log_evidence) < 0.002
 
 
 @pytest.mark.parametrize("function", HARD.values(), ids=HARD)
@@ -84,7 +87,7 @@ def test_eight_parameters(function, rng):
 
     first = rng.choice(SQUARE, 200_000, p=special.softmax(function(SQUARE)))
     points = np.c_[first, rng.normal(0.5, 0.08, (len(first), 6))]
-    average = integrated(Made(whole, 8), None, False)
+    average = Average(integrated(Made(whole, 8), None, False))
     found = errors(average, points, np.full(len(first), 1 / len(first)))
     assert found.max() < min(0.02, 2 * average.error)
 

@@ -8,6 +8,7 @@ from blm_fn._optional import needs
 
 with needs("formula"):
     from blm_fn.extra.formula.design import Design, build, encode
-    from blm_fn.extra.formula.fitting import Fit, fit, predictive
+    from blm_fn.extra.formula.fits import Fit, latent, predictive
+    from blm_fn.extra.formula.fitting import fit
 
-__all__ = ["Design", "Fit", "build", "encode", "fit", "predictive"]
+__all__ = ["Design", "Fit", "build", "encode", "fit", "latent", "predictive"]

@@ -123,43 +123,57 @@ def term_columns(layout: Layout) -> tuple[TermColumns, ...]:
 
 
 @record
+class Matrix(Record):
+    """What is inside a design."""
+
+    values: Array
+    terms: tuple[TermColumns, ...]
+    index: Labels = attrs.field(eq=False)
+    encoding: Encoding = attrs.field(eq=False)
+
+
+@record
 class Design(Record):
     """What `build` returns: `X` and `y`, the columns' `names`, and how to encode new rows."""
 
     formula: str
     names: tuple[str, ...]
     y: Array
-    _matrix: Array
-    _terms: tuple[TermColumns, ...]
-    _index: Labels = attrs.field(eq=False)
-    _encoding: Encoding = attrs.field(eq=False)
+    _matrix: Matrix
 
     @property
     def X(self) -> pd.DataFrame:
         """The design, as a pandas table with the index of the rows kept."""
-        return pd.DataFrame(self._matrix, self._index, list(self.names), copy=True)
+        return pd.DataFrame(self._matrix.values, self._matrix.index, list(self.names), copy=True)
 
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
         """The columns of each term but the intercept, for `groups=` in a selection."""
-        return {term.name: term.columns for term in self._terms}
+        return {term.name: term.columns for term in self._matrix.terms}
 
     @property
     def requires(self) -> dict[str, tuple[str, ...]]:
         """The terms that each interaction contains, for `requires=` in a selection."""
         parents = {
-            term.name: tuple(other.name for other in self._terms if other.factors < term.factors)
-            for term in self._terms
+            term.name: tuple(
+                other.name for other in self._matrix.terms if other.factors < term.factors
+            )
+            for term in self._matrix.terms
         }
         return {name: contained for name, contained in parents.items() if contained}
 
     @property
     def candidates(self) -> pd.DataFrame:
         """`X` without the intercept, for a selection under a g-prior."""
-        return self.X[[name for term in self._terms for name in term.columns]]
+        return self.X[[name for term in self._matrix.terms for name in term.columns]]
 
     def _shown(self) -> dict[str, object]:
         return {"formula": self.formula, "n": len(self.y), "names": self.names}
+
+
+def matrix_of(design: Design) -> Matrix:
+    """See `Matrix`."""
+    return design._matrix
 
 
 class Frame:
@@ -242,7 +256,7 @@ class Frame:
             X = layout.matrix()
         formula = self.notation.without_bars
         terms = term_columns(layout)
-        return Design(formula, layout.names, y, X, terms, self.variables.index, encoding)
+        return Design(formula, layout.names, y, Matrix(X, terms, self.variables.index, encoding))
 
 
 @guarded
@@ -290,6 +304,8 @@ def encode(design: Design, table: Data, *, missing: Missing = "raise") -> pd.Dat
     >>> encode(design, {"g": ["b"]}).to_numpy().tolist()
     [[1.0, 1.0]]
     """
-    encoding = scalars.instance(design, Design, "design", "the result of formula.build")._encoding
+    encoding = scalars.instance(
+        design, Design, "design", "the result of formula.build"
+    )._matrix.encoding
     rows = read_new_rows([encoding], (), table, missing)
     return pd.DataFrame(encoding.matrix(rows), rows.index, list(design.names))

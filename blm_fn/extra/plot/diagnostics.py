@@ -8,39 +8,34 @@ import numpy as np
 from scipy import special
 
 import blm_fn as blm
-from blm_fn import gp, mixed
+from blm_fn import mixed
 from blm_fn._record import Array, Data, brief
-from blm_fn.conjugate import of_kind
+from blm_fn.conjugate import Fitted, Law, left_out
 from blm_fn.distributions import Mixture, StudentT
-from blm_fn.extra.plot.drawing import DOTS, Axes, axes_of, centre, label_rows, text
+from blm_fn.distributions.pointwise import centre, labels_of, shape_of
+from blm_fn.extra.plot.drawing import DOTS, Axes, axes_of, label_rows, text
 from blm_fn.inputs import arrays, scalars, tables
 
 _MOST_LABELS = 40
 
 
-def _left_out(fit: Any, y: Data) -> tuple[Any, Array]:
+def _left_out(fit: Fitted | Law, y: Data) -> tuple[Law, Array]:
     """Each row's law given the others, and its y."""
     if y is not None:
-        if not isinstance(fit, StudentT | Mixture) or len(fit._shape()) != 1:
+        if not isinstance(fit, StudentT | Mixture) or len(shape_of(fit)) != 1:
             raise scalars.wrong_type(fit, "With y, fit", "the result of loo")
         values, _, labels = tables.read_response(y)
-        tables.warn_if_reordered("y", labels, next(iter(fit._axes()), None))
+        tables.warn_if_reordered("y", labels, next(iter(labels_of(fit)), None))
         if len(values) != len(fit):
             raise blm.InputError(f"y must have {len(fit)} entries, as fit has; got {len(values)}.")
         return fit, arrays.array(values, "y")
-    if hasattr(fit, "_left_out"):  # a formula's fit, whose extra may be absent
-        law, values = fit._left_out()
-        return law, values
-    for family in (gp, mixed):
-        if isinstance(
-            own := fit.members[0] if of_kind(fit, family.Posterior) else fit, family.Posterior
-        ):
-            return family.loo(fit), own._sites.y
-    wanted = "the result of formula.fit, a gp or mixed posterior, or that of loo along with y"
-    raise scalars.wrong_type(fit, "fit", wanted)
+    if (found := left_out(fit)) is None:
+        wanted = "the result of formula.fit, a gp or mixed posterior, or that of loo along with y"
+        raise scalars.wrong_type(fit, "fit", wanted)
+    return found
 
 
-def residuals(fit: Any, y: Data = None, *, ax: Axes | None = None) -> Axes:
+def residuals(fit: Fitted | Law, y: Data = None, *, ax: Axes | None = None) -> Axes:
     """Each row's error when it is predicted from the others, against that prediction.
 
     `fit` is from `formula.fit`, or a `gp` or `mixed` posterior; or the result of `loo`, with `y`.
@@ -55,7 +50,9 @@ def residuals(fit: Any, y: Data = None, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def quantiles(fit: Any, y: Data = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def quantiles(
+    fit: Fitted | Law, y: Data = None, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
     """The leave-one-out errors as normal scores, against what a right model would give.
 
     The arguments are those of `residuals`. The band holds each point with probability `level`.
@@ -65,7 +62,7 @@ def quantiles(fit: Any, y: Data = None, *, level: float = 0.95, ax: Axes | None 
     """
     law, values = _left_out(fit, y)
     tail = (1 - scalars.number(level, "level", above=0, below=1)) / 2
-    below, above = (np.maximum(own, 1e-300) for own in (law.cdf(values), law.sf(values)))
+    below, above = (np.maximum(tail, 1e-300) for tail in (law.cdf(values), law.sf(values)))
     scores = np.sort(np.where(below < above, special.ndtri(below), -special.ndtri(above)))
     ranks = np.arange(1, len(scores) + 1)
     low, middle, high = special.ndtri(
@@ -79,19 +76,19 @@ def quantiles(fit: Any, y: Data = None, *, level: float = 0.95, ax: Axes | None 
 
 
 def effects(
-    fit: Any, group: Any = None, term: Any = 0, *, level: float = 0.95, ax: Axes | None = None
+    fit: Fitted, group: Any = None, term: Any = 0, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """One term's effect in each level of a group, in rising order; by default the first of each.
 
     >>> prior = mixed.Prior([mixed.Effect("g")])
     >>> ax = effects(mixed.update(prior, {"g": list("aabbcc")}, [1, 2, 5, 6, 3, 5]))
     """
-    laws = mixed.effects(fit.posterior if hasattr(fit, "_left_out") else fit)
+    laws = mixed.effects(fit)
     if isinstance(group, str):
-        group = {_joined(own): own for own in laws}.get(group, group)
+        group = {_joined(key): key for key in laws}.get(group, group)
     if group is not None and not (isinstance(group, str | tuple) and group in list(laws)):
         raise blm.InputError(f"group must be one of {scalars.listing(laws)}; got {brief(group)}.")
-    levels, terms = (law := laws[group := group or next(iter(laws))])._axes()
+    levels, terms = labels_of(law := laws[group := group or next(iter(laws))])
     law = law[:, j := scalars.position(term, terms, len(terms), "term")]
     low, high = law.interval(scalars.number(level, "level", above=0, below=1))
     order = np.argsort(middles := centre(law))

@@ -10,9 +10,10 @@ import numpy as np
 
 import blm_fn as blm
 from blm_fn._optional import needs
-from blm_fn._record import Array, Data, Labels
+from blm_fn._record import Data, Labels
 from blm_fn._table import printable
 from blm_fn.distributions import Mixture, StudentT
+from blm_fn.distributions.pointwise import centre, labels_of, shape_of
 from blm_fn.distributions.warped import Warped
 from blm_fn.inputs import dates, scalars, tables
 from blm_fn.inputs.columns import decoded, library_reader, raw_array, read_column
@@ -113,7 +114,7 @@ def abscissa(x: Data, n: int, labels: Labels = None) -> Any:
 
 
 def row_labels(law: StudentT | Mixture) -> Labels:
-    return next(iter(law._axes()), None)
+    return next(iter(labels_of(law)), None)
 
 
 def _warn_if_reordered(x: Data, labels: Labels) -> None:
@@ -121,7 +122,7 @@ def _warn_if_reordered(x: Data, labels: Labels) -> None:
 
 
 def draw(ax: Axes, x: Any, law: StudentT | Mixture, levels: Iterable[float]) -> Any:
-    if not isinstance(law, StudentT | Mixture | Warped) or len(law._shape()) != 1:
+    if not isinstance(law, StudentT | Mixture | Warped) or len(shape_of(law)) != 1:
         raise scalars.wrong_type(law, "law", "a pointwise law of shape (m,)")
     _warn_if_reordered(x, row_labels(law))
     x = abscissa(x, len(law), row_labels(law))
@@ -145,10 +146,6 @@ def dots(ax: Axes, x: Data, y: Data) -> None:
     except blm.InputError as error:
         raise blm.InputError(f"In data, {error}") from None
     ax.plot(positions, values, **DOTS)
-
-
-def centre(law: StudentT | Mixture) -> Array:
-    return law.loc if isinstance(law, StudentT) else law.ppf(0.5)
 
 
 def chosen_names(names: tuple[str, ...], chosen: Any) -> list[str]:

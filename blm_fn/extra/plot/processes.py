@@ -9,17 +9,19 @@ import numpy as np
 import blm_fn as blm
 from blm_fn import gp
 from blm_fn._record import Array, Data, Indices
-from blm_fn.conjugate import of_kind
+from blm_fn.conjugate import is_average
+from blm_fn.distributions import StudentT
+from blm_fn.distributions.pointwise import centre
 from blm_fn.extra.plot.drawing import (
     DOTS,
     Axes,
     axes_of,
-    centre,
     dots,
     draw,
     name_bands,
     percent,
 )
+from blm_fn.gp.process import PROCESS, kriging_of
 from blm_fn.inputs import arrays, scalars, tables
 
 _MOST_SITES_SHOWN = 2000
@@ -27,13 +29,13 @@ _SPARSEST = 50
 """Targets that fill less than one cell in this many are drawn as dots."""
 
 
-def process_of(posterior: gp.Posterior | blm.Average) -> gp.Posterior:
+def process_of(posterior: gp.Posterior | blm.Average[gp.Posterior]) -> gp.Posterior:
     """A process with the data of the argument."""
-    given = posterior.members[0] if of_kind(posterior, gp.Posterior) else posterior
+    given = posterior.members[0] if is_average(posterior, PROCESS) else posterior
     return scalars.instance(given, gp.Posterior, "posterior", "a gp.Posterior")
 
 
-def _observed(posterior: gp.Posterior | blm.Average, *dimensions: int) -> Array:
+def _observed(posterior: gp.Posterior | blm.Average[gp.Posterior], *dimensions: int) -> Array:
     points = process_of(posterior).locations
     if points.shape[1] not in dimensions:
         raise blm.InputError(
@@ -43,7 +45,7 @@ def _observed(posterior: gp.Posterior | blm.Average, *dimensions: int) -> Array:
 
 
 def gp_band(
-    posterior: gp.Posterior | blm.Average,
+    posterior: gp.Posterior | blm.Average[gp.Posterior],
     locations: Data,
     X: Data = None,
     *,
@@ -104,7 +106,7 @@ def _on_the_sphere(targets: Array, sites: Array) -> tuple[Array, Array]:
 
 
 def gp_map(
-    posterior: gp.Posterior | blm.Average,
+    posterior: gp.Posterior | blm.Average[gp.Posterior],
     east: Data,
     north: Data = None,
     X: Data = None,
@@ -129,7 +131,7 @@ def gp_map(
     grid = False
     if north is None:
         targets = tables.design(
-            east, 2, process._sites.axes if sites.shape[1] == 2 else None, "east"
+            east, 2, kriging_of(process).sites.axes if sites.shape[1] == 2 else None, "east"
         ).values
     else:
         x = arrays.array(east, "east", 1)
@@ -143,7 +145,7 @@ def gp_map(
     locations, sites = _on_the_sphere(targets, sites) if sites.shape[1] == 3 else (targets, sites)
     law = gp.latent(posterior, locations, X)
     ax = axes_of(ax)
-    values = centre(law) if show == "loc" else law.scale if hasattr(law, "scale") else law.std()
+    values = centre(law) if show == "loc" else law.scale if isinstance(law, StudentT) else law.std()
     mesh = ax.pcolormesh(x, y, values.reshape(len(y), -1)) if grid else _paint(ax, targets, values)
     if len(sites) <= _MOST_SITES_SHOWN:
         marks: dict[str, Any] = DOTS | {"markersize": min(2.5, 35 / len(sites) ** 0.5)}

@@ -11,13 +11,24 @@ from scipy import special
 import blm_fn as blm
 from blm_fn import selection
 from blm_fn._record import Array, Data
-from blm_fn.conjugate import state_of
+from blm_fn.conjugate import (
+    REGRESSION,
+    Fitted,
+    Law,
+    coefficients_of,
+    curves,
+    family_of,
+    posterior_in,
+    weighted_of,
+)
+from blm_fn.conjugate.fitted import fitted
+from blm_fn.conjugate.stacks import one_at_a_time
 from blm_fn.distributions import Mixture, StudentT
+from blm_fn.distributions.pointwise import centre
 from blm_fn.extra.plot.drawing import (
     Axes,
     abscissa,
     axes_of,
-    centre,
     chosen_names,
     dots,
     draw,
@@ -31,14 +42,28 @@ from blm_fn.extra.plot.drawing import (
 from blm_fn.inputs import arrays, scalars
 
 
-def _columns(belief: blm.Belief | blm.Average, columns: Any) -> tuple[list[str], Any]:
-    state = belief._columns if isinstance(belief, blm.Average) else state_of(belief)
-    names = state.names or tuple(f"x{j}" for j in range(state.p))
+def _one(belief: Fitted) -> Fitted:
+    if isinstance(belief, blm.Stack):
+        raise one_at_a_time("This plot")
+    return fitted(belief)
+
+
+def _columns(belief: Fitted, columns: Any) -> tuple[list[str], Law]:
+    layout = coefficients_of(_one(belief)).layout
     keys = [columns] if isinstance(columns, str | int) else columns
-    listed = range(state.p) if keys is None else scalars.sequence(keys, "columns", "a list")
-    places = [scalars.position(key, state.names, state.p, "columns") for key in listed]
+    listed = range(layout.p) if keys is None else scalars.sequence(keys, "columns", "a list")
+    places = [scalars.position(key, layout.names, layout.p, "columns") for key in listed]
     scalars.count(len(places), "The number of columns", at_least=1)
-    return [names[j] for j in places], blm.marginal(belief, np.eye(state.p)[places])
+    return [layout.labels[j] for j in places], blm.marginal(belief, np.eye(layout.p)[places])
+
+
+def _curves(belief: Fitted, X: Data) -> tuple[Law, Law | None]:
+    """The line, and new data unless those depend on more than X."""
+    if (found := curves(_one(belief), X)) is not None:
+        return found
+    line = blm.marginal(belief, X)
+    posterior = posterior_in(belief)
+    return line, blm.predictive(posterior, X) if family_of(posterior) == REGRESSION else None
 
 
 def band(
@@ -54,7 +79,7 @@ def band(
 
 
 def fit(
-    belief: blm.Belief | blm.Average,
+    belief: Fitted,
     X: Data,
     x: Data,
     *,
@@ -67,19 +92,21 @@ def fit(
 
     The dark band is for the line, and the light one for a new observation. The rows may come in
     any order. `label` names the line in the legend, to tell several fits apart.
+    For a formula's fit, `X` may be a table like the one fitted.
 
     >>> x, y, X = [2, 0, 1, 3], [2.2, 0.1, 0.8, 3.1], [[1, 2], [1, 0], [1, 1], [1, 3]]
     >>> ax = fit(blm.update(blm.reference_prior(2), X, y), X, x, data=(x, y), label="straight")
     """
-    line = blm.marginal(belief, X)
-    new = blm.predictive(belief, X)
-    colour = (curve := draw(ax := axes_of(ax), x, line, [level])).get_color()
-    x = abscissa(x, len(new), row_labels(new))
-    order = np.argsort(x, kind="stable")
-    ax.fill_between(x[order], *new[order].interval(level), color=colour, alpha=0.1, lw=0)
-    name_bands(
-        ax, [f"{percent(level)} for the line", f"{percent(level)} for new data"], inner_first=True
-    )
+    line, new = _curves(belief, X)
+    curve = draw(ax := axes_of(ax), x, line, [level])
+    bands = [f"{percent(level)} for the line"]
+    if new is not None:
+        x = abscissa(x, len(new), row_labels(new))
+        order = np.argsort(x, kind="stable")
+        ends = new[order].interval(level)
+        ax.fill_between(x[order], *ends, color=curve.get_color(), alpha=0.1, lw=0)
+        bands.append(f"{percent(level)} for new data")
+    name_bands(ax, bands, inner_first=True)
     if label is not None:
         curve.set_label(text(label))
         legend(ax, [curve], [label])
@@ -98,9 +125,7 @@ def _density(ax: Axes, law: Any) -> Any:
     return ax.plot(grid, law.pdf(grid))[0] if ends[0] < ends[1] else ax.axvline(float(ends[0]))
 
 
-def marginals(
-    belief: blm.Belief | blm.Average, columns: Any = None, *, ax: Axes | None = None
-) -> Axes:
+def marginals(belief: Fitted, columns: Any = None, *, ax: Axes | None = None) -> Axes:
     """The density of each coefficient, or of those listed by name or index.
 
     >>> ax = marginals(blm.NormalPrior([0, 2], [1, 4], 1, names=["a", "b"]))
@@ -112,7 +137,7 @@ def marginals(
     return ax
 
 
-def parameters(average: blm.Average, names: Any = None, *, ax: Axes | None = None) -> Axes:
+def parameters(average: Fitted, names: Any = None, *, ax: Axes | None = None) -> Axes:
     """The density of each parameter that was integrated out, or of those in `names`.
 
     Positive parameters that span more than a factor of 20 are drawn on a log scale.
@@ -120,12 +145,12 @@ def parameters(average: blm.Average, names: Any = None, *, ax: Axes | None = Non
     >>> y = np.sin(np.arange(40) / 3) + np.cos(np.arange(40) ** 2)
     >>> ax = parameters(blm.integrate(blm.reference_prior(1), 0 * y + 1, y, noise=blm.noise.AR1(0)))
     """
-    laws = scalars.instance(
-        average, blm.Average, "average", "the result of an integrate"
-    ).parameters
+    wanted = "the result of an integrate, or a formula's fit with parameters"
+    weighted = weighted_of(scalars.instance(posterior_in(average), blm.Average, "average", wanted))
+    laws = weighted.parameters()
     if not laws:
         raise blm.InputError("average has no parameters. For its weights, use probabilities.")
-    shown = chosen_names(tuple(laws), list(average._shown_parameters()) if names is None else names)
+    shown = chosen_names(tuple(laws), list(weighted.shown_parameters()) if names is None else names)
     ax = axes_of(ax)
     # Between quantiles the mass is known exactly, whereas the table's slope is a little ragged.
     chances = special.ndtr(np.linspace(-3, 3, 41))
@@ -144,7 +169,7 @@ def parameters(average: blm.Average, names: Any = None, *, ax: Axes | None = Non
 
 
 def coefficients(
-    belief: blm.Belief | blm.Average,
+    belief: Fitted,
     columns: Any = None,
     *,
     level: float = 0.95,
@@ -173,14 +198,14 @@ def _bars(labels: list[Any], values: Array, meaning: str, ax: Axes | None) -> Ax
 
 
 def probabilities(
-    models: Mapping[Any, float] | blm.Average | selection.Result, *, ax: Axes | None = None
+    models: Mapping[Any, float] | blm.Average[Any] | selection.Result, *, ax: Axes | None = None
 ) -> Axes:
     """Model probabilities: the result of `compare` or `average`, or the ten best of a selection.
 
     >>> ax = probabilities({"line": 0.8, "parabola": 0.2})
     """
-    if isinstance(models, blm.Average) and models._labels:
-        models = models._by_label()
+    if isinstance(models, blm.Average) and weighted_of(models).labels:
+        models = weighted_of(models).by_label()
     if isinstance(models, selection.Result):
         models = {
             ", ".join(map(str, m.columns)) or "(none)": m.probability for m in models.top[:10]

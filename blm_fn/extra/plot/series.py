@@ -10,9 +10,13 @@ import numpy as np
 import blm_fn as blm
 from blm_fn import dlm
 from blm_fn._record import Data
-from blm_fn.conjugate import of_kind
+from blm_fn.conjugate import is_average
 from blm_fn.distributions import Mixture, StudentT
+from blm_fn.distributions.pointwise import shape_of
 from blm_fn.distributions.warped import Warped
+from blm_fn.dlm.filtering import DYNAMIC, trace_of
+from blm_fn.dlm.model import parts_of
+from blm_fn.dlm.smoothing import source_of
 from blm_fn.extra.plot.drawing import (
     Axes,
     Patch,
@@ -29,7 +33,7 @@ from blm_fn.inputs import dates, scalars, tables
 
 
 def _several(
-    laws: Mapping[str, StudentT],
+    laws: Mapping[str, StudentT | Mixture],
     chosen: Any,
     x: Data,
     level: float,
@@ -52,7 +56,7 @@ def _several(
 
 
 def states(
-    run: dlm.Run | dlm.Smoothed | blm.Average,
+    run: dlm.Run | dlm.Smoothed[Any] | blm.Average[dlm.Run],
     names: Any = None,
     x: Data = None,
     *,
@@ -64,7 +68,7 @@ def states(
     >>> run = dlm.filter(dlm.level(W=1), blm.NormalPrior(0, 1, 1), [2, 4, 3])
     >>> ax = states(dlm.smooth(run))
     """
-    if not (isinstance(run, dlm.Run | dlm.Smoothed) or of_kind(run, dlm.Run)):
+    if not (isinstance(run, dlm.Run | dlm.Smoothed) or is_average(run, DYNAMIC)):
         raise scalars.wrong_type(run, "run", "the result of dlm.filter or dlm.smooth")
     laws = run.states
     return _several(
@@ -73,7 +77,7 @@ def states(
 
 
 def components(
-    run: dlm.Run | dlm.Smoothed | blm.Average,
+    run: dlm.Run | dlm.Smoothed[Any] | blm.Average[dlm.Run],
     names: Any = None,
     x: Data = None,
     *,
@@ -86,9 +90,11 @@ def components(
     >>> ax = components(dlm.smooth(dlm.filter(model, dlm.vague_prior(model, y), y)))
     """
     laws = dlm.components(run)
-    source = run._run if isinstance(run, dlm.Smoothed) else run
-    model = (source.members[0] if isinstance(source, blm.Average) else source)._schedule.models[0]
-    parts = zip(laws, model._components, strict=True)
+    source = source_of(run)
+    model = trace_of(source.members[0] if isinstance(source, blm.Average) else source).plan.models[
+        0
+    ]
+    parts = zip(laws, parts_of(model), strict=True)
     periods = {name: f" (period {part.period})" for name, part in parts if part.kind == "seasonal"}
     return _several(laws, names, x, level, ax, periods if len(periods) > 1 else None)
 
@@ -109,7 +115,7 @@ def forecast(
     >>> ax = forecast(dlm.predictive(run, 5), y)
     """
     past, _, before = tables.read_response(y)
-    if not isinstance(law, StudentT | Mixture | Warped) or len(law._shape()) != 1:
+    if not isinstance(law, StudentT | Mixture | Warped) or len(shape_of(law)) != 1:
         raise scalars.wrong_type(law, "law", "the result of dlm.predictive or dlm.forecast")
     after = row_labels(law)
     if dates.is_dated(before) != dates.is_dated(after) or after is None:

@@ -8,11 +8,12 @@ from scipy.spatial import KDTree
 import blm_fn as blm
 from blm_fn import gp
 from blm_fn._record import Array, Indices
-from blm_fn.engine import solve, spread_rows
+from blm_fn.engine import spread_rows
 from blm_fn.extra.plot.drawing import DOTS, Axes, axes_of, legend
 from blm_fn.extra.plot.processes import process_of
 from blm_fn.gp.neighbours import shuffled
-from blm_fn.gp.vecchia import at_lags
+from blm_fn.gp.process import kriging_of
+from blm_fn.gp.variogram import semivariances, used_axes
 from blm_fn.inputs import scalars
 
 _MOST_PAIRS, _PILOT, _DIRECTIONS, _CURVE_POINTS = 4_000_000, 2000, 256, 200
@@ -28,18 +29,8 @@ def _pairs(sites: Array, cutoff: float) -> Indices:
     return pairs
 
 
-def _modelled(posterior: gp.Posterior, distances: Array, directions: Array) -> Array:
-    """The semivariance at some distances, averaged over some directions and the sites."""
-    prior = posterior.prior
-    unit = solve(posterior.trend._state).noise_law()[0]
-    lags = (distances[:, None, None] * directions).reshape(-1, directions.shape[1])
-    covariances = at_lags(prior.kernel, lags).reshape(len(distances), -1).mean(axis=1)
-    sill = prior.kernel._variance() + prior.nugget + posterior._sites.measurement_variance.mean()
-    return np.asarray(unit**2 * (sill - covariances))
-
-
 def variogram(
-    posterior: gp.Posterior | blm.Average,
+    posterior: gp.Posterior | blm.Average[gp.Posterior],
     *,
     bins: int = 15,
     cutoff: float | None = None,
@@ -55,9 +46,9 @@ def variogram(
     """
     process = process_of(posterior)
     bins = scalars.count(bins, "bins", at_least=1, at_most=10_000)
-    seen = np.isin(range(process.locations.shape[1]), process.prior.kernel._space())
+    seen = used_axes(process)
     sites = process.locations * seen
-    r = process.y - process._sites.X @ posterior.trend.mean
+    r = process.y - kriging_of(process).sites.X @ posterior.trend.mean
     default = float(np.linalg.norm(np.ptp(sites, axis=0))) / 3
     cutoff = default if cutoff is None else scalars.number(cutoff, "cutoff", above=0)
     first, second = _pairs(sites, cutoff).T
@@ -73,9 +64,9 @@ def variogram(
     directions = lags[some] / distances[some, None]
     curve: Array
     if isinstance(posterior, blm.Average):
-        curve = posterior.weights @ [_modelled(m, along, directions) for m in posterior.members]
+        curve = posterior.weights @ [semivariances(m, along, directions) for m in posterior.members]
     else:
-        curve = _modelled(posterior, along, directions)
+        curve = semivariances(posterior, along, directions)
     ax = axes_of(ax)
     lines = ax.plot(x, y, "o", color=DOTS["color"], markersize=4) + ax.plot(along, curve)
     ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, cutoff), ylim=(0, None))

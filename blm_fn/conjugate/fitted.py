@@ -1,0 +1,174 @@
+"""What has coefficients: the one interface that the verbs about θ and λ call.
+
+A public record keeps its side of it private. The functions here are how other modules reach that.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from blm_fn._record import Array, Data, Names, Record, record
+from blm_fn._table import Table
+from blm_fn.distributions import Gamma, InverseGamma, Mixture, StudentT
+from blm_fn.distributions.joint_mixture import JointLaw
+from blm_fn.distributions.tabulated import Tabulated
+from blm_fn.engine import State
+from blm_fn.errors import InputError
+from blm_fn.inputs import scalars
+
+if TYPE_CHECKING:
+    from blm_fn.conjugate.beliefs import Belief
+
+Law: TypeAlias = StudentT | Mixture
+"""Pointwise: exact, or averaged over what is unknown."""
+
+
+class Family(NamedTuple):
+    """A kind of model, with verbs of its own for new rows."""
+
+    name: str
+    advice: str = ""  # for one who gave it to a verb that takes only a prior or a core posterior
+    laws: tuple[str, ...] = ()  # the attributes of its posteriors that an average has as mixtures
+
+
+REGRESSION = Family("regression")
+
+
+@record
+class Sample(Record):
+    """Joint draws: `coefficients` (size, p) and `noise_precision` (size,)."""
+
+    coefficients: Array
+    noise_precision: Array
+
+
+class Layout(NamedTuple):
+    """The number and the names of some coefficients."""
+
+    p: int
+    names: Names
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.names or tuple(f"x{j}" for j in range(self.p))
+
+
+class Coefficients(ABC):
+    """What is known of θ and λ. Each method is the verb of its name, on checked arguments."""
+
+    @property
+    @abstractmethod
+    def layout(self) -> Layout: ...
+
+    @abstractmethod
+    def marginal(self, T: Any) -> Law: ...
+
+    @abstractmethod
+    def joint_marginal(self, T: Any) -> JointLaw: ...
+
+    @abstractmethod
+    def noise_precision(self) -> Gamma | Mixture | Tabulated: ...
+
+    @abstractmethod
+    def noise_variance(self) -> InverseGamma | Mixture | Tabulated: ...
+
+    @abstractmethod
+    def sample(self, size: int, rng: np.random.Generator) -> Sample: ...
+
+    @abstractmethod
+    def describe(self, level: float) -> Table: ...
+
+    @abstractmethod
+    def evidence(self, allow_improper: bool) -> float | Array: ...
+
+    @abstractmethod
+    def rival(self) -> State:
+        """For `compare`: a state with the same rows, whose prior is improper in the same way."""
+
+
+class Fitted(Record):
+    """Anything with coefficients: a belief, any family's posterior or average, a formula's fit."""
+
+    def _family(self) -> Family:
+        return REGRESSION
+
+    def _advice(self) -> str:
+        return self._family().advice
+
+    def _coefficients(self) -> Coefficients:
+        raise NotImplementedError
+
+    def _posterior(self) -> Fitted:
+        """Itself, unless it wraps one."""
+        return self
+
+    def _response(self) -> Array | None:
+        """y, if it keeps its rows."""
+        return None
+
+    def _left_out(self) -> tuple[Law, Array] | None:
+        """If it keeps its rows: each one's law given the others, and its y."""
+        return None
+
+    def _curves(self, rows: Data) -> tuple[Law, Law | None] | None:
+        """If it can read these rows by itself: the laws of the line and of new data there."""
+        return None
+
+
+class Exact(Fitted):
+    """One conjugate posterior, whose laws are t's."""
+
+    def _core(self) -> Belief:
+        """The belief about θ and λ within it, which holds the evidence."""
+        raise NotImplementedError
+
+
+def fitted(value: object, name: str = "belief") -> Fitted:
+    """An argument that must have coefficients."""
+    wanted = "a prior, a posterior, an average or a fit, such as blm.reference_prior(p)"
+    return scalars.instance(value, Fitted, name, wanted)
+
+
+def coefficients_of(value: object, name: str = "belief") -> Coefficients:
+    """Those of an argument that must have some."""
+    return fitted(value, name)._coefficients()
+
+
+def core_of(posterior: Exact) -> Belief:
+    """See `Exact`."""
+    return posterior._core()
+
+
+def family_of(value: object) -> Family | None:
+    """That of a posterior or an average; None for anything that has no coefficients."""
+    return value._family() if isinstance(value, Fitted) else None
+
+
+def posterior_in(value: Any) -> Any:
+    """The posterior or average that a formula's fit wraps. Anything else is left as it is."""
+    return value._posterior() if isinstance(value, Fitted) else value
+
+
+def response_of(fit: Fitted) -> Array | None:
+    """See `Fitted`."""
+    return fit._response()
+
+
+def left_out(value: object) -> tuple[Law, Array] | None:
+    """See `Fitted`."""
+    return value._left_out() if isinstance(value, Fitted) else None
+
+
+def curves(fit: Fitted, rows: Data) -> tuple[Law, Law | None] | None:
+    """See `Fitted`."""
+    return fit._curves(rows)
+
+
+def not_a_belief(value: object, name: str) -> InputError:
+    """The error for an argument that must be a prior or a core posterior."""
+    wanted = "a prior or a posterior, such as blm.reference_prior(p)"
+    advice = value._advice() if isinstance(value, Fitted) else ""
+    return InputError(f"{scalars.wrong_type(value, name, wanted)} {advice}".strip())

@@ -1,0 +1,162 @@
+"""The result of `fit`, and the laws of new rows under it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Literal, overload
+
+from blm_fn._record import Array, Data, record
+from blm_fn._table import Table
+from blm_fn.conjugate import Coefficients, Family, Fitted, Law, coefficients_of, weighted_of
+from blm_fn.distributions.joint_mixture import JointLaw
+from blm_fn.errors import BlmError, guarded
+from blm_fn.extra.formula import report
+from blm_fn.extra.formula.design import Design, matrix_of
+from blm_fn.extra.formula.report import Report
+from blm_fn.extra.formula.route import AnyPosterior, Route
+from blm_fn.extra.formula.terms import term_table
+from blm_fn.inputs import scalars, tables
+from blm_fn.inputs.tables import Missing
+from blm_fn.noise import Noise
+
+_FORMULA = Family("formula", "Use formula.predictive for new rows, or take the fit's .posterior.")
+
+_PLUGGED_IN = (
+    "The tuned parameters are taken as known, so with few groups or rows the intervals are too "
+    'narrow. The default method, "integrate", allows for them.'
+)
+
+
+@record
+class Fit(Fitted):
+    """What `fit` returns: its `design` and `posterior`, `terms` and `r_squared`. Print it.
+
+    `marginal`, `describe`, `sample`, `evidence`, `compare` and the plots take it as it is.
+    """
+
+    formula: str
+    design: Design
+    posterior: AnyPosterior
+    _route: Route
+    _warnings: tuple[str, ...]  # those that fitting gave
+
+    @cached_property
+    @guarded
+    def terms(self) -> Table:
+        """For each term: `F`, `df` and `tail`, given all the terms that do not contain it."""
+        return term_table(self.design, self._route.reading.aliasing, weighted_of(self.posterior))
+
+    @cached_property
+    @guarded
+    def r_squared(self) -> float:
+        """The share of y's sum of squares that Xθₙ explains; centred, if X spans a constant."""
+        return self._route.r_squared(self.posterior)
+
+    def _family(self) -> Family:
+        return _FORMULA
+
+    def _coefficients(self) -> Coefficients:
+        return coefficients_of(self.posterior)
+
+    def _posterior(self) -> Fitted:
+        return self.posterior
+
+    def _response(self) -> Array:
+        return self.design.y
+
+    def _left_out(self) -> tuple[Law, Array]:
+        return self._route.left_out(self.posterior)
+
+    def _curves(self, rows: Data) -> tuple[Law, Law | None] | None:
+        """Rows without their groups have the population's line, and no law of new data."""
+        found = set(tables.column_names(rows, "X") or ())
+        if not (found and found.issuperset(matrix_of(self.design).encoding.specimens)):
+            return None
+        if not found.issuperset(self._route.groups):
+            return latent(self, rows, effects=False), None
+        return latent(self, rows), predictive(self, rows)
+
+    @guarded
+    def _report(self) -> Report:
+        route = self._route
+        weighted = weighted_of(self.posterior)
+        sizes = "; ".join([f"{self.posterior.trend.n:,} rows", *route.counts(self.posterior)])
+        cautions = [*report.reading_cautions(route.reading), *self._warnings]
+        try:
+            heading = f"{sizes}. {report.method_words(weighted, route.is_tuned)}"
+            plugged_in = route.plugged_in(self.posterior)
+            sections = [
+                report.coefficient_section(route.reading, self._coefficients(), weighted),
+                report.variation_section(weighted, plugged_in, route.shares(self.posterior)),
+            ]
+            if self.terms.labels:
+                sections.append(report.term_section(self.terms, weighted))
+        except BlmError as error:  # such as too few rows
+            return Report(self.formula, f"{sizes}.", [], [*cautions, str(error)])
+        return Report(self.formula, heading, sections, cautions + [_PLUGGED_IN] * route.is_tuned)
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+
+def route_of(fit: object) -> Route:
+    """That of an argument that must be a fit."""
+    return scalars.instance(fit, Fit, "fit", "the result of formula.fit")._route
+
+
+@guarded
+def predictive(
+    fit: Fit,
+    table: Data,
+    *,
+    noise: Noise | None = None,
+    continuing: bool = False,
+    missing: Missing = "raise",
+) -> Law:
+    """The law of a new observation at each row of a table, with its index. Try `.to_frame()`.
+
+    A new label of a group is a new group. `noise` is that of the new rows, as for `blm.predictive`.
+    If `continuing`, the rows come straight after the fitted table's, and lean on its last
+    residuals: that is a forecast. `noise` then spans both, and is by default the fit's own.
+
+    >>> from blm_fn.extra import formula
+    >>> fit = formula.fit("y ~ x", {"y": [1, 2, 6], "x": [0, 1, 2]})
+    >>> predictive(fit, {"x": [3]}).loc.round(9).tolist()
+    [8.0]
+    """
+    continuing = scalars.flag(continuing, "continuing")
+    return route_of(fit).predictive(fit.posterior, table, noise, continuing, missing)
+
+
+@overload
+def latent(
+    fit: Fit,
+    table: Data,
+    *,
+    effects: bool = True,
+    joint: Literal[False] = False,
+    missing: Missing = "raise",
+) -> Law: ...
+@overload
+def latent(
+    fit: Fit, table: Data, *, effects: bool = True, joint: Literal[True], missing: Missing = "raise"
+) -> JointLaw: ...
+@guarded
+def latent(
+    fit: Fit, table: Data, *, effects: bool = True, joint: bool = False, missing: Missing = "raise"
+) -> Law | JointLaw:
+    """The law of the mean at each row of a table: `predictive` without the noise.
+
+    Without `effects` it is the population's mean, and the table needs no column of groups.
+
+    >>> from blm_fn.extra import formula
+    >>> fit = formula.fit("y ~ (1 | g)", {"y": [1, 2, 5, 6], "g": list("aabb")}, method="tune")
+    >>> latent(fit, {"any": [0]}, effects=False).ppf(0.5).round(9).tolist()
+    [3.5]
+    """
+    effects = scalars.flag(effects, "effects")
+    joint = scalars.flag(joint, "joint")
+    return route_of(fit).latent(fit.posterior, table, effects, joint, missing)

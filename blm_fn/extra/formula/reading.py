@@ -1,0 +1,81 @@
+"""How a fit read its table, and reads new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from blm_fn._record import Array, Data, Labels, Mask, Record, record
+from blm_fn.errors import ImproperError
+from blm_fn.extra.formula.aliasing import Aliasing
+from blm_fn.extra.formula.design import Design, Encoding, matrix_of, read_new_rows
+from blm_fn.extra.formula.variables import Variables
+from blm_fn.linalg.triangular import column_norms
+
+
+@record
+class Reading(Record):
+    """A design, with the table's rows that it `kept` and the columns that the fit kept of it."""
+
+    design: Design
+    kept: Mask
+    labels: Labels = attrs.field(eq=False)  # of all the table's rows, if it had any
+    aliasing: Aliasing = attrs.field(eq=False)
+
+    @property
+    def aliased(self) -> list[str]:
+        """The columns that were left out."""
+        kept = set(self.aliasing.kept.tolist())
+        return [name for j, name in enumerate(self.design.names) if j not in kept]
+
+    @property
+    def X(self) -> pd.DataFrame:
+        """The other columns, without a copy if they are all."""
+        matrix = matrix_of(self.design)
+        X = pd.DataFrame(matrix.values, matrix.index, list(self.design.names), copy=False)
+        return X.iloc[:, self.aliasing.kept] if self.aliased else X
+
+    def new_rows(
+        self, table: Data, missing: str, others: Sequence[Encoding] = (), also: Iterable[str] = ()
+    ) -> tuple[pd.DataFrame, Variables]:
+        """X of the rows that are complete in its columns, in the `others`' and in those `also`."""
+        encoding = matrix_of(self.design).encoding
+        variables = read_new_rows([encoding, *others], also, table, missing)
+        X = pd.DataFrame(encoding.matrix(variables), variables.index, list(encoding.names))
+        if (broken := self.aliasing.unestimable(X.to_numpy())).any():
+            row, column = np.argwhere(broken)[0]
+            raise ImproperError(
+                f"Row {np.flatnonzero(variables.kept)[row]} of table needs the coefficient of "
+                f"{X.columns[column]!r}, which the fitted rows could not tell from the others: it "
+                "may be in an empty cell. Leave that row out, or give fit a proper prior."
+            )
+        return X.iloc[:, self.aliasing.kept], variables
+
+    def line(self, coefficients: Array) -> Array:
+        """Xθ at the fitted rows."""
+        theta = np.zeros(len(self.design.names))
+        theta[self.aliasing.kept] = coefficients
+        return np.asarray(np.einsum("ij,j->i", matrix_of(self.design).values, theta))
+
+    def _spans_a_constant(self) -> bool:
+        """As an intercept does, or a factor's dummies; only other ways need a factorisation."""
+        X = matrix_of(self.design).values
+        terms = matrix_of(self.design).terms
+        if sum(len(term.columns) for term in terms) < X.shape[1]:
+            return True
+        start = 0
+        for term in terms:
+            if (X[:, start : start + len(term.columns)].sum(axis=1) == 1).all():
+                return True
+            start += len(term.columns)
+        return X.shape[1] not in Aliasing.of(np.column_stack([X, np.ones(len(X))])).kept
+
+    def r_squared(self, line: Array, weights: Array) -> float:
+        """1 − Σw(y − line)²/Σwy², where y is centred if X spans a constant."""
+        y = self.design.y
+        centred = y - np.average(y, weights=weights) if self._spans_a_constant() else y
+        left, whole = column_norms((np.array([y - line, centred]) * np.sqrt(weights)).T)
+        return round(float(1 - (left / whole) ** 2), 14) + 0.0 if whole else np.nan

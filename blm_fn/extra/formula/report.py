@@ -1,0 +1,189 @@
+"""What a printed fit shows, as text of 80 columns or as HTML."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from blm_fn._digits import aligned, decimals_for, rounded, significant, tail_text
+from blm_fn._table import Sheet, Table, printable, tagged
+from blm_fn.conjugate import Coefficients, Weighted
+from blm_fn.distributions import StudentT
+from blm_fn.distributions.pointwise import centre
+from blm_fn.extra.formula.design import matrix_of
+from blm_fn.extra.formula.reading import Reading
+from blm_fn.extra.formula.terms import LEAST_TAIL
+
+_WIDTH = 80
+_MOST_COLUMNS = 12
+"""A term with more is folded into a line."""
+
+_ONE_SD = special.ndtr(1.0) - special.ndtr(-1.0)
+
+
+class Section(NamedTuple):
+    """A table, and the remarks under it."""
+
+    sheet: Sheet
+    remarks: list[str]
+
+
+class Report(NamedTuple):
+    """All that is shown."""
+
+    formula: str
+    heading: str
+    sections: list[Section]
+    cautions: list[str]
+
+    def text(self) -> str:
+        def wrapped(words: str, first: str = "", later: str = "") -> list[str]:
+            wrapper = textwrap.TextWrapper(_WIDTH, first, later, break_on_hyphens=False)
+            return wrapper.wrap(printable(words))
+
+        blocks = [wrapped(self.formula, later="    ") + wrapped(self.heading)]
+        for sheet, remarks in self.sections:
+            blocks.append(sheet.lines(_WIDTH) + [line for r in remarks for line in wrapped(r)])
+        if self.cautions:
+            bullets = (wrapped(caution, "- ", "  ") for caution in self.cautions)
+            blocks.append(["Take care", *(line for bullet in bullets for line in bullet)])
+        return "\n\n".join(map("\n".join, blocks))
+
+    def html(self) -> str:
+        parts = [f"<p>{tagged('code', self.formula)}<br>{tagged('span', self.heading)}</p>"]
+        for sheet, remarks in self.sections:
+            parts.append(sheet.html())
+            parts.append(f"<p>{'<br>'.join(tagged('small', remark) for remark in remarks)}</p>")
+        if self.cautions:
+            bullets = "".join(tagged("li", caution) for caution in self.cautions)
+            parts.append(f"<p>{tagged('strong', 'Take care')}</p><ul>{bullets}</ul>")
+        return f"<div>{''.join(parts)}</div>"
+
+
+def _least_tail(weighted: Weighted[Any]) -> float:
+    return LEAST_TAIL if weighted.error > 0 else 0.0
+
+
+def _coefficient_rows(coefficients: Coefficients, names: list[str], least: float) -> dict[str, Any]:
+    if not names:
+        return {}
+    law = coefficients.marginal(None if len(names) == coefficients.layout.p else names)
+    estimates = centre(law)
+    # A mixture's sd can be infinite, so its error is read from its quantiles.
+    errors = (
+        law.scale if isinstance(law, StudentT) else np.diff(law.interval(_ONE_SD), axis=0)[0] / 2
+    )
+    decimals = aligned(map(decimals_for, errors, estimates))
+    numbers = np.transpose([estimates, errors, *law.interval()])
+    return {
+        name: [*(rounded(number, places) for number in row), tail_text(tail, least)]
+        for name, row, places, tail in zip(names, numbers, decimals, law.tail(0), strict=True)
+    }
+
+
+def coefficient_section(
+    reading: Reading, coefficients: Coefficients, weighted: Weighted[Any]
+) -> Section:
+    """Each coefficient; or for a term with many, their number and range."""
+    means = dict(zip(coefficients.layout.labels, weighted.mean(), strict=True))
+    folded = {
+        column: term
+        for term in matrix_of(reading.design).terms
+        if len(term.columns) > _MOST_COLUMNS
+        for column in term.columns
+    }
+    shown = [name for name in means if name not in folded]
+    cells = _coefficient_rows(coefficients, shown, _least_tail(weighted))
+    rows = {}
+    for name in means:
+        if (term := folded.get(name)) is None:
+            rows[name] = cells[name]
+        elif term.name not in rows:
+            values = [means[column] for column in term.columns if column in means]
+            ends = f"{significant(min(values))} to {significant(max(values))}"
+            rows[term.name] = [f"{len(values)} coefficients, from {ends}"]
+    head = ["Coefficients", "estimate", "error", "lower", "upper", "tail"]
+    sheet = Sheet(head, [[label, *row] for label, row in rows.items()])
+    return Section(sheet, ["95% intervals. The tail is twice the probability of the other sign."])
+
+
+def _learnt_rows(weighted: Weighted[Any]) -> Iterator[tuple[str, list[float]]]:
+    """The estimate and interval of each parameter that has a law, and last of the noise's sd."""
+    for name, law in weighted.shown_parameters().items():
+        yield name, [float(value) for value in (law.ppf(0.5), *law.interval())]
+    scales, dfs = weighted.members.cores.noise_laws()
+    if np.isinf(dfs).all():
+        return
+    variance = weighted.noise_variance()
+    # The classical estimate where there is one, as for the coefficients' errors.
+    middle = scales[0] if len(scales) == 1 else math.sqrt(variance.ppf(0.5))
+    yield "sd(noise)", [middle, *np.sqrt(variance.interval())]
+
+
+def _end(name: str, value: float, decimals: int) -> str:
+    """An sd is never rounded to 0."""
+    is_small = name.startswith("sd(") and abs(value) < 10.0**-decimals
+    return significant(value, 1) if is_small else rounded(value, decimals)
+
+
+def variation_section(
+    weighted: Weighted[Any], plugged_in: dict[str, float], shares: dict[str, float]
+) -> Section:
+    """Each sd and correlation. One that was tuned or held has no interval."""
+    rows = [
+        [name, rounded(value, 2) if name.startswith("cor(") else significant(value), "", ""]
+        for name, value in plugged_in.items()
+    ]
+    learnt = dict(_learnt_rows(weighted))
+    for name, (middle, lower, upper) in learnt.items():
+        places = decimals_for((upper - lower) / 4, middle)
+        rows.append([name, *(_end(name, number, places) for number in (middle, lower, upper))])
+    if "sd(noise)" not in learnt:
+        rows.append(
+            ["sd(noise)", significant(weighted.members.cores.noise_laws().scales[0]), "", ""]
+        )
+    remark = "; ".join(f"{name} = {share:.3f}" for name, share in shares.items())
+    return Section(Sheet(["Variation", "estimate", "lower", "upper"], rows), [remark])
+
+
+def term_section(terms: Table, weighted: Weighted[Any]) -> Section:
+    """`Fit.terms`."""
+    rows = [
+        [
+            name,
+            significant(F),
+            f"{df:.3g}" if df % 1 else f"{df:.0f}",
+            tail_text(tail, _least_tail(weighted)),
+        ]
+        if df
+        else [name, "", "0", ""]
+        for name, (F, df, tail) in zip(terms.labels, terms.values, strict=True)
+    ]
+    remark = "Each is tested after the others, but for those that contain it."
+    return Section(Sheet(["Terms", "F", "df", "tail"], rows), [remark])
+
+
+def method_words(weighted: Weighted[Any], tuned: bool) -> str:
+    """How the unknowns were treated."""
+    if weighted.error > 0:
+        return f"Parameters integrated out, with probabilities good to {weighted.error:.1g}."
+    df = weighted.members.cores.noise_laws().dfs[0]
+    degrees = f"; {df:g} df" if math.isfinite(df) else ""
+    return f"Parameters tuned by REML{degrees}." if tuned else f"Exact{degrees}."
+
+
+def reading_cautions(reading: Reading) -> list[str]:
+    """What was left out of the table."""
+    cautions = []
+    if dropped := int(np.count_nonzero(~reading.kept)):
+        cautions.append(f"{dropped:,} row{'s' * (dropped > 1)} with gaps dropped.")
+    if aliased := reading.aliased:
+        more = f" and {len(aliased) - _MOST_COLUMNS} more" * (len(aliased) > _MOST_COLUMNS)
+        listed = ", ".join(aliased[:_MOST_COLUMNS])
+        cautions.append(f"Aliased with earlier columns, and left out: {listed}{more}.")
+    return cautions

@@ -1,0 +1,86 @@
+"""The way from a formula to the verbs: through the core's, or through those of `mixed`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import attrs
+import numpy as np
+
+from blm_fn import mixed
+from blm_fn._record import Array, Data, Record, record
+from blm_fn.conjugate import Average, Belief, Law, NormalGammaPosterior, NormalPosterior, Posterior
+from blm_fn.distributions.joint_mixture import JointLaw
+from blm_fn.extra.formula.reading import Reading
+from blm_fn.noise import Noise, Weights
+
+AnyPosterior: TypeAlias = (
+    NormalGammaPosterior
+    | NormalPosterior
+    | Average[Posterior]
+    | mixed.Posterior
+    | Average[mixed.Posterior]
+)
+
+
+class Learning(NamedTuple):
+    """What to do about the unknown parameters."""
+
+    method: str
+    fixed: str | Iterable[str]
+    progress: bool
+
+
+@record
+class Route(Record, ABC):
+    """A subclass turns tables into one family's arguments. Each `posterior` is one that it gave."""
+
+    reading: Reading
+    noise: Noise | None  # with any values that were tuned
+    is_tuned: bool = attrs.field(default=False, kw_only=True)
+
+    @abstractmethod
+    def fitted(self, prior: Belief, learning: Learning) -> tuple[Self, AnyPosterior]:
+        """The route with what it has learnt, and the posterior."""
+
+    @abstractmethod
+    def predictive(
+        self, posterior: Any, table: Data, noise: Noise | None, continuing: bool, missing: str
+    ) -> Law: ...
+
+    @abstractmethod
+    def latent(
+        self, posterior: Any, table: Data, effects: bool, joint: bool, missing: str
+    ) -> Law | JointLaw: ...
+
+    @abstractmethod
+    def left_out(self, posterior: Any) -> tuple[Law, Array]:
+        """Each row's law given the others, and its y."""
+
+    @abstractmethod
+    def plugged_in(self, posterior: Any) -> dict[str, float]:
+        """The parameters that were tuned or held, as a report states them."""
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The columns that label the rows' groups."""
+        return ()
+
+    def counts(self, posterior: Any) -> list[str]:
+        """The number of each group's levels, in words."""
+        return []
+
+    def shares(self, posterior: Any) -> dict[str, float]:
+        """R² and its kin, by name."""
+        return {"R²": self.r_squared(posterior)}
+
+    def weights(self) -> Array:
+        """Those of the rows kept."""
+        if isinstance(self.noise, Weights):
+            return self.noise.w[self.reading.kept]
+        return np.ones(len(self.reading.design.y))
+
+    def r_squared(self, posterior: Any) -> float:
+        return self.reading.r_squared(self.reading.line(posterior.trend.mean), self.weights())

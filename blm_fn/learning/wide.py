@@ -1,0 +1,159 @@
+"""Penalised fits with more columns than rows, in the n × n form.
+
+Under a diagonal prior N(θ₀, D/λ), the columns that have a variance in D join the errors:
+
+    y − Xθ₀ = X_flat·θ_flat + N(0, Ω/λ),   Ω = Σ + XDX′.
+
+Only the flat columns are left as coefficients, and the evidence is unchanged. A function Tθ has the
+covariance C = XDT′ with those errors, so its law is that of kriging. No p × p matrix is needed.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from blm_fn._record import Array, Mask, Names, record
+from blm_fn.conjugate import (
+    REGRESSION,
+    Family,
+    Layout,
+    Members,
+    NoiseLaws,
+    NormalGammaPrior,
+    NormalPrior,
+    Posterior,
+    posterior_of,
+    state_of,
+)
+from blm_fn.distributions.mixture import side_by_side
+from blm_fn.distributions.student import StudentT, student
+from blm_fn.engine import (
+    Factor,
+    Rows,
+    Solution,
+    State,
+    absorb_rows,
+    moments,
+    solve,
+    start,
+    with_notes,
+)
+from blm_fn.learning.shrinkage import Block, shrunk_state, stretches_of
+from blm_fn.linalg import triangular
+from blm_fn.linalg.covariance import Covariance, Woodbury
+from blm_fn.noise import Noise
+from blm_fn.noise.arguments import covariance_of, is_weighted
+
+
+@record
+class Wide(Members[Posterior]):
+    """See the module. Member i has noises[i], and its blocks' precisions times factors[i]."""
+
+    prior: NormalGammaPrior | NormalPrior
+    blocks: tuple[Block, ...]
+    X: Array
+    y: Array
+    names: Names
+    keep: Mask  # of the rows that each noise describes
+    noises: tuple[Noise | None, ...]
+    factors: Array  # (members, blocks)
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    @property
+    def family(self) -> Family:
+        return REGRESSION
+
+    def member(self, i: int) -> Posterior:
+        noise = self.noises[i]
+        state = shrunk_state(state_of(self.prior), self.blocks, self.factors[i])
+        rows = Rows(self.X, self.y, self._covariance(noise), self.names, None, is_weighted(noise))
+        return posterior_of(absorb_rows(state, rows))
+
+    def layouts(self) -> list[Layout]:
+        return [Layout(self.X.shape[1], self.names)]
+
+    def specimen(self) -> State:
+        state = self.fit(self.noises[0], self.factors[0])[0].state
+        notes = state.ledger.notes._replace(weighted=is_weighted(self.noises[0]))
+        return with_notes(state, notes)
+
+    def noise_laws(self) -> NoiseLaws:
+        fits = map(self.fit, self.noises, self.factors)
+        return NoiseLaws(*np.transpose([solution.noise_law() for solution, _ in fits]))
+
+    def means(self) -> Array:
+        return self.linear_laws(None, np.zeros((len(self), 1))).loc.T
+
+    def linear_laws(self, T: Array | None, variances: Array) -> StudentT:
+        laws = [self._linear_law(i, T, row) for i, row in enumerate(variances)]
+        return cast(StudentT, side_by_side(laws))
+
+    def _covariance(self, noise: Noise | None) -> Covariance:
+        return covariance_of(noise, len(self.keep), None if self.keep.all() else self.keep)
+
+    @property
+    def _flat(self) -> Mask:
+        return np.asarray(self.prior.precision.diagonal() == 0)
+
+    @cached_property
+    def _roots(self) -> list[Array]:
+        """For each block, and then the other columns, (n, ≤ n) factors of their XDX′."""
+        precisions = self.prior.precision.diagonal()
+        sets = [block.columns for block in self.blocks]
+        sets.append(np.setdiff1d(np.arange(len(precisions)), np.concatenate(sets)))
+        roots = []
+        for columns in sets:
+            proper = columns[precisions[columns] > 0]
+            scaled = self.X[:, proper] / np.sqrt(precisions[proper])
+            roots.append(triangular.trapezoid(scaled.T).T if scaled.size else scaled)
+        return roots
+
+    @cached_property
+    def _flat_prior(self) -> State:
+        """That of the flat columns and λ. An idle column is added, in case of none."""
+        ledger = state_of(self.prior).ledger
+        size = int(self._flat.sum())
+        factor = Factor(np.diag(np.r_[np.zeros(size), 1.0, 0.0]), np.zeros(size + 1))
+        return start(factor, None, ledger.alpha, ledger.beta, ledger.noise_precision)
+
+    def fit(self, noise: Noise | None, factors: Array) -> tuple[Solution, Rows]:
+        """The flat columns' posterior, which has the evidence of the whole; and its rows."""
+        sizes = [*np.sqrt(factors), 1.0]
+        spread = np.hstack([root / size for root, size in zip(self._roots, sizes, strict=True)])
+        covariance = Woodbury(self._covariance(noise), spread)
+        X = np.column_stack([self.X[:, self._flat], np.zeros(len(self.y))])
+        rows = Rows(X, self.y - self.X @ self.prior.mean, covariance, None)
+        return solve(absorb_rows(self._flat_prior, rows, refined=False)), rows
+
+    def _linear_law(self, i: int, T: Array | None, variances: Array) -> StudentT:
+        """With h = T_flat − C′Ω⁻¹X_flat:
+
+        loc = Tθ₀ + C′Ω⁻¹(y − Xθ₀) + h·θ_flat,   variance = TDT′ − C′Ω⁻¹C + hAₙ⁻¹h′.
+        """
+        solution, rows = self.fit(self.noises[i], self.factors[i])
+        p = self.X.shape[1]
+        stretches = stretches_of(self.blocks, self.factors[i], p)
+        D = 1 / np.where(self._flat, np.inf, self.prior.precision.diagonal() * stretches**2)
+        if T is None:  # the identity, which is too large to form
+            C = self.X * D
+            prior_variances = D
+            prior_means = self.prior.mean
+            T_flat = np.equal.outer(np.arange(p), np.flatnonzero(self._flat)).astype(float)
+        else:
+            C = (self.X * D) @ T.T
+            prior_variances = T**2 @ D
+            prior_means = T @ self.prior.mean
+            T_flat = T[:, self._flat]
+        whiten = rows.covariance.whiten
+        cross = whiten(C)
+        h = np.column_stack([T_flat, np.zeros(len(T_flat))]) - cross.T @ whiten(rows.X)
+        unexplained = np.maximum(prior_variances - (cross**2).sum(axis=0), 0)
+        loc, spread = moments(solution, h, unexplained + variances)
+        loc += prior_means + cross.T @ whiten(rows.y[:, None])[:, 0]
+        unit, df = solution.noise_law()
+        return student(loc, unit * spread, df)
