@@ -43,7 +43,7 @@ def significant(value: float, digits: int = 3) -> str:
     """To some significant digits."""
     if value == 0 or not math.isfinite(value):
         return f"{value + 0.0:g}"
-    return rounded(value, digits - 1 - _exponent(value))
+    return rounded(value, digits - 1 - _exponent(float(f"{value:.{digits}g}")))
 
 
 def tail_text(tail: float, least: float = 0.0) -> str:

@@ -23,9 +23,11 @@ from blm_fn.engine import log_evidence, solve
 from blm_fn.errors import InputError, warn
 from blm_fn.inputs import scalars, tables
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import parameters_of, with_values
+from blm_fn.noise.arguments import learnable, with_values
 
 _Exact = TypeVar("_Exact", bound=Exact)
+
+_NO_SHORTFALL = 1e-3
 
 
 @record
@@ -111,7 +113,8 @@ class Average(Fitted, Generic[Member]):
         return self._weighted
 
     def _response(self) -> Array | None:
-        return self.members.response()
+        y = self._weighted.response
+        return self.members.response() if y is None else y
 
     def _left_out(self) -> tuple[Law, Array] | None:
         laws = []
@@ -143,10 +146,10 @@ class Average(Fitted, Generic[Member]):
 
 
 def weighted_of(posterior: _Exact | Average[_Exact]) -> Weighted[_Exact]:
-    """What is inside an average. A single posterior is its own one member."""
+    """What is inside an average. A single posterior is its own one member, and has the evidence."""
     if isinstance(posterior, Average):
         return posterior._weighted
-    return Weighted(np.ones(1), Listed((posterior,)), 0.0, 0.0, Learnt.nothing(1))
+    return Weighted(np.ones(1), Listed((posterior,)), 0.0, np.nan, Learnt.nothing(1))
 
 
 def is_average(value: object, family: Family) -> TypeGuard[Average[Any]]:
@@ -203,7 +206,7 @@ def noises(
 
     It is not `needed` for rows that are only to be predicted one by one.
     """
-    taken = [each.name for each in parameters_of(noise)]
+    taken = learnable(noise)
     unused = [name for name in weighted.learnt.noise_names() if name not in taken]
     if unused and (needed or taken):
         warn(
@@ -232,8 +235,9 @@ def reweighted(
     logs = np.log(old.weights) + (_scores(members.cores) - _scores(before))
     weights = np.maximum(special.softmax(logs), np.finfo(float).tiny)
     error = old.error
-    if (effective := 1 / float(weights @ weights)) < old.learnt.fewest:
-        error = max(error, min((1 - effective / old.learnt.fewest) / 2, 0.5))
+    if (shortfall := old.learnt.shortfall(weights)) > _NO_SHORTFALL:
+        error = max(error, shortfall / 2)
+        effective = 1 / float(weights @ weights)
         warn(
             f"About {effective:.1f} of the {len(weights)} members now carry the weight, too few to "
             "follow what the rows say of the parameters. Integrate afresh on all the rows."

@@ -117,6 +117,9 @@ class Fitted(Record):
         """If it can read these rows by itself: the laws of the line and of new data there."""
         return None
 
+    def _require_estimable(self, T: Any) -> None:
+        """Refuse functions of θ that need a column which it left out."""
+
 
 class Exact(Fitted):
     """One conjugate posterior, whose laws are t's."""
@@ -135,6 +138,11 @@ def fitted(value: object, name: str = "belief") -> Fitted:
 def coefficients_of(value: object, name: str = "belief") -> Coefficients:
     """Those of an argument that must have some."""
     return fitted(value, name)._coefficients()
+
+
+def require_estimable(fit: Fitted, T: Any) -> None:
+    """See `Fitted`."""
+    fit._require_estimable(T)
 
 
 def core_of(posterior: Exact) -> Belief:

@@ -28,6 +28,10 @@ from blm_fn.engine import Solutions, State, States, mean_of, solve, solve_each
 
 Member = TypeVar("Member", bound=Exact, covariant=True)
 
+_SEVERAL = Family(
+    "unlike", "Only their coefficients can be mixed. Predict from each fit by itself."
+)
+
 
 class Scale(NamedTuple):
     """What some members' coefficients are effects on. Those on different scales cannot be mixed."""
@@ -86,7 +90,7 @@ class Members(Record, Sequence[Member], ABC):
         return [Single(state_of(self.core(0))).layout]
 
     def specimen(self) -> State:
-        """A state with the n and the kind of ledger that all the members have."""
+        """A state with the n of all the members, and the kind of ledger of the first part."""
         return state_of(self.core(0))
 
     def response(self) -> Array | None:
@@ -94,7 +98,7 @@ class Members(Record, Sequence[Member], ABC):
         return response_of(self.member(0))
 
     def shown(self, parameters: Iterable[str]) -> list[str]:
-        """Those of the parameters that a table lists, in its order."""
+        """Those of the parameters that a table lists, where an older file does not say."""
         return list(parameters)
 
     def _states(self) -> Iterator[State]:
@@ -209,7 +213,8 @@ class Joined(Members[Member]):
 
     @property
     def family(self) -> Family:
-        return self.joined[0].family
+        families = {part.family for part in self.joined}
+        return families.pop() if len(families) == 1 else _SEVERAL
 
     def _locate(self, i: int) -> tuple[Members[Member], int]:
         for part in self.joined:
@@ -248,6 +253,9 @@ class Joined(Members[Member]):
 
     def noise_laws(self) -> NoiseLaws:
         return NoiseLaws(*np.hstack([part.noise_laws() for part in self.joined]))
+
+    def means(self) -> Array:
+        return np.vstack([part.means() for part in self.joined])
 
     def linear_laws(self, T: Array | None, variances: Array) -> StudentT:
         pairs = zip(self.joined, by_part(self.joined, variances), strict=True)

@@ -12,7 +12,7 @@ from blm_fn._record import Array
 from blm_fn._table import Table
 from blm_fn.conjugate.averages import Average
 from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.conjugate.fitted import Exact, Fitted, Law, Sample, coefficients_of
+from blm_fn.conjugate.fitted import Exact, Fitted, Law, Sample, coefficients_of, require_estimable
 from blm_fn.conjugate.single import Single
 from blm_fn.conjugate.stacks import Stack
 from blm_fn.distributions import Gamma, InverseGamma, Mixture, MultivariateStudentT, StudentT
@@ -60,6 +60,7 @@ def marginal(belief: Fitted, T: Any = None, *, joint: bool = False) -> Law | Joi
     StudentT(loc=2.5, scale=0.866025, df=1)
     """
     coefficients = coefficients_of(belief)
+    require_estimable(belief, T)
     if scalars.flag(joint, "joint"):
         return coefficients.joint_marginal(T)
     return coefficients.marginal(T)

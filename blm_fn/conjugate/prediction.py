@@ -22,7 +22,7 @@ from blm_fn.errors import guarded
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import parameters_of, warn_of_unit_variance
+from blm_fn.noise.arguments import learnable, warn_of_unit_variance
 
 
 def _warn_if_unweighted(ledger: Ledger, noise: Noise | None) -> None:
@@ -38,7 +38,7 @@ def _independent_rows(
         _warn_if_unweighted(part.specimen().ledger, noise)
     learnt = noises(weighted, noise, needed=False)
     variances = []
-    for each in learnt if parameters_of(noise) else [noise]:
+    for each in learnt if learnable(noise) else [noise]:
         targets = read_targets(X, *weighted.layout, each, missing=missing)
         variances.append(targets.covariance.diagonal())
     return labelled(weighted.linear_law(targets.X, np.array(variances)), targets.labels)

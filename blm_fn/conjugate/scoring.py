@@ -196,7 +196,8 @@ def average(
     """`compare`, keeping the posteriors: their mixture, weighted by their probabilities.
 
     Posteriors with different columns need names, and a coefficient that one lacks is 0 in it. An
-    `Average` among them brings its members. Of several families, only the coefficients are kept.
+    `Average` among them brings its members. One of several families serves only the verbs
+    about the coefficients.
 
     >>> import blm_fn as blm
     >>> fits = {m: blm.update(blm.NormalPrior(m, 1, 1), 1, 0.0) for m in (0, 2)}
@@ -205,8 +206,6 @@ def average(
     """
     logs = _log_weights(posteriors, prior_probabilities, allow_improper)
     parts = [weighted_of(posterior_in(fit)) for fit in posteriors.values()]
-    if len({part.members.family for part in parts}) > 1:
-        parts = [part.core for part in parts]
     chances = special.softmax(logs)
     weights = [chance * part.weights for chance, part in zip(chances, parts, strict=True)]
     labels = (label for label, part in zip(posteriors, parts, strict=True) for _ in part.weights)
@@ -218,5 +217,8 @@ def average(
             log_evidence=float(special.logsumexp(logs)),
             learnt=Learnt(parts=tuple(part.learnt for part in parts)),
             labels=tuple(labels),
+            response=next(
+                (y for y in map(response_of, posteriors.values()) if y is not None), None
+            ),
         )
     )

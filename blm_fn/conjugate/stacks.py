@@ -30,11 +30,11 @@ from blm_fn.conjugate.beliefs import (
     posterior_of,
 )
 from blm_fn.conjugate.fitted import Coefficients, Fitted, Layout
-from blm_fn.conjugate.single import Single, require_proper, require_unknown_noise
+from blm_fn.conjugate.single import LEAST_SCALE, Single, require_proper, require_unknown_noise
 from blm_fn.distributions import Gamma, InverseGamma
 from blm_fn.distributions.student import StudentT, student, with_gaps
 from blm_fn.engine import Solutions, States, solve, solve_each
-from blm_fn.errors import BlmError, InputError, guarded
+from blm_fn.errors import BlmError, InputError, guarded, out_of_range
 from blm_fn.inputs import scalars
 from blm_fn.inputs.contrasts import read_combinations
 
@@ -99,6 +99,8 @@ class Stacked(Record, Coefficients):
         """Each αₙ and βₙ."""
         require_unknown_noise(self.states.ledger)
         unit, df, known = self._noise_laws()
+        if ((unit > 0) & (unit < LEAST_SCALE)).any():
+            raise out_of_range("The noise variance", "underflow")
         return df / 2, np.where(known, df / 2 * unit**2, np.nan)
 
     def noise_precision(self) -> Gamma:

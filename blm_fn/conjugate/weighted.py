@@ -37,10 +37,19 @@ class Learnt(NamedTuple):
     of_noise: tuple[str, ...] = ()  # those names that belong to a noise structure
     parts: tuple[Learnt, ...] = ()  # of the fits that `average` joined
     bounded: tuple[str, ...] = ()  # those names whose range is finite, and so their moments too
+    shown: tuple[str, ...] | None = None  # those that a table lists; None in a file of format 2
 
     @classmethod
     def nothing(cls, members: int) -> Learnt:
         return cls(settings=frozen(np.zeros((members, 0))))
+
+    def shortfall(self, weights: Array) -> float:
+        """The share by which the effective members are too few, where the weight is."""
+        if not self.parts:
+            return max(1 - 1 / float(weights @ weights) / self.fewest, 0.0) if self.fewest else 0.0
+        ends = np.cumsum([sum(1 for _ in part.by_member()) for part in self.parts])
+        pairs = zip(self.parts, np.split(weights, ends[:-1]), strict=True)
+        return float(sum(w.sum() * part.shortfall(w / w.sum()) for part, w in pairs))
 
     def noise_names(self) -> list[str]:
         return [*self.of_noise, *(name for part in self.parts for name in part.noise_names())]
@@ -73,13 +82,15 @@ class Weighted(Record, Coefficients, Generic[Member]):
     log_evidence: float
     learnt: Learnt
     labels: Labels = attrs.field(eq=False, default=None)  # of the fit that each member came from
+    response: Array | None = attrs.field(eq=False, default=None)  # y, where the members lack it
 
     def parameters(self) -> dict[str, Tabulated]:
         return dict(zip(self.learnt.names, self.learnt.laws, strict=True))
 
     def shown_parameters(self) -> dict[str, Tabulated]:
         laws = self.parameters()
-        return {name: laws[name] for name in self.members.shown(laws)}
+        names = self.members.shown(laws) if self.learnt.shown is None else self.learnt.shown
+        return {name: laws[name] for name in names}
 
     def by_label(self) -> dict[Any, float]:
         """The total weight of each fit that `average` was given."""
@@ -258,7 +269,8 @@ class Weighted(Record, Coefficients, Generic[Member]):
         return Table(tuple(labels), columns, rows, tuple(remarks), bounds)
 
     def evidence(self, allow_improper: bool) -> float:
-        Single(self.rival()).evidence(allow_improper)  # it raises if there is none
+        for part in self.members.parts:
+            Single(part.specimen()).evidence(allow_improper)  # it raises if there is none
         return self.log_evidence
 
     def rival(self) -> State:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -271,6 +271,7 @@ class _Auto(Surface):
         return np.where(np.isfinite(logs), logs, -np.inf) - self.log_odds
 
     def evidences(self, settings: Array) -> Array:
+        """After each whole round, a scale that is hopeless is dropped. Its prior odds stay."""
         logs = self.by_scale(settings)
         total = np.logaddexp.reduce(logs, axis=0)
         if len(settings) >= self.effort.first_round:
@@ -308,7 +309,7 @@ def _split_by_scale(weighted: Weighted[Run]) -> Weighted[Run]:
 @guarded
 def auto(
     y: Data,
-    periods: float | Iterable[float] = (),
+    periods: float | Sequence[float] = (),
     X: Data = None,
     *,
     log: bool | None = None,

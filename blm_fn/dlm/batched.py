@@ -1,4 +1,4 @@
-"""The square-root filter under `LANES` systems batched, compiled. The last axis is the system.
+"""The square-root filter under `LANES` systems at once, compiled. The last axis is the system.
 
 Each step is that of `compiled.forward`, but the systems fill the vectors, so that short rows and
 square roots waste nothing. The drift's triangle leads each reflection: its diagonal is never

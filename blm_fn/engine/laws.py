@@ -13,7 +13,7 @@ from blm_fn.engine.rows import Rows, Targets
 from blm_fn.engine.state import Solution, State, solve
 from blm_fn.errors import ImproperError, InputError, NumericalError
 from blm_fn.linalg import compensated, triangular
-from blm_fn.linalg.covariance import Woodbury
+from blm_fn.linalg.covariance import Precision, Woodbury
 from blm_fn.linalg.triangular import column_norms, row_squares
 
 _BLOCK_ENTRIES = 2**16
@@ -72,8 +72,12 @@ def _not_absorbed() -> InputError:
     )
 
 
-def leave_one_out(state: State, rows: Rows) -> StudentT:
-    """With P = Σ⁻¹ − Σ⁻¹XAₙ⁻¹X′Σ⁻¹ and g = Σ⁻¹(y − Xθₙ): loc = yᵢ − gᵢ/Pᵢᵢ, variance ∝ 1/Pᵢᵢ."""
+def leave_one_out(state: State, rows: Rows, precision: Precision | None = None) -> StudentT:
+    """With P = Σ⁻¹ − Σ⁻¹XAₙ⁻¹X′Σ⁻¹ and g = Σ⁻¹(y − Xθₙ): loc = yᵢ − gᵢ/Pᵢᵢ, variance ∝ 1/Pᵢᵢ.
+
+    A `precision` takes the place of the rows' own Σ.
+    """
+    precision = rows.covariance if precision is None else precision
     if len(rows.y) > state.n - state.ledger.n:
         raise _not_absorbed()
     solution = solve(state)
@@ -81,10 +85,10 @@ def leave_one_out(state: State, rows: Rows) -> StudentT:
     unit, df = Solution(state._replace(n=state.n - 1), solution.minimum, None).noise_law()
     if len(rows.y) == 0:
         return student(np.zeros(0), np.zeros(0), df, (rows.labels,))
-    whole = rows.covariance.precision_diagonal()
-    P = whole - row_squares(solution.loadings(rows.covariance.solve(rows.X)))
+    whole = precision.precision_diagonal()
+    P = whole - row_squares(solution.loadings(precision.solve(rows.X)))
     r = residuals(solution, rows)
-    g = rows.covariance.solve(r)[:, 0]
+    g = precision.solve(r)[:, 0]
     # How far rounding in the factor may have moved the whitened residuals.
     lengths = triangular.column_norms(state.factor.R)
     blur = 64 * EPS * np.sqrt(state.n) * (lengths @ np.abs(solution.mean()))

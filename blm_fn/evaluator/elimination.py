@@ -15,9 +15,16 @@ from blm_fn.evaluator.chain import Link, Step
 from blm_fn.evaluator.corner import Block, Corner
 from blm_fn.evaluator.layout import chain_of, parents_of
 from blm_fn.evaluator.problem import Basis, Pieces, Problem
-from blm_fn.evaluator.products import Coded, Products, TooLarge, fixed_products
-from blm_fn.linalg import stacked, triangular
-from blm_fn.structures import Effects
+from blm_fn.evaluator.products import (
+    Coded,
+    Finest,
+    Products,
+    TooLarge,
+    fixed_products,
+    varying_products,
+)
+from blm_fn.linalg import triangular
+from blm_fn.structures import Effects, Whitened, holds_blocks
 
 _ENTRIES_AT_ONCE = 2**16
 """Settings are taken in batches whose largest arrays stay in the cache."""
@@ -35,7 +42,7 @@ class Elimination(NamedTuple):
     """One batch of Σ's, factorised. `roots` are in the units of the standardised terms."""
 
     products: Products
-    whitened: Array | None  # the plain columns, if R has unknowns
+    whitened: Whitened | None  # the columns, if R has unknowns
     roots: Sequence[Array]
     steps: list[Step]
     corner: Corner
@@ -60,42 +67,51 @@ def _stages(groups: dict[int, Coded]) -> list[Stage]:
     return stages
 
 
-def _lengths(effects: Effects) -> Array:
-    """For each term, the length of the longest of its columns of Z."""
-    norms = triangular.column_norms(effects.terms)
+def _lengths(effects: Effects, sds: Array | float) -> Array:
+    """For each term, the length of the longest of its columns of Z, over the rows' sds."""
+    terms = effects.terms if np.ndim(sds) == 0 else effects.terms / np.reshape(sds, (-1, 1))
+    norms = triangular.column_norms(terms)
     if effects.codes is None:
         return np.array([norms.max(initial=0.0) or 1.0])
     norms = np.where(norms > 0, norms, 1.0)
-    shares = [np.bincount(effects.codes, term**2).max() for term in (effects.terms / norms).T]
+    shares = [np.bincount(effects.codes, term**2).max() for term in (terms / norms).T]
     return np.where(np.array(shares) > 0, norms * np.sqrt(shares), 1.0)
 
 
 class Evaluator:
     """What the evidence needs of a problem, whatever its parameters.
 
-    The corner's columns are the crossed groups, the effects that have no codes, X̃ and ỹ. Each term
+    The corner's columns are the crossed groups, the effects that are spelt out, X̃ and ỹ. Each term
     is divided by its `lengths`. With `probes`, (c, n), those columns take the place of ỹ, each with
     1 added to its sum of squares, so that they are independent however few the rows are.
+
+    Effects with no codes are spelt out, as a column for each level. So is a group that whitening
+    would mix the levels of; and under an R with unknowns, any that is not in the chain.
     """
 
     def __init__(self, problem: Problem, probes: Array | None = None) -> None:
         self.problem = problem
         self.basis = Basis.of(problem)
-        self.lengths = [_lengths(each) for each in problem.effects]
+        errors = problem.errors
+        varies = errors is not None and bool(errors.parameters)
+        self.lengths = [_lengths(each, problem.sds) for each in problem.effects]
         groups: dict[int, Coded] = {}
-        penalised: dict[int, Array] = {}
+        spelt: dict[int, Array] = {}
         for i, (each, lengths) in enumerate(zip(problem.effects, self.lengths, strict=True)):
             terms = np.ascontiguousarray((each.terms / lengths).T)
             if each.codes is None:
-                penalised[i] = terms
-            else:
+                spelt[i] = terms
+            elif errors is None or holds_blocks(each.codes, errors.blocks):
                 groups[i] = Coded(terms, each.codes, each.levels)
-        assert problem.errors is None or not groups
+            else:
+                spelt[i] = Coded(terms, each.codes, each.levels).spelt_out()
         self.stages = _stages(groups)
         chained = [groups.pop(stage.effect) for stage in self.stages]
+        if varies:
+            spelt |= {i: groups.pop(i).spelt_out() for i in list(groups)}
         self.spans: dict[int, slice] = {}
         self.width = 0  # of the effects in the corner
-        for i in (*groups, *penalised):
+        for i in (*groups, *spelt):
             start = self.width
             self.width += problem.effects[i].levels * problem.effects[i].size
             self.spans[i] = slice(start, self.width)
@@ -104,22 +120,27 @@ class Evaluator:
         if probes is not None:
             data = np.vstack([data[:-1], probes])
             self.prior = block_diag(self.prior[:-1, :-1], np.eye(len(probes)))
-        self.columns = np.vstack([*penalised.values(), data])
-        self.fixed: Products | None = None
-        if problem.errors is None or not problem.errors.parameters:
-            self.fixed = self._fixed_products(chained, list(groups.values()))
-
-    def _fixed_products(self, chained: list[Coded], crossed: Sequence[Coded]) -> Products:
-        columns = self.columns
-        log_det: Array = np.zeros(1)
-        if self.problem.errors is not None:
-            whitened, log_det = self.problem.errors.whitened(np.zeros((1, 0)), columns)
-            columns = whitened[0]
-        finest = None
+        coded = [*chained, *groups.values()]
+        self.columns = np.vstack([*(group.terms for group in coded), *spelt.values(), data])[None]
+        sources = slice(None) if errors is None else errors.sources
+        self.finest: Finest | None = None
         if chained:
-            terms = np.vstack([group.terms for group in chained])
-            finest = Coded(terms, self.stages[0].ranks[chained[0].codes], chained[0].levels)
-        return fixed_products(finest, len(chained) == 1, crossed, columns, log_det)
+            codes = self.stages[0].ranks[chained[0].codes][sources]
+            self.finest = Finest(codes, chained[0].levels, sum(len(g.terms) for g in chained))
+        self.fixed = None if varies else self._fixed_products(list(groups.values()), sources)
+
+    def _fixed_products(self, crossed: Sequence[Coded], sources: Indices | slice) -> Products:
+        whitened = Whitened(self.columns, np.zeros(1))
+        if self.problem.errors is not None:
+            whitened = self.problem.errors.whitened(np.zeros((1, 0)), self.columns)
+        sizes = [0 if self.finest is None else self.finest.size, *(len(g.terms) for g in crossed)]
+        of_chain, *of_crossed, columns = np.split(whitened.columns[0], np.cumsum(sizes))
+        pairs = zip(of_crossed, crossed, strict=True)
+        crossed = [Coded(terms, group.codes[sources], group.levels) for terms, group in pairs]
+        finest = None
+        if self.finest is not None:
+            finest = Coded(of_chain, self.finest.codes, self.finest.levels)
+        return fixed_products(finest, len(self.stages) == 1, crossed, columns, whitened.log_det)
 
     @property
     def entries(self) -> int:
@@ -141,8 +162,8 @@ class Evaluator:
         whitened = None
         if products is None:
             assert self.problem.errors is not None
-            whitened, log_det = self.problem.errors.whitened(pieces.of_errors, self.columns)
-            products = Products(None, stacked.grams(whitened), log_det)
+            whitened = self.problem.errors.whitened(pieces.of_errors, self.columns)
+            products = varying_products(self.finest, whitened.columns, whitened.log_det)
         panel = products.panel
         S = products.corner
         steps = []

@@ -27,7 +27,7 @@ class Pieces(NamedTuple):
 class Problem(NamedTuple):
     """y = Xθ + Zb + ε under a `prior` for θ and λ.
 
-    `plain` is the factor of [X, y] under R if that is known, and otherwise under Σ = I.
+    `plain` is the factor of [X, y] under R if that is known, and otherwise under the rows' `sds`.
     """
 
     prior: State
@@ -41,6 +41,11 @@ class Problem(NamedTuple):
     def structures(self) -> list[Structure]:
         """In the order of their parameters."""
         return [*([] if self.errors is None else [self.errors]), *self.effects]
+
+    @property
+    def sds(self) -> Array | float:
+        """The rows' scales, as far as they are given."""
+        return 1.0 if self.errors is None else self.errors.sds
 
     def shares(self, settings: Array) -> dict[Structure, Array]:
         """Each structure's columns of some settings."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,12 @@ class Coded(NamedTuple):
         places = self.codes[:, None] + self.levels * np.arange(q)
         parts = self.terms.T.ravel(), places.ravel(), np.arange(n + 1) * q
         return sparse.csr_array(parts, shape=(n, q * self.levels))
+
+    def spelt_out(self) -> Array:
+        """Z′, dense."""
+        if self.terms.size * self.levels > _MOST_DENSE // 4:  # it is whitened, and has an adjoint
+            raise TooLarge
+        return np.asarray(self.matrix().T.toarray())
 
     def sums(self, columns: Array) -> Array:
         """Each level's products of (c, n) columns with its terms, (c, q, levels)."""
@@ -145,3 +152,47 @@ def fixed_products(
         return Products(None, corner, log_det)
     panel, border = _panel(finest, crossed, columns, alone)
     return Products(panel, corner, log_det, border)
+
+
+class Finest:
+    """The finest group of the chain, among the whitened rows. The chain has `size` terms in all."""
+
+    def __init__(self, codes: Indices, levels: int, size: int) -> None:
+        self.codes = codes
+        self.levels = levels
+        self.size = size
+
+    @cached_property
+    def _runs(self) -> tuple[Indices | slice, Indices]:
+        """An order that puts each level's rows together, and where each starts in it."""
+        in_order = (np.diff(self.codes) >= 0).all()
+        order = slice(None) if in_order else np.argsort(self.codes, kind="stable")
+        return order, np.flatnonzero(np.diff(self.codes[order], prepend=-1))
+
+    def panel(self, whitened: Array) -> Array:
+        """Of (k, size + m, n) columns, whose first are the chain's terms."""
+        order, starts = self._runs
+        ordered = whitened[..., order]
+        sums = (np.add.reduceat(ordered * ordered[:, q, None], starts, 2) for q in range(self.size))
+        return np.stack(list(sums), axis=2)
+
+
+def varying_products(finest: Finest | None, whitened: Array, log_det: Array) -> Products:
+    """Under k values of R."""
+    if finest is None:
+        return Products(None, stacked.grams(whitened), log_det)
+    return Products(finest.panel(whitened), stacked.grams(whitened[:, finest.size :]), log_det)
+
+
+def weighed(finest: Finest | None, panel: Array | None, corner: Array, whitened: Array) -> Array:
+    """ΩW for each row of the whitened W, from Ω's corner and its panel for the row's level."""
+    if finest is None or panel is None:
+        return stacked.products(corner, whitened)
+    size = finest.size
+    weighed = np.zeros(whitened.shape)
+    weighed[:, size:] = stacked.products(corner, whitened[:, size:])
+    for q in range(size):
+        by_row = panel[:, :, q][..., finest.codes]
+        weighed[:, q] = np.einsum("kcn,kcn->kn", by_row, whitened)
+        weighed[:, size:] += by_row[:, size:] * whitened[:, q, None]
+    return weighed

@@ -20,6 +20,7 @@ from blm_fn.engine import Factors, log_evidences
 from blm_fn.evaluator import chain
 from blm_fn.evaluator.elimination import Elimination, Evaluator
 from blm_fn.evaluator.problem import Pieces
+from blm_fn.evaluator.products import weighed
 from blm_fn.linalg import stacked
 
 
@@ -60,8 +61,11 @@ def magnifications(evaluator: Evaluator, eliminated: Elimination) -> tuple[Array
 
 def _root_gradients(
     evaluator: Evaluator, eliminated: Elimination, corner: Array
-) -> dict[int, Array]:
-    """Those of the chain, from its coarsest group down, given Ω's corner."""
+) -> tuple[dict[int, Array], Array | None]:
+    """Those of the chain, from its coarsest group down, given Ω's corner.
+
+    If R has unknowns, also Ω's panel for the finest group.
+    """
     gradients = {}
     panel: Array | None = None
     for stage, step in zip(evaluator.stages[::-1], eliminated.steps[::-1], strict=True):
@@ -69,13 +73,15 @@ def _root_gradients(
         if (border := eliminated.products.border) is not None:
             Q = border.sandwiches(corner, step.size)
         else:
-            above = None if panel is None or stage.link is None else panel[..., stage.link.parents]
-            pulled = chain.pulls(step, above, corner)
+            of_parents = (
+                None if panel is None or stage.link is None else panel[..., stage.link.parents]
+            )
+            pulled = chain.pulls(step, of_parents, corner)
             Q = chain.times(chain.turned(step.E), pulled)
-            if stage is not evaluator.stages[0]:
-                panel = chain.moments(K, Q, pulled, above)
+            if stage is not evaluator.stages[0] or eliminated.whitened is not None:
+                panel = chain.moments(K, Q, pulled, of_parents)
         gradients[stage.effect] = chain.root_gradient(step, K, Q, eliminated.roots[stage.effect])
-    return gradients
+    return gradients, panel
 
 
 def _gradients(
@@ -84,18 +90,15 @@ def _gradients(
     problem = evaluator.problem
     shares = problem.shares(settings)
     corner, of_blocks = eliminated.corner.moments(precisions)
-    adjoints = dict(zip(evaluator.spans, of_blocks, strict=True))
-    adjoints |= _root_gradients(evaluator, eliminated, corner)
+    of_chain, panel = _root_gradients(evaluator, eliminated, corner)
+    adjoints = dict(zip(evaluator.spans, of_blocks, strict=True)) | of_chain
     gradients = [
         each.pull_back(shares[each], adjoints[i] * evaluator.lengths[i][:, None])
         for i, each in enumerate(problem.effects)
     ]
-    if eliminated.whitened is not None:
-        assert problem.errors is not None
-        adjoint = -stacked.products(corner, eliminated.whitened)
-        gradients.insert(
-            0, problem.errors.pull_back(shares[problem.errors], evaluator.columns, adjoint)
-        )
+    if (whitened := eliminated.whitened) is not None and (errors := problem.errors) is not None:
+        adjoint = -weighed(evaluator.finest, panel, corner, whitened.columns)
+        gradients.insert(0, errors.pull_back(shares[errors], evaluator.columns, whitened, adjoint))
     return np.hstack(gradients)
 
 

@@ -27,7 +27,7 @@ _INVOLVED = 0.01
 
 def _probes(problem: Problem, setting: Array, count: int, rng: np.random.Generator) -> Array:
     """y's with effects as large as the setting expects, so that their scores are of usual size."""
-    probes = rng.random((count, len(problem.y))) - 0.5
+    probes = problem.sds * (rng.random((count, len(problem.y))) - 0.5)
     for each, roots in zip(problem.effects, problem.pieces(setting[None]).roots, strict=True):
         effects = roots[0] @ (rng.random((count, each.size, each.levels)) - 0.5)
         if each.codes is None:

@@ -257,6 +257,8 @@ def raw_array(value: Any, name: str) -> Values:
 
 def read_column(value: Any, name: str) -> Column:
     """Any vector as a `Column`. A single value is a column of one row."""
+    if isinstance(value, Column):
+        return value
     if (reader := library_reader(value)) is not None:
         return reader(value)
     if isinstance(value, list | tuple):

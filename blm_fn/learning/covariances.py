@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -23,11 +23,19 @@ from blm_fn.evaluator import (
     silent_parameters,
 )
 from blm_fn.inputs import scalars
+from blm_fn.learning.quadrature import require_integrable
 from blm_fn.learning.surface import Surface
-from blm_fn.structures import Reported
+from blm_fn.linalg.covariance import Diagonal
+from blm_fn.structures import Errors, Reported, in_noise_units, shown
 from blm_fn.structures.parameters import values_at
 
 MOST_PARAMETERS = 64
+
+MOST_DIFFERENCED = 16
+"""Of those to integrate over: parameters of R whose gradient costs two fits for each."""
+
+_ALWAYS_PROBED, _MOST_PROBED = 8, 2**17
+"""Parameters of R that are checked for silence on any rows; and the rows times any more."""
 
 _SEARCH_ERROR = 1e-6
 """A log evidence that cross-products may have moved by more is taken from the engine's factors."""
@@ -37,6 +45,19 @@ _IRRELEVANT = 25.0
 
 _MEMBER_ERROR = 1e-10
 """A member that cross-products may have moved by more, relatively, is refitted."""
+
+
+def require_few(errors: Errors | None, others: int) -> None:
+    """Refuse too many parameters to integrate over: those of R, and some others."""
+    if errors is not None:
+        require_integrable(errors.differenced, MOST_DIFFERENCED)
+        others += len(errors.parameters)
+    require_integrable(others, MOST_PARAMETERS)
+
+
+def given_scales(errors: Errors, n: int) -> Diagonal:
+    """What is known of an R that has unknowns."""
+    return Diagonal(n, np.square(errors.sds) if np.ndim(errors.sds) else None)
 
 
 def core_posteriors(
@@ -109,8 +130,10 @@ class Covariances(Surface):
         return {name: v for part, share in shares for name, v in part.reported(share).items()}
 
     def in_noise_units(self, name: str) -> str | None:
-        names = (part.in_noise_units(name) for part in self.problem.structures)
-        return next(filter(None, names), None)
+        return in_noise_units(name)
+
+    def shown(self, names: Iterable[str]) -> list[str]:
+        return shown(names)
 
     def off_saddle(self, values: Array) -> Array:
         shares = self.problem.shares(values[None]).items()
@@ -124,7 +147,15 @@ class Covariances(Surface):
 
     def warn_if_silent(self) -> None:
         """Name the parameters that no y could inform, on these rows."""
-        if not self.parameters or self.evaluator is None:
+        plain = [words for part in self.problem.structures for words in part.silent()]
+        for words in plain:
+            warn(f"The data are silent on {words}, so what is shown comes from the prior or start.")
+        if plain or not self.parameters or self.evaluator is None:
+            return
+        if (
+            self.evaluator.fixed is None
+            and (len(self.parameters) - _ALWAYS_PROBED) * len(self.problem.y) > _MOST_PROBED
+        ):
             return
         pairs = zip(self.parameters, silent_parameters(self.problem), strict=True)
         names = [self.in_noise_units(each.name) or each.name for each, silent in pairs if silent]

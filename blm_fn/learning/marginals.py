@@ -80,13 +80,14 @@ def parameter_laws(density: ScoreDensity, nodes: Nodes) -> dict[str, Tabulated]:
 
 
 def _cubics(scores: Array, about: Array, weights: Array) -> Array:
-    """Features of some points, which are held within the range of the points `about`."""
-    centre = weights @ about
-    z = (np.clip(scores, about.min(axis=0), about.max(axis=0)) - centre) / (
-        about.std(axis=0) + 1e-100
-    )
-    first, second = np.triu_indices(z.shape[1])
-    return np.column_stack([np.ones(len(z)), z, z[:, first] * z[:, second], z**3])
+    """Features of some points, held within the range of those `about`, and fewer than they."""
+    within = np.clip(scores, about.min(axis=0), about.max(axis=0))
+    z = (within - weights @ about) / (about.std(axis=0) + 1e-100)
+    k, d = about.shape
+    first, second = np.triu_indices(d)
+    if d <= 2 or 2 * (len(first) + 2 * d) <= k:
+        return np.column_stack([np.ones(len(z)), z, z[:, first] * z[:, second], z**3])
+    return np.column_stack([np.ones(len(z)), z, *([z**2] if 4 * d <= k else [])])
 
 
 class NoiseSd:

@@ -26,6 +26,7 @@ class Given(NamedTuple):
     law: Any
     below: float  # the probability that is cut off at each end
     above: float
+    unit: float = 1.0  # see `Parameter`
 
     def values(self, scores: Array) -> Array:
         inside = (1 - self.below - self.above) * special.ndtr(-np.abs(scores))
@@ -36,10 +37,10 @@ class Given(NamedTuple):
                 ends = quantile(self.law, low, upper=False), quantile(self.law, high, upper=True)
             else:
                 ends = self.law.ppf(low), self.law.isf(high)
-        return np.where(scores < 0, *ends)
+        return self.unit * np.where(scores < 0, *ends)
 
     def scores(self, values: Array) -> Array:
-        chances = (self.law.cdf(values) - self.below) / (1 - self.below - self.above)
+        chances = (self.law.cdf(values / self.unit) - self.below) / (1 - self.below - self.above)
         return np.asarray(special.ndtri(np.clip(chances, 0, 1)))
 
 
@@ -52,7 +53,8 @@ def _given(law: Any, parameter: Parameter) -> Given:
             "one continuous law, such as blm.distributions.Gamma(2, 1) or scipy.stats.beta(2, 2)"
         )
         raise scalars.wrong_type(law, name, wanted)
-    given = Given(law, float(law.cdf(low)), float(law.sf(high)) if math.isfinite(high) else 0.0)
+    above = float(law.sf(high)) if math.isfinite(high) else 0.0
+    given = Given(law, float(law.cdf(low)), above, parameter.unit)
     if not (given.below + given.above < 1 - 1e-6 and law.ppf(0.25) < law.ppf(0.75)):
         raise InputError(
             f"{name} must spread some probability between {low:g} and {high:g}. To hold the "

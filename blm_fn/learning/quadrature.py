@@ -57,7 +57,8 @@ def _learnt(density: ScoreDensity, nodes: Nodes, members: Members[Any]) -> Learn
     fewest = min(nodes.fewest, 0.8 / float(weights @ weights))
     bounded = tuple(name for name, (_, within) in reported.items() if within.high < np.inf)
     settings = np.column_stack(columns)
-    return Learnt(tuple(laws), tuple(laws.values()), settings, fewest, bounded=bounded)
+    shown = tuple(surface.shown(laws))
+    return Learnt(tuple(laws), tuple(laws.values()), settings, fewest, bounded=bounded, shown=shown)
 
 
 def require_integrable(count: int, limit: int) -> None:

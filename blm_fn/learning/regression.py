@@ -36,8 +36,15 @@ from blm_fn.engine import (
 from blm_fn.errors import InputError, guarded
 from blm_fn.evaluator import Problem
 from blm_fn.inputs.tables import Missing
-from blm_fn.learning.covariances import MOST_PARAMETERS, Covariances, core_posteriors
-from blm_fn.learning.quadrature import integrated, require_integrable
+from blm_fn.learning.covariances import (
+    MOST_DIFFERENCED,
+    MOST_PARAMETERS,
+    Covariances,
+    core_posteriors,
+    given_scales,
+    require_few,
+)
+from blm_fn.learning.quadrature import integrated
 from blm_fn.learning.search import best_values
 from blm_fn.learning.shrinkage import (
     Block,
@@ -51,13 +58,16 @@ from blm_fn.learning.shrinkage import (
 from blm_fn.learning.surface import Effort
 from blm_fn.learning.wide import Wide
 from blm_fn.linalg import triangular
-from blm_fn.linalg.covariance import Diagonal
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import covariance_of, is_weighted, parameters_of, unknown_noise
+from blm_fn.noise.arguments import (
+    covariance_of,
+    is_weighted,
+    learnable,
+    parameters_of,
+    unknown_noise,
+)
+from blm_fn.noise.base import Task, UnknownNoise
 from blm_fn.structures.parameters import Parameter, held
-
-_MOST_OF_NOISE = 16
-"""Parameters to integrate over. Their gradient is by differences, and costs two fits for each."""
 
 _PLAINLY_NOISY = 1e-4
 
@@ -84,7 +94,7 @@ class _Unknowns(NamedTuple):
     """A checked request: the rows, and what is free of the noise and of the penalties."""
 
     rows: Rows
-    of_noise: list[Parameter]
+    noise: UnknownNoise | None
     blocks: tuple[Block, ...]
     of_blocks: list[Parameter]
 
@@ -95,14 +105,18 @@ def _read(
     noise: Noise | None,
     shrink: Any,
     fixed: str | Iterable[str],
+    given: Collection[str] | None = None,
 ) -> _Unknowns:
+    """`given` has the names with priors of the user's, if the parameters are to be integrated."""
     state = state_of(prior, "prior")
     X, y, missing = data
     rows = read_rows(X, y, state.p, state.names, noise, missing=missing)
     if len(rows.y) == 0:
         raise InputError("There must be at least one row to learn from; got none.")
     blocks = read_blocks(prior, shrink, rows.names, state.p)
-    of_noise = parameters_of(noise)
+    kept = np.ones(len(rows.y), dtype=bool) if rows.kept is None else rows.kept
+    task = Task(kept, state.ledger.noise_precision is not None, given is not None, given or ())
+    of_noise = parameters_of(noise, task)
     of_blocks = [
         block_parameter(name, block, prior.precision, rows)  # type: ignore[attr-defined]
         for name, block in blocks.items()
@@ -115,10 +129,11 @@ def _read(
     if clash := [each.name for each in of_noise if each.name in blocks]:
         raise InputError(f"shrink names a set {clash[0]!r}, as noise does a parameter. Rename it.")
     free = [not hold for hold in held(fixed, of_noise + of_blocks)]
+    free_of_noise = list(itertools.compress(of_noise, free))
     free_blocks = free[len(of_noise) :]
     return _Unknowns(
         rows,
-        list(itertools.compress(of_noise, free)),
+        None if noise is None else unknown_noise(noise, free_of_noise, task),
         tuple(itertools.compress(blocks.values(), free_blocks)),
         list(itertools.compress(of_blocks, free_blocks)),
     )
@@ -127,31 +142,31 @@ def _read(
 class _Regression(Covariances):
     """The parameters are the free ones of the noise, and then the factors of the free blocks."""
 
-    def __init__(
-        self, prior: Belief, noise: Noise | None, unknowns: _Unknowns, given: Collection[str]
-    ) -> None:
-        rows, of_noise, self.blocks, of_blocks = unknowns
+    def __init__(self, prior: Belief, unknowns: _Unknowns) -> None:
+        rows, self.noise, self.blocks, of_blocks = unknowns
         self.prior = prior
         self.rows = rows
-        self.split = len(of_noise)
+        self.split = 0 if self.noise is None else len(self.noise.parameters)
         self.kept = np.ones(len(rows.y), dtype=bool) if rows.kept is None else rows.kept
-        self.noise = None if noise is None else unknown_noise(noise, of_noise, self.kept, given)
         state = state_of(prior)
         self.start = (restart(state) if state.n else state)._replace(names=rows.names)
-        gradients = bool(of_blocks) and self.split <= _FEW
+        differenced = 0 if self.noise is None else self.noise.differenced
+        gradients = self.split + len(of_blocks) > differenced and differenced <= _FEW
         self.effort = Effort(
             reach=8 if rows.X.size < _SHORT else 0,
             most_points=2**13,
             most_parameters=MOST_PARAMETERS,
             gradients=gradients,
-            most_weighted=8 if gradients else _MOST_OF_NOISE,
+            most_weighted=8 if gradients else MOST_DIFFERENCED,
         )
+        if gradients and not of_blocks:  # sds and correlations have one peak, and no plateau
+            self.effort = self.effort._replace(climbs=1, starts=2, plateaus=False)
         state = self.start
         penalties: list[Penalty] = []
         if self.blocks:
             state, rows, penalties = penalised(prior, self.blocks, of_blocks, rows)
-        if of_noise:
-            rows = rows._replace(covariance=Diagonal(len(rows.y)))
+        if self.noise is not None and self.split:
+            rows = rows._replace(covariance=given_scales(self.noise, len(rows.y)))
         plain = summarize(rows).factor
         if not self.blocks:
             _require_noisy(state, rows, plain)
@@ -251,7 +266,7 @@ def tuned_with_values(
     missing: str = "raise",
 ) -> tuple[Tuned, dict[str, float]]:
     """`tune`, and the values that it ended with, by name."""
-    surface = _Regression(prior, noise, _read(prior, (X, y, missing), noise, shrink, fixed), ())
+    surface = _Regression(prior, _read(prior, (X, y, missing), noise, shrink, fixed))
     if (values := best_values(surface, progress)) is None:
         tuned = Tuned(prior, noise)
         values = np.array([each.value for each in surface.parameters])
@@ -287,10 +302,18 @@ def integrate(
     >>> np.round(fit.parameters["rho"].interval(0.9), 1).tolist()
     [0.2, 0.7]
     """
-    unknowns = _read(prior, (X, y, missing), noise, shrink, fixed)
-    require_integrable(len(unknowns.of_noise), _MOST_OF_NOISE)
-    require_integrable(len(unknowns.of_noise + unknowns.of_blocks), MOST_PARAMETERS)
-    surface = _Regression(prior, noise, unknowns, priors if isinstance(priors, Mapping) else ())
+    given = priors if isinstance(priors, Mapping) else ()
+    unknowns = _read(prior, (X, y, missing), noise, shrink, fixed, given)
+    require_few(unknowns.noise, len(unknowns.of_blocks))
+    surface = _Regression(prior, unknowns)
     weighted = integrated(surface, priors, progress)
-    of_noise = tuple(each.name for each in unknowns.of_noise)
+    of_noise = _learnt_of(unknowns.noise)
     return Average(replaced(weighted, learnt=weighted.learnt._replace(of_noise=of_noise)))
+
+
+def _learnt_of(noise: UnknownNoise | None) -> tuple[str, ...]:
+    """Those of the noise's `learnable` names that are not held."""
+    if noise is None:
+        return ()
+    free = {name for each in noise.parameters for name in (each.name, *each.aliases)}
+    return tuple(name for name in learnable(noise.noise) if name in free)

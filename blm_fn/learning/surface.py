@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +63,10 @@ class Surface(ABC):
     def in_noise_units(self, name: str) -> str | None:
         """For a reported parameter that is an sd over the noise's: the name of that sd."""
         return None
+
+    def shown(self, names: Iterable[str]) -> list[str]:
+        """Those of the reported parameters that a table lists, in its order."""
+        return list(names)
 
     def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
         """The log probability of a valid setting, given a way to draw from the priors."""

@@ -5,7 +5,7 @@ Under a diagonal prior N(θ₀, D/λ), the columns that have a variance in D joi
     y − Xθ₀ = X_flat·θ_flat + N(0, Ω/λ),   Ω = Σ + XDX′.
 
 Only the flat columns are left as coefficients, and the evidence is unchanged. A function Tθ has the
-covariance C = XDT′ with those errors, so its law is that of kriging. No p × p matrix is needed.
+covariance C = XDT′ with those errors, so its law is that of kriging. That needs no p × p matrix.
 """
 
 from __future__ import annotations

@@ -21,16 +21,24 @@ SINGULAR = 1e-13
 """A correlation matrix with an eigenvalue below this is singular to working precision."""
 
 
-class Covariance(Record, ABC):
+class Precision(Record, ABC):
+    """Σ⁻¹, as far as leaving out a row needs it."""
+
+    @abstractmethod
+    def solve(self, rows: Array) -> Array:
+        """Σ⁻¹rows."""
+
+    @abstractmethod
+    def precision_diagonal(self) -> Array:
+        """The diagonal of Σ⁻¹."""
+
+
+class Covariance(Precision):
     """An n × n covariance Σ. Methods take and return matrices with one row per observation."""
 
     @abstractmethod
     def whiten(self, rows: Array) -> Array:
         """Rows W with W′W = rows′Σ⁻¹rows. Their number and order are free."""
-
-    @abstractmethod
-    def solve(self, rows: Array) -> Array:
-        """Σ⁻¹rows."""
 
     @abstractmethod
     def log_det(self) -> float:
@@ -39,10 +47,6 @@ class Covariance(Record, ABC):
     @abstractmethod
     def diagonal(self) -> Array:
         """The diagonal of Σ."""
-
-    @abstractmethod
-    def precision_diagonal(self) -> Array:
-        """The diagonal of Σ⁻¹."""
 
     @abstractmethod
     def dense(self) -> Array:

@@ -15,7 +15,7 @@ from blm_fn.linalg.triangular import recur
 class InSeries(Covariance):
     """Rows that are worked through in an `order` that puts each series together.
 
-    Within a series it keeps the rows' own order. None means that they need no rearranging.
+    Within a series it is that of time. None means that they need no rearranging.
     """
 
     order: Indices | None
@@ -83,14 +83,32 @@ class Chain(InSeries):
         return self._unsorted(recur(self.links, shocks))
 
     def condition(self, seen: Array) -> tuple[Array, Covariance]:
+        """The new rows are again a chain, with a pull towards the next seen row of their series.
+
+        If that row is N(a·εᵢ, v), then εᵢ given it and εᵢ₋₁ has the precision 1/shocksᵢ + a²/v.
+        """
         order = np.arange(len(self.links)) if self.order is None else self.order
-        new = np.flatnonzero(order >= len(seen))
-        resumes = (new > 0) & (order[new - 1] < len(seen))
-        links = self.links[new]
-        start = np.zeros((len(new), seen.shape[1]))
-        start[resumes] = links[resumes, None] * seen[order[new[resumes] - 1]]
-        rest = Chain(order[new] - len(seen), np.where(resumes, 0.0, links), self.shocks[new])
-        return rest._unsorted(recur(rest.links, start)), rest
+        is_new = order >= len(seen)
+        new = np.flatnonzero(is_new)
+        # What follows each new row, from the last back. A zero link ends the series.
+        after = new[::-1] + 1
+        links_after = np.append(self.links, 0.0)[after]
+        shocks_after = np.append(self.shocks, 1.0)[after]
+        goes_on = np.append(is_new, False)[after] & (links_after != 0)
+        a = recur(links_after * goes_on, links_after * ~goes_on)
+        v = recur(1.0 * goes_on, shocks_after * np.where(goes_on, np.roll(a, 1) ** 2, 1.0))
+        ends = ~goes_on & (links_after != 0)
+        pulls = np.zeros((len(new), seen.shape[1]))
+        pulls[ends] = seen[order[after[ends]]]
+        pulls = (recur(1.0 * goes_on, pulls) * (a / v)[:, None])[::-1]
+        kept = 1 / (1 + self.shocks[new] * (a**2 / v)[::-1])
+        shocks = kept * self.shocks[new]
+        links = kept * self.links[new]
+        resumes = (new > 0) & ~is_new[new - 1]
+        inputs = pulls * shocks[:, None]
+        inputs[resumes] += links[resumes, None] * seen[order[new[resumes] - 1]]
+        rest = Chain(order[new] - len(seen), np.where(resumes, 0.0, links), shocks)
+        return rest._unsorted(recur(rest.links, inputs)), rest
 
 
 @record

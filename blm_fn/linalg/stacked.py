@@ -66,3 +66,13 @@ def solves(factors: Array, right: Array) -> Array:
     for factor, matrix in zip(factors, right, strict=True):
         blas.dtrsm(1.0, factor.T, matrix.T, side=1, overwrite_b=1)
     return right
+
+
+def inverse_factors(matrices: Array) -> Array:
+    """L⁻¹ for the lower factor of each of many small (k, ..., m, m); NaN for a k that lacks one."""
+    try:
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(matrices)))
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(matrices.shape, np.nan)
+        return np.concatenate([inverse_factors(each[None]) for each in matrices])

@@ -1,6 +1,6 @@
 """Mixed models: effects that vary by group, integrated out along with θ and λ.
 
-y = Xθ + Zb + ε,   b ~ N(0, G/λ),   so Σ = I + ZGZ′
+y = Xθ + Zb + ε,   b ~ N(0, G/λ),   ε ~ N(0, R/λ),   so Σ = R + ZGZ′
 """
 
 from blm_fn.mixed.model import Effect, Prior

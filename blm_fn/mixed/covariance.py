@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from blm_fn._record import Array, record
+from blm_fn._record import Array, Record, record
 from blm_fn.errors import NumericalError
 from blm_fn.linalg import triangular
-from blm_fn.linalg.covariance import Covariance, Full
+from blm_fn.linalg.covariance import Covariance, Precision
 
 _DENSE_ENOUGH = 0.1
 """With this share of non-zeros, BLAS multiplies faster than a sparse product does."""
@@ -70,8 +70,8 @@ def _eliminated(M: Any, stage: Stage, last: bool) -> tuple[_Step, float, Any]:
     M = sparse.csr_array(M)
     width = blocks * size
     inner = np.tile(np.eye(size), (blocks, 1, 1))
-    own = M[:width, :width].tocoo()
-    inner[own.row // size, own.row % size, own.col % size] += own.data
+    entries = M[:width, :width].tocoo()
+    inner[entries.row // size, entries.row % size, entries.col % size] += entries.data
     try:
         lower = np.linalg.cholesky(inner)
     except np.linalg.LinAlgError:
@@ -86,21 +86,31 @@ def _eliminated(M: Any, stage: Stage, last: bool) -> tuple[_Step, float, Any]:
 
 
 @record
-class Grouped(Covariance):
+class Grouped(Record):
     """See the module. With u ~ N(0, I/λ) the rows hold Zu, and given them u has precision λM."""
 
     Z: Any
     stages: tuple[Stage, ...]
+    filled: int = 0  # how many of Z's last columns have few zeros
+
+    def _products(self) -> Any:
+        """Z′Z."""
+        if not (self.filled and sparse.issparse(self.Z)):
+            return (self.Z.T @ self.Z).T
+        coded = self.Z[:, : -self.filled]
+        full = dense(self.Z[:, -self.filled :])
+        side = coded.T @ full
+        return sparse.bmat([[coded.T @ coded, side], [side.T, full.T @ full]], "csr")
 
     @cached_property
     def _factor(self) -> tuple[list[_Step], Array, float]:
-        M = (self.Z.T @ self.Z).T
+        M = self._products()
         steps = list[_Step]()
         log_det = 0.0
         for count, stage in enumerate(self.stages, 1):
-            step, own, M = _eliminated(M, stage, count == len(self.stages))
+            step, of_stage, M = _eliminated(M, stage, count == len(self.stages))
             steps = [*steps, step]
-            log_det = log_det + own
+            log_det = log_det + of_stage
         rest = dense(M)
         rest[np.diag_indices(len(rest))] += 1
         R, failed = triangular.try_cholesky(rest.T, overwrite=True) if len(rest) else (rest, None)
@@ -111,8 +121,11 @@ class Grouped(Covariance):
 
     def shrunk(self, rows: Array) -> Array:
         """M⁻¹Z′rows: the mean of u if the rows were y."""
+        return self.divided(self.Z.T @ rows)
+
+    def divided(self, rest: Array) -> Array:
+        """M⁻¹ times some columns."""
         steps, R, _ = self._factor
-        rest = self.Z.T @ rows
         heads = []
         for J, B in steps:
             heads.append(J.T @ rest[: J.shape[0]])
@@ -145,29 +158,28 @@ class Grouped(Covariance):
         return result
 
     def whiten(self, rows: Array) -> Array:
-        # The residuals of a ridge regression and its coefficients. Rounding in M then reaches
-        # their sum of squares only in the second order.
+        """The residuals of a ridge regression on Z, and its coefficients.
+
+        Rounding in M then reaches their sum of squares only in the second order.
+        """
         u = self.shrunk(rows)
         return np.vstack([rows - self.Z @ u, u])
 
-    def solve(self, rows: Array) -> Array:
-        return np.asarray(rows - self.Z @ self.shrunk(rows))
-
     def log_det(self) -> float:
+        """log|Σ| = log|M|."""
         return self._factor[2]
 
-    def diagonal(self) -> Array:
-        return 1 + row_squares(self.Z)
+
+@record
+class Whole(Precision):
+    """(R + ZZ′)⁻¹ = R⁻¹ − PM⁻¹P′, where P = R⁻¹Z and `grouped` has M = I + Z′P."""
+
+    R: Covariance
+    P: Any
+    grouped: Grouped
+
+    def solve(self, rows: Array) -> Array:
+        return np.asarray(self.R.solve(rows) - self.P @ self.grouped.divided(self.P.T @ rows))
 
     def precision_diagonal(self) -> Array:
-        return 1 - self.variances(self.Z)
-
-    def dense(self) -> Array:
-        return np.eye(self.Z.shape[0]) + dense(self.Z @ self.Z.T)
-
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
-        own, shared = (rng.standard_normal((size, count)) for size in self.Z.shape)
-        return np.asarray(own + self.Z @ shared)
-
-    def condition(self, seen: Array) -> tuple[Array, Covariance]:
-        return Full(self.dense()).condition(seen)
+        return self.R.precision_diagonal() - self.grouped.variances(self.P)

@@ -4,29 +4,80 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import attrs
 import numpy as np
 
-from blm_fn._record import Array, Labels, Mask, frozen, record
+from blm_fn._record import Array, Labels, Mask, frozen, record, replaced
 from blm_fn.conjugate import Average, Belief, Family, Layout, Listed, Members, state_of, trend_state
 from blm_fn.engine import Rows, summarize
 from blm_fn.evaluator import Evaluator, Pieces, Problem, evaluator_of
-from blm_fn.learning.covariances import core_posteriors
-from blm_fn.linalg.covariance import Diagonal
+from blm_fn.learning.covariances import core_posteriors, given_scales
+from blm_fn.linalg.covariance import Covariance, Diagonal
 from blm_fn.mixed.model import Prior, root_of, with_roots
 from blm_fn.mixed.posterior import MIXED, Posterior, fit, solved_of
 from blm_fn.mixed.sites import Sites
-from blm_fn.mixed.summary import Summary, summarize_sites
+from blm_fn.mixed.summary import Summary, errors_of, summarize_sites
 from blm_fn.mixed.unknowns import GroupEffects
+from blm_fn.noise.arguments import with_values
+from blm_fn.noise.base import UnknownNoise
+from blm_fn.structures import shown
 
 
-def problem_of(prior: Prior, sites: Sites, effects: Sequence[GroupEffects]) -> Problem:
+def problem_of(
+    prior: Prior, sites: Sites, effects: Sequence[GroupEffects], errors: UnknownNoise | None
+) -> Problem:
     """A mixed model as the evaluator takes it."""
-    start = trend_state(prior.trend, sites.X.shape[1])._replace(names=sites.names)
-    plain = summarize(Rows(sites.X, sites.y, Diagonal(len(sites.y)), sites.names)).factor
-    return Problem(start, sites.X, sites.y, plain, effects)
+    n, p = sites.X.shape
+    R: Covariance = Diagonal(n)
+    if errors is not None:
+        R = given_scales(errors, n) if errors.parameters else errors.covariance(np.zeros(0))
+    plain = summarize(Rows(sites.X, sites.y, R, sites.names)).factor
+    start = trend_state(prior.trend, p)._replace(names=sites.names)
+    return Problem(start, sites.X, sites.y, plain, effects, errors)
+
+
+class Varied(NamedTuple):
+    """What differs among k members."""
+
+    size: int
+    roots: tuple[Array, ...]  # for each effect, the members' Λ's
+    of_noise: tuple[tuple[str, Array], ...] = ()  # the values of each parameter that was learnt
+
+    @classmethod
+    def given(cls, prior: Prior) -> Varied:
+        """One member, which is the prior as it is."""
+        return cls(1, tuple(root_of(effect)[None] for effect in prior.effects))
+
+    def noise_values(self, i: int) -> dict[str, float]:
+        return {name: float(values[i]) for name, values in self.of_noise}
+
+    def prior(self, base: Prior, i: int) -> Prior:
+        """A member's."""
+        prior = with_roots(base, [roots[i] for roots in self.roots])
+        if base.noise is None:
+            return prior
+        return replaced(prior, noise=with_values(base.noise, self.noise_values(i)))
+
+
+class Batched(NamedTuple):
+    """The members as the evaluator takes them."""
+
+    evaluator: Evaluator
+    effects: Sequence[GroupEffects]
+    pieces: Pieces
+
+    @classmethod
+    def of(
+        cls,
+        evaluator: Evaluator | None,
+        effects: Sequence[GroupEffects],
+        varied: Varied,
+        of_errors: Array,
+    ) -> Batched | None:
+        roots = [each.centred(roots) for each, roots in zip(effects, varied.roots, strict=True)]
+        return None if evaluator is None else cls(evaluator, effects, Pieces(of_errors, roots))
 
 
 @record
@@ -34,35 +85,34 @@ class Fits(Members[Posterior]):
     """Posteriors on the same rows. One is built only if it is asked for by itself."""
 
     prior: Prior
-    roots: tuple[Array, ...]  # for each effect, the members' Λ's
+    varied: Varied
     sites: Sites
     labels: Labels = attrs.field(eq=False)
-    effects: tuple[GroupEffects, ...] = attrs.field(eq=False)
-    evaluator: Evaluator | None = attrs.field(eq=False)
+    batched: Batched | None = attrs.field(eq=False)
 
     @classmethod
-    def of(cls, prior: Prior, roots: tuple[Array, ...], sites: Sites, labels: Labels) -> Fits:
-        effects = tuple(
-            GroupEffects(effect, *sites.of_effect(prior, effect)) for effect in prior.effects
-        )
-        return cls(
-            prior, roots, sites, labels, effects, evaluator_of(problem_of(prior, sites, effects))
-        )
+    def of(cls, prior: Prior, varied: Varied, sites: Sites, labels: Labels) -> Fits:
+        """From a file. Members that differ in their noise are then read one by one."""
+        if varied.of_noise:
+            return cls(prior, varied, sites, labels, None)
+        effects = [GroupEffects(each, *sites.of_effect(prior, each)) for each in prior.effects]
+        evaluator = evaluator_of(problem_of(prior, sites, effects, errors_of(prior, sites)))
+        batched = Batched.of(evaluator, effects, varied, np.zeros((varied.size, 0)))
+        return cls(prior, varied, sites, labels, batched)
 
     def __len__(self) -> int:
-        return len(self.roots[0])
+        return self.varied.size
 
     @property
     def family(self) -> Family:
         return MIXED
 
     @cached_property
-    def _summary(self) -> Summary:
-        return summarize_sites(self.prior, self.sites)
+    def _summary(self) -> Summary | None:
+        return summarize_sites(self.prior, self.sites) if self.prior.noise is None else None
 
     def member(self, i: int) -> Posterior:
-        prior = with_roots(self.prior, [roots[i] for roots in self.roots])
-        return fit(prior, self.sites, self._summary, self.labels)
+        return fit(self.varied.prior(self.prior, i), self.sites, self.labels, self._summary)
 
     def core(self, i: int) -> Belief:
         return self.cores[i]
@@ -74,23 +124,14 @@ class Fits(Members[Posterior]):
         return self.sites.y
 
     def shown(self, parameters: Iterable[str]) -> list[str]:
-        """Not the ratios. Correlations come last."""
-        names = [name for name in parameters if not name.startswith("ratio(")]
-        return sorted(names, key=lambda name: name.startswith("cor("))
-
-    @property
-    def pieces(self) -> Pieces:
-        """The members' Σ's, for the evaluator."""
-        pairs = zip(self.effects, self.roots, strict=True)
-        return Pieces(np.zeros((len(self), 0)), [each.centred(roots) for each, roots in pairs])
+        return shown(parameters)
 
     @cached_property
     def _read(self) -> tuple[Members[Belief], Mask]:
-        if self.evaluator is None:
+        if self.batched is None:
             return Listed(tuple(member.trend for member in self)), frozen(np.ones(len(self), bool))
-        trends, lossy = core_posteriors(
-            self.evaluator, self.pieces, lambda i: state_of(self[i].trend), True
-        )
+        evaluator, _, pieces = self.batched
+        trends, lossy = core_posteriors(evaluator, pieces, lambda i: state_of(self[i].trend), True)
         return trends, frozen(lossy)
 
     @cached_property
@@ -100,16 +141,7 @@ class Fits(Members[Posterior]):
     @property
     def lossy(self) -> Mask:
         """The members in which cross-products lose digits, so that they must be built."""
-        return self._read[1]
-
-
-def fits_in(posterior: Posterior | Average[Posterior]) -> Fits:
-    """The members of the result of `integrate`; or a single posterior, in that form."""
-    if isinstance(posterior, Average):
-        return cast(Fits, posterior.members)
-    solved = solved_of(posterior)
-    roots = tuple(root_of(effect)[None] for effect in posterior.prior.effects)
-    return _Alone(posterior.prior, roots, solved.sites, solved.labels, (), None, posterior)
+        return self._read[1] if self.batched else np.ones(len(self), dtype=bool)
 
 
 @record
@@ -118,3 +150,12 @@ class _Alone(Fits):
 
     def member(self, i: int) -> Posterior:
         return self.posterior
+
+
+def fits_in(posterior: Posterior | Average[Posterior]) -> Fits:
+    """The members of the result of `integrate`; or a single posterior, in that form."""
+    if isinstance(posterior, Average):
+        return cast(Fits, posterior.members)
+    solved = solved_of(posterior)
+    varied = Varied.given(posterior.prior)
+    return _Alone(posterior.prior, varied, solved.sites, solved.labels, None, posterior)

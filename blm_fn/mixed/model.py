@@ -15,6 +15,8 @@ from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import scalars
 from blm_fn.linalg import read_covariance
 from blm_fn.linalg.triangular import is_diagonal, semidefinite_root
+from blm_fn.noise import Noise
+from blm_fn.noise.arguments import in_table
 
 Group: TypeAlias = str | tuple[str, ...]
 
@@ -137,18 +139,27 @@ class Outline(NamedTuple):
 class Prior(Record):
     """Some `effects`, and a core prior `trend` for θ and λ, by default the reference prior.
 
+    `noise` is the R of Σ = R + ZGZ′, and may name columns of the table. There need be no effects.
+
     >>> Prior([Effect("batch", covariance=2)])
     Prior(effects=(Effect(group='batch', terms=('Intercept',), variances=[2]),))
     """
 
     effects: tuple[Effect, ...]
     trend: Belief | None
+    noise: Noise | None
 
-    def __init__(self, effects: Effect | Iterable[Effect], trend: Belief | None = None) -> None:
+    def __init__(
+        self,
+        effects: Effect | Iterable[Effect],
+        trend: Belief | None = None,
+        *,
+        noise: Noise | None = None,
+    ) -> None:
         wanted = "a list of mixed.Effect"
         given = [effects] if isinstance(effects, Effect) else effects
         listed = scalars.sequence(given, "effects", wanted)
-        scalars.count(len(listed), "The number of effects", at_least=1, at_most=MAX_TERMS)
+        scalars.count(len(listed), "The number of effects", at_most=MAX_TERMS)
         taken = set()
         for effect in listed:
             for term in terms_of(scalars.instance(effect, Effect, "effects", wanted)):
@@ -157,7 +168,9 @@ class Prior(Record):
                 taken.add(key)
         if trend is not None:
             state_of(trend, "trend")
-        self.__setstate__({"effects": listed, "trend": trend})
+        self.__setstate__(
+            {"effects": listed, "trend": trend, "noise": None if noise is None else in_table(noise)}
+        )
 
     @cached_property
     def _outline(self) -> Outline:

@@ -1,4 +1,4 @@
-"""A mixed model after data: the core's update, with Σ = I + ZGZ′."""
+"""A mixed model after data: the core's update, with Σ = R + ZGZ′."""
 
 from __future__ import annotations
 
@@ -21,11 +21,12 @@ from blm_fn.distributions import StudentT
 from blm_fn.engine import Rows, absorb_whitened, leave_one_out, solve
 from blm_fn.errors import BlmError
 from blm_fn.inputs import scalars
-from blm_fn.mixed.covariance import Grouped
+from blm_fn.mixed.covariance import Grouped, Whole
 from blm_fn.mixed.model import Prior, name_of, outline_of, pairs_of, parameter_name
-from blm_fn.mixed.sites import Sites
-from blm_fn.mixed.summary import Summary
-from blm_fn.mixed.unknowns import correlations
+from blm_fn.mixed.sites import Sites, settled_on
+from blm_fn.mixed.summary import Summary, filled_columns, summarize_sites
+from blm_fn.noise.arguments import stated, values_of
+from blm_fn.structures.correlations import correlations
 
 MIXED = Family("mixed", "Use the verbs in mixed, such as mixed.predictive.")
 
@@ -62,11 +63,16 @@ class Posterior(Built):
 
     def _left_out(self) -> tuple[StudentT, Array]:
         sites = self._solved.sites
-        codes = [each.codes for each in sites.groupings]
-        loadings = outline_of(self.prior).loadings()
-        covariance = self._solved.summary.layout.covariance(codes, sites.terms, loadings)
-        rows = Rows(sites.X, sites.y, covariance, sites.names, self._solved.labels)
-        return leave_one_out(state_of(self.trend), rows), sites.y
+        summary = self._solved.summary
+        R = summary.R
+        terms = R.solve(sites.terms) if summary.layout.coded else sites.terms
+        values = [terms @ loadings for loadings in outline_of(self.prior).loadings()]
+        filled = filled_columns(self.prior, sites, summary.layout)
+        P = summary.layout.matrix(sites.codes, values, R.solve(filled) if filled.size else filled)
+        rows = Rows(sites.X, sites.y, R, sites.names, self._solved.labels)
+        return leave_one_out(
+            state_of(self.trend), rows, Whole(R, P, self._solved.covariance)
+        ), sites.y
 
     def _table(self) -> Table:
         notes = [f"n = {self.trend.n}", *counts_of(self.prior, self._solved.sites)]
@@ -98,14 +104,14 @@ def counts_of(prior: Prior, sites: Sites) -> list[str]:
 
 
 def variation_of(prior: Prior, unit: float) -> dict[str, float]:
-    """Each effect's sds and correlations, given the noise's sd."""
+    """Each effect's sds and correlations and the noise's parameters, given the noise's sd."""
     values = {}
     for effect in prior.effects:
         for j, variance in enumerate(effect.covariance.diagonal()):
             values[parameter_name(effect, "sd", j)] = unit * np.sqrt(variance)
         for pair in pairs_of(effect):
             values[parameter_name(effect, "cor", *pair)] = correlations(effect.covariance)[pair]
-    return values
+    return values | stated(values_of(prior.noise), unit)
 
 
 def prior_of(belief: object) -> Prior:
@@ -115,10 +121,12 @@ def prior_of(belief: object) -> Prior:
     return scalars.instance(belief, Prior, "belief", "a mixed.Prior or a mixed.Posterior")
 
 
-def fit(prior: Prior, sites: Sites, summary: Summary, labels: Labels) -> Posterior:
-    """The posterior on some rows."""
-    covariance = summary.covariance(outline_of(prior).loadings())
+def fit(prior: Prior, sites: Sites, labels: Labels, summary: Summary | None = None) -> Posterior:
+    """The posterior on some rows, whose `summary` may be at hand."""
+    prior = settled_on(prior, sites)
+    summary = summary or summarize_sites(prior, sites)
+    covariance = summary.covariance(prior)
     start = trend_state(prior.trend, sites.X.shape[1])._replace(names=sites.names)
-    factor = summary.factor(summary.triangle(covariance))
-    state = absorb_whitened(start, factor, summary.n, covariance.log_det(), summary.products)
+    log_det = summary.R.log_det() + covariance.log_det()
+    state = absorb_whitened(start, summary.factor(covariance), summary.n, log_det, summary.products)
     return Posterior(prior, posterior_of(state), Solved(sites, summary, covariance, labels))

@@ -1,19 +1,12 @@
-"""The laws of new rows and of the groups' own effects.
-
-With b = Λu, and given θ, u is normal about M⁻¹Z′(y − Xθ) with precision λM. So any Tu + Xθ is a
-shift, plus a design times θ, plus independent errors: a target for the core's predictive.
-"""
+"""The laws of new rows and of the groups' own effects."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple, cast, overload
+from typing import Any, Literal, cast, overload
 
-import numpy as np
-
-from blm_fn import evaluator
-from blm_fn._record import Array, Data, Indices, Labels
+from blm_fn._record import Data
 from blm_fn.conjugate import (
     Average,
     Fitted,
@@ -24,132 +17,38 @@ from blm_fn.conjugate import (
     is_average,
     left_out,
     posterior_in,
-    state_of,
-    trend_state,
 )
 from blm_fn.distributions import MultivariateStudentT
-from blm_fn.distributions.joint import joint_student
 from blm_fn.distributions.joint_mixture import JointLaw, JointMixture, joint_mixture_of
-from blm_fn.distributions.mixture import Mixture, mixture_of, side_by_side
+from blm_fn.distributions.mixture import Mixture, mixture_of
 from blm_fn.distributions.pointwise import labels_of
 from blm_fn.distributions.student import StudentT, student
-from blm_fn.engine import Targets, observation_law, solve
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
-from blm_fn.linalg.covariance import Covariance, Diagonal, Full
-from blm_fn.linalg.triangular import row_squares
-from blm_fn.mixed.covariance import dense
+from blm_fn.mixed.laws import law_of, laws_of
 from blm_fn.mixed.members import Fits
 from blm_fn.mixed.model import Group, Prior, outline_of
 from blm_fn.mixed.posterior import MIXED, Posterior, prior_of, solved_of
-from blm_fn.mixed.sites import Sites, read_sites
+from blm_fn.mixed.targets import Request, own_effects, read_asked
+from blm_fn.noise import Noise
 
 
-class _Asked(NamedTuple):
-    """Rows to be predicted. A code past a group's levels stands for a new one."""
+def answer(belief: Prior | Posterior | Average[Posterior], request: Request) -> Law | JointLaw:
+    """The law that a request asks for."""
 
-    codes: list[Indices]
-    terms: Array
-    X: Array
-    labels: Labels
-    only: Group | None = None  # if given, the other groups' effects are no part of the rows
-
-    def terms_of(self, group: Group) -> Array:
-        return self.terms if self.only in (None, group) else np.zeros_like(self.terms)
-
-
-def _read(prior: Prior, seen: Sites | None, data: tuple[Data, Data, str], joint: bool) -> _Asked:
-    table, X, missing = data
-    sites, labels = read_sites(prior, seen, table, None, X, missing)
-    if scalars.flag(joint, "joint"):
-        scalars.afford_square(len(sites.X), "A joint law of these rows", "Ask for fewer.")
-    pairs = zip(sites.groupings, (seen or sites).groupings, strict=True)
-    return _Asked([new.places_in(old) for new, old in pairs], sites.terms, sites.X, labels)
-
-
-def _law(belief: Prior | Posterior, asked: _Asked, noise: float, joint: bool) -> Any:
-    prior = prior_of(belief)
-    codes, _, X, labels, _ = asked
-    m = len(X)
-    by_group = zip(outline_of(prior).groups, outline_of(prior).loadings(), strict=True)
-    values = [asked.terms_of(group) @ loadings for group, loadings in by_group]
-    shift = np.zeros(m)
-    spread = noise * (np.eye(m) if joint else np.ones(m))
-    if isinstance(belief, Posterior):
-        summary = solved_of(belief).summary
-        covariance = solved_of(belief).covariance
-        state = state_of(belief.trend)
-        seen = [own < count for own, count in zip(codes, summary.layout.levels, strict=True)]
-        old = [own * known[:, None] for own, known in zip(values, seen, strict=True)]
-        values = [own - known for own, known in zip(values, old, strict=True)]
-        T = summary.layout.matrix([c * known for c, known in zip(codes, seen, strict=True)], old)
-        leaning = T @ covariance.shrunk(summary.data)
-        X = X - leaning[:, :-1]
-        shift = leaning[:, -1] + leaning[:, :-1] @ summary.plain.origin
-        if joint:
-            spread += sum(dense(H @ H.T) for H in covariance.loadings(T))
-        else:
-            spread += covariance.variances(T)
-    else:
-        state = trend_state(prior.trend, X.shape[1])
-    for own, new in zip(codes, values, strict=True):
-        spread += (own[:, None] == own) * (new @ new.T) if joint else row_squares(new)
-    errors: Covariance = Full(spread) if joint else Diagonal(m, spread)
-    return observation_law(solve(state), Targets(X, shift, errors, labels), joint)
-
-
-def _batch_laws(fits: Fits, asked: _Asked, noise: float, joint: bool) -> Any:
-    """Each member's `_law`: a list of them if they are `joint`, or else side by side."""
-    k = len(fits)
-    m = len(asked.X)
-    scalars.afford(3 * k * m * (m if joint else 1), "The mixture", "Ask for less at a time.")
-    exact = {i: _law(fits[i], asked, noise, joint) for i in np.flatnonzero(fits.lossy).tolist()}
-    if fits.evaluator is None:
-        return list(exact.values()) if joint else side_by_side(list(exact.values()))
-    codes = []
-    terms = []
-    for each in fits.effects:
-        group, columns = outline_of(fits.prior).places(each.effect)
-        codes.append(asked.codes[group])
-        terms.append(each.centred_terms(asked.terms_of(each.effect.group)[:, columns]))
-    targets = evaluator.Targets(codes, terms, asked.X)
-    means, spreads = evaluator.moments(fits.evaluator, fits.pieces, targets, joint)
-    units, (df, *_) = fits.cores.noise_laws()
-    if joint:
-        return [
-            exact.get(i)
-            or joint_student(
-                means[i], Full(spreads[i] + noise * np.eye(m)), units[i], df, asked.labels
-            )
-            for i in range(k)
-        ]
-    spreads[fits.lossy] = 0.0
-    scales = units[:, None] * np.sqrt(np.maximum(spreads, 0.0) + noise)
-    for i, law in exact.items():
-        means[i] = law.loc
-        scales[i] = law.scale
-    return student(means.T, scales.T, df, (asked.labels,))
-
-
-def _predict(
-    belief: Prior | Posterior | Average[Posterior],
-    data: tuple[Data, Data, str],
-    noise: float,
-    joint: bool,
-) -> Law | JointLaw:
     def of_member(single: Any) -> Any:
         seen = solved_of(single).sites if isinstance(single, Posterior) else None
-        return _law(single, _read(prior_of(single), seen, data, joint), noise, joint)
+        return law_of(single, read_asked(prior_of(single), seen, request), request.joint, {})
 
     def of_part(part: Members[Posterior]) -> Any:
         if not isinstance(part, Fits):
             return None
-        return _batch_laws(part, _read(part.prior, part.sites, data, joint), noise, joint)
+        return laws_of(part, read_asked(part.prior, part.sites, request), request.joint)
 
     if not is_average(belief, MIXED):
         return cast(Law | JointLaw, of_member(belief))
-    if not joint:
+    if not scalars.flag(request.joint, "joint"):
         return averaged(belief, of_member, of_part)
     parts = (of_part(part) or map(of_member, part) for part in belief.members.parts)
     return joint_mixture_of(itertools.chain(*parts), belief.weights)
@@ -161,6 +60,7 @@ def predictive(
     table: Data,
     X: Data = None,
     *,
+    noise: Noise | None = None,
     joint: Literal[False] = False,
     missing: Missing = "raise",
 ) -> StudentT: ...
@@ -170,6 +70,7 @@ def predictive(
     table: Data,
     X: Data = None,
     *,
+    noise: Noise | None = None,
     joint: Literal[True],
     missing: Missing = "raise",
 ) -> MultivariateStudentT: ...
@@ -179,6 +80,7 @@ def predictive(
     table: Data,
     X: Data = None,
     *,
+    noise: Noise | None = None,
     joint: Literal[False] = False,
     missing: Missing = "raise",
 ) -> Mixture: ...
@@ -188,6 +90,7 @@ def predictive(
     table: Data,
     X: Data = None,
     *,
+    noise: Noise | None = None,
     joint: Literal[True],
     missing: Missing = "raise",
 ) -> JointMixture: ...
@@ -197,17 +100,21 @@ def predictive(
     table: Data,
     X: Data = None,
     *,
+    noise: Noise | None = None,
     joint: bool = False,
     missing: Missing = "raise",
 ) -> Law | JointLaw:
     """The law of a new observation at each row. A label that was not seen is a new group.
+
+    Under a noise that names its columns, a row is predicted given the fitted rows of its group: a
+    forecast, or a missed visit. Otherwise `noise` is the new rows' own, and takes the fit's values.
 
     >>> from blm_fn import mixed
     >>> fit = mixed.update(Prior([mixed.Effect("g")]), {"g": list("aabb")}, [1, 2, 5, 6])
     >>> predictive(fit, {"g": ["a", "new"]}).loc.round(2).tolist()
     [2.17, 3.5]
     """
-    return _predict(belief, (table, X, missing), 1.0, joint)
+    return answer(belief, Request(table, X, missing, joint, noisy=True, noise=noise))
 
 
 @overload
@@ -246,15 +153,6 @@ def latent(
     joint: Literal[True],
     missing: Missing = "raise",
 ) -> JointMixture: ...
-@overload
-def latent(
-    belief: Prior | Posterior | Average[Posterior],
-    table: Data,
-    X: Data = None,
-    *,
-    joint: bool,
-    missing: Missing = "raise",
-) -> Law | JointLaw: ...
 @guarded
 def latent(
     belief: Prior | Posterior | Average[Posterior],
@@ -271,21 +169,7 @@ def latent(
     >>> latent(fit, {"g": ["a"]}).scale.round(2).tolist()
     [0.94]
     """
-    return _predict(belief, (table, X, missing), 0.0, joint)
-
-
-def _own_effects(prior: Prior, sites: Sites, group: Group) -> _Asked:
-    """Targets that pick out each of a group's effects, level by level.
-
-    The other groups' effects, whose terms may be the same, are left out by `_Asked.only`.
-    """
-    terms = outline_of(prior).groups[group]
-    levels = sites.groupings[list(outline_of(prior).groups).index(group)].levels
-    units = np.eye(len(outline_of(prior).terms))[list(map(outline_of(prior).terms.index, terms))]
-    picked = np.repeat(np.arange(len(levels)), len(terms))
-    codes = [picked * (other == group) for other in outline_of(prior).groups]
-    X = np.zeros((len(picked), sites.X.shape[1]))
-    return _Asked(codes, np.tile(units, (len(levels), 1)), X, (levels, terms), group)
+    return answer(belief, Request(table, X, missing, joint, noisy=False))
 
 
 def _effects(source: Posterior | Fits) -> dict[Group, StudentT]:
@@ -293,11 +177,11 @@ def _effects(source: Posterior | Fits) -> dict[Group, StudentT]:
     laws = {}
     for group in outline_of(source.prior).groups:
         if isinstance(source, Fits):
-            asked = _own_effects(source.prior, source.sites, group)
-            law = _batch_laws(source, asked, 0.0, False)
+            asked = own_effects(source.prior, source.sites, group)
+            law = laws_of(source, asked, False)
         else:
-            asked = _own_effects(source.prior, solved_of(source).sites, group)
-            law = _law(source, asked, 0.0, False)
+            asked = own_effects(source.prior, solved_of(source).sites, group)
+            law = law_of(source, asked, False, {})
         shape = (*map(len, asked.labels), *law.loc.shape[1:])
         laws[group] = student(
             law.loc.reshape(shape), law.scale.reshape(shape), law.df, asked.labels

@@ -2,111 +2,57 @@
 
 from __future__ import annotations
 
-import contextlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from blm_fn._record import Array, Data, Indices, Labels, Names
+from blm_fn._record import Array, Data, Indices, Labels, Mask, Names, replaced
 from blm_fn.conjugate import state_of
-from blm_fn.errors import InputError, warn
-from blm_fn.inputs import arrays, scalars, tables
-from blm_fn.inputs.columns import Column, is_date, is_duration
-from blm_fn.inputs.levels import canonical, distinct, level_key, read_levels, zone_of
+from blm_fn.errors import InputError
+from blm_fn.inputs import arrays, tables
+from blm_fn.inputs.columns import Column
 from blm_fn.inputs.tables import Labelled
-from blm_fn.mixed.model import INTERCEPT, Effect, Group, Prior, columns_in, outline_of
+from blm_fn.inputs.variates import Variate, variate_of
+from blm_fn.mixed.groupings import Grouping, check_new_labels, grouping_of
+from blm_fn.mixed.model import INTERCEPT, Effect, Prior, columns_in, outline_of
+from blm_fn.noise import Noise
+from blm_fn.noise.arguments import (
+    bound,
+    columns_wanted,
+    settled,
+    size_of,
+    warn_if_mispaired,
+    weighted_rows,
+)
+from blm_fn.noise.base import Wanted
 
 
-class Grouping(NamedTuple):
-    """A group's distinct labels, in order, and the place of each row's among them."""
+class Arrived(NamedTuple):
+    """All the rows that arrived, as a noise sees them. One that was dropped keeps its step."""
 
-    levels: tuple[Any, ...]
-    codes: Indices
+    kept: Mask
+    variates: tuple[tuple[Wanted, Variate], ...]
 
-    def places_in(self, seen: Grouping) -> Indices:
-        """Each row's place among other levels. New ones are numbered on from their end."""
-        places = {level_key(label): i for i, label in enumerate(seen.levels)}
-        of_levels = [places.setdefault(level_key(label), len(places)) for label in self.levels]
-        return np.array(of_levels, dtype=np.intp)[self.codes]
+    def then(self, later: Arrived) -> Arrived:
+        """These rows followed by others."""
+        pairs = zip(self.variates, later.variates, strict=True)
+        variates = tuple(
+            (key, old.then(new, f"table[{key.name!r}]")) for (key, old), (_, new) in pairs
+        )
+        return Arrived(np.r_[self.kept, later.kept], variates)
 
-    def _is_sorted(self) -> bool:
-        keys = list(map(level_key, self.levels))
-        return keys == sorted(keys)
+    def after(self, count: int) -> Arrived:
+        """Without the first rows."""
+        variates = tuple((key, v._replace(values=v.values[count:])) for key, v in self.variates)
+        return Arrived(self.kept[count:], variates)
 
-    def then(self, later: Grouping) -> Grouping:
-        """These rows followed by others, in the zone of these. Sorted levels stay sorted."""
-        added = tuple(canonical(label, like=self.levels[0]) for label in later.levels)
-        levels, _ = distinct(self.levels + added)
-        with contextlib.suppress(TypeError):
-            if self._is_sorted() and later._is_sorted():
-                levels = tuple(sorted(levels, key=level_key))
-        whole = Grouping(levels, self.codes)
-        return whole._replace(codes=np.r_[self.places_in(whole), later.places_in(whole)])
+    def settle(self, noise: Noise) -> Noise:
+        """A noise with the strata and occasions of these rows, unless it has some."""
+        return settled(noise, dict(self.variates), self.kept)
 
-
-def crossed_codes(codes: list[Indices]) -> tuple[Indices, Indices]:
-    """A row of each distinct combination of some codes, and each row's combination."""
-    combined = np.zeros(len(codes[0]), dtype=np.intp)
-    for own in codes:
-        keys = combined * (own.max(initial=0) + 1) + own
-        _, first, combined = np.unique(keys, return_index=True, return_inverse=True)
-    return first, combined
-
-
-def _grouping(group: Group, columns: dict[str, Column]) -> Grouping:
-    parts = [
-        Grouping(*read_levels(columns[name], f"table[{name!r}]")) for name in columns_in(group)
-    ]
-    if len(parts) == 1:
-        return parts[0]
-    first, codes = crossed_codes([part.codes for part in parts])
-    labels = ([part.levels[code] for code in part.codes[first].tolist()] for part in parts)
-    return Grouping(tuple(zip(*labels, strict=True)), codes)
-
-
-def _kind(label: Any) -> str:
-    if isinstance(label, tuple):
-        return " with ".join(map(_kind, label))
-    if is_duration(label):
-        return "durations"
-    return "numbers" if scalars.is_real(label) else "text" if isinstance(label, str) else "dates"
-
-
-def _require_like_labels(group: Group, seen: Grouping, new: Grouping) -> None:
-    """308 for "308" would pass for a new group."""
-    if new.levels and (kind := _kind(new.levels[0])) != _kind(seen.levels[0]):
-        kinds = set(map(_kind, seen.levels))
-        if kind not in kinds:
-            raise InputError(
-                f"table labels {group!r} with {kind}, but it was fitted with {kinds.pop()}, so no "
-                "label could match. Convert the column."
-            )
-
-
-def _lacks_the_zone(label: Any, other: Any) -> bool:
-    """Whether a date has no zone, where another has one that is not UTC."""
-    if isinstance(label, tuple) and isinstance(other, tuple):
-        return any(map(_lacks_the_zone, label, other))
-    if not is_date(label) or zone_of(label) is not None or zone_of(other) is None:
-        return False
-    return bool(other.tzname() != "UTC")
-
-
-def _warn_if_one_is_zoned(group: Group, seen: Grouping, new: Grouping) -> None:
-    if not new.levels:
-        return
-    if _lacks_the_zone(new.levels[0], seen.levels[0]):
-        contrast = "no time zone, but it was fitted with one"
-        remedy = "Give the column that zone, as with .dt.tz_localize"
-    elif _lacks_the_zone(seen.levels[0], new.levels[0]):
-        contrast = "a time zone, but it was fitted with none"
-        remedy = 'Use .dt.tz_localize(None) if those were local times, or .dt.tz_convert("UTC")'
-    else:
-        return
-    warn(
-        f"table labels {group!r} with dates that have {contrast}. Dates without a zone are matched "
-        f"as UTC. {remedy}."
-    )
+    def bind(self, noise: Noise) -> Noise:
+        """A noise with these rows' values in place of its names."""
+        return bound(self.settle(noise), dict(self.variates))
 
 
 class Sites(NamedTuple):
@@ -117,13 +63,19 @@ class Sites(NamedTuple):
     X: Array
     y: Array
     names: Names
+    arrived: Arrived | None = None  # if there is a noise
+
+    @property
+    def codes(self) -> list[Indices]:
+        return [grouping.codes for grouping in self.groupings]
 
     def then(self, later: Sites) -> Sites:
         """These rows followed by others."""
         groupings = tuple(map(Grouping.then, self.groupings, later.groupings))
         terms = np.vstack([self.terms, later.terms])
         X = np.vstack([self.X, later.X])
-        return Sites(groupings, terms, X, np.r_[self.y, later.y], later.names)
+        arrived = self.arrived and later.arrived and self.arrived.then(later.arrived)
+        return Sites(groupings, terms, X, np.r_[self.y, later.y], later.names, arrived)
 
     def of_effect(self, prior: Prior, effect: Effect) -> tuple[Array, Grouping]:
         """One effect's terms and group."""
@@ -131,34 +83,63 @@ class Sites(NamedTuple):
         return self.terms[:, columns], self.groupings[group]
 
 
+def settled_on(prior: Prior, sites: Sites) -> Prior:
+    """The prior, with its noise's strata and occasions."""
+    if prior.noise is None or sites.arrived is None:
+        return prior
+    return replaced(prior, noise=sites.arrived.settle(prior.noise))
+
+
 def _read_table(prior: Prior, table: Data, drop: bool) -> tuple[dict[str, Column], Labelled]:
-    """The columns of labels, and the terms' values with NaN in a row that lacks a label."""
-    keys = tuple(
-        dict.fromkeys(name for group in outline_of(prior).groups for name in columns_in(group))
-    )
-    slopes = tuple(term for term in outline_of(prior).terms if term != INTERCEPT)
-    columns, labels = tables.read_columns(table, keys + slopes, "table")
-    terms = np.ones((len(columns[0].gaps), len(outline_of(prior).terms)))
-    for name, column in zip(slopes, columns[len(keys) :], strict=True):
-        terms[:, outline_of(prior).terms.index(name)] = arrays.column_floats(
-            column, f"table[{name!r}]"
-        )
+    """The columns of labels and of the noise; and the terms, with one more for their gaps."""
+    outline = outline_of(prior)
+    groups = (name for group in outline.groups for name in columns_in(group))
+    keys = tuple(dict.fromkeys([*groups, *(wanted.name for wanted in columns_wanted(prior.noise))]))
+    slopes = tuple(term for term in outline.terms if term != INTERCEPT)
+    # With nothing to read, any column can count the rows.
+    wanted = keys + slopes or (tables.column_names(table, "table") or ())[:1]
+    columns, labels = tables.read_columns(table, wanted, "table")
+    if not columns:
+        raise InputError("table must have at least one column; got none.")
+    terms = np.ones((len(columns[0].gaps), len(outline.terms) + 1))
+    for name, column in zip(slopes, columns[len(keys) :], strict=False):
+        terms[:, outline.terms.index(name)] = arrays.column_floats(column, f"table[{name!r}]")
     for name, column in zip(keys, columns, strict=False):
         if column.gaps.any() and not drop:
             row = np.argmax(column.gaps)
             raise InputError(
                 f"table at row {row}, column {name!r} is missing. {tables.DROP_REMEDY}"
             )
-        terms[column.gaps] = np.nan
-    return dict(zip(keys, columns, strict=False)), Labelled(terms, outline_of(prior).terms, labels)
+        terms[column.gaps, -1] = np.nan
+    return dict(zip(keys, columns, strict=False)), Labelled(terms, (*outline.terms, ""), labels)
+
+
+def _read_variates(
+    noise: Noise, columns: dict[str, Column], seen: Arrived | None
+) -> tuple[tuple[Wanted, Variate], ...]:
+    before = dict(seen.variates if seen else ())
+    variates = []
+    for key in columns_wanted(noise):
+        like = before.get(key)
+        variate = variate_of(columns[key.name], f"table[{key.name!r}]", key.as_labels, like)
+        if like is not None and like.levels:
+            unused = np.zeros(0, dtype=np.intp)
+            check_new_labels(
+                key.name, Grouping(like.levels, unused), Grouping(variate.levels, unused)
+            )
+        variates.append((key, variate))
+    return tuple(variates)
 
 
 def read_sites(
     prior: Prior, seen: Sites | None, table: Data, y: Data, X: Data, missing: str
 ) -> tuple[Sites, Labels]:
-    """A checked copy of some rows, and their labels. `seen` holds those fitted already."""
-    drop = tables.drops_missing(missing)
-    columns, terms = _read_table(prior, table, drop)
+    """A checked copy of some rows, and their labels. `seen` holds those fitted already.
+
+    Without `y` they are rows to be predicted.
+    """
+    noise = prior.noise
+    columns, terms = _read_table(prior, table, tables.drops_missing(missing))
     n = len(terms.values)
     state = None if prior.trend is None else state_of(prior.trend)
     if seen is not None:
@@ -166,12 +147,24 @@ def read_sites(
     else:
         design = tables.read_trend(X, n, *((state.p, state.names) if state else (None, None)))
     response = Labelled(np.zeros(n)) if y is None else tables.read_response(y)
-    values, labels, keep = tables.complete({"table": terms, "X": design, "y": response}, missing)
-    columns = {name: column.rows(keep) for name, column in columns.items()}
-    groupings = tuple(_grouping(group, columns) for group in outline_of(prior).groups)
+    given = {"table": terms, "X": design, "y": response}
+    variates = () if noise is None else _read_variates(noise, columns, seen and seen.arrived)
+    weighted = None
+    if noise is not None and y is not None:
+        if seen is not None and size_of(noise) is not None:
+            raise InputError(
+                "The noise has values only for the rows fitted. To add rows, let it name columns."
+            )
+        with_rows = bound(noise, dict(variates))
+        weighted = weighted_rows(with_rows, n)
+        warn_if_mispaired(with_rows, tables.paired(given))
+    (kept_terms, kept_X, kept_y), labels, kept = tables.complete(given, missing, weighted)
+    groups = outline_of(prior).groups
+    columns = {name: column.rows(kept) for name, column in columns.items()}
+    groupings = tuple(grouping_of(group, columns) for group in groups)
     if seen is not None:
-        for each in zip(outline_of(prior).groups, seen.groupings, groupings, strict=True):
-            _require_like_labels(*each)
-            _warn_if_one_is_zoned(*each)
-    kept_terms, kept_X, kept_y = map(np.array, values)
-    return Sites(groupings, kept_terms, kept_X, kept_y, design.names), labels
+        for each in zip(groups, seen.groupings, groupings, strict=True):
+            check_new_labels(*each)
+    arrived = None if noise is None else Arrived(kept, variates)
+    rows = kept_terms[:, :-1].copy(), np.array(kept_X), np.array(kept_y)
+    return Sites(groupings, *rows, design.names, arrived), labels

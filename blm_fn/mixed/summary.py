@@ -1,89 +1,43 @@
-"""The rows, summarised once for all values of G, and the factor that they give under each.
+"""The rows, whitened by R and reduced to as few as tell the same under any G.
 
-Rows that share all their labels form a cell. A QR factorisation within each cell leaves at most one
-row for each term. The effects do not touch the rest, which go into one triangle for good.
+Rows that share all their labels form a cell. Within each, Gram-Schmidt turns the terms T and the
+other columns W = [dense part of Z, X, y] into
+
+    Q′[T, W] = [[U, V], [0, W⊥]],   with U triangular.
+
+The coded effects reach only the rows [U, V], of which there is at most one for each term. All the
+cells' W⊥ go into one triangle. Q is orthogonal, so no evidence or posterior changes.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from blm_fn._record import Array, Indices
 from blm_fn.engine import Factor, Rows, deficiency, summarize
-from blm_fn.evaluator import chain_of
 from blm_fn.inputs import scalars
 from blm_fn.linalg import triangular
-from blm_fn.linalg.covariance import Diagonal
-from blm_fn.mixed.covariance import Grouped, Stage
+from blm_fn.linalg.covariance import Covariance, Diagonal
+from blm_fn.mixed.covariance import Grouped
+from blm_fn.mixed.groupings import crossed_codes
+from blm_fn.mixed.layout import Layout
 from blm_fn.mixed.model import Prior, outline_of
-from blm_fn.mixed.sites import Sites, crossed_codes
-
-_SMALL = 20_000
-"""With no more entries than this in Z or in M, dense products cost less than sparse overheads."""
+from blm_fn.mixed.sites import Sites
+from blm_fn.noise.arguments import held_noise
+from blm_fn.noise.base import UnknownNoise
 
 _DEPENDENT = 1e-13
-
-
-class Layout(NamedTuple):
-    """Where each group's effects are among the columns of Z."""
-
-    levels: tuple[int, ...]
-    sizes: tuple[int, ...]
-    order: tuple[int, ...]  # of the groups: the nested chain from its finest, then the others
-    chained: int
-
-    @property
-    def width(self) -> int:
-        return sum(map(math.prod, zip(self.levels, self.sizes, strict=True)))
-
-    def columns(self, group: int, codes: Indices) -> Indices:
-        """Those of some levels of a group, (len(codes), size)."""
-        before = self.order[: self.order.index(group)]
-        start = sum(self.levels[g] * self.sizes[g] for g in before)
-        return start + codes[:, None] * self.sizes[group] + np.arange(self.sizes[group])
-
-    def is_small(self, rows: int) -> bool:
-        return self.width * max(rows, self.width) <= _SMALL
-
-    def matrix(self, codes: Sequence[Indices], values: Sequence[Array]) -> Any:
-        """Z, from each row's level of each group and its values there."""
-        places = np.hstack([self.columns(g, codes[g]) for g in self.order])
-        entries = np.hstack([values[g] for g in self.order])
-        n, each = places.shape
-        if self.is_small(n):
-            Z = np.zeros((n, self.width))
-            Z[np.arange(n)[:, None], places] = entries
-            return Z
-        parts = entries.ravel(), places.ravel(), np.arange(n + 1) * each
-        return sparse.csr_array(parts, shape=(n, self.width))
-
-    def covariance(self, codes: Sequence[Indices], terms: Array, loadings: list[Array]) -> Grouped:
-        """Σ of some rows."""
-        chain = () if self.is_small(len(terms)) else self.order[: self.chained]
-        stages = tuple(Stage(self.levels[g], self.sizes[g]) for g in chain)
-        return Grouped(self.matrix(codes, [terms @ own for own in loadings]), stages)
-
-
-def _layout(prior: Prior, sites: Sites) -> Layout:
-    levels = tuple(len(each.levels) for each in sites.groupings)
-    sizes = tuple(map(len, outline_of(prior).groups.values()))
-    chain = chain_of([each.codes for each in sites.groupings], sizes)
-    others = (group for group in range(len(levels)) if group not in chain)
-    return Layout(levels, sizes, (*chain, *others), len(chain))
 
 
 def _within_cells(columns: Array, cells: Indices, terms: int) -> Array:
     """Gram-Schmidt on the leading columns, in all cells at once and in place.
 
-    Returns the cells' rows, (terms, columns, cells). `columns`, (columns, n), keeps the residuals.
+    Returns the cells' [U, V], (terms, columns, cells). `columns`, (columns, n), is left with W⊥.
     """
     reduced = np.zeros((terms, len(columns), cells.max() + 1))
-    lengths = [np.sqrt(np.bincount(cells, own**2)) for own in columns[:terms]]
+    lengths = [np.sqrt(np.bincount(cells, term**2)) for term in columns[:terms]]
     for j in range(terms):
         left = np.sqrt(np.bincount(cells, columns[j] ** 2))
         reduced[j, j] = np.where(left > _DEPENDENT * lengths[j], left, 0.0)
@@ -95,30 +49,25 @@ def _within_cells(columns: Array, cells: Indices, terms: int) -> Array:
 
 
 class Summary(NamedTuple):
-    """The columns are the terms, then X, then y − X·origin."""
+    """The reduced rows. Their `data` are X, then y − X·origin."""
 
     layout: Layout
-    terms: int
-    rows: Array  # what the cells leave, (rows, columns)
-    codes: tuple[Indices, ...]  # of those rows
-    within: Array  # the triangle of what the effects cannot touch
-    plain: Factor  # of the rows under G = 0
+    codes: list[Indices]
+    terms: Array
+    filled: Array  # the dense part of Z
+    data: Array
+    R: Covariance  # of the rows as they came
+    plain: Factor  # of those under G = 0
     products: Array  # X′y
     n: int
 
-    @property
-    def data(self) -> Array:
-        return self.rows[:, self.terms :]
+    def covariance(self, prior: Prior) -> Grouped:
+        values = [self.terms @ loadings for loadings in outline_of(prior).loadings()]
+        return self.layout.covariance(self.codes, values, self.filled)
 
-    def covariance(self, loadings: list[Array]) -> Grouped:
-        return self.layout.covariance(self.codes, self.rows[:, : self.terms], loadings)
-
-    def triangle(self, covariance: Grouped) -> Array:
-        """That of the whitened [X, y − X·origin]."""
-        return triangular.triangularize(np.vstack([self.within, covariance.whiten(self.data)]))
-
-    def factor(self, triangle: Array) -> Factor:
-        """Columns that are collinear stay exactly so, whatever the rounding in whitening them."""
+    def factor(self, covariance: Grouped) -> Factor:
+        """That of the whitened data. Collinear columns stay so, whatever the rounding."""
+        triangle = triangular.triangularize(covariance.whiten(self.data))
         if (gap := deficiency(self.plain.R, self.n)) is not None:
             rows = triangle.copy()
             rows[:, :-1] -= (
@@ -128,18 +77,43 @@ class Summary(NamedTuple):
         return Factor(np.asfortranarray(triangle), self.plain.origin)
 
 
+def errors_of(prior: Prior, sites: Sites) -> UnknownNoise | None:
+    """The prior's noise on some rows, with nothing unknown."""
+    if prior.noise is None or sites.arrived is None:
+        return None
+    return held_noise(sites.arrived.bind(prior.noise), sites.arrived.kept)
+
+
+def filled_columns(prior: Prior, sites: Sites, layout: Layout) -> Array:
+    """The dense part of Z at the rows as they came."""
+    values = [sites.terms @ each for each in outline_of(prior).loadings()] if layout.spelt else []
+    return layout.spelt_out(sites.codes, values, len(sites.y))
+
+
 def summarize_sites(prior: Prior, sites: Sites) -> Summary:
-    """Read the rows, of which there is at least one."""
-    layout = _layout(prior, sites)
+    """Read the rows, of which there is at least one. With a noise, it serves only this prior."""
     n, terms = sites.terms.shape
-    first, cells = crossed_codes([each.codes for each in sites.groupings])
-    size = len(first) * terms * (terms + sites.X.shape[1] + 1)
-    scalars.afford(size, "The summary of these groups", "Use fewer slopes or columns.")
-    plain = summarize(Rows(sites.X, sites.y, Diagonal(n), sites.names)).factor
-    columns = np.vstack([sites.terms.T, sites.X.T, sites.y - sites.X @ plain.origin])
-    reduced = _within_cells(columns, cells, terms)
-    term, cell = np.nonzero(reduced[range(terms), range(terms)])
-    codes = tuple(each.codes[first[cell]] for each in sites.groupings)
+    errors = errors_of(prior, sites)
+    R = Diagonal(n) if errors is None else errors.covariance(np.zeros(0))
+    layout = Layout.of(prior, sites, None if errors is None else errors.blocks)
+    plain = summarize(Rows(sites.X, sites.y, R, sites.names)).factor
+    filled = filled_columns(prior, sites, layout)
+    raw = np.vstack([sites.terms.T, filled.T, sites.X.T, sites.y - sites.X @ plain.origin])
+    columns = np.ascontiguousarray(R.whiten(raw.T).T)
+    rows: Array = np.zeros((0, len(columns)))
+    origins = np.zeros(0, dtype=np.intp)  # for each reduced row, one of its cell as they came
+    if layout.coded:
+        sources = np.arange(n)[slice(None) if errors is None else errors.sources]
+        first, cells = crossed_codes([sites.codes[g][sources] for g in layout.coded])
+        size = len(first) * terms * len(columns)
+        scalars.afford(size, "The summary of these groups", "Use fewer slopes or columns.")
+        reduced = _within_cells(columns, cells, terms)
+        term, cell = np.nonzero(reduced[range(terms), range(terms)])
+        rows = reduced[term, :, cell]
+        origins = sources[first[cell]]
     within = triangular.triangularize(columns[terms:].T)
-    products = sites.y @ sites.X
-    return Summary(layout, terms, reduced[term, :, cell], codes, within, plain, products, n)
+    rows = np.vstack([rows, np.pad(within, ((0, 0), (terms, 0)))])
+    origins = np.pad(origins, (0, len(within)))
+    codes = [each[origins] for each in sites.codes]
+    of_terms, of_filled, data = np.split(rows, [terms, terms + filled.shape[1]], axis=1)
+    return Summary(layout, codes, of_terms, of_filled, data, R, plain, sites.y @ sites.X, n)

@@ -10,18 +10,17 @@ import numpy as np
 from blm_fn._record import Array, Indices
 from blm_fn.errors import NumericalError
 from blm_fn.linalg.triangular import triangularize
+from blm_fn.mixed.groupings import Grouping
 from blm_fn.mixed.model import Effect, name_of, pairs_of, parameter_name, root_of, terms_of
-from blm_fn.mixed.sites import Grouping
 from blm_fn.structures import Effects, Reported
-from blm_fn.structures.parameters import LinePrior, Parameter, Range, uniform
+from blm_fn.structures.correlations import correlations, partials_of, triangles
+from blm_fn.structures.parameters import REAL, LinePrior, Parameter, Range, uniform
 
 LEAST_RATIO = 1e-6
 """Of a ratio's unit. A search goes as far above that unit."""
 
 _FARTHEST = 1e6
 """A slope's mean over its sd. A covariance about 0 loses the square of this to rounding."""
-
-_ANY = Range(-math.inf, math.inf)
 
 _LEAST_START = 0.5
 """On a root's diagonal, in standard errors. At 0 the evidence is level, whatever lies beyond."""
@@ -30,28 +29,10 @@ _NEARLY_SINGULAR = 0.05
 """On a root's diagonal, in standard errors."""
 
 
-def correlations(covariances: Array) -> Array:
-    """Of (..., q, q) matrices; 0 beside a variance of 0."""
-    sds = np.sqrt(np.diagonal(covariances, axis1=-2, axis2=-1))
-    sds = np.where(sds > 0, sds, 1.0)
-    return np.asarray(np.clip(covariances / sds[..., None] / sds[..., None, :], -1, 1))
-
-
-def _partials(covariance: Array, pairs: list[tuple[int, int]]) -> list[float]:
-    """For each pair (i, j), their correlation given the terms before i."""
-    matrix = correlations(covariance)
-    given = [matrix]
-    for i in range(len(matrix) - 2):
-        rest = matrix - np.outer(matrix[i], matrix[i])
-        np.fill_diagonal(rest, np.maximum(rest.diagonal(), 0))
-        given.append(matrix := correlations(rest))
-    return [float(given[i][i, j]) for i, j in pairs]
-
-
-def _units(terms: Array) -> Array:
-    """For each term, the ratio at which it spreads y as the noise does."""
+def _units(terms: Array, typical: float = 1.0) -> Array:
+    """For each term, the ratio at which it spreads y as a noise of the `typical` sd does."""
     sizes = np.sqrt(np.einsum("ij,ij->j", terms, terms) / len(terms))
-    return 1 / np.where(sizes > 0, sizes, 1.0)
+    return typical / np.where(sizes > 0, sizes, 1.0)
 
 
 def listed(effect: Effect, units: Array, covariance: Array) -> list[Parameter]:
@@ -68,7 +49,7 @@ def listed(effect: Effect, units: Array, covariance: Array) -> list[Parameter]:
         )
         for j, unit in enumerate(units.tolist())
     ]
-    for pair, value in zip(pairs_of(effect), _partials(covariance, pairs_of(effect)), strict=True):
+    for pair, value in zip(pairs_of(effect), partials_of(covariance), strict=False):
         each = uniform(
             parameter_name(effect, "partial" if pair[0] else "cor", *pair), value, Range(-1, 1)
         )
@@ -125,9 +106,6 @@ class GroupEffects(Effects):
         roots = self._described(settings)
         return self.uncentred(roots) if self.about_means else roots
 
-    def in_noise_units(self, name: str) -> str | None:
-        return "sd" + name.removeprefix("ratio") if name.startswith("ratio(") else None
-
     def _require_near_origin(self) -> None:
         for name, mean, unit in zip(
             terms_of(self.effect), self.means, _units(self.terms), strict=True
@@ -152,36 +130,25 @@ class Correlated(GroupEffects):
         terms: Array,
         grouping: Grouping,
         free: Sequence[bool],
+        typical: float,
         given: Collection[str],
     ) -> None:
         super().__init__(effect, terms, grouping)
         self.free = list(free)
-        every = listed(effect, _units(terms), effect.covariance)
+        every = listed(effect, _units(terms, typical), effect.covariance)
         names = {name for each in every for name in (each.name, *each.aliases)}
         self.about_means = effect.correlated and all(free) and names.isdisjoint(given)
         if self.about_means:
             self._require_near_origin()
             root = self.centred(root_of(effect))
-            every = listed(effect, _units(self.terms), root @ root.T)
+            every = listed(effect, _units(self.terms, typical), root @ root.T)
         self.values = np.array([each.value for each in every])
         self.parameters = tuple(each for each, is_free in zip(every, free, strict=True) if is_free)
 
     def _described(self, settings: Array) -> Array:
-        """Row j is term j's ratio times a unit vector, set by its partial correlations."""
-        q = self.size
         values = np.tile(self.values.astype(settings.dtype), (len(settings), 1))
         values[:, self.free] = settings
-        triangles = np.zeros((len(values), q, q), dtype=settings.dtype)
-        left = values[:, :q]  # of each row's length
-        first = q
-        for i in range(q):
-            triangles[:, i, i] = left[:, i]
-            if self.effect.correlated and i + 1 < q:
-                partials = values[:, first : first + q - i - 1]
-                triangles[:, i + 1 :, i] = left[:, i + 1 :] * partials
-                left[:, i + 1 :] *= np.sqrt((1 - partials) * (1 + partials))
-                first += q - i - 1
-        return triangles
+        return triangles(values[:, : self.size], values[:, self.size :])
 
     def reported(self, settings: Array) -> Reported:
         """The ratios and correlations of the terms as the user gave them."""
@@ -210,7 +177,7 @@ class Triangle(GroupEffects):
     parameters borrow the names of the sds and correlations, but only for messages.
     """
 
-    def __init__(self, effect: Effect, terms: Array, grouping: Grouping) -> None:
+    def __init__(self, effect: Effect, terms: Array, grouping: Grouping, typical: float) -> None:
         super().__init__(effect, terms, grouping)
         q = self.size
         self.about_means = effect.correlated
@@ -221,14 +188,14 @@ class Triangle(GroupEffects):
             root = np.sqrt(effect.covariance)
         root = root * np.where(root.diagonal() < 0, -1.0, 1.0)
         rows_per_level = len(terms) / self.levels
-        self.standard_errors = _units(self.terms if effect.correlated else terms) / math.sqrt(
-            rows_per_level
-        )
+        self.standard_errors = _units(
+            self.terms if effect.correlated else terms, typical
+        ) / math.sqrt(rows_per_level)
         entries = root / self.standard_errors[:, None]
         reach = math.sqrt(rows_per_level) / LEAST_RATIO
 
         def entry(name: str, value: float, *starts: float) -> Parameter:
-            return Parameter(name, frozenset(), value, (-reach, reach), starts, range=_ANY)
+            return Parameter(name, frozenset(), value, (-reach, reach), starts, range=REAL)
 
         floored = np.maximum(entries.diagonal(), _LEAST_START).tolist()
         diagonal = [
@@ -242,9 +209,9 @@ class Triangle(GroupEffects):
         self.columns, self.rows = np.transpose([*((j, j) for j in range(q)), *pairs_of(effect)])
 
     def _described(self, settings: Array) -> Array:
-        triangles = np.zeros((len(settings), self.size, self.size), dtype=settings.dtype)
-        triangles[:, self.rows, self.columns] = settings * self.standard_errors[self.rows]
-        return triangles
+        roots = np.zeros((len(settings), self.size, self.size), dtype=settings.dtype)
+        roots[:, self.rows, self.columns] = settings * self.standard_errors[self.rows]
+        return roots
 
     def off_saddle(self, values: Array) -> Array:
         """Under a diagonal entry near 0, the later columns can turn freely and the slope is level.

@@ -11,7 +11,6 @@ from blm_fn.inputs.tables import Missing
 from blm_fn.mixed.model import Prior
 from blm_fn.mixed.posterior import Posterior, fit, prior_of, solved_of
 from blm_fn.mixed.sites import read_sites
-from blm_fn.mixed.summary import summarize_sites
 
 
 @guarded
@@ -37,4 +36,4 @@ def update(
     if isinstance(belief, Posterior):
         sites = solved_of(belief).sites.then(sites)
         labels = tables.joined_labels(solved_of(belief).labels, labels)
-    return fit(prior, sites, summarize_sites(prior, sites), labels)
+    return fit(prior, sites, labels)

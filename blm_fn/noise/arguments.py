@@ -2,42 +2,119 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
-from blm_fn._record import Labels, Mask
+import numpy as np
+
+from blm_fn._record import Array, Labels, Mask
 from blm_fn.errors import InputError, warn
 from blm_fn.inputs import scalars, tables
 from blm_fn.linalg.covariance import Covariance, Diagonal
-from blm_fn.noise.base import Noise, UnknownNoise
-from blm_fn.noise.given import Weights
+from blm_fn.noise.base import Noise, Task, UnknownNoise, Variates, Wanted
+from blm_fn.structures import in_noise_units, shown
 from blm_fn.structures.parameters import Parameter
 
 
-def _checked(noise: object, n: int, seen: int) -> Noise:
+def as_noise(noise: object) -> Noise:
+    """An argument that must be a noise."""
     if not isinstance(noise, Noise):
         wanted = "a structure from blm.noise, such as Weights(w) or Dense(covariance)"
         raise scalars.wrong_type(noise, "noise", wanted)
-    if noise._size() not in (None, n):
-        parts = f" ({seen} given, followed by {n - seen} new)" if seen else ""
-        raise InputError(f"noise describes {noise._size()} rows, but there are {n}{parts}.")
     return noise
 
 
-def parameters_of(noise: Noise | None) -> list[Parameter]:
+def _with_rows(noise: object) -> Noise:
+    """One that names no column."""
+    checked = as_noise(noise)
+    if wanted := checked._wanted():
+        raise InputError(
+            f"noise names the column {wanted[0].name!r}, but this verb has no table to look it up "
+            "in. Pass the column's values, or use formula.fit or mixed."
+        )
+    return checked
+
+
+def _checked(noise: object, n: int, seen: int) -> Noise:
+    checked = _with_rows(noise)
+    if checked._size() not in (None, n):
+        parts = f" ({seen} given, followed by {n - seen} new)" if seen else ""
+        hint = " Its values must cover both, or be columns' names in formula.fit." * bool(seen)
+        if checked._in_table()._wanted():
+            hint = " Only formula.fit and mixed have a table in which to look up names."
+        raise InputError(f"noise describes {checked._size()} rows, but there are {n}{parts}.{hint}")
+    return checked
+
+
+def in_table(noise: object) -> Noise:
+    """An argument that must be a noise, where there is a table for it to name columns of."""
+    return as_noise(noise)._in_table()
+
+
+def columns_wanted(noise: Noise | None) -> list[Wanted]:
+    """Those that it names."""
+    return [] if noise is None else list(dict.fromkeys(noise._wanted()))
+
+
+def names_its_groups(noise: Noise) -> bool:
+    """Whether a new row's columns say which fitted rows it is correlated with."""
+    return noise._names_its_groups()
+
+
+def settled(noise: Noise, variates: Variates, kept: Mask) -> Noise:
+    """It, with the strata or occasions of the rows kept, unless it has some."""
+    return noise._settled(variates, kept)
+
+
+def bound(noise: Noise, variates: Variates) -> Noise:
+    """It, with each row's values in place of the names."""
+    return noise._bound(variates)
+
+
+def size_of(noise: Noise) -> int | None:
+    """The number of rows that it has values for, if it has any."""
+    return noise._size()
+
+
+def learnable(noise: object) -> list[str]:
+    """Names for what can be learnt of it, whatever its rows."""
+    return noise._learns() if isinstance(noise, Noise) else []
+
+
+def parameters_of(noise: Noise | None, task: Task) -> list[Parameter]:
     """All that can be learnt of a noise."""
-    return noise._parameters() if isinstance(noise, Noise) else []
+    return [] if noise is None else _checked(noise, len(task.kept), 0)._parameters(task)
 
 
-def unknown_noise(
-    noise: Noise, free: Sequence[Parameter], kept: Mask, given: Collection[str]
-) -> UnknownNoise:
-    """A noise as a structure, on the rows kept. The parameters named in `given` have own priors."""
-    return noise._unknown(free, kept, given)
+def unknown_noise(noise: Noise, free: Sequence[Parameter], task: Task) -> UnknownNoise:
+    """A noise as a structure, with some of its parameters free."""
+    return noise._unknown(free, task)
+
+
+def held_noise(noise: Noise, kept: Mask) -> UnknownNoise:
+    """The same with none free, checked against the rows."""
+    return UnknownNoise(_checked(noise, len(kept), 0), (), kept)
 
 
 def with_values(noise: Noise, values: Mapping[str, float]) -> Noise:
     """A structure with learnt values in place of its own. Names that it lacks are passed over."""
     return noise._with(values)
+
+
+def values_of(noise: Noise | None) -> dict[str, float]:
+    """Its reported parameters, as `with_values` takes them."""
+    return {} if noise is None else noise._stated()
+
+
+def stated(values: Mapping[str, float], unit: float) -> dict[str, float]:
+    """Those that a table lists, with each ratio as an sd, given the noise's."""
+    sds = {sd: unit * ratio for name, ratio in values.items() if (sd := in_noise_units(name))}
+    every = {**sds, **values}
+    return {name: every[name] for name in shown(every)}
+
+
+def remarks_on(noise: Noise | None) -> list[str]:
+    """What a reader needs to know to read those."""
+    return [] if noise is None else noise._remarks()
 
 
 def is_weighted(noise: Noise | None) -> bool:
@@ -56,24 +133,28 @@ def warn_of_unit_variance() -> None:
 
 def weighted_rows(noise: Noise | None, n: int, seen: int = 0) -> Mask | None:
     """Which of n rows have a weight above 0; None if all do."""
-    if isinstance(noise, Weights) and not noise.w.all():
-        _checked(noise, n, seen)
-        return noise.w > 0
-    return None
+    return None if noise is None else _checked(noise, n, seen)._weighted_rows()
+
+
+def weights_of(noise: Noise | None, n: int) -> Array | None:
+    """Those of n rows under a noise that is no more than weights; None under any other."""
+    if noise is None:
+        return np.ones(n)
+    return _checked(noise, n, 0)._weights_alone()
 
 
 def warn_if_mispaired(noise: Noise | None, labels: Labels) -> None:
     """Noise goes with the rows by position. Warn where their pandas labels say otherwise."""
     if not isinstance(noise, Noise) or labels is None:
         return
-    noise._check_steps(labels)
+    _with_rows(noise)._check_steps(labels)
     tables.warn_if_reordered("noise", noise._labels, labels)
 
 
 def warn_unless_continuing(noise: Noise | None, past: Labels, new: Labels) -> None:
     """Warn if a serial noise spans past and new rows whose labels are not consecutive steps."""
     if isinstance(noise, Noise):
-        noise._check_sequel(past, new)
+        _with_rows(noise)._check_sequel(past, new)
 
 
 def covariance_of(

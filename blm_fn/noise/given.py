@@ -1,4 +1,4 @@
-"""Noises that are given by their numbers: weights, a matrix, or a few factors."""
+"""Noises that are given by their numbers: a matrix, or a few factors."""
 
 from __future__ import annotations
 
@@ -8,46 +8,14 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Mask, record, replaced
-from blm_fn.errors import InputError, guarded
+from blm_fn._record import Array, record, replaced
+from blm_fn.errors import guarded
 from blm_fn.inputs import arrays
 from blm_fn.linalg import low_rank_parts
 from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Woodbury
 from blm_fn.linalg.triangular import row_squares, semidefinite_root
-from blm_fn.noise.base import Noise, differs_from_one
+from blm_fn.noise.base import Keep, Noise, Task, differs_from_one
 from blm_fn.structures.parameters import LinePrior, Parameter, Range
-
-
-@record
-class Weights(Noise):
-    """Independent errors with Σ = diag(1/w), for weights `w` of shape (n,).
-
-    A weight of 0 leaves its row out.
-
-    >>> Weights([1, 4])
-    Weights(w=[1, 4])
-    """
-
-    w: Array
-
-    def __init__(self, w: ArrayLike) -> None:
-        weights = np.atleast_1d(arrays.positive(w, "The weight w", 0, 1, or_zero=True))
-        arrays.positive(np.where(weights == 0, 1.0, weights), "The weight w")
-        self._set(w, w=weights)
-
-    def _size(self) -> int:
-        return len(self.w)
-
-    def _is_weighted(self) -> bool:
-        return differs_from_one(self.w[self.w > 0])
-
-    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
-        if not (weights := self.w[keep]).all():
-            raise InputError(
-                f"noise gives row {np.arange(n)[keep][np.argmin(weights)]} a weight of 0, so its "
-                "variance is infinite and it cannot be predicted. Give it a positive weight."
-            )
-        return Diagonal(len(weights), 1 / weights)
 
 
 @record
@@ -81,7 +49,7 @@ class Dense(Noise):
     def _is_weighted(self) -> bool:
         return differs_from_one(self.covariance.diagonal())
 
-    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
+    def _covariance(self, n: int, keep: Keep) -> Covariance:
         if isinstance(keep, slice):
             return self._whole()
         return Full(self.covariance[np.ix_(keep, keep)])
@@ -105,7 +73,10 @@ class LowRank(Noise):
     def _size(self) -> int:
         return len(self.diagonal)
 
-    def _parameters(self) -> list[Parameter]:
+    def _learns(self) -> list[str]:
+        return ["scale"]
+
+    def _parameters(self, task: Task) -> list[Parameter]:
         size = float(np.mean(self.factors**2 / self.diagonal[:, None])) * self.factors.shape[1]
         unit = 1 / math.sqrt(size) if size > 0 else 1.0  # at which the factors match the diagonal
         bounds = 1e-6 * unit, 1e6 * unit
@@ -121,6 +92,6 @@ class LowRank(Noise):
     def _is_weighted(self) -> bool:
         return differs_from_one(self.diagonal + row_squares(self.factors))
 
-    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
+    def _covariance(self, n: int, keep: Keep) -> Covariance:
         variances = self.diagonal[keep]
         return Woodbury(Diagonal(len(variances), variances), self.factors[keep])

@@ -3,52 +3,83 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Indices, Labels, Mask, brief, record, replaced
-from blm_fn.errors import InputError, guarded
-from blm_fn.inputs import arrays, dates, panels, scalars, tables
-from blm_fn.inputs.columns import group_codes
-from blm_fn.linalg import arma
+from blm_fn._record import EPS, Array, Indices, Labels, Mask, record, replaced
+from blm_fn.errors import InputError
+from blm_fn.inputs import dates, panels, scalars, tables
+from blm_fn.inputs.variates import Variate, read_variate
 from blm_fn.linalg.covariance import Covariance
 from blm_fn.linalg.grouped import Chain
-from blm_fn.noise.base import Noise, UnknownNoise
+from blm_fn.noise.base import (
+    Keep,
+    Noise,
+    RowError,
+    Task,
+    UnknownNoise,
+    Variates,
+    Wanted,
+    bound_groups,
+    common_size,
+    filled,
+    named,
+    read_groups,
+    twice_at_once,
+)
 from blm_fn.structures import Reported, Whitened
 from blm_fn.structures.parameters import Parameter, Range, uniform
 
-_MOST_LAGS = 60
-_PRIOR_DRAWS = 4096
+_WHOLE = 1e-9
+"""A gap that is this near to a whole number is one."""
 
 
 @record
-class _Serial(Noise):
+class Serial(Noise):
     """Rows that are steps in time, in one series or in one for each of some `groups`."""
 
     if TYPE_CHECKING:
-        groups: Indices | None
+        groups: Indices | str | None
+
+    @property
+    def _codes(self) -> Indices | None:
+        codes: Indices | None = filled(self.groups)
+        return codes
+
+    def _wanted(self) -> list[Wanted]:
+        return named((self.groups, True))
+
+    def _bound(self, variates: Variates) -> Noise:
+        return replaced(self, groups=bound_groups(self.groups, variates))
 
     def _size(self) -> int | None:
-        return None if self.groups is None else len(self.groups)
+        return common_size(groups=self.groups)
+
+    def _blocks(self, n: int) -> Indices:
+        return np.zeros(n, dtype=np.intp) if self._codes is None else self._codes
+
+    def _sources(self, n: int, keep: Keep) -> Indices | slice:
+        order, _ = self._steps(n, keep)
+        return slice(None) if order is None else order
 
     def _check_steps(self, labels: Labels) -> None:
-        if self.groups is None:
+        if self._codes is None:
             dates.warn_if_uneven(labels, "the rows", either_way=True)
-        elif len(labels) == len(self.groups):  # otherwise an error is on its way
-            panels.warn_if_uneven(labels, self.groups)
+        elif len(labels) == len(self._codes):  # otherwise an error is on its way
+            panels.warn_if_uneven(labels, self._codes)
 
     def _check_sequel(self, past: Labels, new: Labels) -> None:
-        if self.groups is None:
+        if self._codes is None:
             dates.warn_unless_following(past, new)
         elif (labels := tables.joined_labels(past, new)) is not None:
             self._check_steps(labels)
 
-    def _steps(self, n: int, keep: Mask | slice) -> tuple[Indices | None, Indices]:
+    def _steps(self, n: int, keep: Keep) -> tuple[Indices | None, Any]:
         """An order that puts each series together, and in it each row's lag; 0 starts a series."""
-        order = None if self.groups is None else np.argsort(self.groups, kind="stable")
+        order = None if self._codes is None else np.argsort(self._codes, kind="stable")
         if isinstance(keep, slice):
             lags = np.ones(n, dtype=np.intp)
         else:
@@ -56,170 +87,186 @@ class _Serial(Noise):
             lags = np.diff(times, prepend=-1)
             order = None if order is None else (np.cumsum(keep) - 1)[order[times]]
         lags[:1] = 0
-        if self.groups is not None:
-            lags[1:][np.diff(self.groups[keep][order]) != 0] = 0
+        if self._codes is not None:
+            lags[1:][np.diff(self._codes[keep][order]) != 0] = 0
         return order, lags
 
 
-@record
-class AR1(_Serial):
-    """Correlation ρ^|i − j| between rows i and j, with −1 < ρ < 1.
+def _as_times(variate: Variate, name: str) -> Array:
+    if variate.kind == "labels" and not variate.ordered:
+        raise InputError(f"{name} must be numbers, dates or an ordered category; got other labels.")
+    return variate.values
 
-    With `groups`, one label per row, each group is an independent series in the order of its
-    rows, and groups may be interleaved. A row dropped as missing still takes its time step.
+
+@record
+class AR1(Serial):
+    """Correlation ρ^|Δt| between the rows of a series, with −1 < ρ < 1.
+
+    With `groups`, each group is an independent series. `times` are numbers, dates (in days) or an
+    ordered category, and the rows may then come in any order; ρ may be negative only if all gaps
+    are whole. Without them each row is a step, even one dropped as missing. Either has a value for
+    each row, or is a column's name.
 
     >>> AR1(0.8, groups=["a", "b", "a"])
     AR1(rho=0.8, groups=[0, 1, 0])
     """
 
     rho: float
-    groups: Indices | None
+    groups: Indices | str | None
+    times: Array | str | None
+    _range: float | None  # −1/log|ρ| if it was learnt, since a unit may be far from the usual gap
 
-    def __init__(self, rho: float, groups: ArrayLike | None = None) -> None:
+    def __init__(
+        self,
+        rho: float = 0.0,
+        groups: ArrayLike | str | None = None,
+        *,
+        times: ArrayLike | str | None = None,
+    ) -> None:
         rho = scalars.number(rho, "rho", above=-1, below=1)
-        self._set(groups, rho=rho, groups=None if groups is None else group_codes(groups, "groups"))
+        codes = None if groups is None else read_groups(groups)
+        when = (
+            times
+            if isinstance(times, str | None)
+            else _as_times(read_variate(times, "times"), "times")
+        )
+        source = times if tables.pandas_index(groups) is None else groups
+        self._set(source, rho=rho, groups=codes, times=when, _range=None)
+        self._size()
 
-    def _parameters(self) -> list[Parameter]:
-        return [uniform("rho", self.rho, Range(-1, 1))]
+    def _wanted(self) -> list[Wanted]:
+        return named((self.groups, True), (self.times, False))
 
-    def _unknown(
-        self, free: Sequence[Parameter], kept: Mask, given: Collection[str]
-    ) -> UnknownNoise:
-        return _UnknownAR1(self, free, kept) if free else UnknownNoise(self, free, kept)
+    def _bound(self, variates: Variates) -> Noise:
+        times = self.times
+        if isinstance(times, str):
+            times = _as_times(variates[Wanted(times, False)], f"The times {times!r}")
+        return replaced(self, groups=bound_groups(self.groups, variates), times=times)
+
+    def _size(self) -> int | None:
+        return common_size(groups=self.groups, times=self.times)
+
+    def _check_steps(self, labels: Labels) -> None:
+        if self.times is None:
+            super()._check_steps(labels)
+
+    def _check_sequel(self, past: Labels, new: Labels) -> None:
+        if self.times is None:
+            super()._check_sequel(past, new)
+
+    def _steps(self, n: int, keep: Keep) -> tuple[Indices | None, Any]:
+        if self.times is None:
+            return super()._steps(n, keep)
+        times = filled(self.times)[keep]
+        groups = self._blocks(n)[keep]
+        order = np.lexsort([times, groups])
+        follows = np.diff(groups[order], prepend=-1) == 0
+        lags = np.diff(times[order], prepend=0) * follows
+        if (repeats := np.flatnonzero(follows & (lags == 0))).size:
+            first, second = order[repeats[0] - 1 : repeats[0] + 1].tolist()
+            raise twice_at_once("the same time", keep, first, second)
+        whole = np.rint(lags)
+        lags = np.where(np.abs(lags - whole) < _WHOLE * whole, whole, lags)
+        return None if (np.diff(order) == 1).all() else order, lags
+
+    def _covariance(self, n: int, keep: Keep) -> Covariance:
+        order, lags = self._steps(n, keep)
+        if self.times is None and self._range is None:
+            links = self.rho * lags if isinstance(keep, slice) else (lags > 0) * self.rho**lags
+            return Chain(order, links, (1 - links) * (1 + links))
+        negative = math.copysign(1, self.rho) < 0 and (self.rho != 0 or self._range is not None)
+        if negative and (broken := np.flatnonzero(lags % 1)).size:
+            template = (
+                "rho is negative, or may be, so the gaps in time must be whole numbers; that "
+                "before %s is not. To rule out a negative rho, give it a prior on (0, 1)."
+            )
+            raise RowError.of(template, keep, int(broken[0] if order is None else order[broken[0]]))
+        with np.errstate(all="ignore"):
+            rate = -np.log(abs(self.rho)) if self._range is None else 1 / np.float64(self._range)
+            links, shocks = _links(lags, np.array(rate), np.array(negative))
+        return Chain(order, links, shocks)
+
+    def _learns(self) -> list[str]:
+        return ["rho"]
+
+    def _parameters(self, task: Task) -> list[Parameter]:
+        """A sign can be learnt only from whole gaps, some of them odd."""
+        _, lags = self._steps(len(task.kept), task.kept)
+        signed = self.times is None or not lags.any() or (not (lags % 1).any() and (lags % 2).any())
+        return [
+            uniform("rho", self.rho if signed else abs(self.rho), Range(-1 if signed else 0, 1))
+        ]
+
+    def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
+        return _UnknownAR1(self, free[0], task) if free else UnknownNoise(self, free, task.kept)
 
     def _with(self, values: Mapping[str, float]) -> Noise:
-        return replaced(
-            self, rho=scalars.number(values.get("rho", self.rho), "rho", above=-1, below=1)
-        )
+        if "rho" not in values:
+            return self
+        if "range" in values:
+            return replaced(self, rho=values["rho"], _range=values["range"])
+        rho = scalars.number(values["rho"], "rho", above=-1, below=1)
+        return replaced(self, rho=rho, _range=None)
 
-    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
-        order, lags = self._steps(n, keep)
-        links = self.rho * lags if isinstance(keep, slice) else (lags > 0) * self.rho**lags
-        return Chain(order, links, (1 - links) * (1 + links))
+    def _stated(self) -> dict[str, float]:
+        return {"rho": self.rho} | ({} if self._range is None else {"range": self._range})
+
+    def _remarks(self) -> list[str]:
+        if self._range is None:
+            return []
+        return ["rho is for one unit of time. Over the range, the correlation falls to 0.37."]
+
+
+def _links(lags: Array, rates: Array, negative: Mask) -> tuple[Array, Array]:
+    """a = ±exp(−rate·lag), with 0 at the start of a series; and 1 − a²."""
+    exponents = np.where(lags > 0, -rates * lags, -np.inf)
+    return np.where(negative & (lags % 2 == 1), -1, 1) * np.exp(exponents), -np.expm1(2 * exponents)
 
 
 class _UnknownAR1(UnknownNoise):
-    """A row `lag` steps after the last has the innovation (εᵢ − aεᵢ₋₁)/√(1 − a²), a = ρ^lag."""
+    """A row `lag` after the last has the innovation (εᵢ − aεᵢ₋₁)/√(1 − a²), with a = ρ^lag.
 
-    def __init__(self, noise: AR1, free: Sequence[Parameter], kept: Mask) -> None:
-        super().__init__(noise, free, kept)
-        self.order, lags = noise._steps(self.n, self.keep)
+    With times, the parameter is the correlation over their median `gap`, so that its default prior
+    does not depend on their unit. A prior of the user's is for ρ itself.
+    """
+
+    def __init__(self, noise: AR1, rho: Parameter, task: Task) -> None:
+        self.order, lags = noise._steps(
+            len(task.kept), slice(None) if task.kept.all() else task.kept
+        )
         self.lags, self.which, self.counts = np.unique(
             lags, return_inverse=True, return_counts=True
         )
+        per_unit = noise.times is None or "rho" in task.given or not lags.any()
+        self.gap = 1.0 if per_unit else float(np.median(lags[lags > 0]))
+        if self.gap != 1:
+            size = (
+                abs(rho.value) ** self.gap
+                if noise._range is None
+                else math.exp(-self.gap / noise._range)
+            )
+            rho = rho._replace(value=math.copysign(size, rho.value))
+        if rho.range.low == 0:  # no correlation is then an end of the range
+            rho = rho._replace(natural_ends=("lower",))
+        super().__init__(noise, [rho], task.kept)
+
+    def _rates(self, settings: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return -np.log(np.abs(settings)) / self.gap
 
     def whitened(self, settings: Array, columns: Array) -> Whitened:
-        links = (self.lags > 0) * settings**self.lags
-        shocks = (1 - links) * (1 + links)
-        ordered = columns if self.order is None else columns[:, self.order]
-        innovations = np.empty((len(settings), *ordered.shape))
-        innovations[:, :, 0] = 0.0
-        np.multiply(links[:, None, self.which[1:]], ordered[:, :-1], out=innovations[:, :, 1:])
+        links, shocks = _links(self.lags, self._rates(settings), settings < 0)
+        ordered = columns if self.order is None else columns[..., self.order]
+        innovations = np.empty((len(settings), *ordered.shape[1:]))
+        innovations[..., 0] = 0.0
+        np.multiply(links[:, None, self.which[1:]], ordered[..., :-1], out=innovations[..., 1:])
         np.subtract(ordered, innovations, out=innovations)
         innovations *= (shocks**-0.5)[:, None, self.which]
         return Whitened(innovations, np.log(shocks) @ self.counts)
 
-
-@record
-class ARMA(_Serial):
-    """The correlation matrix of the stationary εₜ = Σ ar[i]·εₜ₋₁₋ᵢ + uₜ + Σ ma[j]·uₜ₋₁₋ⱼ.
-
-    The signs are those of R and statsmodels. `groups` and dropped rows are as for `AR1`.
-
-    >>> ARMA([0.5, 0.2], [0.3])
-    ARMA(ar=[0.5, 0.2], ma=[0.3])
-    """
-
-    ar: Array
-    ma: Array
-    groups: Indices | None
-
-    @guarded
-    def __init__(
-        self, ar: ArrayLike = (), ma: ArrayLike = (), groups: ArrayLike | None = None
-    ) -> None:
-        phi, theta = (np.atleast_1d(arrays.array(v, k, 0, 1)) for k, v in (("ar", ar), ("ma", ma)))
-        scalars.count(max(len(phi), len(theta)), "The number of lags", at_most=_MOST_LAGS)
-        if not (np.abs(arma.partial_correlations(phi)) < 1).all():
-            raise InputError(
-                f"ar must describe a stationary process; got {brief(phi)}. For a unit root, take "
-                "differences, or use a dynamic model."
-            )
-        codes = None if groups is None else group_codes(groups, "groups")
-        self._set(groups, ar=phi, ma=theta, groups=codes)
-
-    def _parameters(self) -> list[Parameter]:
-        parameters = []
-        for kind, values in (("ar", self.ar), ("ma", self.ma)):
-            for j, value in enumerate(values.tolist()):
-                reach = math.comb(
-                    len(values), j + 1
-                )  # of a polynomial with its roots on the circle
-                within = Range(-reach, reach)
-                each = uniform(f"{kind}[{j}]", np.clip(value, *within), within, kind)
-                parameters.append(each._replace(starts=(-0.3 * reach, 0.0, 0.3 * reach)))
-        return parameters
-
-    def _unknown(
-        self, free: Sequence[Parameter], kept: Mask, given: Collection[str]
-    ) -> UnknownNoise:
-        return _UnknownARMA(self, free, kept, given)
-
-    def _coefficients(self, values: Mapping[str, float]) -> list[Array]:
-        return [
-            np.array([values.get(f"{kind}[{j}]", own) for j, own in enumerate(getattr(self, kind))])
-            for kind in ("ar", "ma")
-        ]
-
-    def _with(self, values: Mapping[str, float]) -> Noise:
-        return replaced(ARMA(*self._coefficients(values)), groups=self.groups, _labels=self._labels)
-
-    def _covariance(self, n: int, keep: Mask | slice) -> Covariance:
-        states = max(len(self.ar), len(self.ma) + 1)
-        scalars.afford(12 * n * states**2, "ARMA on these rows", "Use fewer lags, or fewer rows.")
-        order, lags = self._steps(n, keep)
-        return arma.innovations(self.ar, self.ma, lags, order)
-
-
-class _UnknownARMA(UnknownNoise):
-    """A polynomial whose coefficients are all free, with no prior of the user's, is varied by its
-    partial correlations, which fill a box."""
-
-    def __init__(
-        self, noise: ARMA, free: Sequence[Parameter], kept: Mask, given: Collection[str]
-    ) -> None:
-        self.arma = noise
-        self.ranges = [each.range for each in free]
-        self.partial: list[tuple[slice, int]] = []  # a polynomial's places, and its sign
-        parameters = list(free)
-        for kind, values, sign in (("ar", noise.ar, 1), ("ma", noise.ma, -1)):
-            places = [j for j, each in enumerate(free) if kind in each.aliases]
-            names = {kind, *(free[j].name for j in places)}
-            if places and len(places) == len(values) and names.isdisjoint(given):
-                self.partial.append((slice(places[0], places[-1] + 1), sign))
-                starts = np.clip(np.nan_to_num(arma.partial_correlations(sign * values)), -1, 1)
-                for j, start in zip(places, starts.tolist(), strict=True):
-                    each = uniform(free[j].name, start, Range(-1, 1), kind)
-                    parameters[j] = each._replace(starts=(-0.5, 0.0, 0.7))
-        super().__init__(noise, parameters, kept)
-
-    def _coefficients(self, settings: Array) -> Array:
-        coefficients = settings.copy()
-        for places, sign in self.partial:
-            coefficients[:, places] = sign * arma.from_partial_correlations(settings[:, places])
-        return coefficients
-
     def reported(self, settings: Array) -> Reported:
-        rows = zip(self.parameters, self._coefficients(settings).T, self.ranges, strict=True)
-        return {each.name: (values, within) for each, values, within in rows}
-
-    def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
-        """The share of the priors' draws that are stationary."""
-        if sum(places.stop - places.start for places, _ in self.partial) == len(self.parameters):
-            return 0.0
-        names = [each.name for each in self.parameters]
-        stationary = []
-        for values in self._coefficients(draws(_PRIOR_DRAWS)):
-            ar = self.arma._coefficients(dict(zip(names, values, strict=True)))[0]
-            stationary.append((np.abs(arma.partial_correlations(ar)) < 1).all())
-        return math.log(max(float(np.mean(stationary)), 1e-4))
+        if self.gap == 1:
+            return super().reported(settings)
+        rates = np.maximum(self._rates(settings[:, 0]), EPS / self.gap)
+        rhos = np.copysign(np.exp(-rates), settings[:, 0])
+        return {"rho": (rhos, self.parameters[0].range), "range": (1 / rates, Range())}

@@ -40,6 +40,7 @@ def _write_learnt(learnt: Learnt) -> Json:
         "fewest": learnt.fewest,
         "of_noise": learnt.of_noise,
         "bounded": learnt.bounded,
+        "shown": learnt.shown,
         "parts": [_write_learnt(part) for part in learnt.parts],
     }
 
@@ -56,14 +57,17 @@ def _read_learnt(fields: Fields) -> Learnt:
     laws = tuple(map(_read_law, fields.each("laws")))
     d = len(laws)
     k = len(fields.items("settings"))
+    names = scalars.distinct_names(fields.items("names"), "names", d) if d else ()
+    shown = tuple(n for n in fields.items("shown") if n in names) if fields.added("shown") else None
     return Learnt(
-        scalars.distinct_names(fields.items("names"), "names", d) if d else (),
+        names,
         laws,
         fields.array("settings", (k, d)),
         fields.number("fewest", 0),
         tuple(map(str, fields.items("of_noise"))),
         tuple(map(_read_learnt, fields.each("parts"))),
         tuple(map(str, fields.items("bounded"))) if fields.added("bounded") else (),
+        shown,
     )
 
 
@@ -111,7 +115,7 @@ def read_joined(fields: Fields) -> Joined[Exact]:
     kind: Any = Members
     decoded = map(decode, fields.items("parts"))
     parts = tuple(scalars.instance(part, kind, "A part", "members") for part in decoded)
-    _require_one_family(fields, (part.family for part in parts))
+    scalars.count(len(parts), "The number of parts", at_least=1)
     return Joined(parts)
 
 

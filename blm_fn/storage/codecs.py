@@ -18,7 +18,8 @@ from blm_fn.gp.averages import Processes
 from blm_fn.learning.regression import Tuned
 from blm_fn.learning.wide import Wide
 from blm_fn.mixed.members import Fits
-from blm_fn.storage import averages, core, dynamics, groups, processes, selections
+from blm_fn.noise.product import Product
+from blm_fn.storage import averages, core, dynamics, groups, noises, processes, selections
 from blm_fn.storage.fields import Fields
 from blm_fn.storage.processes import with_option
 from blm_fn.storage.registry import CODECS, Codec, decode, encode, inner, plain
@@ -78,7 +79,12 @@ CODECS |= {
     "noise.ARMA": plain(noise.ARMA, "ar", "ma", "groups"),
     "noise.Weights": plain(noise.Weights, "w"),
     "noise.Dense": plain(noise.Dense, "covariance"),
-    "noise.AR1": plain(noise.AR1, "rho", "groups"),
+    "noise.AR1": Codec(noise.AR1, noises.write_ar1, noises.read_ar1),
+    "noise.Spread": Codec(noise.Spread, noises.write_spread, noises.read_spread),
+    "noise.Unstructured": Codec(
+        noise.Unstructured, noises.write_unstructured, noises.read_unstructured
+    ),
+    "noise.Product": Codec(Product, noises.write_product, noises.read_product),
     "noise.Exchangeable": plain(noise.Exchangeable, "rho", "groups"),
     "noise.LowRank": plain(noise.LowRank, "diagonal", "factors"),
     "gp.Matern": with_option(gp.Matern, "axes", "length", "nu"),
@@ -96,7 +102,7 @@ CODECS |= {
     "dlm.Run": Codec(dlm.Run, dynamics.write_run, dynamics.read_run),
     "dlm.LoggedRun": Codec(LoggedRun, dynamics.write_logged_run, dynamics.read_logged_run),
     "mixed.Effect": plain(mixed.Effect, "group", "slopes", "covariance", "intercept", "correlated"),
-    "mixed.Prior": plain(mixed.Prior, records=("effects", "trend")),
+    "mixed.Prior": Codec(mixed.Prior, groups.write_prior, groups.read_prior),
     "mixed.Posterior": Codec(mixed.Posterior, groups.write_posterior, groups.read_posterior),
     "members.Fits": Codec(Fits, groups.write_fits, groups.read_fits),
     "selection.GPrior": plain(selection.GPrior, "g"),

@@ -2,19 +2,50 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from blm_fn import mixed
 from blm_fn._record import Labels
 from blm_fn.conjugate import state_of
 from blm_fn.errors import InputError
-from blm_fn.mixed.members import Fits
+from blm_fn.mixed.members import Fits, Varied
 from blm_fn.mixed.model import columns_in, outline_of
 from blm_fn.mixed.posterior import fit, solved_of
-from blm_fn.mixed.sites import Sites
-from blm_fn.mixed.summary import summarize_sites
+from blm_fn.mixed.sites import Arrived, Sites
+from blm_fn.noise.arguments import columns_wanted
 from blm_fn.storage.fields import Fields, Json
 from blm_fn.storage.labels import read_labels, write_labels
 from blm_fn.storage.levels import read_grouping, write_grouping
-from blm_fn.storage.registry import encode, inner
+from blm_fn.storage.noises import read_variate, write_variate
+from blm_fn.storage.registry import decode, encode, inner
+
+
+def write_prior(prior: mixed.Prior) -> Json:
+    records = {"trend": prior.trend, "noise": prior.noise}
+    effects = list(map(encode, prior.effects))
+    return {"effects": effects} | {key: value and encode(value) for key, value in records.items()}
+
+
+def read_prior(fields: Fields) -> mixed.Prior:
+    effects = list(map(decode, fields.items("effects")))
+    trend = decode(fields.raw("trend")) if fields.has("trend") else None
+    noise = decode(fields.raw("noise")) if fields.added("noise") else None
+    return mixed.Prior(effects, trend, noise=noise)
+
+
+def _write_arrived(arrived: Arrived) -> Json:
+    variates = [write_variate(variate) for _, variate in arrived.variates]
+    return {"kept": arrived.kept.astype(int), "variates": variates}
+
+
+def _read_arrived(fields: Fields, prior: mixed.Prior, n: int) -> Arrived:
+    kept = fields.array("kept", (None,), 0, 1) > 0
+    wanted = columns_wanted(prior.noise)
+    variates = [read_variate(each, gaps=True) for each in fields.each("variates")]
+    whole = all(len(v.values) == len(kept) and not np.isnan(v.values[kept]).any() for v in variates)
+    if kept.sum() != n or len(variates) != len(wanted) or not whole:
+        raise InputError(f"{fields.where} does not go with the rows and the noise.")
+    return Arrived(kept, tuple(zip(wanted, variates, strict=True)))
 
 
 def _write(prior: mixed.Prior, sites: Sites, labels: Labels) -> Json:
@@ -22,7 +53,8 @@ def _write(prior: mixed.Prior, sites: Sites, labels: Labels) -> Json:
         write_grouping(grouping, len(columns_in(group)))
         for group, grouping in zip(outline_of(prior).groups, sites.groupings, strict=True)
     ]
-    rows = {"terms": sites.terms, "X": sites.X, "y": sites.y, "names": sites.names}
+    rows: Json = {"terms": sites.terms, "X": sites.X, "y": sites.y, "names": sites.names}
+    rows["arrived"] = sites.arrived and _write_arrived(sites.arrived)
     return {"prior": encode(prior), "groupings": groupings, **rows, "labels": write_labels(labels)}
 
 
@@ -37,7 +69,8 @@ def _read(fields: Fields) -> tuple[mixed.Prior, Sites, Labels]:
     X = fields.array("X", (n, None if prior.trend is None else state_of(prior.trend).p))
     terms = fields.array("terms", (n, len(outline_of(prior).terms)))
     names = fields.names("names", X.shape[1])
-    sites = Sites(groupings, terms, X, y, names)
+    arrived = None if prior.noise is None else _read_arrived(fields.inner("arrived"), prior, n)
+    sites = Sites(groupings, terms, X, y, names, arrived)
     return prior, sites, read_labels(fields, "labels", n)
 
 
@@ -47,12 +80,16 @@ def write_posterior(posterior: mixed.Posterior) -> Json:
 
 def read_posterior(fields: Fields) -> mixed.Posterior:
     prior, sites, labels = _read(fields)
-    return fit(prior, sites, summarize_sites(prior, sites), labels)
+    return fit(prior, sites, labels)
 
 
 def write_fits(fits: Fits) -> Json:
-    roots = [{"each": own} for own in fits.roots]
-    return _write(fits.prior, fits.sites, fits.labels) | {"members": len(fits), "roots": roots}
+    size, roots, of_noise = fits.varied
+    return _write(fits.prior, fits.sites, fits.labels) | {
+        "members": size,
+        "roots": [{"each": each} for each in roots],
+        "of_noise": [{"name": name, "each": each} for name, each in of_noise],
+    }
 
 
 def read_fits(fields: Fields) -> Fits:
@@ -61,5 +98,7 @@ def read_fits(fields: Fields) -> Fits:
     if len(listed := fields.each("roots")) != len(prior.effects):
         raise InputError(f"{fields.where} must have roots for {len(prior.effects)} effects.")
     pairs = zip(listed, prior.effects, strict=True)
-    roots = tuple(own.array("each", (k, *effect.covariance.shape)) for own, effect in pairs)
-    return Fits.of(prior, roots, sites, labels)
+    roots = tuple(saved.array("each", (k, *effect.covariance.shape)) for saved, effect in pairs)
+    learnt = fields.each("of_noise") if fields.added("of_noise") else []
+    of_noise = tuple((str(saved.raw("name")), saved.array("each", (k,))) for saved in learnt)
+    return Fits.of(prior, Varied(k, roots, of_noise), sites, labels)

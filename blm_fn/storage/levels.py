@@ -15,7 +15,7 @@ from blm_fn._record import brief
 from blm_fn.errors import InputError
 from blm_fn.inputs.columns import is_date
 from blm_fn.inputs.levels import Time, canonical, distinct, label_of, level_key, zone_of
-from blm_fn.mixed.sites import Grouping
+from blm_fn.mixed.groupings import Grouping
 from blm_fn.storage.fields import Fields, Json
 from blm_fn.storage.zones import read_zone, write_zone
 
@@ -38,7 +38,7 @@ _READERS: dict[str, Callable[[str], Any]] = {
 }
 
 
-def _write_label(label: Any) -> str:
+def write_label(label: Any) -> str:
     if type(label) is datetime.datetime:
         return f"date:{label}"
     if isinstance(key := level_key(label), Time):
@@ -66,7 +66,7 @@ def write_grouping(grouping: Grouping, parts: int) -> Json:
     """A grouping whose levels each have a label from `parts` columns."""
     levels = [level if parts > 1 else (level,) for level in grouping.levels]
     return {
-        "levels": [list(map(_write_label, level)) for level in levels],
+        "levels": [list(map(write_label, level)) for level in levels],
         "zones": [_write_shared_zone(labels) for labels in zip(*levels, strict=True)],
         "codes": grouping.codes,
     }
@@ -85,6 +85,15 @@ def _in_zone(label: Any, zone: datetime.tzinfo | None) -> Any:
     if zone is None or not is_date(label):
         return canonical(label)
     return label_of(level_key(label), zone)
+
+
+def read_label(text: Any, where: str) -> Any:
+    """What `write_label` wrote."""
+    try:
+        kind, value = text.split(":", 1)
+        return canonical(_READERS[kind](value))
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
+        raise InputError(f'{where} must have levels that are "kind:value".') from None
 
 
 def read_grouping(fields: Fields, parts: int, n: int) -> Grouping:

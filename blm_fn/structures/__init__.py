@@ -4,7 +4,27 @@ A structure names its parameters and their priors, builds its piece of Σ for a 
 values, and passes a gradient back to them. `Errors` are an R, and `Effects` are a part of ZGZ′.
 """
 
-from blm_fn.structures.interface import Effects, Errors, Reported, Structure, Whitened
+from blm_fn.structures.interface import (
+    Effects,
+    Errors,
+    Reported,
+    Structure,
+    Whitened,
+    holds_blocks,
+    in_noise_units,
+    shown,
+)
 from blm_fn.structures.parameters import Parameter, Range
 
-__all__ = ["Effects", "Errors", "Parameter", "Range", "Reported", "Structure", "Whitened"]
+__all__ = [
+    "Effects",
+    "Errors",
+    "Parameter",
+    "Range",
+    "Reported",
+    "Structure",
+    "Whitened",
+    "holds_blocks",
+    "in_noise_units",
+    "shown",
+]

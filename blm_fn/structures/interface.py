@@ -7,7 +7,7 @@ and is with respect to their places on the line of each one's `Range`.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -22,6 +22,42 @@ _IMAGINARY_STEP = 1e-30
 _CENTRAL_STEP = 1e-5
 
 
+def in_noise_units(name: str) -> str | None:
+    """For a reported parameter that is an sd over the noise's: the name of that sd."""
+    return "sd" + name.removeprefix("ratio") if name.startswith("ratio(") else None
+
+
+def shown(names: Iterable[str]) -> list[str]:
+    """Those of the reported parameters that a table lists. Correlations come last."""
+    kept = (name for name in names if not name.startswith(("ratio(", "offset(")))
+    return sorted(kept, key=lambda name: name.startswith("cor("))
+
+
+def stretches(parameters: Sequence[Parameter], settings: Array) -> Array:
+    """The derivative of each value in its place on the line."""
+    pairs = zip(parameters, settings.T, strict=True)
+    return np.transpose([each.range.stretch(values) for each, values in pairs])
+
+
+def chain_rule(
+    parameters: Sequence[Parameter],
+    matrices: Callable[[Array], Array],
+    settings: Array,
+    adjoint: Array,
+) -> Array:
+    """The gradient, from that with respect to some (k, q, q) `matrices` of the settings.
+
+    f(x + ih) = f(x) + ih·f′(x) to every digit if h is tiny, since nothing is subtracted.
+    """
+    k, d = settings.shape
+    if d == 0:
+        return settings
+    steps = _IMAGINARY_STEP * np.eye(d) * stretches(parameters, settings)[:, None]
+    nudged = (settings[:, None] + 1j * steps).reshape(k * d, d)
+    slopes = np.imag(matrices(nudged)).reshape(k, d, *adjoint.shape[1:]) / _IMAGINARY_STEP
+    return np.asarray(np.einsum("kdab,kab->kd", slopes, adjoint))
+
+
 class Structure(ABC):
     """A piece of Σ, as a function of its free `parameters`."""
 
@@ -32,9 +68,9 @@ class Structure(ABC):
         pairs = zip(self.parameters, settings.T, strict=True)
         return {each.name: (values, each.range) for each, values in pairs}
 
-    def in_noise_units(self, name: str) -> str | None:
-        """For a reported parameter that is an sd over the noise's: the name of that sd."""
-        return None
+    def silent(self) -> list[str]:
+        """What the rows plainly cannot tell of it, in words."""
+        return []
 
     def off_saddle(self, values: Array) -> Array:
         """One setting, or another for nearly the same Σ if a search could stall at this one."""
@@ -66,20 +102,8 @@ class Effects(Structure):
         """The Λ's, (k, q, q). It must take complex settings too."""
 
     def pull_back(self, settings: Array, adjoint: Array) -> Array:
-        """The gradient, from that with respect to Λ, (k, q, q).
-
-        Λ(x + ih) = Λ(x) + ih·Λ′(x) to every digit if h is tiny, since nothing is subtracted.
-        """
-        k, d = settings.shape
-        if d == 0:
-            return settings
-        pairs = zip(self.parameters, settings.T, strict=True)
-        stretches = np.transpose([each.range.stretch(values) for each, values in pairs])
-        nudged = settings[:, None] + 1j * _IMAGINARY_STEP * np.eye(d) * stretches[:, None]
-        slopes = np.imag(self.roots(nudged.reshape(k * d, d))) / _IMAGINARY_STEP
-        return np.asarray(
-            np.einsum("kdab,kab->kd", slopes.reshape(k, d, *adjoint.shape[1:]), adjoint)
-        )
+        """The gradient, from that with respect to Λ, (k, q, q)."""
+        return chain_rule(self.parameters, self.roots, settings, adjoint)
 
 
 class Whitened(NamedTuple):
@@ -87,24 +111,57 @@ class Whitened(NamedTuple):
 
     columns: Array  # (k, c, rows), with each Gram matrix W′R⁻¹W
     log_det: Array  # (k,) log|R|
+    factors: Array | None = None  # whatever the structure wants back for its gradient
 
 
 class Errors(Structure):
     """R, the covariance of the errors."""
 
+    blocks: Indices | None = None
+    """A code for each row, with no correlation between codes; None if there is none at all."""
+
+    sources: Indices | slice = slice(None)
+    """For each whitened row, a row of its block."""
+
+    sds: Array | float = 1.0
+    """The scale of the rows, as far as it is given."""
+
+    @property
+    def differenced(self) -> int:
+        """How many parameters' gradients cost two more whitenings each."""
+        return len(self.parameters)
+
     @abstractmethod
     def whitened(self, settings: Array, columns: Array) -> Whitened:
-        """Whiten some columns, (c, n)."""
+        """Whiten some columns, (k or 1, c, n)."""
 
-    def pull_back(self, settings: Array, columns: Array, adjoint: Array) -> Array:
-        """The gradient of ⟨adjoint, the whitened columns⟩ − ½log|R|, by central differences."""
+    def pull_back(
+        self, settings: Array, columns: Array, whitened: Whitened, adjoint: Array
+    ) -> Array:
+        """The gradient of ⟨adjoint, the whitened columns⟩ − ½log|R|."""
+        return self.differences(settings, columns, adjoint, len(self.parameters))
+
+    def differences(self, settings: Array, columns: Array, adjoint: Array, count: int) -> Array:
+        """The same for the first `count` parameters, by central differences."""
         places = places_of(self.parameters, settings)
 
         def height(step: Array) -> Array:
-            whitened = self.whitened(values_at(self.parameters, places + step), columns)
-            return np.asarray(
-                np.einsum("kcn,kcn->k", adjoint, whitened.columns) - whitened.log_det / 2
-            )
+            whitened, log_det, _ = self.whitened(values_at(self.parameters, places + step), columns)
+            return np.asarray(np.einsum("kcn,kcn->k", adjoint, whitened) - log_det / 2)
 
-        steps = _CENTRAL_STEP * np.eye(len(self.parameters))
-        return np.transpose([height(step) - height(-step) for step in steps]) / (2 * _CENTRAL_STEP)
+        gradients = np.empty((len(settings), count))
+        for j, step in enumerate(_CENTRAL_STEP * np.eye(count, len(self.parameters))):
+            gradients[:, j] = (height(step) - height(-step)) / (2 * _CENTRAL_STEP)
+        return gradients
+
+
+def holds_blocks(codes: Indices, blocks: Indices | None) -> bool:
+    """Whether R has several blocks, and none lies in two levels of a group.
+
+    Whitening then leaves each row in its level, so that the group's columns stay sparse.
+    """
+    if blocks is None:
+        return True
+    levels = np.zeros(blocks.max() + 1, dtype=np.intp)
+    levels[blocks] = codes
+    return bool(blocks.any()) and np.array_equal(levels[blocks], codes)

@@ -16,6 +16,9 @@ from blm_fn.inputs import scalars
 _FAR = 700.0
 """On the line, this stands for an end of the range."""
 
+_FAR_LOG_SD = 12.0
+"""A search goes this far from 0."""
+
 _EDGE = 1e-6
 """How near a correlation may come to the end of its range in a search."""
 
@@ -54,6 +57,9 @@ class Range(NamedTuple):
         return (values - self.low) * (self.high - values) / (self.high - self.low)
 
 
+REAL = Range(-math.inf, math.inf)
+
+
 class ScorePrior(Protocol):
     """A prior, as a rising map between a standard normal score and the parameter's value."""
 
@@ -83,6 +89,18 @@ class LinePrior(NamedTuple):
         return np.asarray(-np.sign(places) * special.ndtri_exp(special.log_expit(-np.abs(places))))
 
 
+class Centred(NamedTuple):
+    """The normal prior about 0 with this sd."""
+
+    spread: float
+
+    def values(self, scores: Array) -> Array:
+        return self.spread * scores
+
+    def scores(self, values: Array) -> Array:
+        return values / self.spread
+
+
 def log_normal(median: float, spread: float) -> LinePrior:
     """The prior under which the log of a positive parameter has this sd."""
     return LinePrior(Range(), math.log(median), spread)
@@ -99,6 +117,7 @@ class Parameter(NamedTuple):
     prior: ScorePrior = log_normal(1.0, 1.0)
     range: Range = Range()
     natural_ends: tuple[str, ...] = ()  # "lower" or "upper", where a peak is no cause for warning
+    unit: float = 1.0  # its value when the quantity that users give priors to is 1
 
 
 def uniform(name: str, value: float, within: Range, *aliases: str) -> Parameter:
@@ -108,6 +127,12 @@ def uniform(name: str, value: float, within: Range, *aliases: str) -> Parameter:
     starts = tuple(within.low + width * share for share in (0.15, 0.5, 0.85, 0.97))
     prior = LinePrior(within, 0.0, 1.0, logistic=True)
     return Parameter(name, frozenset(aliases), value, bounds, starts, prior, within)
+
+
+def real(name: str, value: float, spread: float, *aliases: str) -> Parameter:
+    """A parameter on the whole line that is of order 1, such as a log sd."""
+    bounds = -_FAR_LOG_SD, _FAR_LOG_SD
+    return Parameter(name, frozenset(aliases), value, bounds, (0.0,), Centred(spread), REAL)
 
 
 def held(fixed: str | Iterable[str], parameters: Sequence[Parameter]) -> list[bool]:

@@ -142,5 +142,5 @@ def test_products_that_are_too_large_give_way_to_single_fits(rng, monkeypatch):
     expected = mixed.integrate(*data)
     monkeypatch.setattr(products, "_MOST_DENSE", 0)
     fit = mixed.integrate(*data)
-    assert fit.members.evaluator is None
+    assert fit.members.batched is None
     close(*(mixed.latent(each, table[:3]).ppf(0.9) for each in (fit, expected)), 1e-4)

@@ -177,9 +177,19 @@ def matrix_of(design: Design) -> Matrix:
 
 
 class Frame:
-    """A formula's factors, evaluated on the rows that are complete in all the columns it uses."""
+    """A formula's factors, evaluated on the rows that are complete in all the columns it uses.
 
-    def __init__(self, formula: str, table: Data, missing: str, context: Context | None) -> None:
+    Rows must be complete in some columns `also`.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        table: Data,
+        missing: str,
+        context: Context | None,
+        also: Iterable[str] = (),
+    ) -> None:
         self.formula = scalars.instance(formula, str, "formula", 'a string such as "y ~ x"')
         with _reported(formula):
             self.context = dict({} if context is None else context)
@@ -188,7 +198,7 @@ class Frame:
             response, terms, bars, _ = self.notation
             factors = _factors([Term((response,)), *terms, *(t for bar in bars for t in bar.terms)])
             groups = (name for bar in bars for name in bar.group)
-            used = tuple(dict.fromkeys([*_used(factors, available), *groups]))
+            used = tuple(dict.fromkeys([*_used(factors, available), *groups, *also]))
             self.variables = read_variables(table, used, missing)
             if len(self.variables.kept) and not self.variables.kept.any():
                 raise InputError("table has no complete row in the columns that the formula uses.")

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Literal, overload
+from typing import Any, Literal, overload
+
+import numpy as np
 
 from blm_fn._record import Array, Data, record
 from blm_fn._table import Table
@@ -21,11 +23,6 @@ from blm_fn.noise import Noise
 
 _FORMULA = Family("formula", "Use formula.predictive for new rows, or take the fit's .posterior.")
 
-_PLUGGED_IN = (
-    "The tuned parameters are taken as known, so with few groups or rows the intervals are too "
-    'narrow. The default method, "integrate", allows for them.'
-)
-
 
 @record
 class Fit(Fitted):
@@ -38,6 +35,7 @@ class Fit(Fitted):
     design: Design
     posterior: AnyPosterior
     _route: Route
+    _has_prior: bool
     _warnings: tuple[str, ...]  # those that fitting gave
 
     @cached_property
@@ -72,28 +70,37 @@ class Fit(Fitted):
         found = set(tables.column_names(rows, "X") or ())
         if not (found and found.issuperset(matrix_of(self.design).encoding.specimens)):
             return None
-        if not found.issuperset(self._route.groups):
-            return latent(self, rows, effects=False), None
-        return latent(self, rows), predictive(self, rows)
+        line = latent(self, rows, effects=found.issuperset(self._route.groups))
+        return line, predictive(self, rows) if self._route.predicts(found) else None
+
+    def _require_estimable(self, T: Any) -> None:
+        found = tables.column_names(T, "T") if self._route.reading.aliased else None
+        if found is not None and set(found).issuperset(self.design.names):
+            rows = tables.design(T, len(self.design.names), self.design.names, "T").values
+            self._route.reading.require_estimable(rows, np.arange(len(rows)), "T")
 
     @guarded
     def _report(self) -> Report:
         route = self._route
         weighted = weighted_of(self.posterior)
-        sizes = "; ".join([f"{self.posterior.trend.n:,} rows", *route.counts(self.posterior)])
+        weights = route.weights(self.posterior)
+        n = len(self.design.y) if weights is None else np.count_nonzero(weights)
+        sizes = "; ".join([f"{n:,} rows", *route.counts(self.posterior)])
         cautions = [*report.reading_cautions(route.reading), *self._warnings]
         try:
-            heading = f"{sizes}. {report.method_words(weighted, route.is_tuned)}"
-            plugged_in = route.plugged_in(self.posterior)
+            heading = (
+                f"{sizes}. {report.method_words(weighted, bool(route.tuned), self._has_prior)}"
+            )
             sections = [
                 report.coefficient_section(route.reading, self._coefficients(), weighted),
-                report.variation_section(weighted, plugged_in, route.shares(self.posterior)),
+                report.variation_section(route, self.posterior),
             ]
             if self.terms.labels:
                 sections.append(report.term_section(self.terms, weighted))
+            cautions += report.fit_cautions(route, self.posterior)
         except BlmError as error:  # such as too few rows
             return Report(self.formula, f"{sizes}.", [], [*cautions, str(error)])
-        return Report(self.formula, heading, sections, cautions + [_PLUGGED_IN] * route.is_tuned)
+        return Report(self.formula, heading, sections, cautions)
 
     def __repr__(self) -> str:
         return self._report().text()
@@ -118,7 +125,8 @@ def predictive(
 ) -> Law:
     """The law of a new observation at each row of a table, with its index. Try `.to_frame()`.
 
-    A new label of a group is a new group. `noise` is that of the new rows, as for `blm.predictive`.
+    A new label of a group is a new group. Under a noise that names its columns, a row is predicted
+    given the fitted rows of its group. Otherwise `noise` is the new rows', as for `blm.predictive`.
     If `continuing`, the rows come straight after the fitted table's, and lean on its last
     residuals: that is a forecast. `noise` then spans both, and is by default the fit's own.
 

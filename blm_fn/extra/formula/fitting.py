@@ -7,21 +7,21 @@ from typing import Any, Literal
 
 import blm_fn as blm
 from blm_fn._record import Data, brief, replaced
-from blm_fn.conjugate import posterior_of, state_of
+from blm_fn.conjugate import posterior_of, require_alike, state_of
 from blm_fn.engine import in_order
 from blm_fn.errors import ImproperError, InputError, guarded, warnings_so_far
 from blm_fn.extra.formula.aliasing import Aliasing
 from blm_fn.extra.formula.coding import Layout
 from blm_fn.extra.formula.design import Frame, matrix_of, term_columns
 from blm_fn.extra.formula.fits import Fit
-from blm_fn.extra.formula.grouped import Grouped
+from blm_fn.extra.formula.grouped import Grouped, weights_for
 from blm_fn.extra.formula.plain import Plain
 from blm_fn.extra.formula.reading import Reading
 from blm_fn.extra.formula.route import AnyPosterior, Learning, Route
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing, pandas_index
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import warn_if_mispaired
+from blm_fn.noise.arguments import columns_wanted, in_table, warn_if_mispaired
 
 _MANY_LEVELS = 10
 
@@ -38,6 +38,7 @@ def _require_repeated_levels(layout: Layout) -> None:
 def _matched(prior: blm.Belief, names: tuple[str, ...]) -> blm.Belief:
     """The prior, with its coefficients in the order of the design's columns."""
     if isinstance(prior, blm.Average) and prior.names in (None, names):
+        require_alike(prior)
         return prior
     state = state_of(prior, "prior")
     given = names if state.names is None else state.names
@@ -58,14 +59,31 @@ def _matched(prior: blm.Belief, names: tuple[str, ...]) -> blm.Belief:
     )
 
 
-def _route(frame: Frame, reading: Reading, noise: Noise | None) -> Route:
-    if not (bars := frame.notation.bars):
+def _route(frame: Frame, reading: Reading, noise: Noise | None, se: str | None) -> Route:
+    bars = frame.notation.bars
+    if se is not None:
+        noise = weights_for(se) if noise is None else weights_for(se) * noise
+    if not bars and not columns_wanted(noise):
+        if not reading.kept.all():
+            warn_if_mispaired(noise, reading.labels)
         return Plain(reading, noise)
-    if noise is not None:
-        raise InputError("A formula with effects, as in (1 | g), cannot also take noise=. Use one.")
-    layouts, encodings = zip(*(frame.layout(bar.terms) for bar in bars), strict=True)
-    route = Grouped(reading, noise, bars, encodings)
-    return replaced(route, rows=route.table((each.matrix() for each in layouts), frame.variables))
+    slopes = [frame.layout(bar.terms) for bar in bars]
+    route = Grouped(reading, noise, bars, tuple(encoding for _, encoding in slopes), se)
+    return route.with_rows((layout.matrix() for layout, _ in slopes), frame.variables)
+
+
+def _flat_prior(names: Iterable[str], known_errors: bool) -> blm.Belief:
+    return (
+        blm.NormalPrior(0.0, 0.0, 1.0, names=names) if known_errors else blm.reference_prior(names)
+    )
+
+
+def _require_unit_noise(prior: blm.Belief) -> None:
+    if state_of(prior, "prior").ledger.noise_precision != 1:
+        raise InputError(
+            "With se=, the noise is known and in the units of y, so prior must be a NormalPrior "
+            "with noise_precision=1."
+        )
 
 
 def _under_reference_prior(route: Route, learning: Learning) -> tuple[Route, AnyPosterior]:
@@ -73,7 +91,7 @@ def _under_reference_prior(route: Route, learning: Learning) -> tuple[Route, Any
 
     def fitted(aliasing: Aliasing) -> tuple[Route, AnyPosterior]:
         reading = replaced(route.reading, aliasing=aliasing)
-        prior = blm.reference_prior(reading.X.columns)
+        prior = _flat_prior(reading.X.columns, route.has_known_errors)
         return replaced(route, reading=reading).fitted(prior, learning)
 
     X = matrix_of(route.reading.design).values
@@ -92,6 +110,7 @@ def fit(
     *,
     prior: blm.Belief | None = None,
     noise: Noise | None = None,
+    se: str | None = None,
     method: Literal["integrate", "tune"] = "integrate",
     fixed: str | Iterable[str] = (),
     missing: Missing = "raise",
@@ -102,8 +121,9 @@ def fit(
 
     (1 | g), (x | g), (x || g), (0 + x | g) and (1 | a/b) are effects, as in lme4. Their parameters
     and those of `noise` are integrated out, unless `fixed`. With `method="tune"` their best values
-    are plugged in instead, which is REML. `noise` describes all the table's rows. Without a
-    `prior`, a column that is aliased with earlier ones is left out, as in R.
+    are plugged in instead, which is REML. `noise` names columns, or describes all the table's rows.
+    `se` names a column of known standard errors. Without a `prior`, a column that is aliased with
+    earlier ones is left out, as in R.
 
     >>> round(fit("y ~ x", {"y": [1, 2, 6], "x": [0, 1, 2]}).r_squared, 3)
     0.893
@@ -113,19 +133,23 @@ def fit(
     if not isinstance(fixed, str):
         fixed = scalars.distinct_names(fixed, "fixed")
     learning = Learning(method, fixed, scalars.flag(progress, "progress"))
-    frame = Frame(formula, table, missing, context)
+    noise = None if noise is None else in_table(noise)
+    also = [wanted.name for wanted in columns_wanted(noise)]
+    if se is not None:
+        also.append(scalars.instance(se, str, "se", "the name of a column of standard errors"))
+        if prior is not None:
+            _require_unit_noise(prior)
+    frame = Frame(formula, table, missing, context, also)
     scalars.count(frame.n, "The number of rows", at_least=1)
     layout, encoding = frame.layout(frame.notation.terms)
-    if prior is None:
+    if prior is None and se is None:
         _require_repeated_levels(layout)
     design = frame.design(layout, encoding)
     kept = frame.variables.kept
     reading = Reading(design, kept, pandas_index(table), Aliasing.none(len(design.names)))
-    if not kept.all():
-        warn_if_mispaired(noise, reading.labels)
-    route = _route(frame, reading, noise)
+    route = _route(frame, reading, noise, se)
     if prior is None:
         route, posterior = _under_reference_prior(route, learning)
     else:
         route, posterior = route.fitted(_matched(prior, design.names), learning)
-    return Fit(formula, design, posterior, route, warnings_so_far())
+    return Fit(formula, design, posterior, route, prior is not None, warnings_so_far())

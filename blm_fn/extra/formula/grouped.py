@@ -1,9 +1,9 @@
-"""A formula with effects, through the verbs of `mixed`."""
+"""A formula with effects, or with a noise that names columns, through the verbs of `mixed`."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import attrs
 import numpy as np
@@ -11,30 +11,76 @@ import numpy as np
 import blm_fn as blm
 from blm_fn import mixed
 from blm_fn._record import Array, Data, record, replaced
-from blm_fn.conjugate import Belief, Law, weighted_of
+from blm_fn.conjugate import Belief, Fitted, Law, weighted_of
 from blm_fn.distributions.joint_mixture import JointLaw
 from blm_fn.errors import InputError
 from blm_fn.extra.formula.design import Encoding
 from blm_fn.extra.formula.notation import Bar
+from blm_fn.extra.formula.reading import padded, padded_design
 from blm_fn.extra.formula.route import AnyPosterior, Learning, Route
-from blm_fn.extra.formula.variables import Variables, as_series
+from blm_fn.extra.formula.variables import Variables, names_of
+from blm_fn.inputs.columns import Column
+from blm_fn.inputs.tables import pandas_index
+from blm_fn.linalg.triangular import row_squares
 from blm_fn.mixed.members import fits_in
 from blm_fn.mixed.partition import partition_of
 from blm_fn.mixed.posterior import counts_of, variation_of
-from blm_fn.noise import Noise
+from blm_fn.mixed.prediction import answer
+from blm_fn.mixed.targets import Request
+from blm_fn.mixed.tuning import tuned_with_names
+from blm_fn.noise import Noise, Weights
+from blm_fn.noise.arguments import (
+    columns_wanted,
+    in_table,
+    names_its_groups,
+    remarks_on,
+    warn_unless_continuing,
+    weights_of,
+)
+
+
+def weights_for(se: str) -> Weights:
+    """The noise that a column of standard errors stands for. Its column is made by `table`."""
+    return Weights(f"1/{se}²")
+
+
+def _precisions(column: Column, se: str) -> Array:
+    if column.kind != "number":
+        raise InputError(f"se must name a column of numbers, but {se!r} is not one.")
+    errors = column.floats()
+    if (bad := (errors <= 0) | np.isinf(errors)).any():
+        row = int(np.argmax(bad))
+        raise InputError(
+            f"The standard error {se!r} at row {row} must be positive; got {errors[row]:g}."
+        )
+    return errors**-2.0
 
 
 @record
 class Grouped(Route):
-    """A formula's bars, the encoding of each one's terms, and the rows that they were read from."""
+    """A formula's bars, the encoding of each one's terms, and the column of standard errors."""
 
     bars: tuple[Bar, ...] = attrs.field(eq=False)
     encodings: tuple[Encoding, ...] = attrs.field(eq=False)
-    rows: dict[str, Any] = attrs.field(eq=False, factory=dict)  # until they are fitted
+    se: str | None
+    rows: tuple[Any, ...] = attrs.field(eq=False, default=())  # until they are fitted
 
     @property
     def groups(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for bar in self.bars for name in bar.group))
+
+    @property
+    def has_known_errors(self) -> bool:
+        return self.se is not None
+
+    def _columns(self, noise: Noise | None) -> list[str]:
+        """Those of the table that a noise needs."""
+        made = {} if self.se is None else {weights_for(self.se).w: self.se}
+        return [made.get(wanted.name, wanted.name) for wanted in columns_wanted(noise)]
+
+    def predicts(self, columns: Iterable[str]) -> bool:
+        leans = self.noise is not None and names_its_groups(self.noise)
+        return not leans and {*self.groups, *self._columns(self.noise)} <= set(columns)
 
     def _prior(self, trend: Belief) -> mixed.Prior:
         effects = []
@@ -44,71 +90,121 @@ class Grouped(Route):
             effects.append(
                 mixed.Effect(bar.group, slopes, intercept=intercept, correlated=bar.correlated)
             )
-        return mixed.Prior(effects, trend)
+        return mixed.Prior(effects, trend, noise=self.noise)
 
     def table(self, matrices: Iterable[Array], variables: Variables) -> dict[str, Any]:
-        """What `mixed` takes as its table, given the columns of each bar's terms."""
-        columns: dict[str, Any] = {}
+        """What `mixed` takes as its table, given the columns of each bar's terms.
+
+        It has all the rows, so that one that is dropped keeps its step in time and its number.
+        """
+        columns: dict[str, Any] = {"Intercept": np.ones(len(variables.kept))}
         for encoding, matrix in zip(self.encodings, matrices, strict=True):
-            columns.update(zip(encoding.names, matrix.T, strict=True))
-        for name in self.groups:
-            columns[name] = as_series(variables.columns[name], variables.index, exact=True)
+            columns.update(zip(encoding.names, padded(matrix, variables.kept).T, strict=True))
+        for name, column in (variables.arrived or {}).items():
+            if name in self.groups or name not in columns or column.kind == "number":
+                columns[name] = column
+            if name == self.se:
+                columns[f"{weights_for(name).w}"] = _precisions(column, name)
         return columns
+
+    def with_rows(self, matrices: Iterable[Array], variables: Variables) -> Self:
+        """It, with the rows that it is to be fitted to."""
+        return replaced(self, rows=(self.table(matrices, variables), variables))
 
     def fitted(self, prior: Belief, learning: Learning) -> tuple[Self, AnyPosterior]:
         method, fixed, progress = learning
-        data = self.rows, self.reading.design.y, self.reading.X
-        route = replaced(self, rows={})
+        table, variables = self.rows
+        y = padded(self.reading.design.y, variables.kept)
+        X = padded_design(self.reading.X, variables)
+        missing: Any = "raise" if variables.kept.all() else "drop"
+        route = replaced(self, rows=())
+        model = self._prior(prior)
         if method == "tune":
-            tuned = mixed.tune(self._prior(prior), *data, fixed=fixed, progress=progress)
-            return replaced(route, is_tuned=True), mixed.update(tuned, *data)
-        average = mixed.integrate(self._prior(prior), *data, fixed=fixed, progress=progress)
+            tuned, names = tuned_with_names(model, (table, y, X, missing), fixed, progress)
+            return replaced(route, tuned=tuple(names)), mixed.update(
+                tuned, table, y, X, missing=missing
+            )
+        average = mixed.integrate(
+            model, table, y, X, fixed=fixed, progress=progress, missing=missing
+        )
         return route, average if average.parameters else average.members[0]
 
-    def _new_rows(self, table: Data, missing: str) -> tuple[dict[str, Any], Any]:
-        X, variables = self.reading.new_rows(table, missing, self.encodings, self.groups)
-        return self.table((each.matrix(variables) for each in self.encodings), variables), X
+    def _request(self, table: Data, missing: str, also: Iterable[str] = ()) -> Request:
+        X, variables = self.reading.new_rows(table, missing, self.encodings, [*self.groups, *also])
+        rows = self.table((each.matrix(variables) for each in self.encodings), variables)
+        return Request(rows, padded_design(X, variables), "drop", joint=False, noisy=False)
 
     def predictive(
         self, posterior: Any, table: Data, noise: Noise | None, continuing: bool, missing: str
     ) -> Law:
-        if continuing:
+        noise = None if noise is None else in_table(noise)
+        if continuing and self.noise is None:
             raise InputError("continuing=True needs a fit with noise=, such as blm.noise.AR1(0).")
-        if noise is not None:
-            raise InputError("A fit with effects, as in (1 | g), takes no noise=.")
-        law: Law = mixed.predictive(posterior, *self._new_rows(table, missing))
-        return law
+        if continuing and not columns_wanted(spanning := noise or self.noise):
+            warn_unless_continuing(spanning, self.reading.labels, pandas_index(table))
+        if self.se is not None and noise is None and self.se not in names_of(table):
+            raise InputError(
+                f"table lacks {self.se!r}, the standard error of each new estimate. For the true "
+                "effect in a new study, use formula.latent."
+            )
+        request = self._request(table, missing, self._columns(noise or self.noise))
+        law: Any = answer(
+            posterior, request._replace(noisy=True, noise=noise, continuing=continuing)
+        )
+        return cast(Law, law)
 
     def latent(
         self, posterior: Any, table: Data, effects: bool, joint: bool, missing: str
     ) -> Law | JointLaw:
-        law: Law | JointLaw
-        if effects:
-            law = mixed.latent(posterior, *self._new_rows(table, missing), joint=joint)
-        else:
-            law = blm.marginal(posterior, self.reading.new_rows(table, missing)[0], joint=joint)
-        return law
+        if effects and self.bars:
+            return answer(posterior, self._request(table, missing)._replace(joint=joint))
+        return blm.marginal(
+            cast(Fitted, posterior), self.reading.new_rows(table, missing)[0], joint=joint
+        )
 
     def left_out(self, posterior: Any) -> tuple[Law, Array]:
-        return mixed.loo(posterior), self.reading.design.y
+        return mixed.loo(posterior), fits_in(posterior).sites.y
 
-    def plugged_in(self, posterior: Any) -> dict[str, float]:
-        weighted = weighted_of(posterior)
-        scale = weighted.weights @ weighted.members.cores.noise_laws().scales
-        values = variation_of(fits_in(posterior).prior, float(scale))
-        return {name: v for name, v in values.items() if name not in weighted.learnt.names}
+    def values(self, posterior: Any, unit: float) -> dict[str, float]:
+        return variation_of(fits_in(posterior).prior, unit)
+
+    def weights(self, posterior: Any) -> Array | None:
+        fits = fits_in(posterior)
+        if fits.prior.noise is None or fits.sites.arrived is None:
+            return np.ones(len(fits.sites.y))
+        weights = weights_of(fits.sites.arrived.bind(fits.prior.noise), len(self.reading.kept))
+        return None if weights is None else weights[self.reading.kept]
 
     def counts(self, posterior: Any) -> list[str]:
         fits = fits_in(posterior)
         return counts_of(fits.prior, fits.sites)
 
+    def remarks(self, posterior: Any) -> list[str]:
+        fits = fits_in(posterior)
+        remarks = remarks_on(fits.varied.prior(fits.prior, 0).noise)
+        if self.se is None:
+            return remarks
+        known = f"The standard errors in {self.se} are known."
+        return [known + " An effect's sd is τ, the heterogeneity." * bool(self.bars), *remarks[1:]]
+
+    def _typical_variance(self, weights: Array) -> float:
+        """(n − p)/tr P, as Higgins and Thompson's I² has it for one mean."""
+        X = self.reading.X.to_numpy() * np.sqrt(weights)[:, None]
+        leverages = row_squares(np.linalg.qr(X)[0])
+        return float((len(X) - X.shape[1]) / (weights @ (1 - leverages)))
+
     def shares(self, posterior: Any) -> dict[str, float]:
         """Nakagawa and Schielzeth's R²'s. With slopes, the correlation differs from row to row."""
-        weights = weighted_of(posterior).weights
-        effects, noise = partition_of(fits_in(posterior))
-        fixed = np.var(self.reading.line(posterior.trend.mean))
+        if not self.bars:
+            return super().shares(posterior)
+        effects, noise, weights = partition_of(fits_in(posterior), weighted_of(posterior).weights)
+        fixed = np.var(self.reading.line(posterior.trend.mean), ddof=1)
         total = fixed + effects + noise
         shares = {"marginal R²": fixed / total, "conditional R²": (fixed + effects) / total}
-        if not any(term.factors for bar in self.bars for term in bar.terms):
+        if self.se is not None and (precisions := self.weights(posterior)) is not None:
+            shares = {"I²": effects / (effects + self._typical_variance(precisions))}
+        elif self.noise is None and not any(
+            term.factors for bar in self.bars for term in bar.terms
+        ):
             shares["intraclass correlation"] = effects / (effects + noise)
         return {name: float(weights @ values) for name, values in shares.items()}

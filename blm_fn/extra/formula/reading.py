@@ -8,12 +8,28 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from blm_fn._record import Array, Data, Labels, Mask, Record, record
+from blm_fn._record import Array, Data, Indices, Labels, Mask, Record, record
 from blm_fn.errors import ImproperError
 from blm_fn.extra.formula.aliasing import Aliasing
 from blm_fn.extra.formula.design import Design, Encoding, matrix_of, read_new_rows
 from blm_fn.extra.formula.variables import Variables
 from blm_fn.linalg.triangular import column_norms
+
+
+def padded(values: Array, kept: Mask) -> Array:
+    """The values of the rows kept, with NaN in the others, which keep their steps in time."""
+    if kept.all():
+        return values
+    whole = np.full((len(kept), *values.shape[1:]), np.nan)
+    whole[kept] = values
+    return whole
+
+
+def padded_design(X: pd.DataFrame, variables: Variables) -> pd.DataFrame:
+    """The same for a design, with the index of all the rows."""
+    if variables.whole is None:
+        return X
+    return pd.DataFrame(padded(X.to_numpy(), variables.kept), variables.whole.index, X.columns)
 
 
 @record
@@ -45,14 +61,18 @@ class Reading(Record):
         encoding = matrix_of(self.design).encoding
         variables = read_new_rows([encoding, *others], also, table, missing)
         X = pd.DataFrame(encoding.matrix(variables), variables.index, list(encoding.names))
-        if (broken := self.aliasing.unestimable(X.to_numpy())).any():
+        self.require_estimable(X.to_numpy(), np.flatnonzero(variables.kept), "table")
+        return X.iloc[:, self.aliasing.kept], variables
+
+    def require_estimable(self, X: Array, rows: Indices, name: str) -> None:
+        """Refuse any of some rows of an argument that needs a column that was left out."""
+        if (broken := self.aliasing.unestimable(X)).any():
             row, column = np.argwhere(broken)[0]
             raise ImproperError(
-                f"Row {np.flatnonzero(variables.kept)[row]} of table needs the coefficient of "
-                f"{X.columns[column]!r}, which the fitted rows could not tell from the others: it "
-                "may be in an empty cell. Leave that row out, or give fit a proper prior."
+                f"Row {rows[row]} of {name} needs the coefficient of "
+                f"{self.design.names[column]!r}, which the fitted rows could not tell from the "
+                "others: it may be in an empty cell. Leave it out, or give fit a proper prior."
             )
-        return X.iloc[:, self.aliasing.kept], variables
 
     def line(self, coefficients: Array) -> Array:
         """Xθ at the fitted rows."""

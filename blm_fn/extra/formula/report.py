@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +11,21 @@ from scipy import special
 
 from blm_fn._digits import aligned, decimals_for, rounded, significant, tail_text
 from blm_fn._table import Sheet, Table, printable, tagged
-from blm_fn.conjugate import Coefficients, Weighted
+from blm_fn.conjugate import Coefficients, Weighted, weighted_of
 from blm_fn.distributions import StudentT
 from blm_fn.distributions.pointwise import centre
 from blm_fn.extra.formula.design import matrix_of
 from blm_fn.extra.formula.reading import Reading
+from blm_fn.extra.formula.route import Route
 from blm_fn.extra.formula.terms import LEAST_TAIL
+from blm_fn.structures import in_noise_units, shown
 
 _WIDTH = 80
 _MOST_COLUMNS = 12
 """A term with more is folded into a line."""
+
+_ROUNDING = 1e-14
+"""Of the largest y."""
 
 _ONE_SD = special.ndtr(1.0) - special.ndtr(-1.0)
 
@@ -43,12 +47,15 @@ class Report(NamedTuple):
 
     def text(self) -> str:
         def wrapped(words: str, first: str = "", later: str = "") -> list[str]:
-            wrapper = textwrap.TextWrapper(_WIDTH, first, later, break_on_hyphens=False)
+            wrapper = textwrap.TextWrapper(
+                _WIDTH, first, later, break_long_words=False, break_on_hyphens=False
+            )
             return wrapper.wrap(printable(words))
 
         blocks = [wrapped(self.formula, later="    ") + wrapped(self.heading)]
         for sheet, remarks in self.sections:
-            blocks.append(sheet.lines(_WIDTH) + [line for r in remarks for line in wrapped(r)])
+            lines = sheet.lines(_WIDTH) if sheet.rows else []
+            blocks.append(lines + [line for remark in remarks for line in wrapped(remark)])
         if self.cautions:
             bullets = (wrapped(caution, "- ", "  ") for caution in self.cautions)
             blocks.append(["Take care", *(line for bullet in bullets for line in bullet)])
@@ -57,7 +64,7 @@ class Report(NamedTuple):
     def html(self) -> str:
         parts = [f"<p>{tagged('code', self.formula)}<br>{tagged('span', self.heading)}</p>"]
         for sheet, remarks in self.sections:
-            parts.append(sheet.html())
+            parts.append(sheet.html() if sheet.rows else "")
             parts.append(f"<p>{'<br>'.join(tagged('small', remark) for remark in remarks)}</p>")
         if self.cautions:
             bullets = "".join(tagged("li", caution) for caution in self.cautions)
@@ -97,8 +104,8 @@ def coefficient_section(
         if len(term.columns) > _MOST_COLUMNS
         for column in term.columns
     }
-    shown = [name for name in means if name not in folded]
-    cells = _coefficient_rows(coefficients, shown, _least_tail(weighted))
+    listed = [name for name in means if name not in folded]
+    cells = _coefficient_rows(coefficients, listed, _least_tail(weighted))
     rows = {}
     for name in means:
         if (term := folded.get(name)) is None:
@@ -112,17 +119,12 @@ def coefficient_section(
     return Section(sheet, ["95% intervals. The tail is twice the probability of the other sign."])
 
 
-def _learnt_rows(weighted: Weighted[Any]) -> Iterator[tuple[str, list[float]]]:
-    """The estimate and interval of each parameter that has a law, and last of the noise's sd."""
-    for name, law in weighted.shown_parameters().items():
-        yield name, [float(value) for value in (law.ppf(0.5), *law.interval())]
-    scales, dfs = weighted.members.cores.noise_laws()
-    if np.isinf(dfs).all():
-        return
+def _noise_sd(weighted: Weighted[Any]) -> list[float]:
+    """Its estimate and interval. The estimate is the classical one, where there is one."""
+    scales = weighted.members.cores.noise_laws().scales
     variance = weighted.noise_variance()
-    # The classical estimate where there is one, as for the coefficients' errors.
     middle = scales[0] if len(scales) == 1 else math.sqrt(variance.ppf(0.5))
-    yield "sd(noise)", [middle, *np.sqrt(variance.interval())]
+    return [middle, *np.sqrt(variance.interval())]
 
 
 def _end(name: str, value: float, decimals: int) -> str:
@@ -131,24 +133,42 @@ def _end(name: str, value: float, decimals: int) -> str:
     return significant(value, 1) if is_small else rounded(value, decimals)
 
 
-def variation_section(
-    weighted: Weighted[Any], plugged_in: dict[str, float], shares: dict[str, float]
-) -> Section:
+def _with_interval(name: str, middle: float, lower: float, upper: float) -> list[str]:
+    decimals = decimals_for((upper - lower) / 4, middle)
+    return [name, *(_end(name, number, decimals) for number in (middle, lower, upper))]
+
+
+def variation_section(route: Route, posterior: Any) -> Section:
     """Each sd and correlation. One that was tuned or held has no interval."""
-    rows = [
-        [name, rounded(value, 2) if name.startswith("cor(") else significant(value), "", ""]
-        for name, value in plugged_in.items()
-    ]
-    learnt = dict(_learnt_rows(weighted))
-    for name, (middle, lower, upper) in learnt.items():
-        places = decimals_for((upper - lower) / 4, middle)
-        rows.append([name, *(_end(name, number, places) for number in (middle, lower, upper))])
-    if "sd(noise)" not in learnt:
-        rows.append(
-            ["sd(noise)", significant(weighted.members.cores.noise_laws().scales[0]), "", ""]
-        )
-    remark = "; ".join(f"{name} = {share:.3f}" for name, share in shares.items())
-    return Section(Sheet(["Variation", "estimate", "lower", "upper"], rows), [remark])
+    weighted = weighted_of(posterior)
+    scales, dfs = weighted.members.cores.noise_laws()
+    laws = weighted.shown_parameters()
+    values = route.values(posterior, float(weighted.weights @ scales))
+    tuned = {in_noise_units(name) or name for name in route.tuned}
+    rows = []
+    for name in shown(values | laws):
+        if name in laws:
+            rows.append(
+                _with_interval(name, *map(float, (laws[name].ppf(0.5), *laws[name].interval())))
+            )
+        else:
+            text = (
+                rounded(values[name], 2) if name.startswith("cor(") else significant(values[name])
+            )
+            rows.append([name, text, "" if name in tuned else "(held)", ""])
+    # Where each stratum or occasion has an sd, the noise's is only their geometric mean.
+    if not (
+        route.has_known_errors
+        or any(row[0].startswith("sd(") and "|" not in row[0] for row in rows)
+    ):
+        if np.isfinite(dfs).all():
+            rows.append(_with_interval("sd(noise)", *_noise_sd(weighted)))
+        else:
+            rows.append(["sd(noise)", significant(scales[0]), "(known)", ""])
+    shares = route.shares(posterior).items()
+    summary = "; ".join(f"{name} = {share:.3f}" for name, share in shares if math.isfinite(share))
+    sheet = Sheet(["Variation", "estimate", "lower", "upper"], rows)
+    return Section(sheet, [*route.remarks(posterior), summary])
 
 
 def term_section(terms: Table, weighted: Weighted[Any]) -> Section:
@@ -168,13 +188,31 @@ def term_section(terms: Table, weighted: Weighted[Any]) -> Section:
     return Section(Sheet(["Terms", "F", "df", "tail"], rows), [remark])
 
 
-def method_words(weighted: Weighted[Any], tuned: bool) -> str:
+def method_words(weighted: Weighted[Any], tuned: bool, has_prior: bool) -> str:
     """How the unknowns were treated."""
+    under = " under the prior given" * has_prior
     if weighted.error > 0:
-        return f"Parameters integrated out, with probabilities good to {weighted.error:.1g}."
+        return f"Parameters integrated out{under}, with probabilities good to {weighted.error:.1g}."
     df = weighted.members.cores.noise_laws().dfs[0]
     degrees = f"; {df:g} df" if math.isfinite(df) else ""
-    return f"Parameters tuned by REML{degrees}." if tuned else f"Exact{degrees}."
+    if not tuned:
+        return f"Exact{under}{degrees}."
+    return f"Parameters tuned by {'the evidence' if has_prior else 'REML'}{under}{degrees}."
+
+
+def fit_cautions(route: Route, posterior: Any) -> list[str]:
+    """What the fit itself gives cause for."""
+    cautions = []
+    if route.tuned:
+        cautions.append(
+            "The tuned parameters are taken as known, so with few groups or rows the intervals are "
+            'too narrow. The default method, "integrate", allows for them.'
+        )
+    y = route.reading.design.y
+    line = route.reading.line(posterior.trend.mean)
+    if np.abs(y - line).max() <= _ROUNDING * np.abs(y).max():
+        cautions.append("The model fits exactly, so its errors and tails may be only rounding.")
+    return cautions
 
 
 def reading_cautions(reading: Reading) -> list[str]:

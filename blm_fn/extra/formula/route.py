@@ -14,7 +14,8 @@ from blm_fn._record import Array, Data, Record, record
 from blm_fn.conjugate import Average, Belief, Law, NormalGammaPosterior, NormalPosterior, Posterior
 from blm_fn.distributions.joint_mixture import JointLaw
 from blm_fn.extra.formula.reading import Reading
-from blm_fn.noise import Noise, Weights
+from blm_fn.noise import Noise
+from blm_fn.noise.arguments import remarks_on
 
 AnyPosterior: TypeAlias = (
     NormalGammaPosterior
@@ -39,7 +40,7 @@ class Route(Record, ABC):
 
     reading: Reading
     noise: Noise | None  # with any values that were tuned
-    is_tuned: bool = attrs.field(default=False, kw_only=True)
+    tuned: tuple[str, ...] = attrs.field(default=(), kw_only=True)  # the parameters that were
 
     @abstractmethod
     def fitted(self, prior: Belief, learning: Learning) -> tuple[Self, AnyPosterior]:
@@ -60,13 +61,22 @@ class Route(Record, ABC):
         """Each row's law given the others, and its y."""
 
     @abstractmethod
-    def plugged_in(self, posterior: Any) -> dict[str, float]:
-        """The parameters that were tuned or held, as a report states them."""
+    def values(self, posterior: Any, unit: float) -> dict[str, float]:
+        """Each parameter as it was tuned or given, in a report's terms, given the noise's sd."""
 
     @property
     def groups(self) -> tuple[str, ...]:
         """The columns that label the rows' groups."""
         return ()
+
+    @property
+    def has_known_errors(self) -> bool:
+        """Whether each row came with its standard error."""
+        return False
+
+    def predicts(self, columns: Iterable[str]) -> bool:
+        """Whether a table with these columns has a band for new data, wherever its rows are."""
+        return True
 
     def counts(self, posterior: Any) -> list[str]:
         """The number of each group's levels, in words."""
@@ -76,11 +86,15 @@ class Route(Record, ABC):
         """R² and its kin, by name."""
         return {"R²": self.r_squared(posterior)}
 
-    def weights(self) -> Array:
-        """Those of the rows kept."""
-        if isinstance(self.noise, Weights):
-            return self.noise.w[self.reading.kept]
-        return np.ones(len(self.reading.design.y))
+    def remarks(self, posterior: Any) -> list[str]:
+        """What a reader needs to know to read the parameters."""
+        return remarks_on(self.noise)
+
+    @abstractmethod
+    def weights(self, posterior: Any) -> Array | None:
+        """Those of the rows kept, if the noise is no more than weights."""
 
     def r_squared(self, posterior: Any) -> float:
-        return self.reading.r_squared(self.reading.line(posterior.trend.mean), self.weights())
+        line = self.reading.line(posterior.trend.mean)
+        weights = self.weights(posterior)
+        return self.reading.r_squared(line, np.ones(len(line)) if weights is None else weights)

@@ -30,6 +30,7 @@ class Variables(NamedTuple):
     index: Labels
     kept: Mask
     whole: Variables | None = None  # if any row was dropped: them all, with their gaps filled
+    arrived: dict[str, Column] | None = None  # all the rows, with their gaps
 
     def only(self, names: Iterable[str]) -> Variables:
         """A copy of some of the columns."""
@@ -79,11 +80,13 @@ def read_variables(table: Data, used: tuple[str, ...], missing: str) -> Variable
     index = pd.RangeIndex(len(kept)) if labels is None else labels
     named = dict(zip(used, columns, strict=False))
     if kept.all():
-        return Variables(named, index, kept)
+        return Variables(named, index, kept, None, named)
     places = np.arange(len(kept))
     filled = {name: c.rows(np.where(c.gaps, np.argmax(kept), places)) for name, c in named.items()}
     whole = Variables(filled, index, np.ones_like(kept))
-    return Variables({name: c.rows(kept) for name, c in named.items()}, index[kept], kept, whole)
+    return Variables(
+        {name: c.rows(kept) for name, c in named.items()}, index[kept], kept, whole, named
+    )
 
 
 def as_series(column: Column, index: Any, *, exact: bool) -> Any:

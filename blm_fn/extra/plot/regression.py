@@ -210,7 +210,7 @@ def probabilities(
         models = {
             ", ".join(map(str, m.columns)) or "(none)": m.probability for m in models.top[:10]
         }
-    if not isinstance(models, Mapping) or not models:
+    if not isinstance(models, Mapping) or not models or any(map(family_of, models.values())):
         raise scalars.wrong_type(models, "models", "the result of compare or of a selection")
     values = arrays.positive(list(models.values()), "models", 1, or_zero=True)
     return _bars(list(models), values, "posterior probability", ax)

@@ -1,0 +1,136 @@
+"""Errors that follow an ARMA process."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blm_fn._record import Array, Indices, Mask, brief, record, replaced
+from blm_fn.errors import InputError, guarded
+from blm_fn.inputs import arrays, scalars
+from blm_fn.linalg import arma
+from blm_fn.linalg.covariance import Covariance
+from blm_fn.noise.base import (
+    Keep,
+    Noise,
+    Task,
+    UnknownNoise,
+    read_groups,
+)
+from blm_fn.noise.serial import Serial
+from blm_fn.structures import Reported
+from blm_fn.structures.parameters import Parameter, Range, uniform
+
+_MOST_LAGS = 60
+_PRIOR_DRAWS = 4096
+
+
+@record
+class ARMA(Serial):
+    """The correlation matrix of the stationary εₜ = Σ ar[i]·εₜ₋₁₋ᵢ + uₜ + Σ ma[j]·uₜ₋₁₋ⱼ.
+
+    The signs are those of R and statsmodels. `groups` and dropped rows are as for `AR1`.
+
+    >>> ARMA([0.5, 0.2], [0.3])
+    ARMA(ar=[0.5, 0.2], ma=[0.3])
+    """
+
+    ar: Array
+    ma: Array
+    groups: Indices | str | None
+
+    @guarded
+    def __init__(
+        self, ar: ArrayLike = (), ma: ArrayLike = (), groups: ArrayLike | str | None = None
+    ) -> None:
+        phi, theta = (np.atleast_1d(arrays.array(v, k, 0, 1)) for k, v in (("ar", ar), ("ma", ma)))
+        scalars.count(max(len(phi), len(theta)), "The number of lags", at_most=_MOST_LAGS)
+        if not (np.abs(arma.partial_correlations(phi)) < 1).all():
+            raise InputError(
+                f"ar must describe a stationary process; got {brief(phi)}. For a unit root, take "
+                "differences, or use a dynamic model."
+            )
+        codes = None if groups is None else read_groups(groups)
+        self._set(groups, ar=phi, ma=theta, groups=codes)
+
+    def _stated(self) -> dict[str, float]:
+        pairs = ("ar", self.ar), ("ma", self.ma)
+        return {f"{kind}[{j}]": float(v) for kind, values in pairs for j, v in enumerate(values)}
+
+    def _learns(self) -> list[str]:
+        return list(self._stated())
+
+    def _parameters(self, task: Task) -> list[Parameter]:
+        parameters = []
+        for kind, values in (("ar", self.ar), ("ma", self.ma)):
+            for j, value in enumerate(values.tolist()):
+                reach = math.comb(len(values), j + 1)  # with all the roots on the circle
+                within = Range(-reach, reach)
+                each = uniform(f"{kind}[{j}]", np.clip(value, *within), within, kind)
+                parameters.append(each._replace(starts=(-0.3 * reach, 0.0, 0.3 * reach)))
+        return parameters
+
+    def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
+        return _UnknownARMA(self, free, task.kept, task.given)
+
+    def _coefficients(self, values: Mapping[str, float]) -> list[Array]:
+        return [
+            np.array([values.get(f"{kind}[{j}]", old) for j, old in enumerate(getattr(self, kind))])
+            for kind in ("ar", "ma")
+        ]
+
+    def _with(self, values: Mapping[str, float]) -> Noise:
+        return replaced(ARMA(*self._coefficients(values)), groups=self.groups, _labels=self._labels)
+
+    def _covariance(self, n: int, keep: Keep) -> Covariance:
+        states = max(len(self.ar), len(self.ma) + 1)
+        scalars.afford(12 * n * states**2, "ARMA on these rows", "Use fewer lags, or fewer rows.")
+        order, lags = self._steps(n, keep)
+        return arma.innovations(self.ar, self.ma, lags, order)
+
+
+class _UnknownARMA(UnknownNoise):
+    """A polynomial whose coefficients are all free, with no prior of the user's, is varied by its
+    partial correlations, which fill a box."""
+
+    def __init__(
+        self, noise: ARMA, free: Sequence[Parameter], kept: Mask, given: Collection[str]
+    ) -> None:
+        self.arma = noise
+        self.ranges = [each.range for each in free]
+        self.partial: list[tuple[slice, int]] = []  # a polynomial's places, and its sign
+        parameters = list(free)
+        for kind, values, sign in (("ar", noise.ar, 1), ("ma", noise.ma, -1)):
+            places = [j for j, each in enumerate(free) if kind in each.aliases]
+            names = {kind, *(free[j].name for j in places)}
+            if places and len(places) == len(values) and names.isdisjoint(given):
+                self.partial.append((slice(places[0], places[-1] + 1), sign))
+                starts = np.clip(np.nan_to_num(arma.partial_correlations(sign * values)), -1, 1)
+                for j, start in zip(places, starts.tolist(), strict=True):
+                    each = uniform(free[j].name, start, Range(-1, 1), kind)
+                    parameters[j] = each._replace(starts=(-0.5, 0.0, 0.7))
+        super().__init__(noise, parameters, kept)
+
+    def _coefficients(self, settings: Array) -> Array:
+        coefficients = settings.copy()
+        for places, sign in self.partial:
+            coefficients[:, places] = sign * arma.from_partial_correlations(settings[:, places])
+        return coefficients
+
+    def reported(self, settings: Array) -> Reported:
+        rows = zip(self.parameters, self._coefficients(settings).T, self.ranges, strict=True)
+        return {each.name: (values, within) for each, values, within in rows}
+
+    def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
+        """The share of the priors' draws that are stationary."""
+        if sum(places.stop - places.start for places, _ in self.partial) == len(self.parameters):
+            return 0.0
+        names = [each.name for each in self.parameters]
+        stationary = []
+        for values in self._coefficients(draws(_PRIOR_DRAWS)):
+            ar = self.arma._coefficients(dict(zip(names, values, strict=True)))[0]
+            stationary.append((np.abs(arma.partial_correlations(ar)) < 1).all())
+        return math.log(max(float(np.mean(stationary)), 1e-4))

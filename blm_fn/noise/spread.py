@@ -1,0 +1,363 @@
+"""Errors whose log sd is linear in some columns."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import attrs
+import numpy as np
+
+from blm_fn._record import Array, Mask, brief, record, replaced
+from blm_fn.errors import InputError
+from blm_fn.inputs import arrays, scalars, tables
+from blm_fn.inputs.levels import canonical
+from blm_fn.inputs.variates import Variate, read_variate
+from blm_fn.noise.base import (
+    Keep,
+    Noise,
+    RowError,
+    Task,
+    UnknownNoise,
+    Variates,
+    Wanted,
+    common_size,
+    literal,
+)
+from blm_fn.noise.product import UnknownProduct
+from blm_fn.noise.scales import LogSds, Scale
+from blm_fn.noise.strata import contrast_parameters, contrasts, places_among, ratio_name
+from blm_fn.structures import Reported
+from blm_fn.structures.interface import stretches
+from blm_fn.structures.parameters import REAL, Parameter, Range, real
+
+Slopes: TypeAlias = float | list[float] | dict[Hashable, float]
+
+_MOST_COLUMNS = 50
+_LARGEST_LOG_SD = 150.0
+
+_SLOPE_SPREAD = 1.0
+"""The prior sd of the change in the log sd, over one sd of the column."""
+
+_FAR_ORIGIN = 5.0
+"""In sds of the column. From there its 0 is no place to state the noise's sd."""
+
+
+class Term(NamedTuple):
+    """One column's part in the log sd: offset + slope·x, or the slope of the row's level."""
+
+    title: str
+    data: Variate | None  # None until a name is looked up
+    slopes: Array  # as they were given, until the column is known
+    levels: tuple[Any, ...] | None = None  # those that have slopes
+    offset: float = 0.0
+
+    def settled(self, data: Variate, kept: Keep, power: bool) -> Term:
+        """With a slope for each level of the rows kept, or one for numbers."""
+        if data.kind != "labels":
+            if self.levels is not None or self.slopes.size != 1:
+                raise InputError(
+                    f"{self.title} holds {data.kind}, so it takes one slope. For an sd at each "
+                    "value, make it text or a category."
+                )
+            if power and data.kind == "dates":
+                raise InputError(f"With power=True, {self.title} must hold numbers; got dates.")
+            return self._replace(slopes=self.slopes.reshape(()))
+        if self.levels is not None:
+            return self
+        levels = data.levels_in(kept)
+        slopes = (
+            np.full(max(len(levels) - 1, 0), self.slopes) if self.slopes.ndim == 0 else self.slopes
+        )
+        if len(levels) - len(slopes) not in (0, 1):
+            raise InputError(
+                f"slopes must have an entry for each of {scalars.listing(levels)}, or for each but "
+                f"the first; got {len(slopes)}."
+            )
+        return self._replace(
+            slopes=np.r_[np.zeros(len(levels) - len(slopes)), slopes], levels=levels
+        )
+
+    def numbers(self, keep: Keep, power: bool) -> Array:
+        """x, or log|x|."""
+        assert self.data is not None
+        x = self.data.values[keep]
+        if power and not x.all():
+            template = f"{literal(self.title)} at %s is 0, which with power=True leaves it no sd."
+            raise RowError.of(f"{template} Shift the column.", keep, int(np.argmax(x == 0)))
+        return np.log(np.abs(x)) if power else x
+
+    def log_sds(self, keep: Keep, power: bool) -> Array:
+        assert self.data is not None
+        if self.levels is None:
+            return self.offset + self.slopes * self.numbers(keep, power)
+        return self.slopes[places_among(self.levels, self.title, self.data, keep)]
+
+    @property
+    def aliases(self) -> tuple[str, ...]:
+        """The names by which `fixed` holds it."""
+        return f"spread({self.title})", self.title, "slopes"
+
+    def slope_name(self, power: bool) -> str:
+        return f"{'power' if power else 'slope'}({self.title})"
+
+    def with_values(self, values: Mapping[str, float], power: bool) -> Term:
+        if self.levels is None:
+            if (name := self.slope_name(power)) not in values:
+                return self
+            offset = values.get(f"offset({self.title})", 0.0)
+            return self._replace(slopes=np.array(values[name]), offset=offset)
+        if not any(name.startswith(f"ratio({self.title}[") for name in values):
+            return self
+        levels = tuple(each for each in self.levels if ratio_name(self.title, each) in values)
+        ratios = [values[ratio_name(self.title, level)] for level in levels]
+        return self._replace(slopes=np.log(ratios), levels=levels)
+
+
+def _are_names(by: Any) -> bool:
+    """Whether a list could be of columns' names. Labels of rows are mostly repeated."""
+    is_text = isinstance(by, list | tuple) and all(isinstance(item, str) for item in by)
+    return is_text and 0 < len(by) == len(set(by)) <= _MOST_COLUMNS
+
+
+def _read_columns(by: Any) -> dict[str, Variate | None]:
+    if isinstance(by, str):
+        return {by: None}
+    if (table := tables.columns_of(by)) is not None:
+        names = tables.column_names(by, "by") or ()
+        columns = {name: table[1](j) for j, name in enumerate(names)}
+    elif getattr(by, "ndim", 1) == 2:
+        scalars.count(by.shape[1], "The number of columns in by", at_most=_MOST_COLUMNS)
+        columns = {f"by{j}": column for j, column in enumerate(np.transpose(by))}
+    else:
+        columns = {"by": by}
+    scalars.count(len(columns), "The number of columns in by", at_least=1, at_most=_MOST_COLUMNS)
+    return {title: read_variate(column, title) for title, column in columns.items()}
+
+
+def _term(title: str, data: Variate | None, slopes: Any, power: bool) -> Term:
+    if isinstance(slopes, Mapping):
+        values = arrays.array(list(slopes.values()), "slopes", 1)
+        term = Term(title, data, values, tuple(map(canonical, slopes)))
+    else:
+        term = Term(title, data, arrays.array(slopes, "slopes", 0, 1))
+    return term if data is None else term.settled(data, slice(None), power)
+
+
+def _terms(columns: dict[str, Variate | None], slopes: Any, power: bool) -> tuple[Term, ...]:
+    if len(columns) == 1 or scalars.is_real(slopes):
+        each = (slopes,) * len(columns)
+    elif len(each := scalars.sequence(slopes, "slopes", "a number or a list")) != len(columns):
+        raise InputError(f"slopes must have an entry for each of by's {len(columns)} columns.")
+    pairs = zip(columns.items(), each, strict=True)
+    return tuple(_term(title, data, given, power) for (title, data), given in pairs)
+
+
+@record
+class Spread(Scale):
+    """Independent errors whose log sd is linear in `by`: a column, its name, or several of either.
+
+    Labels give each stratum its own sd, numbers give exp(slope·x), and with `power`, |x|^slope. For
+    labels, `slopes` is {label: log sd}, or a list in their order, where the first may be left at 0.
+
+    >>> Spread(["a", "b", "a"], slopes=0.5).slopes
+    {'a': 0.0, 'b': 0.5}
+    """
+
+    power: bool
+    _terms: tuple[Term, ...]
+    _as_names: tuple[Term, ...] | None = attrs.field(eq=False)  # if `by` could be either
+
+    def __init__(self, by: Any, slopes: Any = 0.0, *, power: bool = False) -> None:
+        power = scalars.flag(power, "power")
+        readings = []
+        faults = []
+        for columns in [_read_columns(by), *([dict.fromkeys(by)] if _are_names(by) else [])]:
+            try:
+                readings.append(_terms(columns, slopes, power))
+            except InputError as fault:
+                faults.append(fault)
+        if not readings:
+            raise faults[-1]
+        self._set(by, power=power, _terms=readings[0], _as_names=(*readings, None)[1])
+        self._size()
+
+    @property
+    def slopes(self) -> Slopes | tuple[Slopes, ...]:
+        """A number, or {label: log sd}; and a tuple of those for several columns."""
+        each: tuple[Slopes, ...] = tuple(
+            term.slopes.tolist()
+            if term.levels is None
+            else dict(zip(term.levels, term.slopes.tolist(), strict=True))
+            for term in self._terms
+        )
+        return each[0] if len(each) == 1 else each
+
+    def _shown(self) -> dict[str, object]:
+        titles = tuple(term.title for term in self._as_names or self._terms)
+        slopes = None if self._as_names else self.slopes
+        return {
+            "by": titles if titles[1:] else titles[0],
+            "slopes": slopes,
+            "power": self.power or None,
+        }
+
+    def _wanted(self) -> list[Wanted]:
+        return [Wanted(term.title, False) for term in self._terms if term.data is None]
+
+    def _in_table(self) -> Noise:
+        return replaced(self, _terms=self._as_names or self._terms, _as_names=None)
+
+    def _settled(self, variates: Variates, kept: Mask) -> Noise:
+        terms = (
+            term.settled(variates[Wanted(term.title, False)], kept, self.power)
+            if term.data is None
+            else term
+            for term in self._terms
+        )
+        return replaced(self, _terms=tuple(terms))
+
+    def _bound(self, variates: Variates) -> Noise:
+        terms = (
+            term._replace(data=variates[Wanted(term.title, False)]) if term.data is None else term
+            for term in self._terms
+        )
+        return replaced(self, _terms=tuple(terms))
+
+    def _size(self) -> int | None:
+        return common_size(**{t.title: t.data.values for t in self._terms if t.data is not None})
+
+    def _sds(self, keep: Keep) -> Array:
+        logs = np.asarray(sum(term.log_sds(keep, self.power) for term in self._terms))
+        if (extreme := np.abs(logs) > _LARGEST_LOG_SD).any():
+            place = int(np.argmax(extreme))
+            template = f"noise gives %s the log sd {brief(logs[place])}, which float64 cannot hold."
+            raise RowError.of(f"{template} Centre the column, or lower the slope.", keep, place)
+        return np.asarray(np.exp(logs))
+
+    def _is_weighted(self) -> bool:
+        return any(term.slopes.any() for term in self._terms)
+
+    def _learns(self) -> list[str]:
+        return [term.aliases[0] for term in self._terms]
+
+    def _structures(self, task: Task) -> list[_Strata | _Slope]:
+        return [(_Slope if t.levels is None else _Strata)(t, task, self.power) for t in self._terms]
+
+    def _parameters(self, task: Task) -> list[Parameter]:
+        return [each for part in self._structures(task) for each in part.parameters]
+
+    def _log_sds(self, free: Sequence[Parameter], task: Task) -> tuple[Array, list[LogSds]]:
+        names = {each.name for each in free}
+        held = np.zeros(np.count_nonzero(task.kept))
+        unknown: list[LogSds] = []
+        for term, part in zip(self._terms, self._structures(task), strict=True):
+            are_free = {each.name in names for each in part.parameters}
+            if len(are_free) > 1:
+                raise InputError(f"fixed can hold the sds of {term.title!r} only all together.")
+            if are_free == {True}:
+                unknown.append(part)
+            else:
+                held += term.log_sds(task.kept, self.power)
+        return held, unknown
+
+    def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
+        return UnknownProduct(self, [self], None, free, task)
+
+    def _with(self, values: Mapping[str, float]) -> Noise:
+        terms = tuple(term.with_values(values, self.power) for term in self._terms)
+        return (
+            self
+            if all(map(operator.is_, terms, self._terms))
+            else replaced(self, _terms=terms, _as_names=None)
+        )
+
+    def _stated(self) -> dict[str, float]:
+        stated = {}
+        for term in self._terms:
+            if term.levels is None:
+                stated[term.slope_name(self.power)] = float(term.slopes)
+                stated[f"offset({term.title})"] = term.offset
+            for level, slope in zip(term.levels or (), np.ravel(term.slopes), strict=False):
+                stated[ratio_name(term.title, level)] = float(np.exp(slope))
+        return stated
+
+    def _remarks(self) -> list[str]:
+        remarks = []
+        for term in self._terms:
+            if term.levels is None:
+                origin = -term.offset / float(term.slopes) if term.offset else 0.0
+                if self.power:
+                    factor = f"|{term.title}{f' / {np.exp(origin):.4g}' * bool(origin)}|^power"
+                else:
+                    x = f"({term.title} − {origin:.6g})" if origin else term.title
+                    factor = f"exp(slope × {x})"
+                remarks.append(f"The noise's sd is multiplied by {factor}.")
+        return remarks
+
+
+class _Strata(LogSds):
+    """The log sds of the strata that the rows kept are in, by their contrasts."""
+
+    def __init__(self, term: Term, task: Task, power: bool) -> None:
+        assert term.levels is not None
+        assert term.data is not None
+        places = places_among(term.levels, term.title, term.data, task.kept)
+        used, self.codes = np.unique(places, return_inverse=True)
+        self.names = [ratio_name(term.title, term.levels[j]) for j in used.tolist()]
+        self.contrasts = contrasts(len(used), task.known_scale)
+        log_sds = term.slopes[used]
+        self.parameters = tuple(
+            contrast_parameters(term.title, log_sds, task.known_scale, *term.aliases)
+        )
+
+    def at(self, settings: Array) -> Array:
+        return np.asarray((settings @ self.contrasts)[:, self.codes])
+
+    def pull_back(self, settings: Array, adjoint: Array) -> Array:
+        sums = np.array([np.bincount(self.codes, row) for row in adjoint])
+        return np.asarray(sums @ self.contrasts.T * stretches(self.parameters, settings))
+
+    def reported(self, settings: Array) -> Reported:
+        ratios = np.exp(settings @ self.contrasts)
+        return {name: (values, Range()) for name, values in zip(self.names, ratios.T, strict=True)}
+
+
+class _Slope(LogSds):
+    """A slope, by the change that it makes over one sd of its column.
+
+    Priors are relative to the noise's sd, so to integrate, that is the sd at the column's mean.
+    """
+
+    def __init__(self, term: Term, task: Task, power: bool) -> None:
+        x = term.numbers(task.kept, power)
+        self.title = term.title
+        self.unit = float(x.std()) if np.ptp(x) else 1.0
+        is_far = abs(x.mean()) > _FAR_ORIGIN * self.unit
+        centred = (task.integrating or is_far) and not task.known_scale
+        self.origin = float(x.mean()) if centred else 0.0
+        self.standard = (x - self.origin) / self.unit
+        value = float(term.slopes) * self.unit
+        slope = real(term.slope_name(power), value, _SLOPE_SPREAD, *term.aliases)
+        self.parameters = (slope._replace(unit=self.unit),)
+
+    def at(self, settings: Array) -> Array:
+        return settings * self.standard
+
+    def pull_back(self, settings: Array, adjoint: Array) -> Array:
+        return np.asarray((adjoint @ self.standard)[:, None] * stretches(self.parameters, settings))
+
+    def reported(self, settings: Array) -> Reported:
+        slopes = settings[:, 0] / self.unit
+        reported = {self.parameters[0].name: (slopes, REAL)}
+        return (
+            reported | {f"offset({self.title})": (-slopes * self.origin, REAL)}
+            if self.origin
+            else reported
+        )
+
+
+def terms_in(spread: Spread) -> tuple[tuple[Term, ...], tuple[Term, ...] | None]:
+    """What is inside it: its terms, and those that it would have in a table."""
+    return spread._terms, spread._as_names

@@ -1,0 +1,51 @@
+"""A log sd for each of some labels, as `Spread` and `Unstructured` both have."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import helmert
+
+from blm_fn._record import Array, Indices
+from blm_fn.inputs import scalars
+from blm_fn.inputs.variates import Variate
+from blm_fn.noise.base import Keep, RowError, literal
+from blm_fn.structures.parameters import Parameter, real
+
+_SPREAD = 1.5
+"""The prior sd of a log sd about their mean. Two are then within a factor of 8, mostly."""
+
+
+def ratio_name(title: str, level: Any) -> str:
+    """That of a level's sd over the noise's."""
+    return f"ratio({title}[{level}])"
+
+
+def contrasts(count: int, known_scale: bool) -> Array:
+    """Orthonormal rows that span the log sds. Unless λ is known, it sets their mean.
+
+    Equal normal priors on these do not depend on the order of the levels.
+    """
+    return np.eye(count) if known_scale else np.asarray(helmert(count)).reshape(-1, count)
+
+
+def contrast_parameters(
+    title: str, log_sds: Array, known_scale: bool, *aliases: str
+) -> list[Parameter]:
+    """Those of some given log sds."""
+    values = contrasts(len(log_sds), known_scale) @ log_sds
+    named = enumerate(values.tolist(), start=1)
+    return [real(f"spread({title}, {j})", value, _SPREAD, title, *aliases) for j, value in named]
+
+
+def places_among(levels: Sequence[Any], title: str, labels: Variate, keep: Keep) -> Indices:
+    """Each kept row's place among the levels, which must have its label."""
+    places = labels.places_in(levels)[keep]
+    if (places < 0).any():
+        place = int(np.argmin(places))
+        label = labels._replace(values=labels.values[keep]).label(place)
+        known = f"The noise has an sd only for {scalars.listing(levels)}."
+        raise RowError.of(f"{literal(title)} at %s is {literal(f'{label}. {known}')}", keep, place)
+    return places
