@@ -73,7 +73,7 @@ def _by_place(axes: Axes, key: Any, ndim: int) -> Any:
         if not any(map(_is_label, key)):
             return key
         parts = zip(axes, _expanded(key, ndim), strict=True)
-        return tuple(_places(own, part) if _is_label(part) else part for own, part in parts)
+        return tuple(_places(labels, part) if _is_label(part) else part for labels, part in parts)
     if not _is_label(key):
         return key
     found = []
@@ -119,18 +119,18 @@ def select(axes: Axes, shape: tuple[int, ...], key: Any) -> tuple[Any, Axes]:
         key = _by_place(axes, key, len(shape))
         selected = np.broadcast_to(0, shape)[key]
     except KeyError as error:
-        known = next((own for own in reversed(axes) if own is not None), None)
+        known = next((labels for labels in reversed(axes) if labels is not None), None)
         there = "they have no labels" if known is None else f"there are {listing(known[:13])}"
         raise BadIndex(f"The laws have no label {brief(error.args[0])}: {there}.") from None
     except (IndexError, TypeError, ValueError, OverflowError) as error:
         hint = (
             " An integer is a place, never a label."
-            if isinstance(key, int) and any(own is not None for own in axes)
+            if isinstance(key, int) and any(labels is not None for labels in axes)
             else ""
         )
         raise BadIndex(f"Cannot index the laws with {key!r:.160}: {error}{hint}") from None
     parts = _expanded(key, len(shape))
-    if all(own is None for own in axes) or len(parts) != len(shape):
+    if all(labels is None for labels in axes) or len(parts) != len(shape):
         return key, ()
     if any(part is None or np.ndim(part) > 1 for part in parts):
         return key, ()
@@ -150,20 +150,20 @@ def frame(columns: Mapping[str, Array], axes: Axes) -> Any:
     shape = np.shape(next(iter(columns.values()))) or (1,)
     indexes = [
         pd.RangeIndex(size)
-        if own is None
-        else own.copy()
-        if hasattr(own, "get_loc")
-        else pd.Index(own)
-        for size, own in zip(shape, (*axes, *[None] * len(shape)), strict=False)
+        if labels is None
+        else labels.copy()
+        if hasattr(labels, "get_loc")
+        else pd.Index(labels)
+        for size, labels in zip(shape, (*axes, *[None] * len(shape)), strict=False)
     ]
     index = indexes[0]
     if len(indexes) > 1:
         places = np.indices(shape).reshape(len(shape), -1)
         index = pd.MultiIndex.from_arrays(
             [
-                own.get_level_values(level)[at]
-                for own, at in zip(indexes, places, strict=True)
-                for level in range(own.nlevels)
+                axis_index.get_level_values(level)[at]
+                for axis_index, at in zip(indexes, places, strict=True)
+                for level in range(axis_index.nlevels)
             ]
         )
     return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)

@@ -51,19 +51,21 @@ class JointMixture(Record):
 
     def _each(self, method: str, x: ArrayLike) -> list[Array]:
         pairs = zip(self.components, self._points(x), strict=True)
-        return [getattr(law, method)(own) for law, own in pairs]
+        return [getattr(law, method)(at) for law, at in pairs]
 
     def _inside(self, method: str, x: ArrayLike, outside: float) -> list[Array]:
         """`_each`, with the value `outside` where x is not positive and a component must be."""
         results = []
-        for law, logged, own in zip(self.components, self.logged, self._points(x), strict=True):
-            possible = np.asarray(not logged or ~np.isneginf(own).any(axis=-1))
-            usable = np.where(possible[..., None], own, 0.0) if logged else own
+        for law, logged, at in zip(self.components, self.logged, self._points(x), strict=True):
+            possible = np.asarray(not logged or ~np.isneginf(at).any(axis=-1))
+            usable = np.where(possible[..., None], at, 0.0) if logged else at
             results.append(np.where(possible, getattr(law, method)(usable), outside))
         return results
 
     def _averaged(self, values: Iterable[Array]) -> Array:
-        return plain(np.asarray(sum(w * own for w, own in zip(self.weights, values, strict=True))))
+        return plain(
+            np.asarray(sum(w * term for w, term in zip(self.weights, values, strict=True)))
+        )
 
     def mean(self) -> Array:
         """Each component's mean."""
@@ -132,9 +134,9 @@ class JointMixture(Record):
         chosen = source.choice(len(self.weights), count, p=self.weights)
         draws = np.empty((count, shape[-1]))
         for i in np.unique(chosen):
-            own = self.components[i].rvs(int((chosen == i).sum()), rng=source)
+            drawn = self.components[i].rvs(int((chosen == i).sum()), rng=source)
             with np.errstate(over="ignore"):
-                draws[chosen == i] = np.exp(own) if self.logged[i] else own
+                draws[chosen == i] = np.exp(drawn) if self.logged[i] else drawn
         return draws.reshape(shape)
 
 

@@ -157,10 +157,10 @@ class Pointwise(Record, ABC):
         of their shape.
         """
         shape = draw_shape(size)
-        own = self._shape()
-        ends = zip(reversed(own), reversed(shape), strict=False)
-        if len(own) > len(shape) or any(a not in (1, b) for a, b in ends):
-            shape += own
+        law_shape = self._shape()
+        ends = zip(reversed(law_shape), reversed(shape), strict=False)
+        if len(law_shape) > len(shape) or any(a not in (1, b) for a, b in ends):
+            shape += law_shape
         with np.errstate(all="ignore"):
             return plain(self._draw(draw_generator(random_state, rng, shape), shape))
 

@@ -37,8 +37,8 @@ class _Positive(LocationScale):
 
     def __getitem__(self, key: Any) -> Self:
         key, labels = select(self._labels, self._shape(), key)
-        own = {name: np.asarray(values) for name, values in self._shown().items()}
-        fields = {name: plain(np.array(values[key])) for name, values in own.items()}
+        parameters = {name: np.asarray(values) for name, values in self._shown().items()}
+        fields = {name: plain(np.array(values[key])) for name, values in parameters.items()}
         return trusted(type(self), **fields, _labels=labels)
 
 

@@ -44,12 +44,12 @@ def _add_drift(moved: Array, drift: Array, reach: Indices, root: Array) -> None:
         weight = 1.0 / (norm * head + 1e-300)
         store(root, (j, j, 0), norm)
         for c in range(np.uint64(j + 1), np.uint64(len(drift))):
-            own = load(drift, (j, c, 0))
-            total = head * own
+            entry = load(drift, (j, c, 0))
+            total = head * entry
             for i in range(rows):
                 total = total + load(moved, (i, j, 0)) * load(moved, (i, c, 0))
             total = total * weight
-            store(root, (j, c, 0), head * total - own)
+            store(root, (j, c, 0), head * total - entry)
             for i in range(rows):
                 store(moved, (i, c, 0), load(moved, (i, c, 0)) - load(moved, (i, j, 0)) * total)
 
@@ -70,9 +70,9 @@ def _observe(root: Array, F: Array, row: int, seen: bool, top: Array) -> None:
             inverse = 1.0 / grown
             cos, sin = sd * inverse, weight * inverse
             for c in range(np.uint64(i), np.uint64(p)):
-                above, own = load(top, (c, 0)), load(root, (i, c, 0))
-                store(top, (c, 0), cos * above + sin * own)
-                store(root, (i, c, 0), cos * own - sin * above)
+                above, below = load(top, (c, 0)), load(root, (i, c, 0))
+                store(top, (c, 0), cos * above + sin * below)
+                store(root, (i, c, 0), cos * below - sin * above)
         sd = grown
     store(top, (p, 0), sd)
 

@@ -156,9 +156,9 @@ def _observe(work: Array, f: Array, p: int, top: Array, seen: bool) -> float:
         if seen:
             cos, sin = sd / grown, weight / grown
             for c in range(i - i % LANES, len(top), LANES):
-                above, own = load(top, (c,)), load(work, (i, c))
-                store(top, (c,), cos * above + sin * own)
-                store(work, (i, c), cos * own - sin * above)
+                above, below = load(top, (c,)), load(work, (i, c))
+                store(top, (c,), cos * above + sin * below)
+                store(work, (i, c), cos * below - sin * above)
         sd = grown
     return sd
 
@@ -333,7 +333,7 @@ def backward(
     inner, rows = np.empty((WINDOW + 1, p, width)), np.empty((1, height, width))  # inner is a ring
     work, upper, scratch = rows[0], _upper_mask(p), np.empty(height)
     ends, widths, shift = np.full(p, height), np.full(p, width), shift.copy()
-    own, earlier = np.empty(width), np.empty(width)
+    correction, earlier = np.empty(width), np.empty(width)
     _keep(_widened(root), 0, inner, 0, 0)
     k, now, run, settled, g = -1, 0, 0, False, -1
     for t in range(n - 1, -1, -1):
@@ -358,10 +358,10 @@ def backward(
             for i in range(p):
                 pull = pull + shift[i] * load(factors, (g, i, c))
                 before = before + shift[i] * load(links, (g, 1 + i, c))
-            store(own, (c,), pull)
+            store(correction, (c,), pull)
             store(earlier, (c,), before)
         for j in range(p):
-            means[t, j], shift[j] = filtered[t, j] + own[j], earlier[j]
+            means[t, j], shift[j] = filtered[t, j] + correction[j], earlier[j]
         index[t] = k
     return (
         means,

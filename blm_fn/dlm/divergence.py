@@ -30,16 +30,18 @@ def _sds_ahead(system: System, root: Array, steps: int) -> Array:
 
 def warn_if_diverging(model: Model, F: Array, root: Array) -> None:
     """Compare the next forecast, and one a few cycles on, with those under the yardstick."""
-    own = system_of(model)
-    if own.inflation.all():
+    system = system_of(model)
+    if system.inflation.all():
         return
-    coherent = own._replace(inflation=np.full((1, len(F)), own.inflation.max()))
-    moved = root @ own.G.T
-    sd, yardstick = (np.hypot(1, np.linalg.norm(s.predicted(moved) @ F)) for s in (own, coherent))
+    coherent = system._replace(inflation=np.full((1, len(F)), system.inflation.max()))
+    moved = root @ system.G.T
+    sd, yardstick = (
+        np.hypot(1, np.linalg.norm(s.predicted(moved) @ F)) for s in (system, coherent)
+    )
     if sd <= _DRIVEN:
         return
     if sd <= _DRIVEN * yardstick:
-        later, later_yardstick = (_sds_ahead(s, root, 4 * len(F))[-1] for s in (own, coherent))
+        later, later_yardstick = (_sds_ahead(s, root, 4 * len(F))[-1] for s in (system, coherent))
         if later <= _DRIVEN * later_yardstick:
             return
     warn(

@@ -56,10 +56,10 @@ def concatenated(parts: list[Factors]) -> Factors:
     """All the members of some batches."""
     if len(parts) == 1:
         return parts[0]
-    own = [
+    expanded = [
         part._replace(R=np.broadcast_to(part.R, (len(part.z), *part.R.shape[1:]))) for part in parts
     ]
-    return Factors(*map(np.concatenate, zip(*own, strict=True)))
+    return Factors(*map(np.concatenate, zip(*expanded, strict=True)))
 
 
 def row_norms(matrices: Array) -> Array:

@@ -118,11 +118,11 @@ def refine(prior: Factor, rows: Rows, posterior: Factor, state: Conditioning) ->
     wanted = EPS / 4 if short else 1e-13
     for _ in range(_MOST_PASSES):
         data, data_size = _data_part(rows, theta)
-        own, own_size = _prior_part(prior, theta)
-        gradient = compensated.total(np.array([*data, *own]))[0]
+        from_prior, prior_size = _prior_part(prior, theta)
+        gradient = compensated.total(np.array([*data, *from_prior]))[0]
         w = triangular.solve(R, gradient, transposed=True)
         error = blas.dnrm2(w)
-        size = math.hypot(data_size, own_size)
+        size = math.hypot(data_size, prior_size)
         theta = compensated.two_sum(theta[0], theta[1] + triangular.solve(R, w))
         settled = (rate * error * spread <= wanted * lengths * np.abs(theta[0])).all()
         if (settled and error <= 1e-3 * size) or error <= floor or error >= previous:

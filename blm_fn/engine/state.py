@@ -139,8 +139,8 @@ def _is_flat(state: State) -> bool:
     flatness = state.ledger.notes.flatness
     if not flat or flatness is None or len(flatness.columns) != flat:
         return flat > 0
-    own = triangular.triangularize(state.factor.R[:, list(flatness.columns)])
-    return deficiency(own, state.n) is not None
+    flat_triangle = triangular.triangularize(state.factor.R[:, list(flatness.columns)])
+    return deficiency(flat_triangle, state.n) is not None
 
 
 def _undetermined(state: State, columns: Indices) -> BlmError:

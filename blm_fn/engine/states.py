@@ -64,8 +64,8 @@ class States(NamedTuple):
             self.excess[i] = after.excess - before.excess
 
     def members(self, chosen: Any) -> States:
-        own = {name: getattr(self, name)[chosen] for name in ("n", "log_det", "excess")}
-        return self._replace(factors=self.factors.members(chosen), **own)
+        per_member = {name: getattr(self, name)[chosen] for name in ("n", "log_det", "excess")}
+        return self._replace(factors=self.factors.members(chosen), **per_member)
 
     @property
     def p(self) -> int:

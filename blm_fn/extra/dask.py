@@ -130,14 +130,14 @@ def _paired_summaries(X: Any, y: Any, missing: Missing) -> list[Any]:
             "rows in its own order. Persist the whole data frame, and take both from it."
         )
     lengths = dask.compute(design.lengths, response.lengths)
-    starts, edges = (list(itertools.accumulate(own, initial=0)) for own in lengths)
+    starts, edges = (list(itertools.accumulate(sizes, initial=0)) for sizes in lengths)
     if starts[-1] != edges[-1]:
         raise blm.InputError(
             f"X and y must have the same number of rows; got {starts[-1]} and {edges[-1]}."
         )
     blocks, responses = (
-        list(map(dask.delayed(_counted), pieces.blocks, own))
-        for pieces, own in zip((design, response), lengths, strict=True)
+        list(map(dask.delayed(_counted), pieces.blocks, sizes))
+        for pieces, sizes in zip((design, response), lengths, strict=True)
     )
     summaries = []
     for block, (start, stop) in zip(blocks, itertools.pairwise(starts), strict=True):

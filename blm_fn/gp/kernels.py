@@ -261,7 +261,7 @@ class Sum(_Combination):
 
     def _gradients(self, a: Array, b: Array) -> tuple[Array, list[Array]]:
         matrices, slopes = zip(*(part._gradients(a, b) for part in self.parts), strict=True)
-        return np.asarray(sum(matrices)), [slope for own in slopes for slope in own]
+        return np.asarray(sum(matrices)), [slope for part_slopes in slopes for slope in part_slopes]
 
     def _features(self, points: Array) -> Array:
         shares = (part._variance() / self._variance() for part in self.parts)
@@ -285,8 +285,8 @@ class Product(_Combination):
         matrices, slopes = zip(*(part._gradients(a, b) for part in self.parts), strict=True)
         return np.asarray(math.prod(matrices)), [
             slope * math.prod(matrices[:i] + matrices[i + 1 :])
-            for i, own in enumerate(slopes)
-            for slope in own
+            for i, part_slopes in enumerate(slopes)
+            for slope in part_slopes
         ]
 
     def _features(self, points: Array) -> Array:

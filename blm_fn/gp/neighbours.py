@@ -58,16 +58,16 @@ def _query(tree: KDTree, features: Array, count: int) -> Indices:
     return found
 
 
-def _earlier_in(tree: KDTree, own: Indices, count: int, asked: int) -> Indices:
+def _earlier_in(tree: KDTree, indices: Indices, count: int, asked: int) -> Indices:
     """The nearest earlier points, from the `asked` nearest of all, or more if those are too few."""
-    found = _query(tree, tree.data[own], min(asked, tree.n))
-    earlier = found < own[:, None]
+    found = _query(tree, tree.data[indices], min(asked, tree.n))
+    earlier = found < indices[:, None]
     places = earlier.cumsum(axis=1)
     rows, at = np.nonzero(earlier & (places <= count))
-    columns = np.repeat(own[:, None], count + 1, axis=1)
+    columns = np.repeat(indices[:, None], count + 1, axis=1)
     columns[rows, places[rows, at] - 1] = found[rows, at]
-    if (short := places[:, -1] < np.minimum(own, count)).any():
-        columns[short] = _earlier_in(tree, own[short], count, 2 * asked)
+    if (short := places[:, -1] < np.minimum(indices, count)).any():
+        columns[short] = _earlier_in(tree, indices[short], count, 2 * asked)
     return columns
 
 

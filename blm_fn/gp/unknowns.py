@@ -166,8 +166,8 @@ def free_parameters(
 ) -> list[Parameter]:
     """The parameters to be learnt. `r` holds rough residuals."""
     units = _likely_scales(prior.kernel, free, trend, r, sites.locations.shape[1])
-    *own, nugget = _listed(prior)
-    each = itertools.compress(zip(own, prior.kernel._parameters(), units, strict=True), free)
+    *of_kernel, nugget = _listed(prior)
+    each = itertools.compress(zip(of_kernel, prior.kernel._parameters(), units, strict=True), free)
     parameters = [_ranged(*one, sites, r) for one in each]
     if free[-1]:
         parameters.append(_ranged_nugget(nugget, 1.0 if relative else prior.kernel._variance()))

@@ -111,9 +111,9 @@ def conditionals(
 def gathered(points: Array, noise: Array, columns: Indices) -> tuple[Array, Array]:
     """The arguments of `conditionals` for some rows of a graph."""
     members = np.ascontiguousarray(columns.T)
-    own = noise[members]
-    own[:-1][members[:-1] == members[-1]] = np.inf
-    return lags(points.take(members, axis=0)), own
+    variances = noise[members]
+    variances[:-1][members[:-1] == members[-1]] = np.inf
+    return lags(points.take(members, axis=0)), variances
 
 
 def sequential(

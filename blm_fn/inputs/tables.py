@@ -43,12 +43,12 @@ def shared_index(indexes: Iterable[tuple[str, Labels]]) -> Labels:
     return labelled[0][1] if labelled else None
 
 
-def warn_if_reordered(name: str, own: Labels, labels: Labels) -> None:
+def warn_if_reordered(name: str, index: Labels, labels: Labels) -> None:
     """Warn if something that is paired with rows by position has their labels in another order."""
-    if not (hasattr(own, "nlevels") and hasattr(labels, "nlevels")):
+    if not (hasattr(index, "nlevels") and hasattr(labels, "nlevels")):
         return
-    alike = (len(own), own.nlevels) == (len(labels), labels.nlevels)
-    if alike and not own.equals(labels) and own.isin(labels).all():
+    alike = (len(index), index.nlevels) == (len(labels), labels.nlevels)
+    if alike and not index.equals(labels) and index.isin(labels).all():
         warn(
             f"{name} has the pandas index of the rows in another order, but is paired with them by "
             "position. Align it with .loc, or pass .to_numpy() if that is what you mean."

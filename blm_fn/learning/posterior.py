@@ -119,8 +119,8 @@ def _starts(density: ScoreDensity) -> Array:
     parameters = density.parameters
     priors = density.priors
     options = [p.scores(np.array(each.starts)) for each, p in zip(parameters, priors, strict=True)]
-    own = [p.scores(np.array(each.value)) for each, p in zip(parameters, priors, strict=True)]
-    starts = np.vstack([np.zeros(len(own)), own, search.grid(options, density.effort)])
+    given = [p.scores(np.array(each.value)) for each, p in zip(parameters, priors, strict=True)]
+    starts = np.vstack([np.zeros(len(given)), given, search.grid(options, density.effort)])
     return np.asarray(np.clip(starts, -_FARTHEST_START, _FARTHEST_START))
 
 

@@ -115,12 +115,12 @@ def _refitted(proposal: _Proposal, scores: Array, logs: Array) -> _Proposal:
         parts = weights[:, None] * special.softmax(proposal.log_terms(scores)[:, 1:], axis=1)
         centres = proposal.centres.copy()
         bases = proposal.bases.copy()
-        for c, own in enumerate(parts.T, start=1):
-            trust = effective(own) / (effective(own) + d + 2)
-            own = own / max(own.sum(), 1e-300)
-            offsets = scores - own @ scores
-            centres[c] += trust * (own @ scores - centres[c])
-            spread = trust * (offsets.T * own) @ offsets + (1 - trust) * before[c]
+        for c, shares in enumerate(parts.T, start=1):
+            trust = effective(shares) / (effective(shares) + d + 2)
+            shares = shares / max(shares.sum(), 1e-300)
+            offsets = scores - shares @ scores
+            centres[c] += trust * (shares @ scores - centres[c])
+            spread = trust * (offsets.T * shares) @ offsets + (1 - trust) * before[c]
             bases[c] = np.linalg.cholesky(spread)
         masses = 0.9 * parts.sum(axis=0) + 0.1 / parts.shape[1]
         proposal = _Proposal(np.r_[_PRIOR_SHARE, (1 - _PRIOR_SHARE) * masses], centres, bases)

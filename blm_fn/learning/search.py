@@ -77,12 +77,12 @@ def climb(
 def _box_and_start(parameters: Sequence[Parameter]) -> tuple[Array, Array]:
     """The bounds on the line, widened where need be to hold the user's start; and that start."""
     box = np.array([each.range.to_line(each.bounds) for each in parameters])
-    own = np.array([each.range.to_line(each.value) for each in parameters])
+    given = np.array([each.range.to_line(each.value) for each in parameters])
     low, high = box.T
-    reachable = (own > low - _UNREACHABLE) & (own < high + _UNREACHABLE)
-    low[:] = np.where(reachable & (own < low), own - _MARGIN, low)
-    high[:] = np.where(reachable & (own > high), own + _MARGIN, high)
-    return box, np.clip(own, low, high)
+    reachable = (given > low - _UNREACHABLE) & (given < high + _UNREACHABLE)
+    low[:] = np.where(reachable & (given < low), given - _MARGIN, low)
+    high[:] = np.where(reachable & (given > high), given + _MARGIN, high)
+    return box, np.clip(given, low, high)
 
 
 def grid(options: list[Array], effort: Effort) -> Array:
@@ -162,10 +162,10 @@ def _slid_to_bounds(surface: Surface, peak: Peak, box: Array) -> Peak:
     return peak
 
 
-def _foothill(surface: Surface, pilot: Surface, box: Array, own: Array, tolerance: float) -> Peak:
+def _foothill(surface: Surface, pilot: Surface, box: Array, given: Array, tolerance: float) -> Peak:
     """The best of the peaks that the pilot finds, as judged on the whole surface."""
     options = [each.range.to_line(each.starts) for each in surface.parameters]
-    starts = np.clip(np.vstack([own, grid(options, surface.effort)]), *box.T)
+    starts = np.clip(np.vstack([given, grid(options, surface.effort)]), *box.T)
     pilot.tick = surface.tick
     best, *others = rough_peaks(pilot, starts, box, tolerance)
     if surface.effort.plateaus:
@@ -175,7 +175,7 @@ def _foothill(surface: Surface, pilot: Surface, box: Array, own: Array, toleranc
     # Peaks of one height are mostly one plateau, on which a parameter has ceased to matter.
     steps = itertools.pairwise([best, *others])
     lower = [b.place for a, b in steps if a.height > b.height + _SAME_PEAK / 4]
-    candidates = np.array([best.place, *lower, own])
+    candidates = np.array([best.place, *lower, given])
     if not np.isfinite((heights := surface.heights(candidates)).max()):
         candidates = starts
         heights = surface.heights(starts)
@@ -189,9 +189,9 @@ def _retried(surface: Surface, pilot: Surface, peak: Peak, box: Array) -> Peak:
     """Far outside the likely values, a climb may have stalled on a plateau or a ridge that only
     the pilot preferred. Climb once more from among them."""
     lines = [each.range.to_line(each.starts) for each in surface.parameters]
-    likely = np.clip([(own.min(), own.max()) for own in lines], box[:, :1], box[:, 1:])
+    likely = np.clip([(line.min(), line.max()) for line in lines], box[:, :1], box[:, 1:])
     each = zip(surface.parameters, values_at(surface.parameters, peak.place), strict=True)
-    astray = np.array([abs(own.prior.scores(value)) > _ASTRAY for own, value in each])
+    astray = np.array([abs(parameter.prior.scores(value)) > _ASTRAY for parameter, value in each])
     astray &= np.clip(peak.place, *likely.T) != peak.place
     fine = surface.effort.least_gain
     if not astray.any():
@@ -206,15 +206,15 @@ def _retried(surface: Surface, pilot: Surface, peak: Peak, box: Array) -> Peak:
     return climb(surface.slope, other.place, box, fine) if other.height > peak.height else peak
 
 
-def _summit(surface: Surface, box: Array, own: Array) -> Peak:
+def _summit(surface: Surface, box: Array, given: Array) -> Peak:
     pilot = surface.pilot()
     fine = surface.effort.least_gain
     if (
         pilot is surface and surface.effort.climbs == 1
     ):  # a second climb would relearn the curvature
-        peak = _foothill(surface, pilot, box, own, fine)
+        peak = _foothill(surface, pilot, box, given, fine)
     else:
-        peak = climb(surface.slope, _foothill(surface, pilot, box, own, _ROUGH).place, box, fine)
+        peak = climb(surface.slope, _foothill(surface, pilot, box, given, _ROUGH).place, box, fine)
     values = values_at(surface.parameters, peak.place)
     if not np.array_equal(other := surface.off_saddle(values), values):
         beyond = climb(surface.slope, places_of(surface.parameters, other), box, fine)
@@ -252,9 +252,9 @@ def best_values(surface: Surface, progress: bool) -> Array | None:
     parameters = surface.parameters
     if not parameters:
         return None
-    box, own = _box_and_start(parameters)
+    box, given = _box_and_start(parameters)
     with progress_bar(shown, "fits") as surface.tick:
-        peak = _summit(surface, box, own)
+        peak = _summit(surface, box, given)
     try:
         if surface.given_evidence() > peak.height:
             if not np.isfinite(peak.height):

@@ -91,9 +91,13 @@ class Problem(NamedTuple):
         ones = np.ones(len(ss))
         spare = self.df - 2 if self.df > 2 else 1.0
         if isinstance(self.prior, NormalGammaPrior):
-            own = self.prior_ss
-            total = own + np.maximum(ss, PERFECT)
-            change = np.log1p((ss - 1) / (own + 1)) if own > 1 else np.log(total / (own + 1))
+            prior_ss = self.prior_ss
+            total = prior_ss + np.maximum(ss, PERFECT)
+            change = (
+                np.log1p((ss - 1) / (prior_ss + 1))
+                if prior_ss > 1
+                else np.log(total / (prior_ss + 1))
+            )
             return Score(-log_pivots - self.df / 2 * change, ones, 0 * ones, total / spare)
         rho = np.where(size > 0, np.clip(ss, PERFECT, 1.0), 1.0)
         N = self.df / 2
@@ -129,12 +133,12 @@ def read_problem(
         raise scalars.wrong_type(
             prior, "prior", "GPrior(), HyperG() or a diagonal NormalGammaPrior"
         )
-    own = isinstance(prior, NormalGammaPrior)
+    is_normal_gamma = isinstance(prior, NormalGammaPrior)
     p, names = (
         (len(prior.mean), prior.names) if isinstance(prior, NormalGammaPrior) else (None, None)
     )
     rows = read_rows(X, y, p, names, noise, missing=missing)
-    scalars.count(len(rows.y), "The number of rows", at_least=1 if own else 2)
+    scalars.count(len(rows.y), "The number of rows", at_least=1 if is_normal_gamma else 2)
     space = read_space(rows, model_prior, *models)
     if isinstance(prior, NormalGammaPrior):
         diagonal = prior.precision.diagonal()

@@ -104,7 +104,7 @@ def read_runs(fields: Fields) -> Runs:
     parts = enumerate(parts_of(series.plan.models[0]))
     known += [Place("damping", i) for i, part in parts if part.kind == "autoregressive"]
     listed = fields.items("places")
-    places = tuple(place for own in listed for place in known if list(place) == own)
+    places = tuple(place for saved in listed for place in known if list(place) == saved)
     if len(set(places)) != len(listed):
         raise InputError(f"{fields.where}'s places are not those of its model.")
     units = fields.array("units", (None,), 1e-300)

@@ -46,7 +46,9 @@ def legend(ax: Axes, marks: list[Any], labels: Iterable[object]) -> None:
     """Add entries to the legend. It stands beside the axes, if the figure can make room there."""
     entries = [(text(label), mark) for label, mark in zip(labels, marks, strict=True)]
     if (old := ax.get_legend()) is not None:
-        earlier = zip((own.get_text() for own in old.get_texts()), old.legend_handles, strict=True)
+        earlier = zip(
+            (caption.get_text() for caption in old.get_texts()), old.legend_handles, strict=True
+        )
         entries = [each for each in earlier if each[0] not in dict(entries)] + entries
     place: dict[str, Any] = {"edgecolor": "none", "fontsize": "small"}
     if getattr(ax.figure.figure, "get_layout_engine", lambda: None)() is not None:

@@ -127,6 +127,6 @@ def forecast(
     draw(ax, x[len(past) :], law, levels := [level, 0.8, 0.5])
     name_bands(
         ax,
-        [f"{percent(own)} interval" for own in levels],
+        [f"{percent(coverage)} interval" for coverage in levels],
     )
     return ax
