@@ -17,6 +17,7 @@ GROUPS = (
     "ecosystem",
     "unknowns",
     "grouped",
+    "errors",
     "factors",
     "meanings",
     "sampler",

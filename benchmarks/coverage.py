@@ -12,7 +12,8 @@ import numpy as np
 import blm_fn as blm
 from benchmarks.harness import figure
 from blm_fn import dlm, gp, mixed
-from blm_fn.noise import AR1, ARMA, Exchangeable
+from blm_fn.extra import formula
+from blm_fn.noise import AR1, ARMA, Exchangeable, Spread, Unstructured
 
 
 def errors(rng, noise, n):
@@ -68,6 +69,43 @@ def forecast(rng, n=20, steps=8):
     return *(dlm.predictive(run, steps) for run in runs), y[n:]
 
 
+def by_formula(text, table, contrast, **options):
+    fits = (formula.fit(text, table, method=way, **options) for way in ("tune", "integrate"))
+    return *(blm.marginal(fit, contrast) for fit in fits), 0
+
+
+def dropouts(rng, subjects=20):
+    """After each visit a subject leaves with chance 0.15, and more often after a low value."""
+    subject, visit = np.divmod(np.arange(4 * subjects), 4)
+    y = (1 + visit / 3) * errors(rng, AR1(0.6, subject), len(subject))
+    leaves = rng.uniform(size=(subjects, 4)) < np.where(y.reshape(-1, 4) < 0, 0.2, 0.1)
+    leaves[:4] = False  # so that each arm has its last visit
+    stays = (leaves.cumsum(axis=1) - leaves == 0).ravel()
+    columns = {"y": y, "subject": subject, "visit": visit, "arm": subject % 2}
+    table = {name: column[stays] for name, column in columns.items()}
+    noise = Unstructured("visit", "subject")
+    return by_formula("y ~ 0 + C(visit) + C(visit):arm", table, 7, noise=noise)
+
+
+def strata(rng):
+    small = np.arange(36) < 6
+    table = {"y": rng.normal(0, np.where(small, 3, 1)), "arm": np.where(small, "a", "b")}
+    return by_formula("y ~ arm", table, 1, noise=Spread("arm"))
+
+
+def serial_groups(rng):
+    g, time = np.divmod(np.arange(64), 8)
+    y = rng.normal(size=8)[g] + errors(rng, AR1(0.6, g), 64)
+    table = {"y": y, "g": g, "time": time, "arm": g % 2}
+    return by_formula("y ~ arm + time + (1 | g)", table, 1, noise=AR1(groups="g", times="time"))
+
+
+def studies(rng, tau):
+    se = rng.uniform(0.1, 0.5, 5)
+    table = {"y": rng.normal(0, np.hypot(tau, se)), "se": se, "study": range(5)}
+    return by_formula("y ~ 1 + (1 | study)", table, 0, se="se")
+
+
 CLUSTERS, UNEVEN = np.arange(60) // 10, np.repeat(range(8), [2, 3, 4, 6, 9, 12, 20, 30])
 DESIGNS = {
     "slope, n = 30, AR(1) of 0.8": (1500, partial(coefficient, x=range(30), noise=AR1(0.8))),
@@ -87,6 +125,11 @@ DESIGNS = {
     "3 of 6 groups by `mixed`, sd 0.3": (1000, partial(grouped, sd=0.3)),
     "3 of 6 groups by `mixed`, sd 0.65": (1000, partial(grouped, sd=0.65)),
     "3 of 6 groups by `mixed`, sd 3": (1000, partial(grouped, sd=3)),
+    "a trial of 20 subjects and 4 visits, with dropouts": (400, dropouts),
+    "strata of 6 and 30 rows, with sds of 3 and 1": (1500, strata),
+    "effects with AR(1) errors in 8 groups": (600, serial_groups),
+    "a meta-analysis of 5 studies, τ = 0.3": (1500, partial(studies, tau=0.3)),
+    "a meta-analysis of 5 studies, τ = 1": (1500, partial(studies, tau=1)),
     "ridge, n = 30, p = 20": (400, ridge),
     "process, n = 12, 1-D": (300, partial(process, n=12, kernel=gp.Matern(0.2), nugget=0.05)),
     "process, n = 25, 5-D": (

@@ -34,6 +34,7 @@ def storable():
         [mixed.Effect("g", "t", covariance=[2, 0.1]), mixed.Effect(("g", "h"))], prior
     )
     rows = {"g": list("abc") * 4, "h": 2**60 + np.arange(12) // 6, "t": T}
+    serial = blm.noise.Spread("g", 0.2) * blm.noise.AR1(0.5, "g", times="t")
     auto = dlm.auto(np.exp(T / 3 + Y / 4))
     table, sizes = {"a": X[:, 1], "b": T}, selection.BetaBinomial(1, 2)
     return {
@@ -73,6 +74,12 @@ def storable():
         "mixed_prior": grouped,
         "mixed_posterior": mixed.update(grouped, rows, Y, X),
         "mixed_average": mixed.integrate(mixed.Prior([mixed.Effect("g")]), rows, Y),
+        "spread": blm.noise.Spread({"arm": list("abab"), "x": T[:4]}, [{"a": 0, "b": 1}, 0.1]),
+        "unstructured": blm.noise.Unstructured(list("abab"), [1, 1, 2, 2], np.eye(2) + 0.5),
+        "product": serial,
+        "mixed_errors": mixed.update(
+            mixed.Prior([mixed.Effect("h")], prior, noise=serial), rows, Y, X
+        ),
         "g_prior": selection.GPrior(9),
         "uniform": selection.Uniform(),
         "bernoulli": selection.Bernoulli(0.2),

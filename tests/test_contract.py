@@ -81,6 +81,8 @@ VALID = {
     "noise.AR1": (0.5, T // 4),
     "noise.ARMA": (np.array([0.5, 0.1]), np.array([0.3]), T // 4),
     "noise.Exchangeable": (0.5, T // 4),
+    "noise.Spread": (T + 1, 0.1),
+    "noise.Unstructured": (T % 4, T // 4, np.eye(4) + 0.5),
     "noise.LowRank": (T + 1, X),
     "distributions.StudentT": (T, T, 5),
     "distributions.Normal": (T, T),

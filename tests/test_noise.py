@@ -7,7 +7,7 @@ import pytest
 from scipy import signal
 
 import blm_fn as blm
-from blm_fn.noise import AR1, ARMA, Dense, Exchangeable, LowRank, Weights
+from blm_fn.noise import AR1, ARMA, Dense, Exchangeable, LowRank, Spread, Unstructured, Weights
 from tests.helpers import close, same_belief, same_law, with_ones
 
 N = 14
@@ -16,6 +16,10 @@ SAME = GROUPS[:, None] == GROUPS
 LAG = np.abs(np.subtract.outer(range(N), range(N)))
 TIME = np.tril(SAME).sum(axis=1)
 D, Z = np.linspace(0.5, 2, N), np.sin(np.arange(3 * N) ** 2).reshape(N, 3)
+
+CLOCK = np.sqrt(np.arange(N) * 5 % N)
+VISITS = np.eye(5) + 0.1 * np.outer(range(5), range(5))
+SDS = np.exp(0.3 * D)
 
 
 def arma_correlations(ar, ma):
@@ -38,6 +42,13 @@ CASES = {
     "ar1 in groups": (AR1(-0.6, GROUPS), SAME * (-0.6) ** np.abs(TIME[:, None] - TIME)),
     "exchangeable": (Exchangeable(0.4, GROUPS), 0.6 * np.eye(N) + 0.4 * SAME),
     "negative exchangeable": (Exchangeable(-0.2, GROUPS), 1.2 * np.eye(N) - 0.2 * SAME),
+    "ar1 at uneven times": (
+        AR1(0.6, GROUPS, times=CLOCK),
+        SAME * 0.6 ** np.abs(CLOCK[:, None] - CLOCK),
+    ),
+    "spread": (Spread(D, 0.3), np.diag(SDS**2)),
+    "unstructured": (Unstructured(TIME, GROUPS, VISITS), SAME * VISITS[np.ix_(TIME - 1, TIME - 1)]),
+    "a product": (Spread(D, 0.3) * AR1(0.8), np.outer(SDS, SDS) * 0.8**LAG),
     "low rank": (LowRank(D, Z), np.diag(D) + Z @ Z.T),
 }
 PRIOR = blm.NormalGammaPrior([0, 0], 0.1, 2, 2)

@@ -109,6 +109,12 @@ def _prior(rng: np.random.Generator, p: int, condition: float, known: bool) -> P
     return NormalGammaPrior(mean, precision, alpha, beta)
 
 
+_KINDS_OF_NOISE = (
+    *("weights", "dense", "ar1", "grouped ar1", "exchangeable", "low rank", "arma"),
+    *("timed ar1", "spread", "unstructured", "product"),
+)
+
+
 def _noise(rng: np.random.Generator, n: int, condition: float, kind: str) -> Noise:
     groups = rng.integers(0, 3, size=n)
     root = math.sqrt(condition)
@@ -121,10 +127,19 @@ def _noise(rng: np.random.Generator, n: int, condition: float, kind: str) -> Noi
     if kind == "low rank":
         factors = _orthonormal(rng, n, min(n, 2)) * math.sqrt(condition - root)
         return structures.LowRank(root ** rng.uniform(0, 1, size=n), factors)
+    if kind == "spread":
+        return structures.Spread(rng.uniform(-1, 1, size=n), math.log(root) / 2)
+    if kind == "unstructured":
+        subjects, occasions = np.divmod(rng.permutation(n), 3)
+        return structures.Unstructured(occasions, subjects, _definite(rng, min(n, 3), condition))
+    if kind == "product":  # each factor takes half of the condition number
+        return _noise(rng, n, root, "spread") * _noise(rng, n, root, "timed ar1")
     rho = float(rng.choice([-1, 1])) * (root - 1) / (root + 1)
     if kind == "arma":  # each factor of the spectrum takes half of the condition number
         half = math.copysign((math.sqrt(root) - 1) / (math.sqrt(root) + 1), rho)
         return structures.ARMA([half], [half], groups)
+    if kind == "timed ar1":
+        return structures.AR1(rho, groups, times=rng.permutation(2 * n)[:n])
     return structures.AR1(rho, groups if kind == "grouped ar1" else None)
 
 
@@ -148,9 +163,7 @@ def priors(
 
 def noises(n: Sizes = (1, 20), *, max_condition: float = 100.0) -> st.SearchStrategy[Noise]:
     """Every kind of noise structure, for n rows."""
-    kinds = st.sampled_from(
-        ["weights", "dense", "ar1", "grouped ar1", "exchangeable", "low rank", "arma"]
-    )
+    kinds = st.sampled_from(_KINDS_OF_NOISE)
     return st.builds(_noise, _generators(), _sizes(n, "n"), _conditions(max_condition), kinds)
 
 

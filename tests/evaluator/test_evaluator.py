@@ -14,7 +14,7 @@ from blm_fn.evaluator import products
 from blm_fn.extra.strategies import effects as effect_lists
 from blm_fn.learning import quadrature
 from blm_fn.mixed import Effect
-from blm_fn.noise import AR1, ARMA, Exchangeable, LowRank
+from blm_fn.noise import AR1, ARMA, Exchangeable, LowRank, Spread, Unstructured
 from blm_fn.structures.parameters import places_of
 from tests.helpers import close, with_ones
 from tests.mixed.test_model import GROUPS, seeds, table_of
@@ -76,6 +76,8 @@ NOISES = {
     "ARMA": lambda: ARMA([0, 0], [0]),
     "exchangeable": lambda: Exchangeable(0, np.arange(30) % 4),
     "low rank": lambda: LowRank(1.0, np.c_[np.sin(np.arange(30))]),
+    "spread": lambda: Spread({"a": list("pqr") * 10, "x": np.cos(np.arange(30))}),
+    "unstructured": lambda: Unstructured(np.arange(30) % 3, np.arange(30) // 3),
     "none": lambda: None,
 }
 

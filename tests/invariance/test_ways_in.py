@@ -17,7 +17,7 @@ import blm_fn as blm
 from blm_fn import dlm, gp, mixed
 from blm_fn._record import replaced
 from blm_fn.extra import formula
-from blm_fn.noise import AR1, ARMA, Exchangeable, Weights
+from blm_fn.noise import AR1, ARMA, Exchangeable, Spread, Weights
 from tests.invariance.studies import NEW, View, views
 
 EXACT, TUNED = 1e-6, 1e-3
@@ -102,6 +102,14 @@ def weights(view):
     return Weights(np.asarray(view.column("t"), float) + 1)
 
 
+def spread_in_x(view):
+    return Spread(view.name("x"))
+
+
+def over_time(view):
+    return AR1(groups=view.name("g"), times=view.name("t"))
+
+
 IN_TIME = ("row_order",)
 SLOPE_AT_0 = ("origins",)
 """A slope that is independent of its intercept, or has a given covariance, is so at x = 0."""
@@ -120,6 +128,10 @@ WAYS = {
     "a slope by group": by_formula("{y} ~ {x} + ({x} | {g})"),
     "crossed groups": by_formula("{y} ~ {x} + (1 | {g}) + (1 | {h})"),
     "nested groups, tuned": by_formula("{y} ~ {x} + (1 | {g}/{h})", method="tune"),
+    "a spread": by_formula("{y} ~ {x}", noise=lambda v: Spread(v.name("a"))),
+    "a spread in x, tuned": by_formula("{y} ~ {x}", noise=spread_in_x, method="tune"),
+    "a spread in x, and effects": by_formula("{y} ~ {x} + (1 | {g})", noise=spread_in_x),
+    "times, and effects": by_formula("{y} ~ {x} + (1 | {h})", noise=over_time),
     "mixed.update": by_mixed("update", but=SLOPE_AT_0),
     "mixed.tune": by_mixed("tune"),
     "mixed.integrate": by_mixed("integrate"),

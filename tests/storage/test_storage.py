@@ -69,6 +69,9 @@ def fingerprint(record):
     if isinstance(record, blm.mixed.Posterior) and record.prior.effects[0].group == "day":
         rows = {"day": [datetime(2021, 3, 27, 23, tzinfo=UTC)], "wait": [timedelta(hours=1)]}
         return blm.mixed.latent(record, rows).ppf(0.9).tolist()
+    if isinstance(record, blm.mixed.Posterior) and record.prior.noise:
+        rows = {"g": ["b"], "h": [2**60 + 1], "t": [12]}
+        return blm.mixed.predictive(record, rows, [1, 0]).ppf(0.9).tolist()
     if isinstance(record, blm.mixed.Posterior):
         return (
             blm.mixed.latent(record, {"g": ["b"], "h": [2**60 + 1], "t": [1]}, [1, 0])
