@@ -136,8 +136,12 @@ def rough_peaks(
         arrived = any(_is_near(Peak(height, place), peak) for peak in peaks)
         return height, gradient * (not arrived)
 
-    for i in chosen:
-        found = climb(slope, starts[i], box, tolerance)
+    origins = [starts[i] for i in chosen]
+    if rivals := surface.effort.rivals:
+        narrowed = np.vstack([np.repeat(starts[0, :rivals, None], 2, axis=1), box[rivals:]])
+        origins.insert(0, climb(surface.slope, starts[0], narrowed, _SAME_PEAK).place)
+    for origin in origins:
+        found = climb(slope, origin, box, tolerance)
         if not any(_is_near(found, peak) for peak in peaks):
             peaks.append(found)
     return sorted(peaks, key=lambda peak: -peak.height)

@@ -22,6 +22,7 @@ class Effort(NamedTuple):
 
     climbs: int | None = None  # from the best starts; by default one more than the parameters
     starts: int = 48  # that are ranked, for each parameter
+    rivals: int = 0  # leading parameters that can stand in for the others, so one climb holds them
     least_gain: float = 1e-8  # in log evidence, for the last climb to go on
     rescans: bool = False  # whether the pilot's peak may be on a plateau of the whole surface
     retries: bool = False  # whether a peak far outside the starts gets a second climb

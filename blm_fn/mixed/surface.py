@@ -69,7 +69,8 @@ class Variances(Covariances):
         self.labels = labels
         self.effort = _EFFORT._replace(plateaus=any(isinstance(e, Correlated) for e in effects))
         if errors is not None and errors.differenced:  # a correlation and an effect can be rivals
-            self.effort = self.effort._replace(climbs=2, starts=8)
+            rivals = len(errors.parameters) if errors.blocks is not None and effects else 0
+            self.effort = self.effort._replace(climbs=1 if rivals else 2, starts=8, rivals=rivals)
         if self.evaluator is None or self.evaluator.entries > _COSTLY:
             self.effort = self.effort._replace(
                 least_gain=1e-7,

@@ -20,6 +20,7 @@ from blm_fn.noise.arguments import (
     held_noise,
     in_table,
     is_weighted,
+    like,
     names_its_groups,
     size_of,
     values_of,
@@ -84,7 +85,7 @@ def _noise_for(prior: Prior, seen: Sites | None, request: Request) -> Noise | No
     if not request.noisy:
         return None
     if request.noise is not None:
-        return with_values(in_table(request.noise), values_of(prior.noise))
+        return like(in_table(request.noise), prior.noise, values_of(prior.noise))
     if prior.noise is None or seen is None or size_of(prior.noise) is None or request.continuing:
         return prior.noise
     if columns_wanted(prior.noise):
@@ -117,6 +118,11 @@ def _with_errors(
     if before is None or [key for key, _ in before.variates] != columns_wanted(noise):
         if request.continuing:
             raise InputError("continuing=True needs the fit's own noise, or one that spans both.")
+        if before is not None and before.variates and names_its_groups(noise):
+            raise InputError(
+                "To predict a row given the fitted rows of its group, noise must name the same "
+                "columns as the fit's, in the same order. Leave it out to use the fit's own."
+            )
         return asked._replace(errors=NewErrors(new.arrived.bind(noise), new.arrived.kept))
     both = before.then(new.arrived)
     fitted = len(before.kept)

@@ -100,6 +100,18 @@ def with_values(noise: Noise, values: Mapping[str, float]) -> Noise:
     return noise._with(values)
 
 
+def like(noise: Noise, fitted: Noise | None, values: Mapping[str, float]) -> Noise:
+    """The noise of new rows, with values from the fit's. It warns of a Spread that gets none."""
+    spreads = [name for name in learnable(fitted) if name.startswith(("spread(", "power("))]
+    lost = [name for name in spreads if name not in learnable(noise)]
+    if lost and any(name.startswith(("spread(", "power(")) for name in learnable(noise)):
+        warn(
+            f"The fit's noise has {scalars.listing(lost)} and this one does not, so its own slopes "
+            "are used. Give its Spread a table with the same column names, and the same power=."
+        )
+    return with_values(noise, values)
+
+
 def values_of(noise: Noise | None) -> dict[str, float]:
     """Its reported parameters, as `with_values` takes them."""
     return {} if noise is None else noise._stated()

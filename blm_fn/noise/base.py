@@ -156,6 +156,10 @@ class Noise(Record, ABC):
         """All that can be learnt of it."""
         return []
 
+    def _sds_by(self) -> list[str]:
+        """The columns whose labels it has an sd for, if it is no `Scale`."""
+        return []
+
     def _learns(self) -> list[str]:
         """Names for that, which do not depend on its rows."""
         return []

@@ -80,13 +80,16 @@ class Exchangeable(Noise):
         return ["rho"]
 
     def _parameters(self, task: Task) -> list[Parameter]:
-        return [uniform("rho", self.rho, Range(-1 / max(_largest(self.groups) - 1, 1), 1))]
+        largest = _largest(filled(self.groups)[task.kept])
+        return [uniform("rho", self.rho, Range(-1 / max(largest - 1, 1), 1))]
 
     def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
         return (_UnknownExchangeable if free else UnknownNoise)(self, free, task.kept)
 
     def _with(self, values: Mapping[str, float]) -> Noise:
-        return replaced(self, rho=self._checked(values.get("rho", self.rho), self.groups))
+        """Whether ρ suits the groups' sizes is checked on the rows that are kept."""
+        rho = scalars.number(values.get("rho", self.rho), "rho", above=-1, below=1)
+        return replaced(self, rho=rho)
 
     def _stated(self) -> dict[str, float]:
         return {"rho": self.rho}

@@ -122,6 +122,8 @@ def product(*noises: object) -> Product:
         kinds = " and ".join(type(part).__name__ for part in others)
         raise InputError(f"A product takes Weights and Spreads, and one other noise; got {kinds}.")
     names = [name for part in parts for name in part._in_table()._learns()]
+    if any(f"spread({title})" in names for part in others for title in part._sds_by()):
+        raise InputError("Unstructured already has an sd for each occasion. Leave the Spread out.")
     if len(set(names)) < len(names):
         raise InputError(
             "Two Spreads in a product have the same name. Give one of them both columns, as a "
@@ -195,7 +197,7 @@ class UnknownProduct(UnknownNoise):
         return {name: v for part, share in pairs for name, v in part.reported(share).items()}
 
     def silent(self) -> list[str]:
-        return [] if self.inner is None else self.inner.silent()
+        return [words for part in self.parts for words in part.silent()]
 
     def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
         if self.inner is None:

@@ -94,7 +94,10 @@ class Serial(Noise):
 
 def _as_times(variate: Variate, name: str) -> Array:
     if variate.kind == "labels" and not variate.ordered:
-        raise InputError(f"{name} must be numbers, dates or an ordered category; got other labels.")
+        raise InputError(
+            f"{name} must be numbers, dates or an ordered category; got other labels. Convert "
+            "dates that are text, as with pandas.to_datetime."
+        )
     return variate.values
 
 
@@ -164,7 +167,8 @@ class AR1(Serial):
         lags = np.diff(times[order], prepend=0) * follows
         if (repeats := np.flatnonzero(follows & (lags == 0))).size:
             first, second = order[repeats[0] - 1 : repeats[0] + 1].tolist()
-            raise twice_at_once("the same time", keep, first, second)
+            hint = " (without groups=, all the rows are one)" * (self.groups is None)
+            raise twice_at_once(f"the same time{hint}", keep, first, second)
         whole = np.rint(lags)
         lags = np.where(np.abs(lags - whole) < _WHOLE * whole, whole, lags)
         return None if (np.diff(order) == 1).all() else order, lags

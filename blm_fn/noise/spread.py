@@ -28,7 +28,7 @@ from blm_fn.noise.base import (
 from blm_fn.noise.product import UnknownProduct
 from blm_fn.noise.scales import LogSds, Scale
 from blm_fn.noise.strata import contrast_parameters, contrasts, places_among, ratio_name
-from blm_fn.structures import Reported
+from blm_fn.structures import Reported, in_noise_units
 from blm_fn.structures.interface import stretches
 from blm_fn.structures.parameters import REAL, Parameter, Range, real
 
@@ -154,6 +154,22 @@ def _terms(columns: dict[str, Variate | None], slopes: Any, power: bool) -> tupl
     return tuple(_term(title, data, given, power) for (title, data), given in pairs)
 
 
+def _readings(
+    by: Any, slopes: Any, power: bool
+) -> tuple[tuple[Term, ...], tuple[Term, ...] | None]:
+    """The terms; and other terms, if a list could be either labels or names."""
+    if not _are_names(by):
+        return _terms(_read_columns(by), slopes, power), None
+    try:
+        as_labels = _terms(_read_columns(by), slopes, power)
+    except InputError:
+        return _terms(dict.fromkeys(by), slopes, power), None
+    try:
+        return as_labels, _terms(dict.fromkeys(by), slopes, power)
+    except InputError:
+        return as_labels, None
+
+
 @record
 class Spread(Scale):
     """Independent errors whose log sd is linear in `by`: a column, its name, or several of either.
@@ -171,16 +187,8 @@ class Spread(Scale):
 
     def __init__(self, by: Any, slopes: Any = 0.0, *, power: bool = False) -> None:
         power = scalars.flag(power, "power")
-        readings = []
-        faults = []
-        for columns in [_read_columns(by), *([dict.fromkeys(by)] if _are_names(by) else [])]:
-            try:
-                readings.append(_terms(columns, slopes, power))
-            except InputError as fault:
-                faults.append(fault)
-        if not readings:
-            raise faults[-1]
-        self._set(by, power=power, _terms=readings[0], _as_names=(*readings, None)[1])
+        terms, as_names = _readings(by, slopes, power)
+        self._set(by, power=power, _terms=terms, _as_names=as_names)
         self._size()
 
     @property
@@ -240,7 +248,8 @@ class Spread(Scale):
         return any(term.slopes.any() for term in self._terms)
 
     def _learns(self) -> list[str]:
-        return [term.aliases[0] for term in self._terms]
+        kind = "power" if self.power else "spread"
+        return [f"{kind}({term.title})" for term in self._terms]
 
     def _structures(self, task: Task) -> list[_Strata | _Slope]:
         return [(_Slope if t.levels is None else _Strata)(t, task, self.power) for t in self._terms]
@@ -289,7 +298,8 @@ class Spread(Scale):
             if term.levels is None:
                 origin = -term.offset / float(term.slopes) if term.offset else 0.0
                 if self.power:
-                    factor = f"|{term.title}{f' / {np.exp(origin):.4g}' * bool(origin)}|^power"
+                    x = f"{term.title} / {np.exp(origin):.4g}" if origin else term.title
+                    factor = f"|{x}|^power"
                 else:
                     x = f"({term.title} − {origin:.6g})" if origin else term.title
                     factor = f"exp(slope × {x})"
@@ -311,6 +321,11 @@ class _Strata(LogSds):
         self.parameters = tuple(
             contrast_parameters(term.title, log_sds, task.known_scale, *term.aliases)
         )
+
+    def silent(self) -> list[str]:
+        lone = np.flatnonzero(np.bincount(self.codes) == 1).tolist()
+        sds = [in_noise_units(self.names[j]) for j in lone]
+        return [f"{scalars.listing(sds)}, or nearly: a stratum has one row"] if sds else []
 
     def at(self, settings: Array) -> Array:
         return np.asarray((settings @ self.contrasts)[:, self.codes])

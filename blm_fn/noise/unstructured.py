@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blm_fn._record import Array, Indices, Mask, record, replaced
-from blm_fn.errors import InputError, guarded
+from blm_fn.errors import InputError, guarded, warn
 from blm_fn.inputs import arrays, scalars
 from blm_fn.inputs.levels import canonical
 from blm_fn.inputs.tables import pandas_index
@@ -145,6 +145,9 @@ class Unstructured(Noise):
     def _is_weighted(self) -> bool:
         return differs_from_one(self._known()[0].diagonal())
 
+    def _sds_by(self) -> list[str]:
+        return [self._title]
+
     def _learns(self) -> list[str]:
         return ["covariance"]
 
@@ -170,6 +173,11 @@ class Unstructured(Noise):
         used, places = np.unique(self._places(task.kept), return_inverse=True)
         levels = [self._known()[1][j] for j in used.tolist()]
         grid = Grid.of(filled(self.groups)[task.kept], places, len(used))
+        if len(grid.patterns) <= len(used):
+            warn(
+                f"Unstructured has {len(used)} occasions and only {len(grid.patterns)} groups, too "
+                "few to learn their covariance. Its arguments are the occasions, then the groups."
+            )
         return _UnknownCovariance(self, free, task, self._title, levels, grid)
 
     def _with(self, values: Mapping[str, float]) -> Noise:
@@ -188,6 +196,8 @@ class Unstructured(Noise):
         return replaced(self, covariance=matrix * np.outer(sds, sds), levels=levels)
 
     def _stated(self) -> dict[str, float]:
+        if self.levels is None:
+            return {}
         matrix, levels = self._known()
         return {
             name: float(v[0])

@@ -61,10 +61,11 @@ def write_ar1(noise: AR1) -> Json:
 
 
 def read_ar1(fields: Fields) -> Any:
-    noise = AR1(fields.raw("rho"), fields.raw("groups"), times=fields.content.get("times"))
+    rows = {"groups": fields.raw("groups"), "times": fields.content.get("times")}
     if not fields.added("range"):
-        return noise
-    return with_values(noise, {"rho": noise.rho, "range": fields.number("range", 0)})
+        return AR1(fields.raw("rho"), **rows)
+    rho = fields.number("rho", -1, 1)  # over a tiny unit of time, it rounds to 1
+    return with_values(AR1(**rows), {"rho": rho, "range": fields.number("range", 0)})
 
 
 def _write_term(term: Term) -> Json:

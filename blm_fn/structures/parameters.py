@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
 
 from blm_fn._record import Array
-from blm_fn.errors import InputError
+from blm_fn.errors import InputError, warn
 from blm_fn.inputs import scalars
 
 _FAR = 700.0
@@ -135,9 +135,19 @@ def real(name: str, value: float, spread: float, *aliases: str) -> Parameter:
     return Parameter(name, frozenset(aliases), value, bounds, (0.0,), Centred(spread), REAL)
 
 
+def read_fixed(fixed: str | Iterable[str]) -> tuple[str, ...]:
+    """The names in the argument `fixed`."""
+    if isinstance(fixed, Mapping):
+        warn(
+            "fixed takes only names, so the dict's values are not used. Each parameter is held at "
+            "the value in the model, as in noise=AR1(0.5)."
+        )
+    return (fixed,) if isinstance(fixed, str) else scalars.distinct_names(fixed, "fixed")
+
+
 def held(fixed: str | Iterable[str], parameters: Sequence[Parameter]) -> list[bool]:
     """For each parameter, whether the argument `fixed` holds it."""
-    names = {fixed} if isinstance(fixed, str) else set(scalars.distinct_names(fixed, "fixed"))
+    names = set(read_fixed(fixed))
     known = [{each.name, *each.aliases} for each in parameters]
     if unknown := sorted(names.difference(*known)):
         raise InputError(

@@ -205,3 +205,52 @@ def test_the_report_has_an_sd_for_each_stratum_in_the_units_of_y(rng):
     for arm, sd in table.groupby("arm").y.std().items():
         line = next(line for line in str(fit).splitlines() if line.startswith(f"sd(arm[{arm}])"))
         close(float(line.split()[1]), sd, 5e-3)
+
+
+def test_a_noise_for_new_rows_keeps_the_standard_errors(rng):
+    table, noise = panel(rng), Exchangeable(0.5, "a")
+    fit = formula.fit("y ~ 1", table, se="w", noise=noise, method="tune")
+    new = {"a": [99], "w": [0.1]}
+    same_law(formula.predictive(fit, new, noise=noise), formula.predictive(fit, new))
+
+
+def test_a_noise_for_new_rows_that_cannot_use_the_fit_says_so(rng):
+    table, serial = panel(rng), AR1(groups="a", times="t")
+    fit = formula.fit("y ~ 1", table, noise=Spread("x") * serial, method="tune")
+    with pytest.raises(blm.InputError, match="the same columns"):
+        formula.predictive(fit, table[:1].assign(t=9), noise=Weights("w") * Spread("x") * serial)
+    with pytest.warns(blm.BlmWarning, match="own slopes"):
+        formula.predictive(fit, table[:2], noise=Spread([1.0, 2.0]))
+
+
+def test_an_occasion_has_only_one_sd():
+    with pytest.raises(blm.InputError, match="already has an sd"):
+        Spread("visit") * Unstructured("visit", "a")
+
+
+def test_dropped_rows_do_not_narrow_the_range_of_rho(rng):
+    y = np.outer(rng.normal(size=20), [1, -1]).ravel() + 0.3 * rng.normal(size=40)
+    table = {"y": np.r_[y, np.zeros(10)], "g": np.r_[np.arange(40) // 2, np.full(10, np.nan)]}
+    fit = formula.fit("y ~ 1", table, noise=Exchangeable(0, "g"), missing="drop", method="tune")
+    assert fit.posterior.prior.noise.rho < -0.8
+
+
+def test_a_rho_that_rounds_to_one_is_saved(rng):
+    noise = AR1(times=3e16 * np.arange(30))
+    tuned = blm.tune(blm.reference_prior(1), np.ones(30), np.sin(np.arange(30) / 3), noise=noise)
+    assert blm.loads(blm.dumps(tuned)) == tuned
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"noise": Unstructured("c", "arm")}, "then the groups"),
+        ({"noise": Spread("first")}, "has one row"),
+        ({"noise": AR1(groups="a"), "fixed": {"rho": 0.5}}, "values are not used"),
+    ],
+)
+def test_what_cannot_be_learnt_is_pointed_out(options, message, rng):
+    table = panel(rng).drop_duplicates(["c", "arm"]).assign(first=lambda t: t.y == t.y.iloc[0])
+    with pytest.warns(blm.BlmWarning) as caught:
+        formula.fit("y ~ 1", table, method="tune", **options)
+    assert any(message in str(each.message) for each in caught)

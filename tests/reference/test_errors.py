@@ -64,3 +64,12 @@ def test_meta_analysis_as_in_metafor(case, name, terms):
     assert law.mean() == pytest.approx(np.ravel(expected["coef"]), rel=1e-3)
     assert law.std() == pytest.approx(np.ravel(expected["se"]), rel=1e-3)
     close(np.sqrt(fit.posterior.prior.effects[0].covariance.item()), expected["tau"], 1e-3)
+
+
+def test_a_long_correlation_does_not_take_the_place_of_large_effects(case):
+    """Without the diet, the rats' own levels are 20 times the noise. nlme has ρ = 0.731."""
+    table = case("errors_bodyweight").frame()
+    fit = formula.fit(
+        "weight ~ Time + (Time | Rat)", table, noise=NOISES["bodyweight"], method="tune"
+    )
+    close(fit.posterior.prior.noise.correlation.rho, 0.731, 1e-3)

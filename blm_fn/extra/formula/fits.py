@@ -83,8 +83,7 @@ class Fit(Fitted):
     def _report(self) -> Report:
         route = self._route
         weighted = weighted_of(self.posterior)
-        weights = route.weights(self.posterior)
-        n = len(self.design.y) if weights is None else np.count_nonzero(weights)
+        n = min(len(self.design.y), weighted.members.specimen().n)  # a weight may be 0
         sizes = "; ".join([f"{n:,} rows", *route.counts(self.posterior)])
         cautions = [*report.reading_cautions(route.reading), *self._warnings]
         try:

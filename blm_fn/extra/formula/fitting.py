@@ -14,7 +14,7 @@ from blm_fn.extra.formula.aliasing import Aliasing
 from blm_fn.extra.formula.coding import Layout
 from blm_fn.extra.formula.design import Frame, matrix_of, term_columns
 from blm_fn.extra.formula.fits import Fit
-from blm_fn.extra.formula.grouped import Grouped, weights_for
+from blm_fn.extra.formula.grouped import Grouped, with_errors
 from blm_fn.extra.formula.plain import Plain
 from blm_fn.extra.formula.reading import Reading
 from blm_fn.extra.formula.route import AnyPosterior, Learning, Route
@@ -22,6 +22,7 @@ from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing, pandas_index
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import columns_wanted, in_table, warn_if_mispaired
+from blm_fn.structures.parameters import read_fixed
 
 _MANY_LEVELS = 10
 
@@ -61,8 +62,7 @@ def _matched(prior: blm.Belief, names: tuple[str, ...]) -> blm.Belief:
 
 def _route(frame: Frame, reading: Reading, noise: Noise | None, se: str | None) -> Route:
     bars = frame.notation.bars
-    if se is not None:
-        noise = weights_for(se) if noise is None else weights_for(se) * noise
+    noise = with_errors(noise, se)
     if not bars and not columns_wanted(noise):
         if not reading.kept.all():
             warn_if_mispaired(noise, reading.labels)
@@ -130,9 +130,7 @@ def fit(
     """
     if not isinstance(method, str) or method not in ("integrate", "tune"):
         raise InputError(f'method must be "integrate" or "tune"; got {brief(method)}.')
-    if not isinstance(fixed, str):
-        fixed = scalars.distinct_names(fixed, "fixed")
-    learning = Learning(method, fixed, scalars.flag(progress, "progress"))
+    learning = Learning(method, read_fixed(fixed), scalars.flag(progress, "progress"))
     noise = None if noise is None else in_table(noise)
     also = [wanted.name for wanted in columns_wanted(noise)]
     if se is not None:

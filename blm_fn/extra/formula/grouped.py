@@ -44,6 +44,13 @@ def weights_for(se: str) -> Weights:
     return Weights(f"1/{se}²")
 
 
+def with_errors(noise: Noise | None, se: str | None) -> Noise | None:
+    """A noise times the standard errors, if there are any."""
+    if se is None:
+        return noise
+    return weights_for(se) if noise is None else weights_for(se) * noise
+
+
 def _precisions(column: Column, se: str) -> Array:
     if column.kind != "number":
         raise InputError(f"se must name a column of numbers, but {se!r} is not one.")
@@ -101,6 +108,7 @@ class Grouped(Route):
         for encoding, matrix in zip(self.encodings, matrices, strict=True):
             columns.update(zip(encoding.names, padded(matrix, variables.kept).T, strict=True))
         for name, column in (variables.arrived or {}).items():
+            # A slope named as a column of numbers is that column, but for the rows dropped.
             if name in self.groups or name not in columns or column.kind == "number":
                 columns[name] = column
             if name == self.se:
@@ -142,6 +150,8 @@ class Grouped(Route):
             raise InputError("continuing=True needs a fit with noise=, such as blm.noise.AR1(0).")
         if continuing and not columns_wanted(spanning := noise or self.noise):
             warn_unless_continuing(spanning, self.reading.labels, pandas_index(table))
+        if noise is not None and self.se in names_of(table):
+            noise = with_errors(noise, self.se)
         if self.se is not None and noise is None and self.se not in names_of(table):
             raise InputError(
                 f"table lacks {self.se!r}, the standard error of each new estimate. For the true "
@@ -184,7 +194,8 @@ class Grouped(Route):
         remarks = remarks_on(fits.varied.prior(fits.prior, 0).noise)
         if self.se is None:
             return remarks
-        known = f"The standard errors in {self.se} are known."
+        scaled = " Any sds of the noise multiply them." * (self.noise != weights_for(self.se))
+        known = f"The standard errors in {self.se} are known.{scaled}"
         return [known + " An effect's sd is τ, the heterogeneity." * bool(self.bars), *remarks[1:]]
 
     def _typical_variance(self, weights: Array) -> float:

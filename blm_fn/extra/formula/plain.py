@@ -21,6 +21,7 @@ from blm_fn.learning.regression import tuned_with_values
 from blm_fn.linalg.triangular import row_squares
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import (
+    like,
     parameters_of,
     remarks_on,
     stated,
@@ -77,7 +78,7 @@ class Plain(Route):
     ) -> Law:
         X, variables = self.reading.new_rows(table, missing)
         if isinstance(noise, Noise):
-            noise = with_values(noise, dict(self.learnt))
+            noise = like(noise, self.noise, dict(self.learnt))
         if not continuing:
             rows = X if noise is None else padded_design(X, variables)
             law: Law = blm.predictive(posterior, rows, noise=noise, missing="drop")
