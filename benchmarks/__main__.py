@@ -18,6 +18,7 @@ GROUPS = (
     "unknowns",
     "grouped",
     "errors",
+    "smooths",
     "factors",
     "meanings",
     "sampler",

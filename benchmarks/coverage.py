@@ -106,6 +106,14 @@ def studies(rng, tau):
     return by_formula("y ~ 1 + (1 | study)", table, 0, se="se")
 
 
+def curve(rng, n, waves):
+    x = rng.uniform(size=n)
+    truth = np.sin(2 * np.pi * waves * x**2) + x
+    table = {"x": x, "y": truth + rng.normal(size=n) / 2}
+    fits = (formula.fit("y ~ s(x)", table, method=way) for way in ("tune", "integrate"))
+    return *(formula.latent(fit, table) for fit in fits), truth
+
+
 CLUSTERS, UNEVEN = np.arange(60) // 10, np.repeat(range(8), [2, 3, 4, 6, 9, 12, 20, 30])
 DESIGNS = {
     "slope, n = 30, AR(1) of 0.8": (1500, partial(coefficient, x=range(30), noise=AR1(0.8))),
@@ -130,6 +138,8 @@ DESIGNS = {
     "effects with AR(1) errors in 8 groups": (600, serial_groups),
     "a meta-analysis of 5 studies, τ = 0.3": (1500, partial(studies, tau=0.3)),
     "a meta-analysis of 5 studies, τ = 1": (1500, partial(studies, tau=1)),
+    "a smooth of half a wave, n = 40": (300, partial(curve, n=40, waves=0.5)),
+    "a smooth of three waves, n = 200": (200, partial(curve, n=200, waves=3)),
     "ridge, n = 30, p = 20": (400, ridge),
     "process, n = 12, 1-D": (300, partial(process, n=12, kernel=gp.Matern(0.2), nugget=0.05)),
     "process, n = 25, 5-D": (

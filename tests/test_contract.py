@@ -151,6 +151,7 @@ VALID = {
     "extra.dask.sufficient_statistics": (da.from_array(X), da.from_array(Y)),
     "extra.strategies.designs": (),
     "extra.strategies.priors": (),
+    "extra.plot.smooths": (formula.fit("y ~ s(t)", {"t": T, "y": Y}, method="tune"),),
     "extra.strategies.noises": (),
     "extra.strategies.problems": (),
     "extra.strategies.stacks": (),

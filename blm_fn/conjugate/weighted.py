@@ -196,14 +196,23 @@ class Weighted(Record, Coefficients, Generic[Member]):
             return None
         return dfs / 2, dfs / 2 * scales**2
 
-    def noise_precision(self) -> Mixture:
+    def _sigma(self) -> Tabulated | None:
+        """The law of σ, where it was a parameter and each member takes it as known."""
+        is_known = self.members.specimen().ledger.noise_precision is not None
+        return self.parameters().get("sigma") if is_known else None
+
+    def noise_precision(self) -> Mixture | Tabulated:
+        if (sigma := self._sigma()) is not None:
+            return Tabulated(sigma.quantiles[::-1] ** -2.0, -sigma.scores[::-1])
         if (gammas := self._gammas()) is None:
             laws = (single.noise_precision() for single, _ in self._singles())
             return mixture_of(laws, self.core.weights)
         alphas, betas = gammas
         return Mixture(trusted(Gamma, shape=alphas, rate=betas, _labels=()), self.core.weights, 1.0)
 
-    def noise_variance(self) -> Mixture:
+    def noise_variance(self) -> Mixture | Tabulated:
+        if (sigma := self._sigma()) is not None:
+            return Tabulated(sigma.quantiles**2, sigma.scores)
         if (gammas := self._gammas()) is None:
             laws = (single.noise_variance() for single, _ in self._singles())
             return mixture_of(laws, self.core.weights)

@@ -319,7 +319,7 @@ def noise_evidence(ledger: Ledger, n: Any, rho: Any) -> Any:
     alpha = ledger.alpha
     beta = ledger.beta
     if ledger.noise_precision is not None:
-        fit = half_n * math.log(ledger.noise_precision) - ledger.noise_precision * half_ss
+        fit = half_n * np.log(ledger.noise_precision) - ledger.noise_precision * half_ss
     elif alpha > 0 and beta > 0:
         fit = log_gamma_ratio(alpha, half_n) - half_n * np.log(beta + half_ss)
         fit -= alpha * np.log1p(half_ss / beta)

@@ -2,7 +2,7 @@
 
     1. Whiten by R; once only, if R has no unknowns.                        products
     2. Eliminate the largest chain of nested groups, block by block.        chain
-    3. Factorise what is left: the crossed effects, the penalties, X and y. corner
+    3. Factorise what is left: the crossed effects, X and y.               corner
 
 It works on cross-products, and says how many digits those lost. Where that is too many, its caller
 turns to the engine's own factors.

@@ -67,11 +67,12 @@ class Corner(NamedTuple):
 
     @classmethod
     def of(cls, blocks: Sequence[Block], S: Array, prior: Array) -> Corner:
-        """`prior` is the Gram matrix of the prior's rows, in the last columns."""
+        """`prior` has the Gram matrices of the priors' rows, in the last columns."""
+        first = -prior.shape[1]
         half = mixed_rows(blocks, S, transposed=True)
         M = _other_side(blocks, half, transposed=True)
-        np.einsum("kii->ki", M)[:, : -len(prior)] += 1
-        M[:, -len(prior) :, -len(prior) :] += prior
+        np.einsum("kii->ki", M)[:, :first] += 1
+        M[:, first:, first:] += prior
         return cls(blocks, half, stacked.choleskys(M))
 
     @property

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from blm_fn._record import Array, Indices
 from blm_fn.errors import FAILURES
@@ -24,7 +23,7 @@ from blm_fn.evaluator.products import (
     varying_products,
 )
 from blm_fn.linalg import triangular
-from blm_fn.structures import Effects, Whitened, holds_blocks
+from blm_fn.structures import Effects, Scalings, Whitened, holds_blocks
 
 _ENTRIES_AT_ONCE = 2**16
 """Settings are taken in batches whose largest arrays stay in the cache."""
@@ -46,6 +45,8 @@ class Elimination(NamedTuple):
     roots: Sequence[Array]
     steps: list[Step]
     corner: Corner
+    prior: Array  # the Gram matrices of the priors' rows, (k or 1, p + 1, p + 1)
+    scalings: Scalings | None
 
 
 def _stages(groups: dict[int, Coded]) -> list[Stage]:
@@ -115,19 +116,38 @@ class Evaluator:
             start = self.width
             self.width += problem.effects[i].levels * problem.effects[i].size
             self.spans[i] = slice(start, self.width)
+        blocks = problem.unknown_prior.blocks if problem.unknown_prior else ()
+        self.priors = self.basis.grams(problem.prior.factor, blocks)
+        self.finest: Finest | None = None
+        self.fixed: Products | None = None
+        if not (problem.effects or varies or probes is not None):
+            self.fixed = self._plain_products()
+            return
         data = self.basis.columns(problem.X, problem.y)
-        self.prior = self.basis.gram(problem.prior.factor)
         if probes is not None:
             data = np.vstack([data[:-1], probes])
-            self.prior = block_diag(self.prior[:-1, :-1], np.eye(len(probes)))
+            self.priors = np.pad(self.priors[:, :-1, :-1], [(0, 0), *[(0, len(probes))] * 2])
+            self.priors[0, -len(probes) :, -len(probes) :] = np.eye(len(probes))
         coded = [*chained, *groups.values()]
         self.columns = np.vstack([*(group.terms for group in coded), *spelt.values(), data])[None]
         sources = slice(None) if errors is None else errors.sources
-        self.finest: Finest | None = None
         if chained:
             codes = self.stages[0].ranks[chained[0].codes][sources]
             self.finest = Finest(codes, chained[0].levels, sum(len(g.terms) for g in chained))
-        self.fixed = None if varies else self._fixed_products(list(groups.values()), sources)
+        if not varies:
+            self.fixed = self._fixed_products(list(groups.values()), sources)
+
+    def _plain_products(self) -> Products:
+        """Where only the prior is unknown, the rows' factor says all."""
+        log_det: Array = np.zeros(1)
+        if (errors := self.problem.errors) is not None:
+            log_det = errors.whitened(np.zeros((1, 0)), self.problem.y[None, None]).log_det
+        return Products(None, self.basis.gram(self.problem.plain)[None], log_det)
+
+    @property
+    def size(self) -> int:
+        """The number of the corner's columns."""
+        return self.width + int(self.priors.shape[1])
 
     def _fixed_products(self, crossed: Sequence[Coded], sources: Indices | slice) -> Products:
         whitened = Whitened(self.columns, np.zeros(1))
@@ -146,7 +166,7 @@ class Evaluator:
     def entries(self) -> int:
         """How many numbers the largest arrays hold for one setting: a measure of its cost."""
         largest = self.columns if self.fixed is None else self.fixed.panel
-        return (self.width + len(self.prior)) ** 2 + (0 if largest is None else largest.size)
+        return self.size**2 + (0 if largest is None else largest.size)
 
     def batches(self, pieces: Pieces, beside: int = 0) -> Iterator[tuple[slice, Elimination]]:
         """Factorise some Σ's, as many at a time as leave room for `beside` more entries each."""
@@ -178,7 +198,11 @@ class Evaluator:
         if len(S) < len(pieces.of_errors):
             S = np.broadcast_to(S, (len(pieces.of_errors), *S.shape[1:]))
         blocks = [Block(span, roots[i]) for i, span in self.spans.items()]
-        return Elimination(products, whitened, roots, steps, Corner.of(blocks, S, self.prior))
+        prior = self.priors[:1]
+        if pieces.scalings is not None:
+            prior = prior + np.einsum("kj,jab->kab", pieces.scalings.factors, self.priors[1:])
+        corner = Corner.of(blocks, S, prior)
+        return Elimination(products, whitened, roots, steps, corner, prior, pieces.scalings)
 
 
 def evaluator_of(problem: Problem, probes: Array | None = None) -> Evaluator | None:

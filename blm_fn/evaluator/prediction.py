@@ -130,7 +130,7 @@ def moments(evaluator: Evaluator, pieces: Pieces, targets: Targets, joint: bool)
     """Those of some targets, for a problem whose effects all have codes."""
     k = len(pieces.of_errors)
     count = len(targets.X)
-    height = evaluator.width + len(evaluator.prior) + sum(t.shape[1] ** 2 for t in targets.terms)
+    height = evaluator.size + sum(t.shape[1] ** 2 for t in targets.terms)
     step = max(count if joint else _ENTRIES_AT_ONCE // height, 1)
     result = Moments(np.empty((k, count)), np.empty((k, count, count) if joint else (k, count)))
     with np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ import numpy as np
 from blm_fn._record import Array
 from blm_fn.engine import Factor, State, combine, moved, solve
 from blm_fn.linalg import compensated, stacked, triangular
-from blm_fn.structures import Effects, Errors, Structure
+from blm_fn.structures import Block, Effects, Errors, Scalings, Structure, UnknownPrior
 
 
 class Pieces(NamedTuple):
@@ -19,9 +19,11 @@ class Pieces(NamedTuple):
 
     of_errors: Array  # R's settings, (k, d)
     roots: Sequence[Array]  # for each of the effects, its Λ's
+    scalings: Scalings | None = None  # of the prior
 
     def taken(self, chosen: slice) -> Pieces:
-        return Pieces(self.of_errors[chosen], [roots[chosen] for roots in self.roots])
+        roots = [roots[chosen] for roots in self.roots]
+        return Pieces(self.of_errors[chosen], roots, self.scalings and self.scalings.taken(chosen))
 
 
 class Problem(NamedTuple):
@@ -36,11 +38,12 @@ class Problem(NamedTuple):
     plain: Factor
     effects: Sequence[Effects] = ()
     errors: Errors | None = None
+    unknown_prior: UnknownPrior | None = None  # if so, `prior` is its reference
 
     @property
     def structures(self) -> list[Structure]:
         """In the order of their parameters."""
-        return [*([] if self.errors is None else [self.errors]), *self.effects]
+        return [each for each in (self.errors, *self.effects, self.unknown_prior) if each]
 
     @property
     def sds(self) -> Array | float:
@@ -57,7 +60,9 @@ class Problem(NamedTuple):
         """Σ at some settings of all the parameters."""
         shares = self.shares(settings)
         of_errors = settings[:, :0] if self.errors is None else shares[self.errors]
-        return Pieces(of_errors, [each.roots(shares[each]) for each in self.effects])
+        roots = [each.roots(shares[each]) for each in self.effects]
+        prior = self.unknown_prior
+        return Pieces(of_errors, roots, prior.scalings(shares[prior]) if prior else None)
 
 
 class Basis(NamedTuple):
@@ -91,9 +96,16 @@ class Basis(NamedTuple):
         residuals = compensated.residual(y, X, (self.origin, np.zeros_like(self.origin)))[0]
         return triangular.solve(self.triangle, np.vstack([X.T, residuals]), transposed=True)
 
-    def gram(self, prior: Factor) -> Array:
-        """The cross-products of the prior's rows."""
-        rows = moved(prior, self.origin).triangle
-        return np.asarray(
-            stacked.grams(triangular.solve(self.triangle, rows.T, transposed=True)[None])[0]
-        )
+    def gram(self, factor: Factor) -> Array:
+        """The cross-products of a factor's rows."""
+        rows = moved(factor, self.origin).triangle
+        columns = triangular.solve(self.triangle, rows.T, transposed=True)
+        return np.asarray(stacked.grams(columns[None])[0])
+
+    def grams(self, prior: Factor, blocks: Sequence[Block]) -> Array:
+        """Those of a prior's rows outside the blocks, and then in each. They add up to its own."""
+        owners = np.zeros(len(prior.triangle), dtype=np.intp)
+        for j, block in enumerate(blocks, start=1):
+            owners[block.columns] = j
+        parts = (prior.triangle * (owners == j) for j in range(len(blocks) + 1))
+        return np.array([self.gram(Factor(part, prior.origin)) for part in parts])

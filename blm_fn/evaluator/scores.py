@@ -10,8 +10,7 @@ That is ½tr((E[λ]gg′ − P)dΣ) in the space of the columns. Ω comes from u
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +35,7 @@ class Posteriors(NamedTuple):
     """The factors of θ's posteriors, the prior's rows included."""
 
     factors: Factors
-    log_det: Array  # log|Σ|
+    log_det: Array  # log|Σ|, with `Scalings.log_dets`
     losses: Array  # about the relative error of each
 
 
@@ -44,7 +43,9 @@ def _log_det(evaluator: Evaluator, eliminated: Elimination) -> Array:
     """log|Σ| = log|R| + log|I + Λ′Z′R⁻¹ZΛ|."""
     of_corner = 2 * np.log(eliminated.corner.pivots[:, : evaluator.width]).sum(axis=1)
     of_chain = sum(step.log_det for step in eliminated.steps)
-    return np.asarray(eliminated.products.log_det + of_chain + of_corner)
+    scalings = eliminated.scalings
+    of_prior = 0.0 if scalings is None else scalings.log_dets(evaluator.problem.prior.ledger.flat)
+    return np.asarray(eliminated.products.log_det + of_chain + of_corner + of_prior)
 
 
 def magnifications(evaluator: Evaluator, eliminated: Elimination) -> tuple[Array, Array]:
@@ -54,7 +55,7 @@ def magnifications(evaluator: Evaluator, eliminated: Elimination) -> tuple[Array
     """
     before = eliminated.products.corner.diagonal(0, 1, 2)[:, evaluator.width :]
     after = eliminated.corner.pivots[:, evaluator.width :] ** 2
-    ratios = (before + evaluator.prior.diagonal()) / after
+    ratios = (before + eliminated.prior.diagonal(0, 1, 2)) / after
     of_effects = sum((roots**2).sum(axis=(1, 2)) for roots in eliminated.roots)
     return ratios[:, :-1].max(axis=1) + of_effects, ratios[:, -1]
 
@@ -84,6 +85,20 @@ def _root_gradients(
     return gradients, panel
 
 
+def _prior_gradients(
+    evaluator: Evaluator, eliminated: Elimination, corner: Array, precisions: Array
+) -> Array:
+    """In the log of a block's factor f, ½(rank − f·tr ΩG); and in log σ², ½(λρ² − n + flat)."""
+    assert eliminated.scalings is not None
+    blocks, factors, _ = eliminated.scalings
+    moments = corner[:, evaluator.width :, evaluator.width :]
+    traces = np.einsum("kab,jab->kj", moments, evaluator.priors[1:])
+    of_factors = [block.rank for block in blocks] - factors * traces
+    df = len(evaluator.problem.y) - evaluator.problem.prior.ledger.flat
+    of_variance = precisions * eliminated.corner.pivots[:, -1] ** 2 - df
+    return np.column_stack([of_factors, of_variance]) / 2
+
+
 def _gradients(
     evaluator: Evaluator, eliminated: Elimination, settings: Array, precisions: Array
 ) -> Array:
@@ -99,6 +114,9 @@ def _gradients(
     if (whitened := eliminated.whitened) is not None and (errors := problem.errors) is not None:
         adjoint = -weighed(evaluator.finest, panel, corner, whitened.columns)
         gradients.insert(0, errors.pull_back(shares[errors], evaluator.columns, whitened, adjoint))
+    if problem.unknown_prior is not None:
+        adjoint = _prior_gradients(evaluator, eliminated, corner, precisions)
+        gradients.append(problem.unknown_prior.pull_back(adjoint))
     return np.hstack(gradients)
 
 
@@ -111,11 +129,14 @@ def _evidences(evaluator: Evaluator, eliminated: Elimination) -> tuple[Array, Ar
     pivots = eliminated.corner.pivots[:, evaluator.width :]
     rho = pivots[:, -1]
     diagonals = pivots[:, :-1] * basis.triangle.diagonal()[:-1]
+    if ledger.noise_precision is not None and eliminated.scalings is not None:
+        each: Any = ledger.noise_precision / eliminated.scalings.variances
+        ledger = ledger._replace(noise_precision=each)
     values = log_evidences(ledger, n, _log_det(evaluator, eliminated), diagonals, basis.unit * rho)
     if ledger.noise_precision is None:
         precisions = (2 * ledger.alpha + n) / (2 * ledger.beta / basis.unit / basis.unit + rho**2)
     else:
-        precisions = np.square(np.full(len(rho), math.sqrt(ledger.noise_precision) * basis.unit))
+        precisions = np.square(np.full(len(rho), np.sqrt(ledger.noise_precision) * basis.unit))
     of_others, of_y = magnifications(evaluator, eliminated)
     return values, EPS * (of_others + precisions * rho**2 * of_y), precisions
 

@@ -24,6 +24,7 @@ from blm_fn.evaluator import (
 )
 from blm_fn.inputs import scalars
 from blm_fn.learning.quadrature import require_integrable
+from blm_fn.learning.shrinkage import with_variance
 from blm_fn.learning.surface import Surface
 from blm_fn.linalg.covariance import Diagonal
 from blm_fn.structures import Errors, Reported, in_noise_units, shown
@@ -36,6 +37,9 @@ MOST_DIFFERENCED = 16
 
 _ALWAYS_PROBED, _MOST_PROBED = 8, 2**17
 """Parameters of R that are checked for silence on any rows; and the rows times any more."""
+
+_LARGEST_PROBED = 2**21
+"""Entries of X, where only the prior is unknown and the fit itself needs no copy of them."""
 
 _SEARCH_ERROR = 1e-6
 """A log evidence that cross-products may have moved by more is taken from the engine's factors."""
@@ -76,7 +80,10 @@ def core_posteriors(
     lossy = ~(losses <= _MEMBER_ERROR)
     for i in np.flatnonzero(lossy).tolist():
         states.put(i, exact(i))
-    return Batch(states), lossy
+    if pieces.scalings is None or (pieces.scalings.variances == 1).all():
+        return Batch(states), lossy
+    each = map(with_variance, map(states.member, range(k)), pieces.scalings.variances)
+    return Listed(tuple(map(posterior_of, each))), lossy
 
 
 class Covariances(Surface):
@@ -145,6 +152,15 @@ class Covariances(Surface):
             for part in self.problem.structures
         )
 
+    def _can_probe(self) -> bool:
+        """Whether the check for silence applies, and costs little beside the fit."""
+        problem = self.problem
+        if problem.unknown_prior is not None and problem.unknown_prior.has_sigma:
+            return False
+        if problem.errors is not None and problem.errors.parameters:
+            return (len(self.parameters) - _ALWAYS_PROBED) * len(problem.y) <= _MOST_PROBED
+        return bool(problem.effects) or problem.X.size <= _LARGEST_PROBED
+
     def warn_if_silent(self) -> None:
         """Name the parameters that no y could inform, on these rows."""
         plain = [words for part in self.problem.structures for words in part.silent()]
@@ -152,10 +168,7 @@ class Covariances(Surface):
             warn(f"The data are silent on {words}, so what is shown comes from the prior or start.")
         if plain or not self.parameters or self.evaluator is None:
             return
-        if (
-            self.evaluator.fixed is None
-            and (len(self.parameters) - _ALWAYS_PROBED) * len(self.problem.y) > _MOST_PROBED
-        ):
+        if not self._can_probe():
             return
         pairs = zip(self.parameters, silent_parameters(self.problem), strict=True)
         names = [self.in_noise_units(each.name) or each.name for each, silent in pairs if silent]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Iterable, Mapping
-from functools import cached_property
+from collections.abc import Iterable, Mapping
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,18 +44,17 @@ from blm_fn.learning.covariances import (
     given_scales,
     require_few,
 )
-from blm_fn.learning.quadrature import integrated
+from blm_fn.learning.in_units import integrated_in_units, read_laws
 from blm_fn.learning.search import best_values
 from blm_fn.learning.shrinkage import (
-    Block,
-    Penalty,
     block_parameter,
     penalised,
     read_blocks,
+    scaled_state,
     shrunk_prior,
-    shrunk_state,
 )
 from blm_fn.learning.surface import Effort
+from blm_fn.learning.units import names_in, reference_of
 from blm_fn.learning.wide import Wide
 from blm_fn.linalg import triangular
 from blm_fn.noise import Noise
@@ -67,6 +66,7 @@ from blm_fn.noise.arguments import (
     unknown_noise,
 )
 from blm_fn.noise.base import Task, UnknownNoise
+from blm_fn.structures import Block, Scalings
 from blm_fn.structures.parameters import Parameter, held
 
 _PLAINLY_NOISY = 1e-4
@@ -97,6 +97,7 @@ class _Unknowns(NamedTuple):
     noise: UnknownNoise | None
     blocks: tuple[Block, ...]
     of_blocks: list[Parameter]
+    priors: Mapping[str, Any]
 
 
 def _read(
@@ -105,9 +106,9 @@ def _read(
     noise: Noise | None,
     shrink: Any,
     fixed: str | Iterable[str],
-    given: Collection[str] | None = None,
+    given: Mapping[str, Any] | None = None,
 ) -> _Unknowns:
-    """`given` has the names with priors of the user's, if the parameters are to be integrated."""
+    """`given` has the user's priors, if the parameters are to be integrated."""
     state = state_of(prior, "prior")
     X, y, missing = data
     rows = read_rows(X, y, state.p, state.names, noise, missing=missing)
@@ -121,7 +122,7 @@ def _read(
         block_parameter(name, block, prior.precision, rows)  # type: ignore[attr-defined]
         for name, block in blocks.items()
     ]
-    if not of_noise + of_blocks:
+    if not (of_noise or of_blocks or given):
         raise InputError(
             "There is nothing to learn. Give a noise with parameters, such as noise=AR1(0.5), "
             "or columns to shrink; otherwise use update."
@@ -136,14 +137,15 @@ def _read(
         None if noise is None else unknown_noise(noise, free_of_noise, task),
         tuple(itertools.compress(blocks.values(), free_blocks)),
         list(itertools.compress(of_blocks, free_blocks)),
+        given or {},
     )
 
 
 class _Regression(Covariances):
-    """The parameters are the free ones of the noise, and then the factors of the free blocks."""
+    """The parameters are the free ones of the noise, the factors of the free blocks, and any σ."""
 
     def __init__(self, prior: Belief, unknowns: _Unknowns) -> None:
-        rows, self.noise, self.blocks, of_blocks = unknowns
+        rows, self.noise, self.blocks, of_blocks, priors = unknowns
         self.prior = prior
         self.rows = rows
         self.split = 0 if self.noise is None else len(self.noise.parameters)
@@ -161,17 +163,27 @@ class _Regression(Covariances):
         )
         if gradients and not of_blocks:  # sds and correlations have one peak, and no plateau
             self.effort = self.effort._replace(climbs=1, starts=2, plateaus=False)
-        state = self.start
-        penalties: list[Penalty] = []
-        if self.blocks:
-            state, rows, penalties = penalised(prior, self.blocks, of_blocks, rows)
         if self.noise is not None and self.split:
             rows = rows._replace(covariance=given_scales(self.noise, len(rows.y)))
-        plain = summarize(rows).factor
-        if not self.blocks:
-            _require_noisy(state, rows, plain)
-        super().__init__(Problem(state, rows.X, rows.y, plain, penalties, self.noise))
+        taken = names_in([*(self.noise.parameters if self.noise else ()), *of_blocks])
+        penalties = dict(zip(of_blocks, self.blocks, strict=True))
+        self.plain = cache(lambda: summarize(rows).factor)  # a wide fit never needs it
+        self.reference = reference_of(
+            self.start, penalties, (self.plain, len(rows.y)), priors, taken
+        )
+        has_more_columns = bool(self.blocks) and rows.X.shape[1] > len(rows.y)
+        self.is_wide = has_more_columns and not self.reference.in_units
+        super().__init__(self._problem(rows, of_blocks))
         self.warn_if_silent()
+
+    def _problem(self, rows: Rows, of_blocks: list[Parameter]) -> Problem:
+        if self.is_wide:
+            state, rows, penalties = penalised(self.prior, self.blocks, of_blocks, rows)
+            return Problem(state, rows.X, rows.y, summarize(rows).factor, penalties, self.noise)
+        state, structure, *_ = self.reference
+        if structure is None:
+            _require_noisy(state, rows, self.plain())
+        return Problem(state, rows.X, rows.y, self.plain(), (), self.noise, structure)
 
     def noise_at(self, values: Array) -> Noise | None:
         return None if self.noise is None else self.noise.at(values[: self.split])
@@ -180,23 +192,21 @@ class _Regression(Covariances):
     def wide(self) -> Wide | None:
         X = self.rows.X
         y = self.rows.y
-        if not (
-            self.blocks and X.shape[1] > len(y) and triangular.is_diagonal(self.start.factor.R)
-        ):
+        if not (self.is_wide and triangular.is_diagonal(self.start.factor.R)):
             return None
         assert isinstance(self.prior, NormalGammaPrior | NormalPrior)
         return Wide(
             self.prior, self.blocks, X.copy(), y.copy(), self.rows.names, self.kept, (), np.zeros(0)
         )
 
-    @cached_property
-    def summary(self) -> Factor:
-        return summarize(self.rows).factor
+    def _scalings(self, settings: Array) -> Scalings | None:
+        structure = self.reference.structure
+        return structure.scalings(settings[:, self.split :]) if structure else None
 
     def exact(self, values: Array) -> State:
-        state = shrunk_state(self.start, self.blocks, values[self.split :])
+        state = scaled_state(self.reference.state, self._scalings(values[None]), 0)
         if self.split == 0:
-            return absorb_summary(state, self.rows, self.summary)
+            return absorb_summary(state, self.rows, self.plain())
         noise = self.noise_at(values)
         covariance = covariance_of(noise, len(self.kept), self.rows.kept)
         rows = self.rows._replace(covariance=covariance, weighted=is_weighted(noise))
@@ -211,13 +221,14 @@ class _Regression(Covariances):
         if self.wide is not None:
             noises = tuple(map(self.noise_at, settings))
             return replaced(self.wide, noises=noises, factors=settings[:, self.split :].copy())
-        if self.blocks:  # a member has the penalised coefficients too
+        if self.is_wide:  # a member has the penalised coefficients too
             return Listed(tuple(posterior_of(self.exact(values)) for values in settings))
         pieces = self.problem.pieces(settings)
         weighted = is_weighted(self.noise_at(settings[0]))
-        return core_posteriors(self.evaluator, pieces, lambda i: self.exact(settings[i]), weighted)[
-            0
-        ]
+        members, _ = core_posteriors(
+            self.evaluator, pieces, lambda i: self.exact(settings[i]), weighted
+        )
+        return members
 
 
 @record
@@ -273,7 +284,7 @@ def tuned_with_values(
     else:
         factors = values[surface.split :]
         tuned = Tuned(shrunk_prior(prior, surface.blocks, factors), surface.noise_at(values))
-    return tuned, {name: float(v[0]) for name, (v, _) in surface.reported(values[None]).items()}
+    return tuned, surface.stated(values)
 
 
 @guarded
@@ -293,7 +304,8 @@ def integrate(
 
         p(θ, λ | y) = ∫ p(θ, λ | y, φ)·p(φ | y) dφ,   p(φ | y) ∝ evidence(φ)·p(φ)
 
-    `priors` maps a parameter's name to a law, ours or scipy's. The defaults are proper and weak,
+    `priors` maps a name to a law, ours or scipy's: a parameter's, "sigma", or a coefficient's,
+    whose law must be normal and is in its own units. The parameters' defaults are proper and weak,
     and follow the units of the data. The values in `noise` matter only where they are `fixed`.
 
     >>> import blm_fn as blm
@@ -302,11 +314,10 @@ def integrate(
     >>> np.round(fit.parameters["rho"].interval(0.9), 1).tolist()
     [0.2, 0.7]
     """
-    given = priors if isinstance(priors, Mapping) else ()
-    unknowns = _read(prior, (X, y, missing), noise, shrink, fixed, given)
+    unknowns = _read(prior, (X, y, missing), noise, shrink, fixed, read_laws(priors))
     require_few(unknowns.noise, len(unknowns.of_blocks))
     surface = _Regression(prior, unknowns)
-    weighted = integrated(surface, priors, progress)
+    weighted = integrated_in_units(surface, surface.reference, unknowns.priors, progress)
     of_noise = _learnt_of(unknowns.noise)
     return Average(replaced(weighted, learnt=weighted.learnt._replace(of_noise=of_noise)))
 

@@ -27,15 +27,10 @@ from blm_fn.engine import (
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.linalg import compensated, triangular
-from blm_fn.structures import Effects
+from blm_fn.structures import Block, Effects, Scalings
 from blm_fn.structures.parameters import LinePrior, Parameter, Range
 
-
-class Block(NamedTuple):
-    """A set of columns, and the rank of their block of the precision."""
-
-    columns: Indices
-    rank: int
+_ROWS_AT_ONCE = 4096
 
 
 def read_blocks(prior: Any, shrink: Any, names: Names, p: int) -> dict[str, Block]:
@@ -94,10 +89,14 @@ def _split(X: Array, precision: Array, columns: Indices) -> _Split:
 
 def block_parameter(name: str, block: Block, precision: Array, rows: Rows) -> Parameter:
     """Its unit is the factor at which the block's prior spreads y as much as the noise does."""
-    effects = _split(rows.X, precision, block.columns).penalised
-    if (precision.diagonal() == 0).any() and len(effects) > 1:
-        effects = effects - effects.mean(axis=0)
-    unit = float(np.sum(effects**2) / rows.covariance.diagonal().sum()) or 1.0
+    n = len(rows.y)
+    centred = (precision.diagonal() == 0).any() and n > 1
+    origin = _split(rows.X.mean(axis=0)[None] * centred, precision, block.columns).penalised
+    squares = 0.0
+    for first in range(0, n, _ROWS_AT_ONCE):
+        effects = _split(rows.X[first : first + _ROWS_AT_ONCE], precision, block.columns).penalised
+        squares += float(np.sum((effects - origin) ** 2))
+    unit = squares / float(rows.covariance.diagonal().sum()) or 1.0
     bounds = 1e-12 * unit, 1e8 * unit
     starts = unit / 1e3, unit / 10, 10 * unit
     prior = LinePrior(Range(), math.log(unit), 1.0, logistic=True)  # its share is uniform
@@ -122,7 +121,10 @@ class Penalty(Effects):
 def penalised(
     prior: Any, blocks: Sequence[Block], parameters: Sequence[Parameter], rows: Rows
 ) -> tuple[State, Rows, list[Penalty]]:
-    """The same evidence, with each block as effects: the prior and rows of the other columns."""
+    """The same evidence with each block as effects, which suits more columns than rows.
+
+    The prior and the rows that it returns are those of the other columns.
+    """
     state: State = state_of(prior)
     splits = [_split(rows.X, prior.precision, block.columns) for block in blocks]
     others = np.setdiff1d(np.arange(state.p), np.concatenate([block.columns for block in blocks]))
@@ -158,12 +160,24 @@ def stretches_of(blocks: tuple[Block, ...], factors: Array, p: int) -> Array:
 
 def shrunk_state(state: State, blocks: tuple[Block, ...], factors: Array) -> State:
     """The state of a prior, with each block's precision times its factor."""
-    if not blocks:
+    return scaled_state(state, Scalings(blocks, factors[None], np.ones(1)) if blocks else None, 0)
+
+
+def scaled_state(reference: State, scalings: Scalings | None, i: int) -> State:
+    """The state of one of some priors."""
+    if scalings is None:
+        return reference
+    stretches = stretches_of(scalings.blocks, scalings.factors[i], reference.p)
+    factor = Factor(reference.factor.triangle * np.append(stretches, 1.0), reference.factor.origin)
+    ledger = with_log_det(reference.ledger, scalings.log_dets(reference.ledger.flat)[i])
+    return with_variance(reference._replace(factor=factor, ledger=ledger), scalings.variances[i])
+
+
+def with_variance(state: State, multiple: float) -> State:
+    """A state whose known σ², if it has one, is multiplied."""
+    if (precision := state.ledger.noise_precision) is None:
         return state
-    triangle = state.factor.triangle * np.append(stretches_of(blocks, factors, state.p), 1.0)
-    gain = sum(block.rank * math.log(f) for block, f in zip(blocks, factors, strict=True))
-    factor = Factor(triangle, state.factor.origin)
-    return state._replace(factor=factor, ledger=with_log_det(state.ledger, -gain))
+    return state._replace(ledger=state.ledger._replace(noise_precision=float(precision / multiple)))
 
 
 def shrunk_prior(prior: Any, blocks: tuple[Block, ...], factors: Array) -> Any:

@@ -61,6 +61,10 @@ class Surface(ABC):
         own = zip(self.parameters, settings.T, strict=True)
         return {each.name: (values, each.range) for each, values in own}
 
+    def stated(self, values: Array) -> dict[str, float]:
+        """The same at one setting."""
+        return {name: float(each[0]) for name, (each, _) in self.reported(values[None]).items()}
+
     def in_noise_units(self, name: str) -> str | None:
         """For a reported parameter that is an sd over the noise's: the name of that sd."""
         return None

@@ -41,11 +41,12 @@ from blm_fn.engine import (
     start,
     with_notes,
 )
-from blm_fn.learning.shrinkage import Block, shrunk_state, stretches_of
+from blm_fn.learning.shrinkage import shrunk_state, stretches_of
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Covariance, Woodbury
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import covariance_of, is_weighted
+from blm_fn.structures import Block
 
 
 @record

@@ -10,10 +10,21 @@ import attrs
 import numpy as np
 
 from blm_fn._record import Array, Labels, Mask, frozen, record, replaced
-from blm_fn.conjugate import Average, Belief, Family, Layout, Listed, Members, state_of, trend_state
+from blm_fn.conjugate import (
+    Average,
+    Belief,
+    Family,
+    Layout,
+    Listed,
+    Members,
+    posterior_of,
+    state_of,
+    trend_state,
+)
 from blm_fn.engine import Rows, summarize
 from blm_fn.evaluator import Evaluator, Pieces, Problem, evaluator_of
 from blm_fn.learning.covariances import core_posteriors, given_scales
+from blm_fn.learning.shrinkage import scaled_state
 from blm_fn.linalg.covariance import Covariance, Diagonal
 from blm_fn.mixed.model import Prior, root_of, with_roots
 from blm_fn.mixed.posterior import MIXED, Posterior, fit, solved_of
@@ -22,19 +33,24 @@ from blm_fn.mixed.summary import Summary, errors_of, summarize_sites
 from blm_fn.mixed.unknowns import GroupEffects
 from blm_fn.noise.arguments import with_values
 from blm_fn.noise.base import UnknownNoise
-from blm_fn.structures import shown
+from blm_fn.structures import Scalings, UnknownPrior, shown
+
+
+def rows_of(sites: Sites, errors: UnknownNoise | None) -> Rows:
+    """The rows under what is known of R."""
+    n = len(sites.y)
+    R: Covariance = Diagonal(n)
+    if errors is not None:
+        R = given_scales(errors, n) if errors.parameters else errors.covariance(np.zeros(0))
+    return Rows(sites.X, sites.y, R, sites.names)
 
 
 def problem_of(
     prior: Prior, sites: Sites, effects: Sequence[GroupEffects], errors: UnknownNoise | None
 ) -> Problem:
     """A mixed model as the evaluator takes it."""
-    n, p = sites.X.shape
-    R: Covariance = Diagonal(n)
-    if errors is not None:
-        R = given_scales(errors, n) if errors.parameters else errors.covariance(np.zeros(0))
-    plain = summarize(Rows(sites.X, sites.y, R, sites.names)).factor
-    start = trend_state(prior.trend, p)._replace(names=sites.names)
+    plain = summarize(rows_of(sites, errors)).factor
+    start = trend_state(prior.trend, sites.X.shape[1])._replace(names=sites.names)
     return Problem(start, sites.X, sites.y, plain, effects, errors)
 
 
@@ -44,6 +60,7 @@ class Varied(NamedTuple):
     size: int
     roots: tuple[Array, ...]  # for each effect, the members' Λ's
     of_noise: tuple[tuple[str, Array], ...] = ()  # the values of each parameter that was learnt
+    scalings: Scalings | None = None  # of the trend's prior
 
     @classmethod
     def given(cls, prior: Prior) -> Varied:
@@ -56,6 +73,9 @@ class Varied(NamedTuple):
     def prior(self, base: Prior, i: int) -> Prior:
         """A member's."""
         prior = with_roots(base, [roots[i] for roots in self.roots])
+        if self.scalings is not None:
+            state = scaled_state(state_of(base.trend), self.scalings, i)
+            prior = replaced(prior, trend=posterior_of(state))
         if base.noise is None:
             return prior
         return replaced(prior, noise=with_values(base.noise, self.noise_values(i)))
@@ -77,7 +97,11 @@ class Batched(NamedTuple):
         of_errors: Array,
     ) -> Batched | None:
         roots = [each.centred(roots) for each, roots in zip(effects, varied.roots, strict=True)]
-        return None if evaluator is None else cls(evaluator, effects, Pieces(of_errors, roots))
+        return (
+            None
+            if evaluator is None
+            else cls(evaluator, effects, Pieces(of_errors, roots, varied.scalings))
+        )
 
 
 @record
@@ -96,7 +120,10 @@ class Fits(Members[Posterior]):
         if varied.of_noise:
             return cls(prior, varied, sites, labels, None)
         effects = [GroupEffects(each, *sites.of_effect(prior, each)) for each in prior.effects]
-        evaluator = evaluator_of(problem_of(prior, sites, effects, errors_of(prior, sites)))
+        problem = problem_of(prior, sites, effects, errors_of(prior, sites))
+        if varied.scalings is not None:
+            problem = problem._replace(unknown_prior=UnknownPrior(varied.scalings.blocks))
+        evaluator = evaluator_of(problem)
         batched = Batched.of(evaluator, effects, varied, np.zeros((varied.size, 0)))
         return cls(prior, varied, sites, labels, batched)
 

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from blm_fn._record import Array, Data, Labels, replaced
-from blm_fn.conjugate import state_of, trend_state
+from blm_fn.conjugate import posterior_of, state_of, trend_state
 from blm_fn.engine import State, absorb_whitened, log_evidence, solve
 from blm_fn.errors import InputError, warn
 from blm_fn.inputs import scalars
 from blm_fn.learning.covariances import MOST_PARAMETERS, Covariances, require_few
+from blm_fn.learning.shrinkage import block_parameter, read_blocks, shrunk_prior
 from blm_fn.learning.surface import Effort
+from blm_fn.learning.units import names_in, reference_of
 from blm_fn.mixed.layout import Layout
-from blm_fn.mixed.members import Batched, Fits, Varied, problem_of
+from blm_fn.mixed.members import Batched, Fits, Varied, problem_of, rows_of
 from blm_fn.mixed.model import Prior, name_of, parameter_name
 from blm_fn.mixed.posterior import fit
 from blm_fn.mixed.sites import Sites, read_sites, settled_on
@@ -24,7 +27,7 @@ from blm_fn.mixed.summary import Summary, summarize_sites
 from blm_fn.mixed.unknowns import Correlated, GroupEffects, Triangle, listed
 from blm_fn.noise.arguments import parameters_of, unknown_noise
 from blm_fn.noise.base import Task, UnknownNoise
-from blm_fn.structures import Parameter, in_noise_units
+from blm_fn.structures import Block, Parameter, in_noise_units
 from blm_fn.structures.parameters import held
 
 _EFFORT = Effort(
@@ -47,7 +50,7 @@ _AT_THE_BOUND = 1 + 1e-6
 
 
 class Variances(Covariances):
-    """The parameters are the free ones of the noise, and then of each effect."""
+    """The parameters are the free ones of the noise, of each effect, and of the trend's prior."""
 
     def __init__(
         self,
@@ -56,9 +59,19 @@ class Variances(Covariances):
         labels: Labels,
         effects: Sequence[GroupEffects],
         errors: UnknownNoise | None,
+        penalties: Mapping[Parameter, Block],
+        priors: Mapping[str, Any],
     ) -> None:
         problem = problem_of(prior, sites, effects, errors)
         n, p = sites.X.shape
+        taken = names_in([*(each for s in problem.structures for each in s.parameters), *penalties])
+        plain = problem.plain
+        self.reference = reference_of(problem.prior, penalties, (lambda: plain, n), priors, taken)
+        self.given = prior
+        if self.reference.structure is not None:
+            state, structure, *_ = self.reference
+            problem = problem._replace(prior=state, unknown_prior=structure)
+            prior = replaced(prior, trend=posterior_of(state))
         # Collinear columns, too few rows, an exact fit or too many crossed effects raise here.
         log_evidence(solve(absorb_whitened(problem.prior, problem.plain, n, 0.0, np.zeros(p))))
         Layout.of(prior, sites, None if errors is None else errors.blocks)
@@ -85,7 +98,8 @@ class Variances(Covariances):
 
     def _warn_of_degenerate_groups(self) -> bool:
         """The two commonest reasons for silent data, which can be named."""
-        stands_out = self.problem.prior.ledger.noise_precision or self.prior.noise is not None
+        known = trend_state(self.given.trend, 1).ledger.noise_precision
+        stands_out = known or self.prior.noise is not None
         levels = (1,) if stands_out else (1, len(self.sites.y))
         found = False
         for each in self.effects:
@@ -109,7 +123,8 @@ class Variances(Covariances):
         roots = tuple(each.user_roots(shares[each]) for each in self.effects)
         errors = self.problem.errors
         reported = {} if errors is None else errors.reported(shares[errors])
-        return Varied(len(settings), roots, tuple((name, v) for name, (v, _) in reported.items()))
+        of_noise = tuple((name, values) for name, (values, _) in reported.items())
+        return Varied(len(settings), roots, of_noise, self.problem.pieces(settings).scalings)
 
     def prior_at(self, values: Array) -> Prior:
         """An effect that is held stays as it was given, to the last bit."""
@@ -134,11 +149,18 @@ class Variances(Covariances):
         return self._fits(self.varied(settings), self.problem.pieces(settings).of_errors)
 
     def given_evidence(self) -> float:
-        if self.prior.noise is None:
+        if self.prior.noise is None and self.problem.unknown_prior is None:
             given = self._fits(Varied.given(self.prior), np.zeros((1, 0))).core(0)
         else:
-            given = fit(self.prior, self.sites, None).trend
+            given = fit(self.given, self.sites, None).trend
         return log_evidence(solve(state_of(given)))
+
+    def tuned_prior(self, values: Array) -> Prior:
+        """`prior_at`, with a trend of the kind that was given."""
+        trend = self.given.trend
+        if (prior := self.problem.unknown_prior) is not None:
+            trend = shrunk_prior(trend, prior.blocks, self.problem.shares(values[None])[prior][0])
+        return replaced(self.prior_at(values), trend=trend)
 
     def with_zeros(self, values: Array) -> Array:
         """A search only nears a variance of 0. Go there from a bound, or if no evidence is lost."""
@@ -155,9 +177,11 @@ class Variances(Covariances):
         return np.asarray(trials[np.argmax(heights >= heights[-1] - _NO_LOSS)])
 
 
-def _free(prior: Prior, of_noise: list[Parameter], fixed: str | Iterable[str]) -> list[list[bool]]:
-    """For the noise and then each effect, which of its parameters `fixed` leaves free."""
-    parts = [of_noise]
+def _free(
+    prior: Prior, others: list[list[Parameter]], fixed: str | Iterable[str]
+) -> list[list[bool]]:
+    """For some other structures and then each effect, which parameters `fixed` leaves free."""
+    parts = list(others)
     for effect in prior.effects:
         # `fixed` holds a group's correlations with its sds, whereas a prior for it suits only sds.
         parameters = listed(effect, np.ones(len(effect.covariance)), effect.covariance)
@@ -169,42 +193,64 @@ def _free(prior: Prior, of_noise: list[Parameter], fixed: str | Iterable[str]) -
     return [[not next(holds) for _ in parameters] for parameters in parts]
 
 
+def _effects(
+    prior: Prior,
+    sites: Sites,
+    errors: UnknownNoise | None,
+    free: list[list[bool]],
+    priors: Mapping[str, Any] | None,
+) -> list[GroupEffects]:
+    # The root of the harmonic mean of the rows' variances, as in DuMouchel's prior.
+    typical = 1.0 if errors is None else float(np.mean(np.power(errors.sds, -2.0)) ** -0.5)
+    given = [str(name).replace("sd(", "ratio(", 1) for name in priors or ()]
+    effects: list[GroupEffects] = []
+    for effect, flags in zip(prior.effects, free, strict=True):
+        rows = sites.of_effect(prior, effect)
+        if not any(flags):
+            effects.append(GroupEffects(effect, *rows))
+        elif priors is None and all(flags):
+            effects.append(Triangle(effect, *rows, typical))
+        else:
+            effects.append(Correlated(effect, *rows, flags, typical, given))
+    return effects
+
+
 def variances_of(
     prior: Prior,
     data: tuple[Data, Data, Data, str],
+    shrink: Any,
     fixed: str | Iterable[str],
-    given: Collection[str] | None,
+    priors: Mapping[str, Any] | None,
 ) -> Variances:
-    """`given` has the names with priors of the user's, if the parameters are to be integrated."""
+    """There are `priors`, though they may be empty, if the parameters are to be integrated."""
     scalars.instance(prior, Prior, "prior", "a mixed.Prior")
-    if given is not None and prior.noise is None:  # before the rows are read
+    if (
+        priors is not None and prior.noise is None and isinstance(shrink, tuple) and not shrink
+    ):  # before the rows are read
         require_few(None, sum(map(sum, _free(prior, [], fixed))))
     sites, labels = read_sites(prior, None, *data)
     _, y, _, _ = data
     if y is None or len(sites.y) < 2:
         raise InputError("It takes at least 2 values of y to learn a model's variances.")
     prior = settled_on(prior, sites)
+    p = sites.X.shape[1]
+    blocks = read_blocks(prior.trend, shrink, sites.names, p)
+    known = trend_state(prior.trend, p).ledger.noise_precision is not None
+    kept = np.ones(len(sites.y), dtype=bool) if sites.arrived is None else sites.arrived.kept
+    task = Task(kept, known, priors is not None, priors or ())
+    noise = None if prior.noise is None or not sites.arrived else sites.arrived.bind(prior.noise)
+    of_noise = parameters_of(noise, task)
+    stand_ins = [Parameter(name, frozenset(["shrink"]), 1.0, (1.0, 1.0), ()) for name in blocks]
+    of_noise_free, of_blocks_free, *free = _free(prior, [of_noise, stand_ins], fixed)
     errors = None
-    if prior.noise is None or sites.arrived is None:
-        _, *free = _free(prior, [], fixed)
-    else:
-        known = trend_state(prior.trend, sites.X.shape[1]).ledger.noise_precision is not None
-        task = Task(sites.arrived.kept, known, given is not None, given or ())
-        noise = sites.arrived.bind(prior.noise)
-        of_noise = parameters_of(noise, task)
-        flags, *free = _free(prior, of_noise, fixed)
-        errors = unknown_noise(noise, list(itertools.compress(of_noise, flags)), task)
-        if given is not None:
-            require_few(errors, sum(map(sum, free)))
-    # The root of the harmonic mean of the rows' variances, as in DuMouchel's prior.
-    typical = 1.0 if errors is None else float(np.mean(np.power(errors.sds, -2.0)) ** -0.5)
-    effects: list[GroupEffects] = []
-    for effect, flags in zip(prior.effects, free, strict=True):
-        rows = sites.of_effect(prior, effect)
-        if not any(flags):
-            effects.append(GroupEffects(effect, *rows))
-        elif given is None and all(flags):
-            effects.append(Triangle(effect, *rows, typical))
-        else:
-            effects.append(Correlated(effect, *rows, flags, typical, given or ()))
-    return Variances(prior, sites, labels, effects, errors)
+    if noise is not None:
+        errors = unknown_noise(noise, list(itertools.compress(of_noise, of_noise_free)), task)
+    if priors is not None:
+        require_few(errors, sum(map(sum, free)) + sum(of_blocks_free))
+    trend: Any = prior.trend
+    penalties = {
+        block_parameter(name, block, trend.precision, rows_of(sites, errors)): block
+        for name, block in itertools.compress(blocks.items(), of_blocks_free)
+    }
+    effects = _effects(prior, sites, errors, free, priors)
+    return Variances(prior, sites, labels, effects, errors, penalties, priors or {})

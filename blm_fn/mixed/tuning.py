@@ -11,7 +11,7 @@ from blm_fn._record import Data
 from blm_fn.conjugate import Average
 from blm_fn.errors import guarded
 from blm_fn.inputs.tables import Missing
-from blm_fn.learning.quadrature import integrated
+from blm_fn.learning.in_units import integrated_in_units, read_laws
 from blm_fn.learning.search import best_values
 from blm_fn.mixed.model import Prior
 from blm_fn.mixed.posterior import Posterior
@@ -25,6 +25,7 @@ def tune(
     y: Data,
     X: Data = None,
     *,
+    shrink: Any = (),
     fixed: str | Iterable[str] = (),
     progress: bool = False,
     missing: Missing = "raise",
@@ -33,24 +34,31 @@ def tune(
 
     `fixed` holds a whole group by its name, or one parameter, such as "sd(days | subject)". With
     three terms, a later pair is held as "partial(...)". A variance may come out as 0.
-    The result never has less evidence than `prior`.
+    `shrink` is as in `blm.tune`. The result never has less evidence than `prior`.
 
     >>> from blm_fn import mixed
     >>> tuned = tune(Prior([mixed.Effect("g")]), {"g": list("aabb")}, [1, 2, 5, 6])
     >>> tuned.effects[0].covariance.round(1).tolist()
     [[15.5]]
     """
-    return tuned_with_names(prior, (table, y, X, missing), fixed, progress)[0]
+    return tuned_with_values(prior, (table, y, X, missing), shrink, fixed, progress)[0]
 
 
-def tuned_with_names(
-    prior: Prior, data: tuple[Data, Data, Data, str], fixed: str | Iterable[str], progress: bool
-) -> tuple[Prior, list[str]]:
-    """`tune`, and the names of what it was free to vary."""
-    surface = variances_of(prior, data, fixed, None)
-    names = list(surface.reported(np.array([[each.value for each in surface.parameters]])))
-    values = best_values(surface, progress)
-    return prior if values is None else surface.prior_at(surface.with_zeros(values)), names
+def tuned_with_values(
+    prior: Prior,
+    data: tuple[Data, Data, Data, str],
+    shrink: Any,
+    fixed: str | Iterable[str],
+    progress: bool,
+) -> tuple[Prior, dict[str, float]]:
+    """`tune`, and the values of what it was free to vary, by name."""
+    surface = variances_of(prior, data, shrink, fixed, None)
+    if (values := best_values(surface, progress)) is None:
+        values = np.array([each.value for each in surface.parameters])
+    else:
+        values = surface.with_zeros(values)
+        prior = surface.tuned_prior(values)
+    return prior, surface.stated(values)
 
 
 @guarded
@@ -60,6 +68,7 @@ def integrate(
     y: Data,
     X: Data = None,
     *,
+    shrink: Any = (),
     fixed: str | Iterable[str] = (),
     priors: Mapping[str, Any] | None = None,
     progress: bool = False,
@@ -68,13 +77,14 @@ def integrate(
     """The posterior with the covariances integrated out: an `Average` of mixed posteriors.
 
     Its `parameters` hold each "sd(term | group)" in the units of y, each "cor(...)", and each
-    "ratio(...)" of an sd to the noise's. `priors` takes laws for the ratios and correlations.
+    "ratio(...)" of an sd to the noise's. `priors` takes laws for any of those, for "sigma", and
+    normal ones for coefficients.
 
     >>> from blm_fn import mixed
     >>> fit = integrate(Prior([mixed.Effect("g")]), {"g": list("aabbcc")}, [1, 2, 5, 6, 3, 5])
     >>> list(fit.parameters)
     ['ratio(1 | g)', 'sd(1 | g)']
     """
-    given = priors if isinstance(priors, Mapping) else ()
-    surface = variances_of(prior, (table, y, X, missing), fixed, given)
-    return Average(integrated(surface, priors, progress))
+    laws = read_laws(priors)
+    surface = variances_of(prior, (table, y, X, missing), shrink, fixed, laws)
+    return Average(integrated_in_units(surface, surface.reference, laws, progress))

@@ -18,6 +18,7 @@ from blm_fn.storage.labels import read_labels, write_labels
 from blm_fn.storage.levels import read_grouping, write_grouping
 from blm_fn.storage.noises import read_variate, write_variate
 from blm_fn.storage.registry import decode, encode, inner
+from blm_fn.structures import Block, Scalings
 
 
 def write_prior(prior: mixed.Prior) -> Json:
@@ -83,12 +84,27 @@ def read_posterior(fields: Fields) -> mixed.Posterior:
     return fit(prior, sites, labels)
 
 
+def _write_scalings(scalings: Scalings) -> Json:
+    blocks = [block._asdict() for block in scalings.blocks]
+    return {"blocks": blocks, "factors": scalings.factors, "variances": scalings.variances}
+
+
+def _read_scalings(fields: Fields, k: int, p: int) -> Scalings:
+    blocks = tuple(
+        Block(each.array("columns", (None,), 0, p - 1).astype(np.intp), each.integer("rank"))
+        for each in fields.each("blocks")
+    )
+    factors = fields.array("factors", (k, len(blocks)), 1e-300)
+    return Scalings(blocks, factors, fields.array("variances", (k,), 1e-300))
+
+
 def write_fits(fits: Fits) -> Json:
-    size, roots, of_noise = fits.varied
+    size, roots, of_noise, scalings = fits.varied
     return _write(fits.prior, fits.sites, fits.labels) | {
         "members": size,
         "roots": [{"each": each} for each in roots],
         "of_noise": [{"name": name, "each": each} for name, each in of_noise],
+        "scalings": scalings and _write_scalings(scalings),
     }
 
 
@@ -101,4 +117,7 @@ def read_fits(fields: Fields) -> Fits:
     roots = tuple(saved.array("each", (k, *effect.covariance.shape)) for saved, effect in pairs)
     learnt = fields.each("of_noise") if fields.added("of_noise") else []
     of_noise = tuple((str(saved.raw("name")), saved.array("each", (k,))) for saved in learnt)
-    return Fits.of(prior, Varied(k, roots, of_noise), sites, labels)
+    scalings = None
+    if fields.added("scalings"):
+        scalings = _read_scalings(fields.inner("scalings"), k, state_of(prior.trend, "trend").p)
+    return Fits.of(prior, Varied(k, roots, of_noise, scalings), sites, labels)

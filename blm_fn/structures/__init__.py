@@ -2,6 +2,7 @@
 
 A structure names its parameters and their priors, builds its piece of Σ for a batch of their
 values, and passes a gradient back to them. `Errors` are an R, and `Effects` are a part of ZGZ′.
+An `UnknownPrior` holds the penalties, and σ where a prior is in the user's own units.
 """
 
 from blm_fn.structures.interface import (
@@ -15,14 +16,18 @@ from blm_fn.structures.interface import (
     shown,
 )
 from blm_fn.structures.parameters import Parameter, Range
+from blm_fn.structures.priors import Block, Scalings, UnknownPrior
 
 __all__ = [
+    "Block",
     "Effects",
     "Errors",
     "Parameter",
     "Range",
     "Reported",
+    "Scalings",
     "Structure",
+    "UnknownPrior",
     "Whitened",
     "holds_blocks",
     "in_noise_units",

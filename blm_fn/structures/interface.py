@@ -85,7 +85,7 @@ class Effects(Structure):
     """Each of some `levels` has q effects b ~ N(0, ΛΛ′/λ).
 
     Row i holds terms[i]·b of the level codes[i], with `terms` of shape (n, q). Without codes, q is
-    1 and `terms` is (n, levels), so that each level has a column: that is a penalty or a smooth.
+    1 and `terms` is (n, levels), so that each level has a column: a wide penalty.
     """
 
     terms: Array

@@ -110,6 +110,10 @@ def over_time(view):
     return AR1(groups=view.name("g"), times=view.name("t"))
 
 
+def own_units(view):
+    return {view.name("x"): blm.distributions.Normal(0, 0.3 * view.units[0] / view.units[1])}
+
+
 IN_TIME = ("row_order",)
 SLOPE_AT_0 = ("origins",)
 """A slope that is independent of its intercept, or has a given covariance, is so at x = 0."""
@@ -132,6 +136,10 @@ WAYS = {
     "a spread in x, tuned": by_formula("{y} ~ {x}", noise=spread_in_x, method="tune"),
     "a spread in x, and effects": by_formula("{y} ~ {x} + (1 | {g})", noise=spread_in_x),
     "times, and effects": by_formula("{y} ~ {x} + (1 | {h})", noise=over_time),
+    "smooths": by_formula("{y} ~ s({x}, k=8) + s({w}, k=5)"),
+    "a surface, tuned": by_formula("{y} ~ s({x}, {w}, k=12)", method="tune"),
+    "a smooth, and effects": by_formula("{y} ~ s({x}, k=8) + (1 | {g})"),
+    "a prior in own units": by_formula("{y} ~ {x} + {w}", priors=own_units),
     "mixed.update": by_mixed("update", but=SLOPE_AT_0),
     "mixed.tune": by_mixed("tune"),
     "mixed.integrate": by_mixed("integrate"),

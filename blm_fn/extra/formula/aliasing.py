@@ -45,9 +45,15 @@ class Aliasing(NamedTuple):
         return cls(np.arange(p), np.eye(p), np.zeros(p), np.zeros((0, p)))
 
     @classmethod
-    def of(cls, X: Array) -> Aliasing:
+    def of(cls, X: Array, proper: Mask | None = None) -> Aliasing:
+        """Columns that have a `proper` prior are all kept, as if each had a row of its own."""
         n = len(X)
-        return cls.of_factor(summarize(Rows(X, np.zeros(n), Diagonal(n), None)).factor.R, n)
+        R = summarize(Rows(X, np.zeros(n), Diagonal(n), None)).factor.R
+        if proper is not None and proper.any():
+            lengths = triangular.column_norms(R)
+            rows = np.diag(np.where(lengths > 0, lengths, 1.0))[proper]
+            R = triangular.triangularize(np.vstack([R, rows]))
+        return cls.of_factor(R, n)
 
     @classmethod
     def of_factor(cls, R: Array, n: int) -> Aliasing:

@@ -10,7 +10,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import formulaic
 import numpy as np
@@ -38,6 +38,15 @@ Levels: TypeAlias = dict[str, list[Any]]
 
 Piece: TypeAlias = tuple[tuple[str, bool], ...]
 """A product of factors: each one's code, and whether it is reduced by its constant direction."""
+
+
+class Columns(Protocol):
+    """Some named columns, which are read a few rows at a time."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    def rows(self, chosen: slice) -> Array: ...
 
 
 class Block(NamedTuple):
@@ -180,7 +189,7 @@ class Product(NamedTuple):
     """Each column of a block times each of the others', with the first block's varying fastest."""
 
     term: Term
-    blocks: tuple[Block, ...]
+    blocks: tuple[Columns, ...]
 
     @property
     def width(self) -> int:
@@ -220,9 +229,13 @@ class Layout(NamedTuple):
 
 
 def lay_out(
-    terms: Sequence[Term], pieces: Sequence[list[Piece]], factors: Mapping[str, Coded], n: int
+    terms: Sequence[Term],
+    pieces: Sequence[list[Piece]],
+    factors: Mapping[str, Coded],
+    n: int,
+    more: Sequence[Product] = (),
 ) -> Layout:
-    """Name and count the columns, and refuse them if they are too many."""
+    """Name and count the terms' columns and some `more`, and refuse them if they are too many."""
     parts = dict.fromkeys(part for of_term in pieces for piece in of_term for part in piece)
     blocks = {(code, reduced): factors[code].block(reduced) for code, reduced in parts}
     every = (
@@ -230,7 +243,7 @@ def lay_out(
         for term, of_term in zip(terms, pieces, strict=True)
         for piece in of_term
     )
-    products = tuple(product for product in every if product.width)
+    products = tuple(product for product in (*every, *more) if product.width)
     if (p := sum(product.width for product in products)) > scalars.MAX_COLUMNS:
         raise InputError(
             f"The formula needs {p:,} columns; the limit is {scalars.MAX_COLUMNS:,}. {_FEWER}"

@@ -14,10 +14,21 @@ import pandas as pd
 from blm_fn._record import Array, Data, Labels, Record, record
 from blm_fn._table import printable
 from blm_fn.errors import BlmError, BlmWarning, InputError, guarded, warn
-from blm_fn.extra.formula.coding import Layout, Levels, Numbers, Piece, coded, lay_out, pieces_of
+from blm_fn.extra.formula.coding import (
+    Coded,
+    Layout,
+    Levels,
+    Numbers,
+    Piece,
+    coded,
+    lay_out,
+    pieces_of,
+)
 from blm_fn.extra.formula.evaluation import Context, Memory, evaluate, is_swayed, may_pool
 from blm_fn.extra.formula.factors import Factor, Scope
 from blm_fn.extra.formula.notation import Notation, Term, read_notation
+from blm_fn.extra.formula.smooths import Curve, curves_of, numbers_of
+from blm_fn.extra.formula.specials import Smooth
 from blm_fn.extra.formula.tokens import unreadable
 from blm_fn.extra.formula.variables import Variables, conformed, names_of, read_variables, specimen
 from blm_fn.inputs import arrays, scalars
@@ -39,6 +50,16 @@ def _reported(formula: str) -> Iterator[None]:
 
 def _factors(terms: Iterable[Term]) -> list[Factor]:
     return list({factor.code: factor for term in terms for factor in term.factors}.values())
+
+
+def _arguments(smooths: Iterable[Smooth], offsets: Iterable[Factor]) -> list[Term]:
+    """The factors inside those, as terms."""
+    of_smooths = (factor for smooth in smooths for factor in (*smooth.places, smooth.by) if factor)
+    return [Term((factor,)) for factor in (*of_smooths, *offsets)]
+
+
+def _offset(offsets: Iterable[Factor], factors: Mapping[str, Coded]) -> Array | float:
+    return sum((numbers_of(factor, factors, "offset") for factor in offsets), 0.0)
 
 
 def _used(factors: Iterable[Factor], available: Iterable[str]) -> tuple[str, ...]:
@@ -67,10 +88,33 @@ class Encoding(NamedTuple):
     levels: Levels
     context: Context
     fitted: Variables  # the columns of those factors that may pool the rows
+    curves: tuple[Curve, ...] = ()
+    offsets: tuple[Factor, ...] = ()
+
+    @property
+    def factors(self) -> list[Factor]:
+        smooths = (curve.smooth for curve in self.curves)
+        return _factors([*self.terms, *_arguments(smooths, self.offsets)])
+
+    def _coded(self, factors: Iterable[Factor], rows: Variables) -> dict[str, Coded]:
+        memory = copy.deepcopy(self.memory)
+        levels = dict(self.levels)
+        return {
+            f.code: coded(f, evaluate(f, rows, self.context, memory), len(rows.index), levels)
+            for f in factors
+        }
+
+    def offset(self, variables: Variables) -> Array | float:
+        """The known part of new rows' means."""
+        if not (self.offsets and len(variables.index)):
+            return 0.0
+        with _reported(self.formula):
+            rows = conformed(variables, self.specimens)
+            return _offset(self.offsets, self._coded(self.offsets, rows))
 
     def _pooled(self, new: Variables) -> list[Factor]:
         """The factors under which old or new rows would change if they were in one table."""
-        suspects = [f for f in _factors(self.terms) if may_pool(f, self.context)]
+        suspects = [f for f in self.factors if may_pool(f, self.context)]
         if not suspects:
             return []
         both = self.fitted.then(new)
@@ -89,14 +133,10 @@ class Encoding(NamedTuple):
             rows = conformed(variables, self.specimens)
             if n == 0:
                 return np.zeros((0, len(self.names)))
-            memory = copy.deepcopy(self.memory)
-            levels = dict(self.levels)
-            factors = {
-                f.code: coded(f, evaluate(f, rows, self.context, memory), n, levels)
-                for f in _factors(self.terms)
-            }
+            factors = self._coded(self.factors, rows)
             _warn_of_pooling(self._pooled(rows), "these rows alone")
-            layout = lay_out(self.terms, self.pieces, factors, n)
+            smooths = [curve.product(factors, n) for curve in self.curves]
+            layout = lay_out(self.terms, self.pieces, factors, n, smooths)
             if layout.names != self.names:
                 raise InputError(
                     f"table gives the columns {scalars.listing(layout.names)}, not the design's."
@@ -130,6 +170,7 @@ class Matrix(Record):
     terms: tuple[TermColumns, ...]
     index: Labels = attrs.field(eq=False)
     encoding: Encoding = attrs.field(eq=False)
+    offset: Array | float = 0.0  # which the design's y is without
 
 
 @record
@@ -195,8 +236,9 @@ class Frame:
             self.context = dict({} if context is None else context)
             available = names_of(table)
             self.notation: Notation = read_notation(formula, Scope(available, self.context))
-            response, terms, bars, _ = self.notation
-            factors = _factors([Term((response,)), *terms, *(t for bar in bars for t in bar.terms)])
+            response, terms, bars, _, smooths, offsets = self.notation
+            in_bars = (term for bar in bars for term in bar.terms)
+            factors = _factors([Term((response,)), *terms, *in_bars, *_arguments(smooths, offsets)])
             groups = (name for bar in bars for name in bar.group)
             used = tuple(dict.fromkeys([*_used(factors, available), *groups, *also]))
             self.variables = read_variables(table, used, missing)
@@ -234,13 +276,21 @@ class Frame:
         arrays.require_finite(y, f"The response {factor.text}")
         return y
 
-    def layout(self, terms: Sequence[Term]) -> tuple[Layout, Encoding]:
+    def fixed_layout(self) -> tuple[Layout, Encoding]:
+        """That of all but the bars."""
+        return self.layout(self.notation.terms, self.notation.smooths, self.notation.offsets)
+
+    def layout(
+        self, terms: Sequence[Term], smooths: Sequence[Smooth] = (), offsets: Sequence[Factor] = ()
+    ) -> tuple[Layout, Encoding]:
         """The columns of some of the formula's terms, and how to make them again."""
         with _reported(self.formula):
             pieces = pieces_of(terms, self.factors)
-            layout = lay_out(terms, pieces, self.factors, self.n)
+            curves = [curve for each in smooths for curve in curves_of(each, self.factors, self.n)]
+            products = [curve.product(self.factors, self.n) for curve in curves]
+            layout = lay_out(terms, pieces, self.factors, self.n, products)
         columns = self.variables.columns
-        factors = _factors(terms)
+        factors = _factors([*terms, *_arguments(smooths, offsets)])
         pooling = _used((f for f in factors if may_pool(f, self.context)), columns)
         encoding = Encoding(
             self.formula,
@@ -252,6 +302,8 @@ class Frame:
             self.levels,
             self.context,
             self.variables.only(pooling),
+            tuple(curves),
+            tuple(offsets),
         )
         return layout, encoding
 
@@ -266,7 +318,9 @@ class Frame:
             X = layout.matrix()
         formula = self.notation.without_bars
         terms = term_columns(layout)
-        return Design(formula, layout.names, y, Matrix(X, terms, self.variables.index, encoding))
+        offset = _offset(encoding.offsets, self.factors)
+        matrix = Matrix(X, terms, self.variables.index, encoding, offset)
+        return Design(formula, layout.names, y - offset, matrix)
 
 
 @guarded
@@ -291,7 +345,14 @@ def build(
         raise InputError(
             f"The formula {formula!r} has a random effect, which needs formula.fit, not build."
         )
-    return frame.design(*frame.layout(frame.notation.terms))
+    if frame.notation.smooths:
+        raise InputError(
+            f"{frame.notation.smooths[0].text} has a penalty, which needs formula.fit, not build. "
+            "For a spline without one, write bs(x, df=5)."
+        )
+    if frame.notation.offsets:
+        raise InputError("An offset needs formula.fit. In build, write y - x on the left.")
+    return frame.design(*frame.fixed_layout())
 
 
 def read_new_rows(

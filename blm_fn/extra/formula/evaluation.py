@@ -21,6 +21,7 @@ from blm_fn.extra.formula.variables import Variables, as_series, is_mixed
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.columns import read_column
 from blm_fn.inputs.tables import pandas_index
+from blm_fn.inputs.variates import variate_of
 
 Context: TypeAlias = Mapping[str, Any]
 Memory: TypeAlias = dict[str, Any]
@@ -49,7 +50,7 @@ def _run(factor: Factor, rows: Variables, context: Context, memory: Memory, exac
         else:
             raise _not_a_column(name, factor)
     if factor.is_name:
-        return data[factor.code]
+        return next(iter(data.values()))
     scope = {**FUNCTIONS, **context, **HELPERS, **data}
     try:
         return stateful_eval(
@@ -101,6 +102,8 @@ def evaluate(factor: Factor, rows: Variables, context: Context, memory: Memory) 
             f"The formula's {factor.text} has {len(column.gaps)} values, for {len(rows.index)} "
             "rows. Add it to table as a column."
         )
+    if factor.is_place and column.kind in ("date", "duration"):
+        column = read_column(variate_of(column, factor.text, False).values, factor.text)
     if not declared and column.kind in ("date", "duration"):
         raise InputError(
             f"The formula takes {factor.text!r} as a number, but it holds {column.kind}s. Turn "

@@ -43,10 +43,15 @@ class Factor(NamedTuple):
     code: str
     columns: dict[str, str]  # {alias in the code: name in the table or the context}
     column: str | None = None  # the name, if the factor is just g or C(g)
+    is_place: bool = False  # of a smooth, which takes dates as days
+
+    def as_place(self) -> Factor:
+        """With other code, since its values may differ from those of the same factor in a term."""
+        return self._replace(code=f"({self.code})", is_place=True)
 
     @property
     def is_name(self) -> bool:
-        return self.code in self.columns
+        return self.code.strip("()") in self.columns
 
     @property
     def label(self) -> str:
@@ -167,6 +172,15 @@ def _sole_column(node: ast.expr) -> str | None:
         case ast.Name(id=name) if alias := _ALIAS.fullmatch(name):
             return _name(alias)
     return None
+
+
+def part_of(node: ast.expr) -> Factor:
+    """The factor that some part of another's code is."""
+    code = ast.unparse(node)
+    if alias := _ALIAS.fullmatch(code):
+        return name_factor(_name(alias))
+    columns = {alias[0]: _name(alias) for alias in _ALIAS.finditer(code)}
+    return Factor(_ALIAS.sub(_spelt, code), code, columns, _sole_column(node))
 
 
 def caret_advice(text: str) -> str:

@@ -36,13 +36,17 @@ class Fit(Fitted):
     posterior: AnyPosterior
     _route: Route
     _has_prior: bool
+    _priors: tuple[tuple[str, str], ...]  # each name with a law of the user's, and that in words
     _warnings: tuple[str, ...]  # those that fitting gave
 
     @cached_property
     @guarded
     def terms(self) -> Table:
-        """For each term: `F`, `df` and `tail`, given all the terms that do not contain it."""
-        return term_table(self.design, self._route.reading.aliasing, weighted_of(self.posterior))
+        """For each term: `F`, `df` and `tail`, given all the terms that do not contain it.
+
+        A smooth's `df` is its effective df.
+        """
+        return term_table(self._route.reading, weighted_of(self.posterior), dict(self._route.tuned))
 
     @cached_property
     @guarded
@@ -60,7 +64,7 @@ class Fit(Fitted):
         return self.posterior
 
     def _response(self) -> Array:
-        return self.design.y
+        return self.design.y + matrix_of(self.design).offset
 
     def _left_out(self) -> tuple[Law, Array]:
         return self._route.left_out(self.posterior)
@@ -95,7 +99,10 @@ class Fit(Fitted):
                 report.variation_section(route, self.posterior),
             ]
             if self.terms.labels:
-                sections.append(report.term_section(self.terms, weighted))
+                sections.append(report.term_section(self.terms, route.reading, weighted))
+            if self._priors:
+                sections.append(report.prior_section(self._priors))
+            cautions += report.basis_cautions(self.terms, route.reading)
             cautions += report.fit_cautions(route, self.posterior)
         except BlmError as error:  # such as too few rows
             return Report(self.formula, f"{sizes}.", [], [*cautions, str(error)])

@@ -8,11 +8,11 @@ from typing import Any, Self, cast
 import attrs
 import numpy as np
 
-import blm_fn as blm
 from blm_fn import mixed
 from blm_fn._record import Array, Data, record, replaced
-from blm_fn.conjugate import Belief, Fitted, Law, weighted_of
+from blm_fn.conjugate import Belief, Law, weighted_of
 from blm_fn.distributions.joint_mixture import JointLaw
+from blm_fn.distributions.shifts import shifted
 from blm_fn.errors import InputError
 from blm_fn.extra.formula.design import Encoding
 from blm_fn.extra.formula.notation import Bar
@@ -27,7 +27,7 @@ from blm_fn.mixed.partition import partition_of
 from blm_fn.mixed.posterior import counts_of, variation_of
 from blm_fn.mixed.prediction import answer
 from blm_fn.mixed.targets import Request
-from blm_fn.mixed.tuning import tuned_with_names
+from blm_fn.mixed.tuning import tuned_with_values
 from blm_fn.noise import Noise, Weights
 from blm_fn.noise.arguments import (
     columns_wanted,
@@ -120,27 +120,32 @@ class Grouped(Route):
         return replaced(self, rows=(self.table(matrices, variables), variables))
 
     def fitted(self, prior: Belief, learning: Learning) -> tuple[Self, AnyPosterior]:
-        method, fixed, progress = learning
+        method, fixed, progress, priors = learning
         table, variables = self.rows
         y = padded(self.reading.design.y, variables.kept)
         X = padded_design(self.reading.X, variables)
         missing: Any = "raise" if variables.kept.all() else "drop"
         route = replaced(self, rows=())
         model = self._prior(prior)
+        shrink = self.reading.shrink or ()
         if method == "tune":
-            tuned, names = tuned_with_names(model, (table, y, X, missing), fixed, progress)
-            return replaced(route, tuned=tuple(names)), mixed.update(
-                tuned, table, y, X, missing=missing
+            tuned, values = tuned_with_values(
+                model, (table, y, X, missing), shrink, fixed, progress
             )
-        average = mixed.integrate(
-            model, table, y, X, fixed=fixed, progress=progress, missing=missing
-        )
+            posterior = mixed.update(tuned, table, y, X, missing=missing)
+            return replaced(route, tuned=tuple(values.items())), posterior
+        options: dict[str, Any] = {"shrink": shrink, "fixed": fixed, "priors": priors}
+        average = mixed.integrate(model, table, y, X, **options, progress=progress, missing=missing)
         return route, average if average.parameters else average.members[0]
 
-    def _request(self, table: Data, missing: str, also: Iterable[str] = ()) -> Request:
+    def _request(
+        self, table: Data, missing: str, also: Iterable[str] = ()
+    ) -> tuple[Request, Array | float]:
+        """New rows as `mixed` takes them, and their offset."""
         X, variables = self.reading.new_rows(table, missing, self.encodings, [*self.groups, *also])
         rows = self.table((each.matrix(variables) for each in self.encodings), variables)
-        return Request(rows, padded_design(X, variables), "drop", joint=False, noisy=False)
+        request = Request(rows, padded_design(X, variables), "drop", joint=False, noisy=False)
+        return request, self.reading.offset(variables)
 
     def predictive(
         self, posterior: Any, table: Data, noise: Noise | None, continuing: bool, missing: str
@@ -157,23 +162,24 @@ class Grouped(Route):
                 f"table lacks {self.se!r}, the standard error of each new estimate. For the true "
                 "effect in a new study, use formula.latent."
             )
-        request = self._request(table, missing, self._columns(noise or self.noise))
+        request, offset = self._request(table, missing, self._columns(noise or self.noise))
         law: Any = answer(
             posterior, request._replace(noisy=True, noise=noise, continuing=continuing)
         )
-        return cast(Law, law)
+        return shifted(cast(Law, law), offset)
 
     def latent(
         self, posterior: Any, table: Data, effects: bool, joint: bool, missing: str
     ) -> Law | JointLaw:
-        if effects and self.bars:
-            return answer(posterior, self._request(table, missing)._replace(joint=joint))
-        return blm.marginal(
-            cast(Fitted, posterior), self.reading.new_rows(table, missing)[0], joint=joint
-        )
+        if not (effects and self.bars):
+            return self.population(posterior, table, joint, missing)
+        request, offset = self._request(table, missing)
+        return shifted(answer(posterior, request._replace(joint=joint)), offset)
 
     def left_out(self, posterior: Any) -> tuple[Law, Array]:
-        return mixed.loo(posterior), fits_in(posterior).sites.y
+        arrived = fits_in(posterior).sites.arrived
+        used = slice(None) if arrived is None else arrived.kept[self.reading.kept]
+        return self.with_offset(mixed.loo(posterior), used)
 
     def values(self, posterior: Any, unit: float) -> dict[str, float]:
         return variation_of(fits_in(posterior).prior, unit)

@@ -17,6 +17,7 @@ from typing import NamedTuple, TypeAlias
 
 from blm_fn.errors import InputError, warn
 from blm_fn.extra.formula.factors import Factor, Scope, code_factor, name_factor
+from blm_fn.extra.formula.specials import Smooth, call_of, read_offset, read_smooth
 from blm_fn.extra.formula.tokens import Token, tokens_of, unreadable
 from blm_fn.inputs.scalars import MAX_COLUMNS
 
@@ -67,6 +68,8 @@ class Notation(NamedTuple):
     terms: tuple[Term, ...]
     bars: tuple[Bar, ...]
     without_bars: str
+    smooths: tuple[Smooth, ...]
+    offsets: tuple[Factor, ...]
 
 
 def _gathered(terms: Iterable[Term]) -> Terms:
@@ -309,6 +312,38 @@ def _without_response(terms: tuple[Term, ...], response: Factor) -> tuple[Term, 
     return kept
 
 
+def _set_apart(
+    terms: tuple[Term, ...], bars: list[Bar], scope: Scope
+) -> tuple[tuple[Term, ...], tuple[Smooth, ...], tuple[Factor, ...]]:
+    """The ordinary terms, the smooths and the offsets. A smooth's `by` becomes a term too."""
+    ordinary: list[Term] = []
+    smooths: list[Smooth] = []
+    offsets: list[Factor] = []
+    in_bars = [term for bar in bars for term in bar.terms]
+    for place, term in enumerate([*terms, *in_bars]):
+        is_fixed = place < len(terms)
+        calls = [
+            (name, factor, call)
+            for factor in term.factors
+            for name in ("s", "offset")
+            if (call := call_of(factor, name, scope.context))
+        ]
+        if not calls:
+            ordinary += [term] * is_fixed
+            continue
+        (name, factor, call), *_ = calls
+        if not is_fixed or term != Term((factor,)):
+            advice = " For a curve in each group, write s(x, by=g)." * (name == "s")
+            raise InputError(f"{factor.text} must be a term by itself, outside any bar.{advice}")
+        if name == "s":
+            smooths.append(read_smooth(factor, call, scope.context))
+        else:
+            offsets.append(read_offset(factor, call))
+    margins = (Term((smooth.by,)) for smooth in smooths if smooth.by is not None)
+    every = sorted(_gathered([*ordinary, *margins]).values(), key=lambda term: len(term.factors))
+    return tuple(every), tuple(smooths), tuple(offsets)
+
+
 def read_notation(formula: str, scope: Scope) -> Notation:
     """Understand a formula, given the names of a table's columns."""
     *tokens, _ = tokens_of(formula)
@@ -334,4 +369,5 @@ def read_notation(formula: str, scope: Scope) -> Notation:
     if bars:
         rest = " ".join(formula[summand[0].start : summand[-1].stop] for summand in summands)
         plain = f"{formula[: tokens[tilde].start].strip()} ~ {rest.removeprefix('+').strip() or 1}"
-    return Notation(response, _without_response(terms, response), tuple(bars), plain)
+    terms, smooths, offsets = _set_apart(_without_response(terms, response), bars, scope)
+    return Notation(response, terms, tuple(bars), plain, smooths, offsets)

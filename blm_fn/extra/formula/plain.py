@@ -12,6 +12,7 @@ from blm_fn._record import Array, Data, Mask, record, replaced
 from blm_fn.conjugate import Belief, Law, weighted_of
 from blm_fn.distributions.joint_mixture import JointLaw
 from blm_fn.distributions.pointwise import labelled
+from blm_fn.distributions.shifts import shifted
 from blm_fn.engine import solve
 from blm_fn.errors import InputError
 from blm_fn.extra.formula.reading import padded, padded_design
@@ -49,25 +50,26 @@ def _table_rows(X: Any, y: Array, kept: Mask, noise: Noise | None) -> dict[str, 
 
 @record
 class Plain(Route):
-    """`learnt` has the noise's tuned values by name, for the noise of new rows."""
-
-    learnt: tuple[tuple[str, float], ...] = ()
+    """The noise, if there is one, has a value for each row or needs none."""
 
     def _rows(self) -> dict[str, Any]:
         return _table_rows(self.reading.X, self.reading.design.y, self.reading.kept, self.noise)
 
     def fitted(self, prior: Belief, learning: Learning) -> tuple[Self, AnyPosterior]:
-        method, fixed, progress = learning
+        method, fixed, progress, priors = learning
         weighted = weighted_rows(self.noise, len(self.reading.kept))
         kept = self.reading.kept if weighted is None else self.reading.kept & weighted
         task = Task(kept, weighted_of(prior).members.specimen().ledger.noise_precision is not None)
-        if all(held(fixed, parameters_of(self.noise, task))):
+        shrink = self.reading.shrink
+        if not (shrink or priors) and all(held(fixed, parameters_of(self.noise, task))):
             return self, self._updated(prior)
+        options: dict[str, Any] = dict(self._rows(), shrink=shrink, fixed=fixed, progress=progress)
         if method == "integrate":
-            return self, blm.integrate(prior, **self._rows(), fixed=fixed, progress=progress)
-        tuned, values = tuned_with_values(prior, **self._rows(), fixed=fixed, progress=progress)
-        route = replaced(self, noise=tuned.noise, tuned=tuple(values), learnt=tuple(values.items()))
-        return route, route._updated(prior)
+            average: Any = blm.integrate(prior, **options, priors=priors)
+            return self, average if average.parameters else average.members[0]
+        tuned, values = tuned_with_values(prior, **options)
+        route = replaced(self, noise=tuned.noise, tuned=tuple(values.items()))
+        return route, route._updated(tuned.prior)
 
     def _updated(self, prior: Any) -> AnyPosterior:
         posterior: AnyPosterior = blm.update(prior, **self._rows())
@@ -78,11 +80,11 @@ class Plain(Route):
     ) -> Law:
         X, variables = self.reading.new_rows(table, missing)
         if isinstance(noise, Noise):
-            noise = like(noise, self.noise, dict(self.learnt))
+            noise = like(noise, self.noise, dict(self.tuned))
         if not continuing:
             rows = X if noise is None else padded_design(X, variables)
             law: Law = blm.predictive(posterior, rows, noise=noise, missing="drop")
-            return law
+            return shifted(law, self.reading.offset(variables))
         if self.noise is None:
             raise InputError("continuing=True needs a fit with noise=, such as blm.noise.AR1(0).")
         spanning = self.noise if noise is None else noise
@@ -92,14 +94,12 @@ class Plain(Route):
         new = padded(X.to_numpy(), variables.kept)
         given = seen["X"].to_numpy(), seen["y"]
         ahead: Law = blm.predictive(posterior, new, noise=spanning, given=given, missing="drop")
-        return labelled(ahead, X.index)
+        return shifted(labelled(ahead, X.index), self.reading.offset(variables))
 
     def latent(
         self, posterior: Any, table: Data, effects: bool, joint: bool, missing: str
     ) -> Law | JointLaw:
-        X, _ = self.reading.new_rows(table, missing)
-        law: Law | JointLaw = blm.marginal(posterior, X, joint=joint)
-        return law
+        return self.population(posterior, table, joint, missing)
 
     def left_out(self, posterior: Any) -> tuple[Law, Array]:
         """By least squares, rows of weight 0 are passed over, and any that alone fixes a column."""
@@ -114,10 +114,11 @@ class Plain(Route):
             usable = weighted[self.reading.kept]
         kept = self.reading.kept.copy()
         kept[kept] = usable
-        return blm.loo(posterior, **_table_rows(X[usable], y[usable], kept, self.noise)), y[usable]
+        law = blm.loo(posterior, **_table_rows(X[usable], y[usable], kept, self.noise))
+        return self.with_offset(law, usable)
 
     def values(self, posterior: Any, unit: float) -> dict[str, float]:
-        return stated(values_of(self.noise) | dict(self.learnt), unit)
+        return stated(values_of(self.noise) | dict(self.tuned), unit)
 
     def weights(self, posterior: Any) -> Array | None:
         weights = weights_of(self.noise, len(self.reading.kept))

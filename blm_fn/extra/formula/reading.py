@@ -12,6 +12,8 @@ from blm_fn._record import Array, Data, Indices, Labels, Mask, Record, record
 from blm_fn.errors import ImproperError
 from blm_fn.extra.formula.aliasing import Aliasing
 from blm_fn.extra.formula.design import Design, Encoding, matrix_of, read_new_rows
+from blm_fn.extra.formula.factors import Factor
+from blm_fn.extra.formula.smooths import Curve
 from blm_fn.extra.formula.variables import Variables
 from blm_fn.linalg.triangular import column_norms
 
@@ -62,7 +64,25 @@ class Reading(Record):
         variables = read_new_rows([encoding, *others], also, table, missing)
         X = pd.DataFrame(encoding.matrix(variables), variables.index, list(encoding.names))
         self.require_estimable(X.to_numpy(), np.flatnonzero(variables.kept), "table")
-        return X.iloc[:, self.aliasing.kept], variables
+        return X.iloc[:, self.aliasing.kept] if self.aliased else X, variables
+
+    @property
+    def curves(self) -> tuple[Curve, ...]:
+        return matrix_of(self.design).encoding.curves
+
+    @property
+    def shrink(self) -> dict[str, tuple[str, ...]]:
+        """The columns of each smooth's penalty."""
+        return {curve.name: curve.penalised for curve in self.curves}
+
+    def is_date(self, factor: Factor) -> bool:
+        """Whether a factor is a column of dates."""
+        seen = matrix_of(self.design).encoding.specimens.get(factor.column or "")
+        return seen is not None and seen.kind == "date"
+
+    def offset(self, variables: Variables) -> Array | float:
+        """That of some new rows."""
+        return matrix_of(self.design).encoding.offset(variables)
 
     def require_estimable(self, X: Array, rows: Indices, name: str) -> None:
         """Refuse any of some rows of an argument that needs a column that was left out."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +19,15 @@ from blm_fn.extra.formula.design import matrix_of
 from blm_fn.extra.formula.reading import Reading
 from blm_fn.extra.formula.route import Route
 from blm_fn.extra.formula.terms import LEAST_TAIL
+from blm_fn.learning.units import SIGMA
 from blm_fn.structures import in_noise_units, shown
 
 _WIDTH = 80
 _MOST_COLUMNS = 12
 """A term with more is folded into a line."""
+
+_BINDING = 0.75
+"""A smooth that uses more than this share of its columns is limited by them."""
 
 _ROUNDING = 1e-14
 """Of the largest y."""
@@ -97,7 +102,9 @@ def coefficient_section(
     reading: Reading, coefficients: Coefficients, weighted: Weighted[Any]
 ) -> Section:
     """Each coefficient; or for a term with many, their number and range."""
-    means = dict(zip(coefficients.layout.labels, weighted.mean(), strict=True))
+    in_smooths = {name for curve in reading.curves for name in curve.columns}
+    pairs = zip(coefficients.layout.labels, weighted.mean(), strict=True)
+    means = {name: mean for name, mean in pairs if name not in in_smooths}
     folded = {
         column: term
         for term in matrix_of(reading.design).terms
@@ -144,9 +151,10 @@ def variation_section(route: Route, posterior: Any) -> Section:
     scales, dfs = weighted.members.cores.noise_laws()
     laws = weighted.shown_parameters()
     values = route.values(posterior, float(weighted.weights @ scales))
-    tuned = {in_noise_units(name) or name for name in route.tuned}
+    tuned = {in_noise_units(name) or name for name, _ in route.tuned}
+    elsewhere = {SIGMA, *route.reading.shrink}
     rows = []
-    for name in shown(values | laws):
+    for name in (name for name in shown(values | laws) if name not in elsewhere):
         if name in laws:
             rows.append(
                 _with_interval(name, *map(float, (laws[name].ppf(0.5), *laws[name].interval())))
@@ -161,7 +169,7 @@ def variation_section(route: Route, posterior: Any) -> Section:
         route.has_known_errors
         or any(row[0].startswith("sd(") and "|" not in row[0] for row in rows)
     ):
-        if np.isfinite(dfs).all():
+        if np.isfinite(dfs).all() or SIGMA in laws:
             rows.append(_with_interval("sd(noise)", *_noise_sd(weighted)))
         else:
             rows.append(["sd(noise)", significant(scales[0]), "(known)", ""])
@@ -171,7 +179,7 @@ def variation_section(route: Route, posterior: Any) -> Section:
     return Section(sheet, [*route.remarks(posterior), summary])
 
 
-def term_section(terms: Table, weighted: Weighted[Any]) -> Section:
+def term_section(terms: Table, reading: Reading, weighted: Weighted[Any]) -> Section:
     """`Fit.terms`."""
     rows = [
         [
@@ -184,8 +192,26 @@ def term_section(terms: Table, weighted: Weighted[Any]) -> Section:
         else [name, "", "0", ""]
         for name, (F, df, tail) in zip(terms.labels, terms.values, strict=True)
     ]
-    remark = "Each is tested after the others, but for those that contain it."
-    return Section(Sheet(["Terms", "F", "df", "tail"], rows), [remark])
+    remarks = ["Each is tested after the others, but for those that contain it."]
+    if reading.curves:
+        remarks.append("A smooth's df is its effective df, of which a straight line has 1.")
+    return Section(Sheet(["Terms", "F", "df", "tail"], rows), remarks)
+
+
+def prior_section(laws: Iterable[tuple[str, str]]) -> Section:
+    """The priors that were given by name."""
+    return Section(Sheet(["Priors", ""], [[name, words] for name, words in laws]), [])
+
+
+def basis_cautions(terms: Table, reading: Reading) -> list[str]:
+    """The smooths that would bend more if they could."""
+    dfs = dict(zip(terms.labels, terms.values[:, 1], strict=True))
+    return [
+        f"{curve.name} uses {dfs[curve.name]:.0f} of its {curve.basis.width} df, so it may be too "
+        f"stiff. Try k={2 * curve.smooth.k}."
+        for curve in reading.curves
+        if dfs[curve.name] > _BINDING * curve.basis.width and not curve.basis.is_full
+    ]
 
 
 def method_words(weighted: Weighted[Any], tuned: bool, has_prior: bool) -> str:

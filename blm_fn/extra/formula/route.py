@@ -3,16 +3,26 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import attrs
 import numpy as np
 
+import blm_fn as blm
 from blm_fn import mixed
-from blm_fn._record import Array, Data, Record, record
-from blm_fn.conjugate import Average, Belief, Law, NormalGammaPosterior, NormalPosterior, Posterior
+from blm_fn._record import Array, Data, Mask, Record, record
+from blm_fn.conjugate import (
+    Average,
+    Belief,
+    Law,
+    NormalGammaPosterior,
+    NormalPosterior,
+    Posterior,
+)
 from blm_fn.distributions.joint_mixture import JointLaw
+from blm_fn.distributions.shifts import shifted
+from blm_fn.extra.formula.design import matrix_of
 from blm_fn.extra.formula.reading import Reading
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import remarks_on
@@ -32,6 +42,7 @@ class Learning(NamedTuple):
     method: str
     fixed: str | Iterable[str]
     progress: bool
+    priors: Mapping[str, Any]
 
 
 @record
@@ -40,7 +51,7 @@ class Route(Record, ABC):
 
     reading: Reading
     noise: Noise | None  # with any values that were tuned
-    tuned: tuple[str, ...] = attrs.field(default=(), kw_only=True)  # the parameters that were
+    tuned: tuple[tuple[str, float], ...] = attrs.field(default=(), kw_only=True)  # those, by name
 
     @abstractmethod
     def fitted(self, prior: Belief, learning: Learning) -> tuple[Self, AnyPosterior]:
@@ -63,6 +74,18 @@ class Route(Record, ABC):
     @abstractmethod
     def values(self, posterior: Any, unit: float) -> dict[str, float]:
         """Each parameter as it was tuned or given, in a report's terms, given the noise's sd."""
+
+    def population(self, posterior: Any, table: Data, joint: bool, missing: str) -> Law | JointLaw:
+        """`latent` without the effects."""
+        X, variables = self.reading.new_rows(table, missing)
+        law: Law | JointLaw = blm.marginal(posterior, X, joint=joint)
+        return shifted(law, self.reading.offset(variables))
+
+    def with_offset(self, law: Law, used: Mask | slice) -> tuple[Law, Array]:
+        """The law of some of the design's rows, and their y, with any offset put back in both."""
+        y = self.reading.design.y
+        offset = np.broadcast_to(matrix_of(self.reading.design).offset, y.shape)[used]
+        return shifted(law, offset), y[used] + offset
 
     @property
     def groups(self) -> tuple[str, ...]:

@@ -12,25 +12,36 @@ from blm_fn._table import Bound, Table
 from blm_fn.conjugate import Members, Weighted
 from blm_fn.extra.formula.aliasing import Aliasing, independent
 from blm_fn.extra.formula.design import Design, TermColumns, matrix_of
+from blm_fn.extra.formula.reading import Reading
 from blm_fn.linalg import triangular
 
 LEAST_TAIL = 1e-3
 """A smaller tail of an average rests on parameters that are too extreme for the quadrature."""
 
+_LEAST_DF = 1e-9
 
-def _test(members: Members[Any], columns: Array, df: int) -> tuple[Array, Array]:
-    """For each posterior, F and its tail for the last `df` of some columns, given the others.
 
-    The QR factorisation of [R·columns, Rθₙ] leaves each column's gain in the sum of squares.
+def _test(
+    members: Members[Any], columns: Array, count: int, penalised: int, factors: Array
+) -> tuple[Array, Array, Array]:
+    """For each posterior, F, its df and its tail for the last `count` columns, given the others.
+
+    The QR factorisation of [R·columns, Rθₙ] leaves each column's gain in the sum of squares. Where
+    the last few are `penalised`, each by f, the df is effective: count − f·Σ(Aₙ⁻¹)ⱼⱼ. If the term
+    does nothing, the gain has that mean and less spread than a χ², which makes up for learning f.
     """
     R = members.triangles()
     triangles = np.concatenate([R @ columns, R @ members.means()[:, :, None]], axis=2)
     width = columns.shape[1]
-    gains = np.asarray(np.linalg.qr(triangles, mode="r"))[:, width - df : width, -1]
+    factored = np.asarray(np.linalg.qr(triangles, mode="r"))
+    gains = factored[:, width - count : width, -1]
+    last = slice(width - penalised, width)
+    df = count - factors * (np.linalg.inv(factored[:, last, last]) ** 2).sum(axis=(1, 2))
+    df = np.maximum(df, _LEAST_DF)
     scales, dfs = members.noise_laws()
     with np.errstate(all="ignore"):  # an exact fit has F = inf
         F = triangular.row_squares(gains / scales[:, None]) / df
-    return F, special.chdtrc(df, df * F) if np.isinf(dfs[0]) else special.fdtrc(df, dfs, F)
+    return F, df, special.chdtrc(df, df * F) if np.isinf(dfs[0]) else special.fdtrc(df, dfs, F)
 
 
 def tested_columns(design: Design, aliasing: Aliasing, term: TermColumns) -> tuple[Array, int]:
@@ -45,13 +56,18 @@ def tested_columns(design: Design, aliasing: Aliasing, term: TermColumns) -> tup
     return aliasing.spans[:, order], len(set(order) - set(before))
 
 
-def term_table(design: Design, aliasing: Aliasing, weighted: Weighted[Any]) -> Table:
+def term_table(reading: Reading, weighted: Weighted[Any], tuned: dict[str, float]) -> Table:
     """Each term, tested after all the others but those that contain it."""
-    rows = {}
+    design = reading.design
+    settings = [tuned | values for values in weighted.learnt.by_member()]
+    rows: dict[str, list[Any]] = {}
     for term in matrix_of(design).terms:
-        columns, df = tested_columns(design, aliasing, term)
-        if df:
-            F, tails = _test(weighted.members.cores, columns, df)
+        columns, count = tested_columns(design, reading.aliasing, term)
+        penalised = len(reading.shrink.get(term.name, ()))
+        if count:
+            factors = np.array([values.get(term.name, 1.0) for values in settings])
+            F, dfs, tails = _test(weighted.members.cores, columns, count, penalised, factors)
+            df = weighted.weights @ dfs if penalised else count
             rows[term.name] = [weighted.weights @ F, df, weighted.weights @ tails]
         else:
             rows[term.name] = [np.nan, 0, np.nan]

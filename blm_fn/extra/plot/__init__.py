@@ -4,6 +4,7 @@ None calls `show`. Bands and bars are equal-tailed intervals with probability `l
 `x`, a law is drawn against its own dates.
 """
 
+from blm_fn.extra.plot.curves import smooths
 from blm_fn.extra.plot.diagnostics import effects, quantiles, residuals
 from blm_fn.extra.plot.processes import gp_band, gp_map
 from blm_fn.extra.plot.regression import (
@@ -33,6 +34,7 @@ __all__ = [
     "probabilities",
     "quantiles",
     "residuals",
+    "smooths",
     "states",
     "variogram",
 ]

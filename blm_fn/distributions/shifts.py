@@ -1,0 +1,28 @@
+"""The law of a variable plus a known amount."""
+
+from __future__ import annotations
+
+from typing import TypeVar, cast
+
+import numpy as np
+
+from blm_fn._record import Array, replaced
+from blm_fn.distributions.joint import MultivariateStudentT
+from blm_fn.distributions.joint_mixture import JointLaw, JointMixture
+from blm_fn.distributions.mixture import Mixture
+from blm_fn.distributions.student import StudentT
+
+_Law = TypeVar("_Law", bound=StudentT | Mixture | JointLaw)
+
+
+def shifted(law: _Law, by: Array | float) -> _Law:
+    """For a t or a mixture of them, pointwise or joint."""
+    if not np.any(by):
+        return law
+    if isinstance(law, Mixture):
+        components = shifted(cast(StudentT, law.components), np.expand_dims(by, -1))
+        return replaced(law, components=components)
+    if isinstance(law, JointMixture):
+        return replaced(law, components=tuple(shifted(each, by) for each in law.components))
+    single = cast(StudentT | MultivariateStudentT, law)
+    return cast(_Law, replaced(single, loc=single.loc + by))

@@ -1,0 +1,117 @@
+"""A smooth's columns: its basis, times each level of what it is `by`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from blm_fn._record import Array
+from blm_fn.errors import InputError
+from blm_fn.extra.formula.coding import Block, Coded, Numbers, Product
+from blm_fn.extra.formula.factors import Factor
+from blm_fn.extra.formula.notation import Term
+from blm_fn.extra.formula.specials import Smooth
+from blm_fn.inputs import arrays
+from blm_fn.linalg.splines import Basis, basis_for, distinct_places
+
+_MOST_SHOWN = 2000
+"""Of the places fitted, which a picture marks."""
+
+
+def numbers_of(factor: Factor, factors: Mapping[str, Coded], term: str) -> Array:
+    """The values of a factor that must be one column of numbers."""
+    coded = factors[factor.code]
+    if not isinstance(coded, Numbers) or coded.width != 1:
+        kinds = "numbers or dates" if factor.is_place else "numbers"
+        raise InputError(f"{term} needs one column of {kinds}, and {factor.text!r} is not one.")
+    values = coded.block(reduced=False).table[:, 0]
+    arrays.require_finite(values, f"The formula's {factor.text}")
+    return values
+
+
+def _places(smooth: Smooth, factors: Mapping[str, Coded]) -> Array:
+    return np.column_stack([numbers_of(each, factors, smooth.text) for each in smooth.places])
+
+
+def _multipliers(smooth: Smooth, factors: Mapping[str, Coded], n: int) -> dict[str, Block]:
+    """For each curve, the column that multiplies the basis."""
+    if smooth.by is None:
+        return {smooth.text: Block(("",), np.broadcast_to(1.0, (n, 1)))}
+    names, table, codes = factors[smooth.by.code].block(reduced=False)
+    return {
+        smooth.text + name.removeprefix(smooth.by.text): Block((name,), table[:, j : j + 1], codes)
+        for j, name in enumerate(names)
+    }
+
+
+class Curve(NamedTuple):
+    """One function with a penalty of its own."""
+
+    name: str
+    smooth: Smooth
+    basis: Basis
+    places: Array  # some of those fitted
+
+    @property
+    def straight(self) -> tuple[str, ...]:
+        """The names of the columns that have no penalty."""
+        variables = self.smooth.places[: self.basis.straight]
+        return tuple(f"{self.name}[{factor.text}]" for factor in variables)
+
+    @property
+    def penalised(self) -> tuple[str, ...]:
+        count = self.basis.width - self.basis.straight
+        return tuple(f"{self.name}[{j}]" for j in range(1, count + 1))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.straight + self.penalised
+
+    def product(self, factors: Mapping[str, Coded], n: int) -> Product:
+        """Its columns on some rows."""
+        multiplier = _multipliers(self.smooth, factors, n)[self.name]
+        columns = _Columns(self.columns, self.basis, _places(self.smooth, factors), multiplier)
+        return Product(Term((Factor(self.name, self.name, {}),)), (columns,))
+
+
+class _Columns(NamedTuple):
+    """Like a `Block`, but made only as rows are asked for."""
+
+    names: tuple[str, ...]
+    basis: Basis
+    places: Array
+    multiplier: Block
+
+    def rows(self, chosen: slice) -> Array:
+        return self.basis(self.places[chosen]) * self.multiplier.rows(chosen)
+
+
+def _require_spread(smooth: Smooth, distinct: Array) -> None:
+    least = len(smooth.places) + 2
+    if len(distinct) < least:
+        raise InputError(
+            f"{smooth.text} needs at least {least} distinct values"
+            f"{' within its period' * (smooth.period is not None)}; got {len(distinct)}. Use a "
+            "straight line or a factor."
+        )
+    if len(smooth.places) == 2:
+        centred = distinct - distinct.mean(axis=0)
+        if np.linalg.matrix_rank(centred / (np.ptp(centred, axis=0) + 1e-300), tol=1e-8) < 2:
+            raise InputError(f"The points of {smooth.text} lie on a line. Smooth one variable.")
+
+
+def curves_of(smooth: Smooth, factors: Mapping[str, Coded], n: int) -> list[Curve]:
+    """Learn a smooth's basis from the rows to be fitted. All its curves share that."""
+    places = _places(smooth, factors)
+    distinct = distinct_places(places, smooth.period)
+    _require_spread(smooth, distinct)
+    basis = basis_for(places, distinct, smooth.k, smooth.period)
+    curves = []
+    for name, multiplier in _multipliers(smooth, factors, n).items():
+        used = places[multiplier.rows(slice(None))[:, 0] != 0]
+        ends = used[[*used.argmin(axis=0), *used.argmax(axis=0)]] if len(used) else places
+        shown = np.vstack([used[:: len(used) // _MOST_SHOWN + 1], ends])
+        curves.append(Curve(name, smooth, basis, shown))
+    return curves

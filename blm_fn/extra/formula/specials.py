@@ -1,0 +1,70 @@
+"""The terms that are not products of factors: s(…) and offset(…)."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from blm_fn.errors import InputError
+from blm_fn.extra.formula.factors import Factor, part_of
+from blm_fn.extra.formula.functions import FUNCTIONS
+from blm_fn.inputs import scalars
+
+_KNOTS = {1: 30, 2: 100}
+"""By the number of a smooth's variables."""
+
+MOST_KNOTS = 1000
+
+
+class Smooth(NamedTuple):
+    """s(x), s(x, z) or s(x, period=12), perhaps `by` a factor or a number."""
+
+    text: str
+    places: tuple[Factor, ...]
+    by: Factor | None
+    k: int
+    period: float | None
+
+
+def call_of(factor: Factor, name: str, context: Mapping[str, Any]) -> ast.Call | None:
+    """The call that a factor is, if it is one of this name and the user has no such function."""
+    node = ast.parse(factor.code, mode="eval").body
+    is_ours = isinstance(node, ast.Call) and getattr(node.func, "id", None) == name
+    return node if is_ours and isinstance(node, ast.Call) and name not in context else None
+
+
+def _constant(node: ast.expr, factor: Factor, context: Mapping[str, Any]) -> Any:
+    if part_of(node).columns:
+        raise InputError(f"In {factor.text}, k and period must be numbers, and not columns.")
+    return eval(ast.unparse(node), {**FUNCTIONS, **context})  # a formula is code
+
+
+def read_smooth(factor: Factor, call: ast.Call, context: Mapping[str, Any]) -> Smooth:
+    """The smooth that a call of s stands for."""
+    options = {str(option.arg): option.value for option in call.keywords}
+    if len(call.args) not in _KNOTS or not {"by", "k", "period"}.issuperset(options):
+        raise InputError(
+            f"s takes one or two variables, and then by=, period= and k=; got {factor.text}."
+        )
+    k = _KNOTS[len(call.args)]
+    if "k" in options:
+        least = 2 + len(call.args)
+        given = _constant(options["k"], factor, context)
+        k = scalars.count(given, f"k in {factor.text}", at_least=least, at_most=MOST_KNOTS)
+    period = None
+    if "period" in options:
+        if len(call.args) > 1:
+            raise InputError(f"Only a smooth of one variable can have a period; got {factor.text}.")
+        given = _constant(options["period"], factor, context)
+        period = scalars.number(given, f"period in {factor.text}", above=0)
+    places = tuple(part_of(argument).as_place() for argument in call.args)
+    by = part_of(options["by"]) if "by" in options else None
+    return Smooth(factor.text, places, by, k, period)
+
+
+def read_offset(factor: Factor, call: ast.Call) -> Factor:
+    """What a call of offset adds to the mean."""
+    if len(call.args) != 1 or call.keywords:
+        raise InputError(f"offset takes one column or expression; got {factor.text}.")
+    return part_of(call.args[0])

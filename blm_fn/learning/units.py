@@ -1,0 +1,214 @@
+"""Priors in the user's own units: for a coefficient, for σ, or for an effect's sd.
+
+Such a prior does not scale with σ. But given σ, θⱼ ~ N(m, s²) is the conjugate prior with the
+precision σ²/s², and an sd is σ times a ratio. So σ becomes one more parameter, and each member of
+the average takes it as known.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from blm_fn._record import EPS, Array
+from blm_fn.conjugate import Layout
+from blm_fn.distributions import StudentT
+from blm_fn.engine import Factor, Flatness, State, assemble, combine, restart, solve, start
+from blm_fn.errors import ImproperError, InputError
+from blm_fn.inputs import scalars
+from blm_fn.learning.shrinkage import shrunk_state
+from blm_fn.linalg import triangular
+from blm_fn.structures import Block, Parameter, Range, UnknownPrior
+from blm_fn.structures.parameters import LinePrior
+
+SIGMA = "sigma"
+
+_STARTS = 9
+_REACH = 1e8
+"""Of σ, to either side of what the residuals suggest."""
+
+_TIGHT = 1e8
+"""A prior this many times narrower than the one given holds its coefficient in place."""
+
+
+class Normals(NamedTuple):
+    """Independent normal priors on some coefficients."""
+
+    columns: list[int]
+    means: Array
+    sds: Array
+
+
+class SigmaPrior(NamedTuple):
+    """What the conjugate prior says of σ: the density of log σ is 2·exp(log_constant)·λ^a·e^(−βλ).
+
+    It may be improper, so the quadrature takes a logistic law about `centre`, and corrects for it.
+    """
+
+    a: float
+    beta: float
+    log_constant: float
+    centre: float
+
+    def corrections(self, logs: Array) -> tuple[Array, Array]:
+        """The log of its density over the logistic's, at some log σ; and the slope of that."""
+        with np.errstate(over="ignore"):
+            decay = self.beta * np.exp(-2 * logs) if self.beta else 0.0
+        true = math.log(2) + self.log_constant - 2 * self.a * logs - decay
+        logistic = special.log_expit(logs - self.centre) + special.log_expit(self.centre - logs)
+        return true - logistic, 2 * (decay - self.a) + np.tanh((logs - self.centre) / 2)
+
+
+class Reference(NamedTuple):
+    """The prior at one setting of its unknowns, and the structure that gives the others."""
+
+    state: State
+    structure: UnknownPrior | None = None
+    in_units: bool = False  # whether any prior is in the user's own
+    sigma_prior: SigmaPrior | None = None  # unless σ is known or has a law of the user's
+    coefficients: tuple[Any, ...] = ()  # the keys of `priors` that it has used
+
+
+def names_in(parameters: Iterable[Parameter]) -> set[str]:
+    """All by which `priors` can name some parameters."""
+    return {name for each in parameters for name in (each.name, *each.aliases)}
+
+
+def _normal(law: Any, key: Any) -> tuple[float, float]:
+    is_ours = isinstance(law, StudentT) and math.isinf(law.df)
+    is_scipys = getattr(getattr(law, "dist", None), "name", None) == "norm"
+    if not (is_ours or is_scipys) or np.ndim(law.mean()):
+        raise InputError(
+            f"priors[{key!r}] must be one normal law, such as blm.distributions.Normal(0, 0.5), "
+            f"since no other keeps the posterior exact given σ; got {type(law).__name__}."
+        )
+    mean = scalars.number(float(law.mean()), f"The mean of priors[{key!r}]")
+    return mean, scalars.number(float(law.std()), f"The sd of priors[{key!r}]", above=0)
+
+
+def _read_normals(
+    priors: Mapping[Any, Any], keys: Sequence[str], layout: Layout, blocks: Sequence[Block]
+) -> Normals:
+    columns = list(map(layout.labels.index, keys))
+    for key, column in zip(keys, columns, strict=True):
+        if key == SIGMA:
+            raise InputError("priors[\"sigma\"] could be the noise's or a column's. Rename that.")
+        if any(column in block.columns for block in blocks):
+            raise InputError(
+                f"The coefficient {key!r} has a penalty, so it cannot have a prior too."
+            )
+    means, sds = np.reshape([_normal(priors[key], key) for key in keys], (-1, 2)).T
+    return Normals(columns, means, sds)
+
+
+def _with_normals(prior: Factor, normals: Normals, sigma: float) -> Factor:
+    """The other coefficients keep their marginal law: their rows, less what the named explain."""
+    columns = normals.columns
+    rows = np.column_stack([prior.R, prior.z])
+    named = rows[:, columns][:, rows[:, columns].any(axis=0)]
+    rows[:, columns] = 0.0
+    if named.size and (named.T @ rows).any():
+        named = named / triangular.column_norms(named)
+        rows -= named @ np.linalg.lstsq(named, rows, rcond=None)[0]
+    given = np.zeros((len(columns), rows.shape[1]))
+    given[range(len(columns)), columns] = sigma / normals.sds
+    origin = prior.origin.copy()
+    origin[columns] = normals.means
+    if triangular.is_diagonal(rows[:, :-1]):
+        rows[columns] = given
+        return assemble(rows[:, :-1], origin, rows[:, -1])
+    return Factor(triangular.triangularize(np.vstack([rows, given])), origin)
+
+
+def _residual(prior: State, normals: Normals, sigma: float, plain: Factor, n: int) -> float:
+    """The root of the least sum of squares, with the normal priors as they are at this σ."""
+    factor = combine(_with_normals(prior.factor, normals, sigma), plain)
+    rho = solve(prior._replace(factor=factor, n=n, minimum=None)).minimum.rho
+    return math.hypot(rho, math.sqrt(2 * prior.ledger.beta))
+
+
+def _sigma(prior: State, normals: Normals, plain: Factor, n: int, has_law: bool) -> Parameter:
+    """The posterior can have a peak where the data have their way, and one where the priors do."""
+    size = float(np.hypot.reduce([*(plain.z + plain.R @ plain.origin), plain.rho])) or 1.0
+    free = _residual(prior, normals, 0.0, plain, n)
+    held = _residual(prior, normals, _TIGHT * size, plain, n)
+    if free <= 8 * EPS * size:
+        if not has_law:
+            raise ImproperError(
+                "The model can fit these rows exactly, so they cannot rule out a σ of 0. Give "
+                'priors a law for "sigma".'
+            )
+        free = max(held, EPS * size) / 100
+    low, high = free / math.sqrt(n), max(held, free) / math.sqrt(n)
+    centre = math.sqrt(low) * math.sqrt(high)
+    starts = tuple(np.geomspace(low / 2, 2 * high, _STARTS).tolist())
+    working = LinePrior(Range(), math.log(centre), 1.0, logistic=True)
+    return Parameter(SIGMA, frozenset(), centre, (low / _REACH, high * _REACH), starts, working)
+
+
+def _given_sigma(prior: State, normals: Normals, sigma: float) -> State:
+    return start(_with_normals(prior.factor, normals, sigma), prior.names, 0.0, 0.0, sigma**-2)
+
+
+def _with_default_sigma(prior: State, known: State, sigma: float) -> tuple[State, SigmaPrior]:
+    """λ keeps the law that the conjugate prior gave it. If that is improper, the notes say how."""
+    _, alpha, beta, _, flat, *_ = prior.ledger
+    ledger = known.ledger
+    if alpha > 0 and beta > 0:
+        constant = alpha * math.log(beta) - special.gammaln(alpha)
+        return known, SigmaPrior(alpha + ledger.flat / 2, beta, constant, math.log(sigma))
+    a = alpha + flat / 2
+    flatness = ledger.notes.flatness or Flatness(0, None, (), np.zeros(0))
+    flatness = flatness._replace(alpha=None if beta else a - ledger.flat / 2)
+    ledger = ledger._replace(improper=True, notes=ledger.notes._replace(flatness=flatness))
+    return known._replace(ledger=ledger), SigmaPrior(a, beta, 0.0, math.log(sigma))
+
+
+def reference_of(
+    prior: State,
+    penalties: Mapping[Parameter, Block],
+    rows: tuple[Callable[[], Factor], int],
+    priors: Mapping[str, Any],
+    taken: Collection[str],
+) -> Reference:
+    """`rows` are a way to their factor, and their number.
+
+    Names that are `taken` are other parameters'.
+    """
+    blocks = list(penalties.values())
+    parameters = list(penalties)
+    references = [float(each.prior.values(np.zeros(1))[0]) for each in parameters]
+    state = shrunk_state(prior, tuple(blocks), np.array(references))
+    layout = Layout(state.p, state.names)
+    keys = [key for key in priors if isinstance(key, str) and key not in taken]
+    named = [key for key in keys if key in layout.labels]
+    if not (named or SIGMA in keys or any(key.startswith("sd(") for key in keys)):
+        powers = np.eye(len(blocks), len(blocks) + 1)
+        return Reference(
+            state, UnknownPrior(blocks, parameters, references, powers) if blocks else None
+        )
+    state = restart(state)
+    normals = _read_normals(priors, named, layout, blocks)
+    sigma_prior = None
+    if (precision := state.ledger.noise_precision) is not None:
+        if SIGMA in keys:
+            raise InputError('priors has a law for "sigma", but the noise is taken as known.')
+        known = _given_sigma(state, normals, precision**-0.5)
+        powers = np.eye(len(blocks), len(blocks) + 1)
+    else:
+        plain, n = rows
+        sigma = _sigma(state, normals, plain(), n, SIGMA in keys)
+        known = _given_sigma(state, normals, sigma.value)
+        if SIGMA not in keys:
+            known, sigma_prior = _with_default_sigma(state, known, sigma.value)
+        powers = np.eye(len(blocks) + 1, len(blocks) + 2)
+        powers[-1, -2:] = 2  # σ² multiplies the named coefficients' precision, and is the variance
+        blocks.append(Block(np.array(normals.columns, dtype=np.intp), len(named)))
+        parameters.append(sigma)
+        references.append(sigma.value)
+    structure = UnknownPrior(blocks, parameters, references, powers)
+    return Reference(known, structure, True, sigma_prior, tuple(named))
