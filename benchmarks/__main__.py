@@ -19,6 +19,7 @@ GROUPS = (
     "grouped",
     "errors",
     "smooths",
+    "sandwiches",
     "factors",
     "meanings",
     "sampler",

@@ -11,6 +11,7 @@ import numpy as np
 
 import blm_fn as blm
 from benchmarks.harness import figure
+from benchmarks.sandwiches import coverage_rows
 from blm_fn import dlm, gp, mixed
 from blm_fn.extra import formula
 from blm_fn.noise import AR1, ARMA, Exchangeable, Spread, Unstructured
@@ -161,3 +162,4 @@ def rows():
         with multiprocessing.Pool() as pool:
             tuned, integrated = np.mean(pool.map(partial(trial, name), range(repeats), 4), axis=0)
         yield figure(f"{name} ({repeats} data sets; tuned {tuned:.3f})", integrated, 0.93, 0.98)
+    yield from coverage_rows()

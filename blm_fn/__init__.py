@@ -30,6 +30,7 @@ from blm_fn.conjugate.parameters import (
     sample,
 )
 from blm_fn.conjugate.prediction import predictive
+from blm_fn.conjugate.sandwiches import Robust, robust
 from blm_fn.conjugate.scoring import average, compare, evidence
 from blm_fn.conjugate.stacks import Stack
 from blm_fn.conjugate.streams import (
@@ -62,6 +63,7 @@ __all__ = [
     "NormalPosterior",
     "NormalPrior",
     "NumericalError",
+    "Robust",
     "Stack",
     "SufficientStatistics",
     "absorb",
@@ -90,6 +92,7 @@ __all__ = [
     "noise_variance",
     "predictive",
     "reference_prior",
+    "robust",
     "rolling",
     "sample",
     "save",

@@ -28,6 +28,7 @@ BAD = [
 
 PRIOR = blm.NormalGammaPrior([0, 0], 1, 2, 2)
 FIT = blm.update(PRIOR, X, Y)
+BY_GROUP = formula.fit("y ~ g", {"y": Y, "g": list("abc") * 4})
 AVERAGE = blm.integrate(PRIOR, X, Y, noise=blm.noise.AR1(0))
 S = np.eye(2) + 0.5
 STATISTICS = blm.sufficient_statistics(X, Y)
@@ -152,6 +153,11 @@ VALID = {
     "extra.strategies.designs": (),
     "extra.strategies.priors": (),
     "extra.plot.smooths": (formula.fit("y ~ s(t)", {"t": T, "y": Y}, method="tune"),),
+    "robust": (blm.update(blm.reference_prior(2), X, Y), X, Y),
+    "extra.formula.means": (BY_GROUP, "g"),
+    "extra.formula.differences": (BY_GROUP, "g"),
+    "extra.formula.robust": (BY_GROUP,),
+    "extra.plot.means": (formula.means(BY_GROUP, "g"),),
     "extra.strategies.noises": (),
     "extra.strategies.problems": (),
     "extra.strategies.stacks": (),

@@ -50,6 +50,13 @@ def by_formula(text, *, but=(), **options):
     return Way(answer, but, TUNED if options.get("method") == "tune" else EXACT)
 
 
+def by_sandwich(view):
+    fit = formula.fit(view.text("{y} ~ {x} + C({a})"), view.table)
+    fit = formula.robust(fit, view.name("g"))
+    tails = np.sort(formula.differences(fit, view.name("a"), simultaneous=True).values[:, 4])
+    return Answer(formula.latent(fit, view.new), fit.posterior, (*fit.terms.values[:, 2], *tails))
+
+
 def learnt(family, verb, prior, *data):
     """The posterior by `update`, `tune` or `integrate`."""
     if verb == "integrate":
@@ -140,6 +147,7 @@ WAYS = {
     "a surface, tuned": by_formula("{y} ~ s({x}, {w}, k=12)", method="tune"),
     "a smooth, and effects": by_formula("{y} ~ s({x}, k=8) + (1 | {g})"),
     "a prior in own units": by_formula("{y} ~ {x} + {w}", priors=own_units),
+    "robust differences": Way(by_sandwich, tolerance=1e-4),
     "mixed.update": by_mixed("update", but=SLOPE_AT_0),
     "mixed.tune": by_mixed("tune"),
     "mixed.integrate": by_mixed("integrate"),

@@ -8,7 +8,22 @@ from blm_fn._optional import needs
 
 with needs("formula"):
     from blm_fn.extra.formula.design import Design, build, encode
+    from blm_fn.extra.formula.estimates import Means
     from blm_fn.extra.formula.fits import Fit, latent, predictive
     from blm_fn.extra.formula.fitting import fit
+    from blm_fn.extra.formula.marginal_means import differences, means
+    from blm_fn.extra.formula.robustness import robust
 
-__all__ = ["Design", "Fit", "build", "encode", "fit", "latent", "predictive"]
+__all__ = [
+    "Design",
+    "Fit",
+    "Means",
+    "build",
+    "differences",
+    "encode",
+    "fit",
+    "latent",
+    "means",
+    "predictive",
+    "robust",
+]

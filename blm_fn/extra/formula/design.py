@@ -170,7 +170,9 @@ class Matrix(Record):
     terms: tuple[TermColumns, ...]
     index: Labels = attrs.field(eq=False)
     encoding: Encoding = attrs.field(eq=False)
-    offset: Array | float = 0.0  # which the design's y is without
+    offset: Array | float  # which the design's y is without
+    response: str
+    variables: Variables = attrs.field(eq=False)  # those that the fixed terms use
 
 
 @record
@@ -319,7 +321,9 @@ class Frame:
         formula = self.notation.without_bars
         terms = term_columns(layout)
         offset = _offset(encoding.offsets, self.factors)
-        matrix = Matrix(X, terms, self.variables.index, encoding, offset)
+        variables = self.variables.only(encoding.specimens)
+        response = self.notation.response.text
+        matrix = Matrix(X, terms, variables.index, encoding, offset, response, variables)
         return Design(formula, layout.names, y - offset, matrix)
 
 

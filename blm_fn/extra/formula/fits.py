@@ -5,18 +5,21 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any, Literal, overload
 
+import attrs
 import numpy as np
 
 from blm_fn._record import Array, Data, record
 from blm_fn._table import Table
 from blm_fn.conjugate import Coefficients, Family, Fitted, Law, coefficients_of, weighted_of
+from blm_fn.conjugate.sandwiches import NO_MODEL, ROBUST, Sandwiched
 from blm_fn.distributions.joint_mixture import JointLaw
-from blm_fn.errors import BlmError, guarded
+from blm_fn.errors import BlmError, InputError, guarded
 from blm_fn.extra.formula import report
 from blm_fn.extra.formula.design import Design, matrix_of
 from blm_fn.extra.formula.report import Report
 from blm_fn.extra.formula.route import AnyPosterior, Route
-from blm_fn.extra.formula.terms import term_table
+from blm_fn.extra.formula.stiffness import smooth_cautions
+from blm_fn.extra.formula.terms import robust_term_table, term_table
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
@@ -38,6 +41,8 @@ class Fit(Fitted):
     _has_prior: bool
     _priors: tuple[tuple[str, str], ...]  # each name with a law of the user's, and that in words
     _warnings: tuple[str, ...]  # those that fitting gave
+    _sandwich: Sandwiched | None = attrs.field(eq=False, default=None)  # if it is robust
+    _clusters: tuple[str | None, ...] = ()  # and then the argument that made it so
 
     @cached_property
     @guarded
@@ -46,6 +51,8 @@ class Fit(Fitted):
 
         A smooth's `df` is its effective df.
         """
+        if self._sandwich is not None:
+            return robust_term_table(self._route.reading, self._sandwich)
         return term_table(self._route.reading, weighted_of(self.posterior), dict(self._route.tuned))
 
     @cached_property
@@ -55,10 +62,10 @@ class Fit(Fitted):
         return self._route.r_squared(self.posterior)
 
     def _family(self) -> Family:
-        return _FORMULA
+        return _FORMULA if self._sandwich is None else ROBUST
 
     def _coefficients(self) -> Coefficients:
-        return coefficients_of(self.posterior)
+        return self._sandwich or coefficients_of(self.posterior)
 
     def _posterior(self) -> Fitted:
         return self.posterior
@@ -75,13 +82,20 @@ class Fit(Fitted):
         if not (found and found.issuperset(matrix_of(self.design).encoding.specimens)):
             return None
         line = latent(self, rows, effects=found.issuperset(self._route.groups))
-        return line, predictive(self, rows) if self._route.predicts(found) else None
+        predicts = self._sandwich is None and self._route.predicts(found)
+        return line, predictive(self, rows) if predicts else None
 
     def _require_estimable(self, T: Any) -> None:
         found = tables.column_names(T, "T") if self._route.reading.aliased else None
         if found is not None and set(found).issuperset(self.design.names):
             rows = tables.design(T, len(self.design.names), self.design.names, "T").values
             self._route.reading.require_estimable(rows, np.arange(len(rows)), "T")
+
+    def _method_words(self) -> str:
+        if self._sandwich is not None:
+            return f"Least squares, with confidence intervals {self._sandwich.method}."
+        weighted = weighted_of(self.posterior)
+        return report.method_words(weighted, bool(self._route.tuned), self._has_prior)
 
     @guarded
     def _report(self) -> Report:
@@ -91,9 +105,7 @@ class Fit(Fitted):
         sizes = "; ".join([f"{n:,} rows", *route.counts(self.posterior)])
         cautions = [*report.reading_cautions(route.reading), *self._warnings]
         try:
-            heading = (
-                f"{sizes}. {report.method_words(weighted, bool(route.tuned), self._has_prior)}"
-            )
+            heading = f"{sizes}. {self._method_words()}"
             sections = [
                 report.coefficient_section(route.reading, self._coefficients(), weighted),
                 report.variation_section(route, self.posterior),
@@ -102,7 +114,9 @@ class Fit(Fitted):
                 sections.append(report.term_section(self.terms, route.reading, weighted))
             if self._priors:
                 sections.append(report.prior_section(self._priors))
-            cautions += report.basis_cautions(self.terms, route.reading)
+            cautions += smooth_cautions(self.terms, route, self.posterior)
+            if self._sandwich is None:
+                cautions += report.narrow_cautions(route, self.posterior)
             cautions += report.fit_cautions(route, self.posterior)
         except BlmError as error:  # such as too few rows
             return Report(self.formula, f"{sizes}.", [], [*cautions, str(error)])
@@ -118,6 +132,11 @@ class Fit(Fitted):
 def route_of(fit: object) -> Route:
     """That of an argument that must be a fit."""
     return scalars.instance(fit, Fit, "fit", "the result of formula.fit")._route
+
+
+def sandwich_of(fit: Fit) -> Sandwiched | None:
+    """That of a robust fit."""
+    return fit._sandwich
 
 
 @guarded
@@ -142,7 +161,10 @@ def predictive(
     [8.0]
     """
     continuing = scalars.flag(continuing, "continuing")
-    return route_of(fit).predictive(fit.posterior, table, noise, continuing, missing)
+    route = route_of(fit)
+    if sandwich_of(fit) is not None:
+        raise InputError(NO_MODEL)
+    return route.predictive(fit.posterior, table, noise, continuing, missing)
 
 
 @overload
@@ -173,4 +195,7 @@ def latent(
     """
     effects = scalars.flag(effects, "effects")
     joint = scalars.flag(joint, "joint")
-    return route_of(fit).latent(fit.posterior, table, effects, joint, missing)
+    route = route_of(fit)
+    if sandwich_of(fit) is not None:
+        return route.population(fit, table, joint, missing)
+    return route.latent(fit.posterior, table, effects, joint, missing)

@@ -20,6 +20,7 @@ from blm_fn.extra.formula.plain import Plain
 from blm_fn.extra.formula.priors import check_prior, default_prior, given_prior, law_words
 from blm_fn.extra.formula.reading import Reading
 from blm_fn.extra.formula.route import AnyPosterior, Learning, Route
+from blm_fn.extra.formula.variables import Source
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing, pandas_index
 from blm_fn.learning.in_units import read_laws
@@ -116,7 +117,8 @@ def fit(
         _require_repeated_levels(layout, {curve.name for curve in encoding.curves})
     design = frame.design(layout, encoding)
     kept = frame.variables.kept
-    reading = Reading(design, kept, pandas_index(table), Aliasing.none(len(design.names)))
+    aliasing = Aliasing.none(len(design.names))
+    reading = Reading(design, kept, pandas_index(table), aliasing, Source(table, frame.variables))
     route = _route(frame, reading, noise, se)
     if prior is None:
         route, posterior = _under_reference_prior(route, learning)

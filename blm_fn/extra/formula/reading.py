@@ -14,7 +14,7 @@ from blm_fn.extra.formula.aliasing import Aliasing
 from blm_fn.extra.formula.design import Design, Encoding, matrix_of, read_new_rows
 from blm_fn.extra.formula.factors import Factor
 from blm_fn.extra.formula.smooths import Curve
-from blm_fn.extra.formula.variables import Variables
+from blm_fn.extra.formula.variables import Source, Variables
 from blm_fn.linalg.triangular import column_norms
 
 
@@ -42,6 +42,7 @@ class Reading(Record):
     kept: Mask
     labels: Labels = attrs.field(eq=False)  # of all the table's rows, if it had any
     aliasing: Aliasing = attrs.field(eq=False)
+    source: Source = attrs.field(eq=False)
 
     @property
     def aliased(self) -> list[str]:

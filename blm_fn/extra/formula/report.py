@@ -11,23 +11,23 @@ import numpy as np
 from scipy import special
 
 from blm_fn._digits import aligned, decimals_for, rounded, significant, tail_text
+from blm_fn._record import Array
 from blm_fn._table import Sheet, Table, printable, tagged
-from blm_fn.conjugate import Coefficients, Weighted, weighted_of
+from blm_fn.conjugate import Coefficients, Law, Weighted, weighted_of
+from blm_fn.conjugate.sandwiches import Sandwiched
 from blm_fn.distributions import StudentT
 from blm_fn.distributions.pointwise import centre
 from blm_fn.extra.formula.design import matrix_of
+from blm_fn.extra.formula.narrowness import narrowness
 from blm_fn.extra.formula.reading import Reading
 from blm_fn.extra.formula.route import Route
 from blm_fn.extra.formula.terms import LEAST_TAIL
 from blm_fn.learning.units import SIGMA
 from blm_fn.structures import in_noise_units, shown
 
-_WIDTH = 80
+WIDTH = 80
 _MOST_COLUMNS = 12
 """A term with more is folded into a line."""
-
-_BINDING = 0.75
-"""A smooth that uses more than this share of its columns is limited by them."""
 
 _ROUNDING = 1e-14
 """Of the largest y."""
@@ -53,13 +53,13 @@ class Report(NamedTuple):
     def text(self) -> str:
         def wrapped(words: str, first: str = "", later: str = "") -> list[str]:
             wrapper = textwrap.TextWrapper(
-                _WIDTH, first, later, break_long_words=False, break_on_hyphens=False
+                WIDTH, first, later, break_long_words=False, break_on_hyphens=False
             )
             return wrapper.wrap(printable(words))
 
         blocks = [wrapped(self.formula, later="    ") + wrapped(self.heading)]
         for sheet, remarks in self.sections:
-            lines = sheet.lines(_WIDTH) if sheet.rows else []
+            lines = sheet.lines(WIDTH) if sheet.rows else []
             blocks.append(lines + [line for remark in remarks for line in wrapped(remark)])
         if self.cautions:
             bullets = (wrapped(caution, "- ", "  ") for caution in self.cautions)
@@ -77,8 +77,16 @@ class Report(NamedTuple):
         return f"<div>{''.join(parts)}</div>"
 
 
-def _least_tail(weighted: Weighted[Any]) -> float:
+def least_tail(weighted: Weighted[Any]) -> float:
+    """That which a fit can be trusted for."""
     return LEAST_TAIL if weighted.error > 0 else 0.0
+
+
+def errors_of(law: Law) -> Array:
+    """A t's scale. A mixture's sd can be infinite, so its error is read from its quantiles."""
+    if isinstance(law, StudentT):
+        return law.scale
+    return np.asarray(np.diff(law.interval(_ONE_SD), axis=0)[0] / 2)
 
 
 def _coefficient_rows(coefficients: Coefficients, names: list[str], least: float) -> dict[str, Any]:
@@ -86,14 +94,13 @@ def _coefficient_rows(coefficients: Coefficients, names: list[str], least: float
         return {}
     law = coefficients.marginal(None if len(names) == coefficients.layout.p else names)
     estimates = centre(law)
-    # A mixture's sd can be infinite, so its error is read from its quantiles.
-    errors = (
-        law.scale if isinstance(law, StudentT) else np.diff(law.interval(_ONE_SD), axis=0)[0] / 2
-    )
+    errors = errors_of(law)
     decimals = aligned(map(decimals_for, errors, estimates))
     numbers = np.transpose([estimates, errors, *law.interval()])
     return {
-        name: [*(rounded(number, places) for number in row), tail_text(tail, least)]
+        name: [f"{significant(row[0])}, which rests on one row or cluster"]
+        if np.isnan(row[1])
+        else [*(rounded(number, places) for number in row), tail_text(tail, least)]
         for name, row, places, tail in zip(names, numbers, decimals, law.tail(0), strict=True)
     }
 
@@ -112,7 +119,7 @@ def coefficient_section(
         for column in term.columns
     }
     listed = [name for name in means if name not in folded]
-    cells = _coefficient_rows(coefficients, listed, _least_tail(weighted))
+    cells = _coefficient_rows(coefficients, listed, least_tail(weighted))
     rows = {}
     for name in means:
         if (term := folded.get(name)) is None:
@@ -123,7 +130,10 @@ def coefficient_section(
             rows[term.name] = [f"{len(values)} coefficients, from {ends}"]
     head = ["Coefficients", "estimate", "error", "lower", "upper", "tail"]
     sheet = Sheet(head, [[label, *row] for label, row in rows.items()])
-    return Section(sheet, ["95% intervals. The tail is twice the probability of the other sign."])
+    tail = "twice the probability of the other sign"
+    if isinstance(coefficients, Sandwiched):
+        tail = "the p of a t test, with each one's own df"
+    return Section(sheet, [f"95% intervals. The tail is {tail}."])
 
 
 def _noise_sd(weighted: Weighted[Any]) -> list[float]:
@@ -186,10 +196,10 @@ def term_section(terms: Table, reading: Reading, weighted: Weighted[Any]) -> Sec
             name,
             significant(F),
             f"{df:.3g}" if df % 1 else f"{df:.0f}",
-            tail_text(tail, _least_tail(weighted)),
+            tail_text(tail, least_tail(weighted)),
         ]
-        if df
-        else [name, "", "0", ""]
+        if not np.isnan(tail)
+        else [name, "", f"{df:.0f}", "no test" if df else ""]
         for name, (F, df, tail) in zip(terms.labels, terms.values, strict=True)
     ]
     remarks = ["Each is tested after the others, but for those that contain it."]
@@ -203,14 +213,29 @@ def prior_section(laws: Iterable[tuple[str, str]]) -> Section:
     return Section(Sheet(["Priors", ""], [[name, words] for name, words in laws]), [])
 
 
-def basis_cautions(terms: Table, reading: Reading) -> list[str]:
-    """The smooths that would bend more if they could."""
-    dfs = dict(zip(terms.labels, terms.values[:, 1], strict=True))
+def narrow_cautions(route: Route, posterior: Any) -> list[str]:
+    """For least squares: an interval that the residuals show to be much too narrow."""
+    if route.has_known_errors or (weights := route.least_squares_weights(posterior)) is None:
+        return []
+    reading = route.reading
+    state = weighted_of(posterior).members.specimen()
+    names = state.names or ()
+    terms = matrix_of(reading.design).terms
+    listed = {name for term in terms if len(term.columns) <= _MOST_COLUMNS for name in term.columns}
+    columns = [j for j, name in enumerate(names) if name in listed or not terms]
+    X = matrix_of(reading.design).values if state.p == len(reading.design.names) else reading.X
+    if (found := narrowness(state, np.asarray(X), reading.design.y, weights, columns)) is None:
+        return []
+    column, ratio, by_neighbours = found
+    if by_neighbours:
+        return [
+            f"Neighbouring rows have like residuals, so the interval of {names[column]} should be "
+            f"at least {ratio:.1f} times as wide. Use formula.robust(fit, clusters), an effect, "
+            "noise=AR1() or a smooth."
+        ]
     return [
-        f"{curve.name} uses {dfs[curve.name]:.0f} of its {curve.basis.width} df, so it may be too "
-        f"stiff. Try k={2 * curve.smooth.k}."
-        for curve in reading.curves
-        if dfs[curve.name] > _BINDING * curve.basis.width and not curve.basis.is_full
+        f"The residuals' spread is unequal, so the interval of {names[column]} should be about "
+        f"{ratio:.1f} times as wide. Use formula.robust(fit), or noise=Spread(...)."
     ]
 
 

@@ -19,6 +19,7 @@ from blm_fn.conjugate import (
     NormalGammaPosterior,
     NormalPosterior,
     Posterior,
+    weighted_of,
 )
 from blm_fn.distributions.joint_mixture import JointLaw
 from blm_fn.distributions.shifts import shifted
@@ -116,6 +117,13 @@ class Route(Record, ABC):
     @abstractmethod
     def weights(self, posterior: Any) -> Array | None:
         """Those of the rows kept, if the noise is no more than weights."""
+
+    def least_squares_weights(self, posterior: Any) -> Array | None:
+        """The same if the fit is by least squares; None otherwise."""
+        if self.groups or self.tuned or isinstance(posterior, Average):
+            return None
+        state = weighted_of(posterior).members.specimen()
+        return self.weights(posterior) if state.ledger.flat == state.p else None
 
     def r_squared(self, posterior: Any) -> float:
         line = self.reading.line(posterior.trend.mean)

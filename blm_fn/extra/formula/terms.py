@@ -10,6 +10,7 @@ from scipy import special
 from blm_fn._record import Array
 from blm_fn._table import Bound, Table
 from blm_fn.conjugate import Members, Weighted
+from blm_fn.conjugate.sandwiches import Sandwiched
 from blm_fn.extra.formula.aliasing import Aliasing, independent
 from blm_fn.extra.formula.design import Design, TermColumns, matrix_of
 from blm_fn.extra.formula.reading import Reading
@@ -54,6 +55,19 @@ def tested_columns(design: Design, aliasing: Aliasing, term: TermColumns) -> tup
     if len(aliasing.kept) < len(places):
         order = independent(aliasing.R, order)
     return aliasing.spans[:, order], len(set(order) - set(before))
+
+
+def robust_term_table(reading: Reading, sandwich: Sandwiched) -> Table:
+    """The same hypotheses: that each term's gains, given the columns before it, are 0."""
+    R = sandwich.state.factor.R
+    rows = {}
+    for term in matrix_of(reading.design).terms:
+        columns, count = tested_columns(reading.design, reading.aliasing, term)
+        F, df = np.nan, np.nan
+        if count:
+            F, df = sandwich.test(np.linalg.qr(R @ columns)[0][:, -count:].T @ R)
+        rows[term.name] = [F, count, special.fdtrc(count, df, F)]
+    return Table(tuple(rows), ("F", "df", "tail"), np.reshape([*rows.values()], (-1, 3)))
 
 
 def term_table(reading: Reading, weighted: Weighted[Any], tuned: dict[str, float]) -> Table:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import narwhals as nw
@@ -22,6 +22,9 @@ _IN_WORDS = {
     "duration": "durations",
 }
 
+_CHECKED = 64
+"""Rows by which a table is known again."""
+
 
 class Variables(NamedTuple):
     """The complete rows of the columns that a formula uses, and their place in the table."""
@@ -32,10 +35,13 @@ class Variables(NamedTuple):
     whole: Variables | None = None  # if any row was dropped: them all, with their gaps filled
     arrived: dict[str, Column] | None = None  # all the rows, with their gaps
 
-    def only(self, names: Iterable[str]) -> Variables:
+    def only(self, names: Collection[str]) -> Variables:
         """A copy of some of the columns."""
-        every = np.arange(len(self.index))
-        return Variables({name: self.columns[name].rows(every) for name in names}, *self[1:3])
+        copies = {
+            name: column._replace(values=column.values.copy(), gaps=column.gaps.copy())
+            for name, column in zip(names, map(self.columns.__getitem__, names), strict=True)
+        }
+        return Variables(copies, self.index, self.kept)
 
     def then(self, later: Variables) -> Variables:
         """These rows followed by others that were `conformed` to them."""
@@ -87,6 +93,30 @@ def read_variables(table: Data, used: tuple[str, ...], missing: str) -> Variable
     return Variables(
         {name: c.rows(kept) for name, c in named.items()}, index[kept], kept, whole, named
     )
+
+
+class Source:
+    """A table that was fitted, for a column that is named only later. Its arrays are not copied."""
+
+    def __init__(self, table: Data, variables: Variables) -> None:
+        if isinstance(table, pd.DataFrame):
+            table = table.copy(deep=False)
+        self.table = dict(table) if isinstance(table, Mapping) else table
+        self.sample = self._sample(variables.arrived or {})
+
+    @staticmethod
+    def _sample(columns: Mapping[str, Column]) -> dict[str, list[Any]]:
+        return {
+            name: [len(c.gaps), *c.rows(slice(None, None, len(c.gaps) // _CHECKED + 1)).entries()]
+            for name, c in columns.items()
+        }
+
+    def unchanged(self) -> Data:
+        """The table, unless some rows show that it has been sorted or edited since."""
+        again = read_variables(self.table, tuple(self.sample), "drop").arrived or {}
+        if self._sample(again) != self.sample:
+            raise InputError("The table has changed since it was fitted. Fit it again.")
+        return self.table
 
 
 def as_series(column: Column, index: Any, *, exact: bool) -> Any:

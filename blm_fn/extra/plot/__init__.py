@@ -13,6 +13,7 @@ from blm_fn.extra.plot.regression import (
     fit,
     inclusion,
     marginals,
+    means,
     parameters,
     probabilities,
 )
@@ -30,6 +31,7 @@ __all__ = [
     "gp_map",
     "inclusion",
     "marginals",
+    "means",
     "parameters",
     "probabilities",
     "quantiles",

@@ -11,6 +11,7 @@ from scipy import special
 import blm_fn as blm
 from blm_fn import selection
 from blm_fn._record import Array, Data
+from blm_fn._table import Table
 from blm_fn.conjugate import (
     REGRESSION,
     Fitted,
@@ -187,6 +188,28 @@ def coefficients(
         ax.hlines(rows, *law.interval(chance), color=marks.get_color(), linewidth=width)
     ax.axvline(0, color="0.7", linewidth=1, zorder=0)
     label_rows(ax, names)
+    return ax
+
+
+def means(table: Table, *, ax: Axes | None = None) -> Axes:
+    """Each row of `formula.means` or `formula.differences`, with its interval.
+
+    >>> from blm_fn.extra import formula
+    >>> ax = means(formula.means(formula.fit("y ~ g", {"y": [1, 3, 5, 9], "g": list("aabb")}), "g"))
+    """
+    needed = ("median", "lower", "upper")
+    if not isinstance(table, Table) or not set(needed) <= set(table.columns):
+        raise scalars.wrong_type(table, "table", "the result of formula.means or differences")
+    median, lower, upper = (table.values[:, table.columns.index(name)] for name in needed)
+    ax = axes_of(ax)
+    rows = np.arange(len(median))
+    (marks,) = ax.plot(median, rows, "o")
+    ax.hlines(rows, lower, upper, color=marks.get_color())
+    if are_differences := "tail" in table.columns:
+        ax.axvline(0, color="0.7", linewidth=1, zorder=0)
+    pairs = zip(table.labels, median, strict=True)
+    label_rows(ax, [label + " (not estimable)" * bool(np.isnan(value)) for label, value in pairs])
+    ax.set_xlabel("difference" if are_differences else "marginal mean")
     return ax
 
 

@@ -1,0 +1,169 @@
+"""The reference grid of marginal means: the rows of X, averaged over what is not asked about."""
+
+from __future__ import annotations
+
+import ast
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from blm_fn._record import Array
+from blm_fn.errors import InputError
+from blm_fn.extra.formula.design import Design, Encoding, matrix_of
+from blm_fn.extra.formula.factors import Factor
+from blm_fn.extra.formula.variables import Variables, as_series
+from blm_fn.inputs import scalars
+from blm_fn.inputs.columns import Column, read_column
+from blm_fn.inputs.levels import read_levels
+
+_MOST_CELLS = 10_000
+
+
+class Axis(NamedTuple):
+    """The values that a column takes in the grid."""
+
+    values: Column
+    is_factor: bool
+    is_given: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.values.gaps)
+
+    def items(self) -> list[Any]:
+        return list(as_series(self.values, None, exact=True).tolist())
+
+    def labels(self) -> list[str]:
+        return list(map(label_of, self.items()))
+
+
+def label_of(item: Any) -> str:
+    """A level or a value, as a table shows it."""
+    if isinstance(item, pd.Timestamp) and item == item.normalize():
+        return str(item.date())
+    return f"{item:.10g}" if isinstance(item, float) else str(item)
+
+
+def _as_factors(encoding: Encoding) -> set[str]:
+    """The columns that the formula turns into categories, as in C(cyl) or C(cyl, Sum)."""
+    names = set()
+    for factor in encoding.factors:
+        match ast.parse(factor.code, mode="eval").body:
+            case (
+                ast.Call(args=[ast.Name(id=alias), *_])
+                | ast.Call(func=ast.Attribute(value=ast.Name(id=alias)))
+            ) if (
+                factor.code in encoding.levels and alias in factor.columns and _keeps_labels(factor)
+            ):
+                names.add(factor.columns[alias])
+    return names
+
+
+def _keeps_labels(factor: Factor) -> bool:
+    return factor.code.startswith(("C(", "factor(", "as_factor(")) or ".astype(" in factor.code
+
+
+def _mean(column: Column) -> Column:
+    values = column.values
+    if column.kind == "number":
+        middle = np.array([values.mean(dtype=float)])
+    else:
+        middle = values[:1] + (values - values[0]).astype(float).mean().astype(
+            (values[:1] - values[0]).dtype
+        )
+    return column._replace(values=middle, gaps=np.zeros(1, dtype=bool))
+
+
+def _levels(column: Column, name: str) -> Column:
+    _, codes = read_levels(column, name)
+    return column.rows(np.unique(codes, return_index=True)[1])
+
+
+def _given(values: Any, name: str) -> Column:
+    column = read_column([values] if np.ndim(values) == 0 else values, f"at[{name!r}]")
+    if column.gaps.any() or not len(column.gaps):
+        raise InputError(f"at[{name!r}] must be a value or a list of them, with none missing.")
+    return column
+
+
+def axes_of(design: Design, asked: Sequence[str], at: Mapping[str, Any]) -> dict[str, Axis]:
+    """A factor takes its levels and a number its mean; or its two values, if it is asked about."""
+    matrix = matrix_of(design)
+    columns = matrix.variables.columns
+    if unknown := [name for name in (*asked, *at) if name not in columns]:
+        raise InputError(
+            f"The formula's fixed terms do not use {scalars.listing(unknown)}. They use the "
+            f"columns {scalars.listing(columns) or 'of none'}."
+        )
+    factors = _as_factors(matrix.encoding)
+    axes = {}
+    for name, column in columns.items():
+        is_factor = (
+            name in factors or column.kind in ("text", "category") or column.values.dtype == bool
+        )
+        if name in at:
+            values = _given(at[name], name)
+        elif is_factor or (name in asked and len(np.unique(column.values)) == 2):
+            values = _levels(column, name)
+        else:
+            values = _mean(column)
+        axes[name] = Axis(values, is_factor, name in at)
+    return axes
+
+
+def _columns_in(factors: Iterable[Factor | None], axes: Mapping[str, Axis]) -> frozenset[str]:
+    return frozenset(n for each in factors if each for n in each.columns.values() if n in axes)
+
+
+def uses_of(design: Design, axes: Mapping[str, Axis]) -> dict[frozenset[str], frozenset[str]]:
+    """The table's columns that each term uses, by the term's key."""
+    encoding = matrix_of(design).encoding
+    uses = {term.key: _columns_in(term.factors, axes) for term in encoding.terms}
+    for curve in encoding.curves:
+        uses[frozenset([curve.name])] = _columns_in([*curve.smooth.places, curve.smooth.by], axes)
+    return uses
+
+
+def _grid(axes: Mapping[str, Axis], varied: Sequence[str], p: int) -> Variables:
+    """Every combination of some columns, the last fastest. The others stay at their first value."""
+    sizes = [axes[name].size for name in varied]
+    n = math.prod(sizes)
+    scalars.afford(n * p, "The grid of these means", "Give at= fewer values.")
+    places = dict(zip(varied, np.indices(sizes).reshape(len(sizes), n), strict=True))
+    first = np.zeros(n, dtype=np.intp)
+    columns = {name: axis.values.rows(places.get(name, first)) for name, axis in axes.items()}
+    return Variables(columns, pd.RangeIndex(n), np.ones(n, dtype=bool))
+
+
+def averaged_rows(
+    design: Design, axes: Mapping[str, Axis], asked: Sequence[str]
+) -> tuple[Array, Array]:
+    """For each cell of the columns `asked`, the mean row of X over the others, and its offset.
+
+    A term's columns depend only on its own variables, so it needs only their grid.
+    """
+    matrix = matrix_of(design)
+    cells = math.prod(axes[name].size for name in asked)
+    scalars.count(cells, "The number of means", at_most=_MOST_CELLS)
+    p = len(design.names)
+    places = {name: j for j, name in enumerate(design.names)}
+    uses = uses_of(design, axes)
+
+    def over(used: Iterable[str]) -> tuple[str, ...]:
+        return tuple(name for name in sorted(used) if name not in asked and axes[name].size > 1)
+
+    by_grid: dict[tuple[str, ...], list[int]] = {}
+    for term in matrix.terms:
+        by_grid.setdefault(over(uses[term.factors]), []).extend(
+            map(places.__getitem__, term.columns)
+        )
+    rows = np.ones((cells, p))  # as the intercept's column is
+    for others, columns in by_grid.items():
+        X = matrix.encoding.matrix(_grid(axes, [*asked, *others], p))
+        rows[:, columns] = X[:, columns].reshape(cells, -1, len(columns)).mean(axis=1)
+    grid = _grid(axes, [*asked, *over(_columns_in(matrix.encoding.offsets, axes))], 1)
+    offsets = np.broadcast_to(matrix.encoding.offset(grid), len(grid.index))
+    return rows, offsets.reshape(cells, -1).mean(axis=1)
