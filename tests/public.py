@@ -52,6 +52,8 @@ def is_constructed(name, kind):
         "Mixture",
         "Run",
         "Smoothed",
+        "Means",
+        "Robust",
         "Result",
         "Design",
         "Problem",

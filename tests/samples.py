@@ -80,6 +80,13 @@ def storable():
         "mixed_errors": mixed.update(
             mixed.Prior([mixed.Effect("h")], prior, noise=serial), rows, Y, X
         ),
+        "own_units": mixed.integrate(
+            mixed.Prior([mixed.Effect("g")]),
+            rows,
+            Y,
+            X,
+            priors={"x1": blm.distributions.Normal(0, 1)},
+        ),
         "g_prior": selection.GPrior(9),
         "uniform": selection.Uniform(),
         "bernoulli": selection.Bernoulli(0.2),

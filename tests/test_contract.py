@@ -200,7 +200,7 @@ def variants(value):
 
 def has_nan(value):
     if isinstance(value, float | np.ndarray):
-        return np.isnan(value).any()
+        return np.asarray(value).dtype.kind == "f" and np.isnan(value).any()
     if isinstance(value, dict | tuple):
         return any(map(has_nan, value.values() if isinstance(value, dict) else value))
     if attrs.has(type(value)):
@@ -244,6 +244,8 @@ def test_functions(name, tmp_path, monkeypatch):
         function = lambda a, b: blm.merge(a, b)  # noqa: E731
     signature = inspect.signature(function)
     keywords = {key: value for key, value in KEYWORDS.items() if key in signature.parameters}
+    if name.startswith("mixed."):  # its trend is flat
+        keywords.pop("shrink", None)
     if "ax" in signature.parameters:
         keywords["ax"] = Figure().subplots()
         monkeypatch.setattr("matplotlib.pyplot.subplots", lambda **_: (None, keywords["ax"]))

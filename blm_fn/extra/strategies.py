@@ -201,6 +201,7 @@ def effects(
     checked = [
         mixed.Effect(group, slopes) for group in scalars.sequence(groups, "groups", "a list")
     ]
+    scalars.count(len(checked), "The number of groups", at_least=1)
     names = tuple(effect.group for effect in mixed.Prior(checked).effects), checked[0].slopes
     counts = st.integers(1, scalars.count(max_effects, "max_effects", at_least=1))
     return st.builds(

@@ -36,7 +36,7 @@ def test_the_shares_of_the_variance(d):
     fit = formula.fit("y ~ x + (1 | g)", d, method="tune")
     ratio = fit.posterior.prior.effects[0].covariance.item()
     trend = fit.posterior.trend
-    fixed = np.var(d.x * trend.mean[1]) * trend.alpha / trend.beta
+    fixed = np.var(d.x * trend.mean[1], ddof=1) * trend.alpha / trend.beta
     total = fixed + ratio + 1
     assert (
         f"marginal R² = {fixed / total:.3f}; conditional R² = {1 - 1 / total:.3f}; "

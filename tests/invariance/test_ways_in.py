@@ -122,6 +122,9 @@ def own_units(view):
 
 
 IN_TIME = ("row_order",)
+AS_NUMBERS = ("labels",)
+"""To a Spread, integers and dates are not labels."""
+
 SLOPE_AT_0 = ("origins",)
 """A slope that is independent of its intercept, or has a given covariance, is so at x = 0."""
 
@@ -139,7 +142,7 @@ WAYS = {
     "a slope by group": by_formula("{y} ~ {x} + ({x} | {g})"),
     "crossed groups": by_formula("{y} ~ {x} + (1 | {g}) + (1 | {h})"),
     "nested groups, tuned": by_formula("{y} ~ {x} + (1 | {g}/{h})", method="tune"),
-    "a spread": by_formula("{y} ~ {x}", noise=lambda v: Spread(v.name("a"))),
+    "a spread": by_formula("{y} ~ {x}", noise=lambda v: Spread(v.name("a")), but=AS_NUMBERS),
     "a spread in x, tuned": by_formula("{y} ~ {x}", noise=spread_in_x, method="tune"),
     "a spread in x, and effects": by_formula("{y} ~ {x} + (1 | {g})", noise=spread_in_x),
     "times, and effects": by_formula("{y} ~ {x} + (1 | {h})", noise=over_time),

@@ -254,3 +254,13 @@ def test_what_cannot_be_learnt_is_pointed_out(options, message, rng):
     with pytest.warns(blm.BlmWarning) as caught:
         formula.fit("y ~ 1", table, method="tune", **options)
     assert any(message in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("noise", [Spread("visit"), Unstructured("visit", "a")], ids=repr)
+def test_the_order_of_strata_and_occasions_changes_nothing(noise, rng):
+    table = panel(rng, 14)
+    tables = table, table.assign(visit=pd.Categorical(table.visit, list("lmjk")))
+    first, second = (formula.fit("y ~ x", each, noise=noise).posterior for each in tables)
+    for name in ("sd(visit[j])", "sd(visit[m])"):
+        chance = second.parameters[name].cdf(first.parameters[name].ppf(0.5))
+        assert abs(chance - 0.5) <= first.error + second.error
