@@ -109,6 +109,14 @@ class Fitted(Record):
         """y, if it keeps its rows."""
         return None
 
+    def _offset(self) -> Array | float:
+        """What its posterior's y is without."""
+        return 0.0
+
+    def _columns(self, places: tuple[int, ...]) -> Array | None:
+        """Some of X's, if it keeps them."""
+        return None
+
     def _left_out(self) -> tuple[Law, Array] | None:
         """If it keeps its rows: each one's law given the others, and its y."""
         return None
@@ -163,6 +171,16 @@ def posterior_in(value: Any) -> Any:
 def response_of(fit: Fitted) -> Array | None:
     """See `Fitted`."""
     return fit._response()
+
+
+def offset_of(fit: Fitted) -> Array | float:
+    """See `Fitted`."""
+    return fit._offset()
+
+
+def columns_of(fit: Fitted, places: tuple[int, ...]) -> Array | None:
+    """See `Fitted`."""
+    return fit._columns(places)
 
 
 def left_out(value: object) -> tuple[Law, Array] | None:

@@ -166,6 +166,8 @@ def sandwiched(state: State, rows: Rows, clusters: Indices | None) -> Sandwiched
             "There is only one cluster, whose residuals cannot show how clusters differ. Leave "
             "clusters out, or model the correlation with noise=, such as blm.noise.AR1()."
         )
+    if state.n != len(rows.y):
+        raise InputError(f"posterior has seen {state.n} rows, but X and y have {len(rows.y)}.")
     solution = solve(state)
     e = rows.y - fitted(solution, rows.X)
     R = state.factor.R
@@ -174,10 +176,10 @@ def sandwiched(state: State, rows: Rows, clusters: Indices | None) -> Sandwiched
     V = U if weights is None else U * weights[:, None]
     size = triangular.column_norms(rows.covariance.whiten(rows.y[:, None]))[0]
     is_solved = np.abs(e @ V).max() <= _SAME_FIT * solution.minimum.rho + _SAME_FIT**2 * size
-    if state.n != len(e) or not is_solved or np.abs(U.T @ V - np.eye(len(R))).max() > _SAME_FIT:
+    if not is_solved or np.abs(U.T @ V - np.eye(len(R))).max() > _SAME_FIT:
         raise InputError(
             "posterior must be the least squares of these rows and weights, as update gives it "
-            "from reference_prior. Under another prior, model the errors with noise=."
+            "from reference_prior. Pass the same X, y and noise as it had."
         )
     if weights is not None:  # their unit is then of no account to the rounding
         typical = float(np.mean(weights))

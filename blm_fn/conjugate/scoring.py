@@ -12,16 +12,25 @@ from scipy import special
 from blm_fn._record import Array, Data, brief
 from blm_fn.conjugate.averages import Average, core_average, for_members, noises, weighted_of
 from blm_fn.conjugate.beliefs import state_of
-from blm_fn.conjugate.fitted import Exact, Fitted, coefficients_of, posterior_in, response_of
+from blm_fn.conjugate.fitted import (
+    Exact,
+    Fitted,
+    coefficients_of,
+    columns_of,
+    offset_of,
+    posterior_in,
+    response_of,
+)
 from blm_fn.conjugate.many import update_each
 from blm_fn.conjugate.members import Joined
 from blm_fn.conjugate.single import Single
 from blm_fn.conjugate.stacks import Stack, stacked_of
 from blm_fn.conjugate.weighted import Learnt, Weighted
-from blm_fn.engine import State, absorb_rows, read_rows, restart, share_flatness
+from blm_fn.engine import Flatness, State, absorb_rows, read_rows, restart, share_flatness
 from blm_fn.errors import InputError, guarded, warn
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.tables import Missing
+from blm_fn.linalg import triangular
 from blm_fn.noise import Noise
 
 _Exact = TypeVar("_Exact", bound=Exact)
@@ -91,7 +100,23 @@ def evidence(
     return Single(absorb_rows(state, rows) if len(rows.y) else state).evidence(allow_improper)
 
 
-def _warn_unless_comparable(states: Mapping[_Label, State]) -> None:
+def _span_alike(fits: list[Fitted], a: Flatness | None, b: Flatness | None) -> bool:
+    """Whether the flat columns span one space with one volume, as [1, x] and [1, x − x̄] do."""
+    if a is None or b is None or (a.directions, a.alpha) != (b.directions, b.alpha):
+        return False
+    first, second = map(columns_of, fits, (a.columns, b.columns))
+    if first is None or second is None or first.shape != second.shape:
+        return False
+    q = first.shape[1]
+    R = triangular.triangularize(np.hstack([first, second]))
+    apart = triangular.column_norms(R[q:, q:]) > _ROUNDING * triangular.column_norms(R[:, q:])
+    volumes = [np.linalg.slogdet(block)[1] for block in (R[:q, :q], R[:q, q:])]
+    return not apart.any() and bool(abs(volumes[0] - volumes[1]) < _ROUNDING)
+
+
+def _warn_unless_comparable(
+    posteriors: Mapping[_Label, Fitted], states: Mapping[_Label, State]
+) -> None:
     """An improper prior's missing constant cancels only among priors that share it."""
     known = [  # a file of format 1 does not say how its prior was improper
         (label, state.ledger.notes.flatness, state.factor)
@@ -99,7 +124,10 @@ def _warn_unless_comparable(states: Mapping[_Label, State]) -> None:
         if state.ledger.notes.flatness is not None or not state.ledger.improper
     ]
     for first, (label, flatness, factor) in itertools.pairwise(known):
-        if not share_flatness(*first[1:], flatness, factor):
+        fits = [posteriors[first[0]], posteriors[label]]
+        if not (
+            share_flatness(*first[1:], flatness, factor) or _span_alike(fits, first[1], flatness)
+        ):
             warn(
                 f"The priors of {brief(first[0])} and {brief(label)} are not flat in the same "
                 "directions, so these probabilities change with the units of y and X. To compare "
@@ -145,7 +173,7 @@ def _log_weights(posteriors: Any, prior_probabilities: Any, allow_improper: bool
         raise InputError(f"prior_probabilities must be {len(states)} numbers, not all of them 0.")
     scores = np.array([rival.evidence(allow_improper) for rival in rivals.values()])
     _warn_unless_same_response(posteriors)
-    _warn_unless_comparable(states)
+    _warn_unless_comparable(posteriors, states)
     with np.errstate(divide="ignore"):
         return np.asarray(scores + np.log(weights / weights.sum()))
 
@@ -205,6 +233,11 @@ def average(
     [0.2689]
     """
     logs = _log_weights(posteriors, prior_probabilities, allow_improper)
+    if any(np.any(a != b) for a, b in itertools.pairwise(map(offset_of, posteriors.values()))):
+        raise InputError(
+            "These fits have different offsets, which an average of their coefficients would lose. "
+            "Use compare, and weigh their predictions by its probabilities."
+        )
     parts = [weighted_of(posterior_in(fit)) for fit in posteriors.values()]
     chances = special.softmax(logs)
     weights = [chance * part.weights for chance, part in zip(chances, parts, strict=True)]

@@ -14,7 +14,7 @@ from blm_fn.inputs import scalars
 from blm_fn.learning.covariances import Covariances
 from blm_fn.learning.quadrature import integrated
 from blm_fn.learning.surface import Surface
-from blm_fn.learning.units import SIGMA, Reference
+from blm_fn.learning.units import SIGMA, Reference, names_in
 from blm_fn.structures import Parameter, Reported, in_noise_units, shown
 from blm_fn.structures.parameters import places_of, values_at
 
@@ -94,10 +94,18 @@ class InUnits(Surface):
         return self.surface.log_prior_mass(lambda size: self._ratios(draws(size)))
 
 
+def _spelt(name: str) -> str:
+    """A name as the parameters have it, from that of a report or a formula."""
+    if name == "sd(noise)":
+        return SIGMA
+    is_of_effect = isinstance(name, str) and name.startswith(("sd(", "cor(")) and " | " not in name
+    return name.replace("|", " | ") if is_of_effect else name
+
+
 def read_laws(priors: Mapping[str, Any] | None) -> Mapping[str, Any]:
     """The argument `priors`."""
     if priors is None or isinstance(priors, Mapping):
-        return priors or {}
+        return {_spelt(name): law for name, law in (priors or {}).items()}
     raise scalars.wrong_type(priors, "priors", "a dict {parameter: law}")
 
 
@@ -106,11 +114,13 @@ def _require_known(priors: Iterable[str], surface: Covariances, reference: Refer
     names += [sd for name in names if (sd := in_noise_units(name))]
     aliases = {alias for each in surface.parameters for alias in each.aliases}
     coefficients = Layout(reference.state.p, reference.state.names).labels
+    if reference.state.ledger.noise_precision is None or SIGMA in names_in(surface.parameters):
+        names.append(SIGMA)
     known = {*names, *aliases, *coefficients, SIGMA}
     if unknown := [name for name in priors if name not in known]:
         raise InputError(
             f"priors names {scalars.listing(unknown)}, but the parameters to be learnt are "
-            f"{scalars.listing([*names, SIGMA])}, and the coefficients are "
+            f"{scalars.listing(names) or 'none'}, and the coefficients are "
             f"{scalars.listing(coefficients)}."
         )
 

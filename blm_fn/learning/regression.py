@@ -168,9 +168,7 @@ class _Regression(Covariances):
         taken = names_in([*(self.noise.parameters if self.noise else ()), *of_blocks])
         penalties = dict(zip(of_blocks, self.blocks, strict=True))
         self.plain = cache(lambda: summarize(rows).factor)  # a wide fit never needs it
-        self.reference = reference_of(
-            self.start, penalties, (self.plain, len(rows.y)), priors, taken
-        )
+        self.reference = reference_of(self.start, penalties, self.plain, len(rows.y), priors, taken)
         has_more_columns = bool(self.blocks) and rows.X.shape[1] > len(rows.y)
         self.is_wide = has_more_columns and not self.reference.in_units
         super().__init__(self._problem(rows, of_blocks))

@@ -90,8 +90,9 @@ def _split(X: Array, precision: Array, columns: Indices) -> _Split:
 def block_parameter(name: str, block: Block, precision: Array, rows: Rows) -> Parameter:
     """Its unit is the factor at which the block's prior spreads y as much as the noise does."""
     n = len(rows.y)
-    centred = (precision.diagonal() == 0).any() and n > 1
-    origin = _split(rows.X.mean(axis=0)[None] * centred, precision, block.columns).penalised
+    origin: Array | float = 0.0
+    if (precision.diagonal() == 0).any() and n > 1:  # a flat column is taken for an intercept
+        origin = _split(rows.X.mean(axis=0)[None], precision, block.columns).penalised
     squares = 0.0
     for first in range(0, n, _ROWS_AT_ONCE):
         effects = _split(rows.X[first : first + _ROWS_AT_ONCE], precision, block.columns).penalised

@@ -13,16 +13,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.linalg import block_diag
 
 from blm_fn._record import EPS, Array
 from blm_fn.conjugate import Layout
-from blm_fn.distributions import StudentT
 from blm_fn.engine import Factor, Flatness, State, assemble, combine, restart, solve, start
-from blm_fn.errors import ImproperError, InputError
+from blm_fn.errors import ImproperError, InputError, warn
 from blm_fn.inputs import scalars
 from blm_fn.learning.shrinkage import shrunk_state
 from blm_fn.linalg import triangular
-from blm_fn.structures import Block, Parameter, Range, UnknownPrior
+from blm_fn.structures import Block, Parameter, Range, UnknownPrior, as_ratio
 from blm_fn.structures.parameters import LinePrior
 
 SIGMA = "sigma"
@@ -74,17 +74,27 @@ class Reference(NamedTuple):
 
 
 def names_in(parameters: Iterable[Parameter]) -> set[str]:
-    """All by which `priors` can name some parameters."""
-    return {name for each in parameters for name in (each.name, *each.aliases)}
+    """Those that `priors` takes for some parameters. A Spread's column names its coefficient."""
+    names = set()
+    for each in parameters:
+        names |= {each.name} if "slopes" in each.aliases else {each.name, *each.aliases}
+    return names
+
+
+def _family(law: Any) -> str:
+    return str(getattr(getattr(law, "dist", None), "name", type(law).__name__))
+
+
+def _is_normal(law: Any) -> bool:
+    return _family(law) in ("Normal", "norm") and hasattr(law, "ppf")
 
 
 def _normal(law: Any, key: Any) -> tuple[float, float]:
-    is_ours = isinstance(law, StudentT) and math.isinf(law.df)
-    is_scipys = getattr(getattr(law, "dist", None), "name", None) == "norm"
-    if not (is_ours or is_scipys) or np.ndim(law.mean()):
+    if not _is_normal(law) or np.ndim(law.mean()):
+        found = "several" if _is_normal(law) else _family(law)
         raise InputError(
             f"priors[{key!r}] must be one normal law, such as blm.distributions.Normal(0, 0.5), "
-            f"since no other keeps the posterior exact given σ; got {type(law).__name__}."
+            f"since no other keeps the posterior exact given σ; got {found}."
         )
     mean = scalars.number(float(law.mean()), f"The mean of priors[{key!r}]")
     return mean, scalars.number(float(law.std()), f"The sd of priors[{key!r}]", above=0)
@@ -156,59 +166,75 @@ def _given_sigma(prior: State, normals: Normals, sigma: float) -> State:
 
 def _with_default_sigma(prior: State, known: State, sigma: float) -> tuple[State, SigmaPrior]:
     """λ keeps the law that the conjugate prior gave it. If that is improper, the notes say how."""
-    _, alpha, beta, _, flat, *_ = prior.ledger
+    alpha = prior.ledger.alpha
+    beta = prior.ledger.beta
     ledger = known.ledger
     if alpha > 0 and beta > 0:
         constant = alpha * math.log(beta) - special.gammaln(alpha)
         return known, SigmaPrior(alpha + ledger.flat / 2, beta, constant, math.log(sigma))
-    a = alpha + flat / 2
+    a = alpha + prior.ledger.flat / 2
     flatness = ledger.notes.flatness or Flatness(0, None, (), np.zeros(0))
     flatness = flatness._replace(alpha=None if beta else a - ledger.flat / 2)
     ledger = ledger._replace(improper=True, notes=ledger.notes._replace(flatness=flatness))
     return known._replace(ledger=ledger), SigmaPrior(a, beta, 0.0, math.log(sigma))
 
 
+def _structure(
+    penalties: Mapping[Parameter, Block], named: Block | None = None, sigma: Parameter | None = None
+) -> UnknownPrior:
+    """Each penalty is its block's factor. σ² is the variance, and the `named` block's factor."""
+    count = len(penalties)
+    references = [_typical(each) for each in penalties]
+    if sigma is None or named is None:
+        return UnknownPrior(
+            [*penalties.values()], [*penalties], references, np.eye(count, count + 1)
+        )
+    powers = block_diag(np.eye(count), [[2.0, 2.0]])
+    blocks = [*penalties.values(), named]
+    return UnknownPrior(blocks, [*penalties, sigma], [*references, sigma.value], powers)
+
+
+def _typical(penalty: Parameter) -> float:
+    return float(penalty.prior.values(np.zeros(1))[0])
+
+
+def _own_keys(priors: Mapping[str, Any], layout: Layout, taken: Collection[str]) -> list[str]:
+    for key in set(taken).intersection(priors, layout.labels):
+        if _is_normal(priors[key]):
+            warn(
+                f"priors[{key!r}] is taken for the parameter of that name, and not for the "
+                "coefficient. To mean the coefficient, rename its column."
+            )
+    return [key for key in priors if isinstance(key, str) and key not in taken]
+
+
 def reference_of(
     prior: State,
     penalties: Mapping[Parameter, Block],
-    rows: tuple[Callable[[], Factor], int],
+    plain: Callable[[], Factor],
+    n: int,
     priors: Mapping[str, Any],
     taken: Collection[str],
 ) -> Reference:
-    """`rows` are a way to their factor, and their number.
-
-    Names that are `taken` are other parameters'.
-    """
-    blocks = list(penalties.values())
-    parameters = list(penalties)
-    references = [float(each.prior.values(np.zeros(1))[0]) for each in parameters]
-    state = shrunk_state(prior, tuple(blocks), np.array(references))
+    """`plain` gives the factor of the n rows. Names that are `taken` are other parameters'."""
+    blocks = tuple(penalties.values())
+    state = shrunk_state(prior, blocks, np.array(list(map(_typical, penalties))))
     layout = Layout(state.p, state.names)
-    keys = [key for key in priors if isinstance(key, str) and key not in taken]
-    named = [key for key in keys if key in layout.labels]
-    if not (named or SIGMA in keys or any(key.startswith("sd(") for key in keys)):
-        powers = np.eye(len(blocks), len(blocks) + 1)
-        return Reference(
-            state, UnknownPrior(blocks, parameters, references, powers) if blocks else None
-        )
+    keys = _own_keys(priors, layout, taken)
+    named = tuple(key for key in keys if key in layout.labels)
+    if not (named or SIGMA in keys or any(map(as_ratio, keys))):
+        return Reference(state, _structure(penalties) if penalties else None)
     state = restart(state)
     normals = _read_normals(priors, named, layout, blocks)
-    sigma_prior = None
     if (precision := state.ledger.noise_precision) is not None:
         if SIGMA in keys:
             raise InputError('priors has a law for "sigma", but the noise is taken as known.')
         known = _given_sigma(state, normals, precision**-0.5)
-        powers = np.eye(len(blocks), len(blocks) + 1)
-    else:
-        plain, n = rows
-        sigma = _sigma(state, normals, plain(), n, SIGMA in keys)
-        known = _given_sigma(state, normals, sigma.value)
-        if SIGMA not in keys:
-            known, sigma_prior = _with_default_sigma(state, known, sigma.value)
-        powers = np.eye(len(blocks) + 1, len(blocks) + 2)
-        powers[-1, -2:] = 2  # σ² multiplies the named coefficients' precision, and is the variance
-        blocks.append(Block(np.array(normals.columns, dtype=np.intp), len(named)))
-        parameters.append(sigma)
-        references.append(sigma.value)
-    structure = UnknownPrior(blocks, parameters, references, powers)
-    return Reference(known, structure, True, sigma_prior, tuple(named))
+        return Reference(known, _structure(penalties), True, None, named)
+    sigma = _sigma(state, normals, plain(), n, SIGMA in keys)
+    known = _given_sigma(state, normals, sigma.value)
+    sigma_prior = None
+    if SIGMA not in keys:
+        known, sigma_prior = _with_default_sigma(state, known, sigma.value)
+    block = Block(np.array(normals.columns, dtype=np.intp), len(named))
+    return Reference(known, _structure(penalties, block, sigma), True, sigma_prior, named)

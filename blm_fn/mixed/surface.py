@@ -27,7 +27,7 @@ from blm_fn.mixed.summary import Summary, summarize_sites
 from blm_fn.mixed.unknowns import Correlated, GroupEffects, Triangle, listed
 from blm_fn.noise.arguments import parameters_of, unknown_noise
 from blm_fn.noise.base import Task, UnknownNoise
-from blm_fn.structures import Block, Parameter, in_noise_units
+from blm_fn.structures import Block, Parameter, as_ratio, in_noise_units
 from blm_fn.structures.parameters import held
 
 _EFFORT = Effort(
@@ -66,7 +66,7 @@ class Variances(Covariances):
         n, p = sites.X.shape
         taken = names_in([*(each for s in problem.structures for each in s.parameters), *penalties])
         plain = problem.plain
-        self.reference = reference_of(problem.prior, penalties, (lambda: plain, n), priors, taken)
+        self.reference = reference_of(problem.prior, penalties, lambda: plain, n, priors, taken)
         self.given = prior
         if self.reference.structure is not None:
             state, structure, *_ = self.reference
@@ -202,7 +202,7 @@ def _effects(
 ) -> list[GroupEffects]:
     # The root of the harmonic mean of the rows' variances, as in DuMouchel's prior.
     typical = 1.0 if errors is None else float(np.mean(np.power(errors.sds, -2.0)) ** -0.5)
-    given = [str(name).replace("sd(", "ratio(", 1) for name in priors or ()]
+    given = [as_ratio(str(name)) or name for name in priors or ()]
     effects: list[GroupEffects] = []
     for effect, flags in zip(prior.effects, free, strict=True):
         rows = sites.of_effect(prior, effect)

@@ -27,6 +27,11 @@ def in_noise_units(name: str) -> str | None:
     return "sd" + name.removeprefix("ratio") if name.startswith("ratio(") else None
 
 
+def as_ratio(name: str) -> str | None:
+    """The inverse of `in_noise_units`."""
+    return "ratio" + name.removeprefix("sd") if name.startswith("sd(") else None
+
+
 def shown(names: Iterable[str]) -> list[str]:
     """Those of the reported parameters that a table lists. Correlations come last."""
     kept = (name for name in names if not name.startswith(("ratio(", "offset(")))

@@ -46,7 +46,7 @@ def test_they_average_the_full_grid(name, table):
     cells = itertools.product([2.0, 3.0], "pqr", [4, 6, 8])
     grid = pd.DataFrame(cells, columns=["age", "a", "cyl"]).assign(dose=table.dose.mean())
     expected = formula.latent(fit, grid, effects=False).mean().reshape(2, 3, 3).mean(axis=2)
-    found = formula.means(fit, "a", by="age", at={"age": [2, 3]})
+    found = formula.means(fit, "a", by="age", at={"age": [2, 3], "dose": table.dose.mean()})
     assert found.labels[:4] == ("age=2: p", "age=2: q", "age=2: r", "age=3: p")
     close(found.law.mean(), expected.ravel(), 1e-9)
     pairs = formula.differences(fit, "a", by="age", at={"age": [2, 3]}, versus="q")
@@ -115,6 +115,14 @@ def test_many_factors_need_no_full_grid(rng):
     terms = " + ".join(f"C({name}, Sum)" for name in table)
     fit = formula.fit(f"y ~ {terms}", table.assign(y=rng.normal(size=400)))
     close(formula.means(fit, "f3").values[:, 0].mean(), blm.marginal(fit, "Intercept").mean())
+
+
+def test_a_factor_that_is_computed_gets_equal_weights(table):
+    computed = formula.fit("y ~ a + C(dose > 2) + offset(log(age))", table)
+    plain = formula.fit("y - log(age) ~ a + high", table.assign(high=table.dose > 2))
+    expected = formula.means(plain, "a").values[:, 2] + np.log(table.age).mean()
+    close(formula.means(computed, "a").values[:, 2], expected)
+    assert formula.differences(computed, "dose", versus=False).labels == ("True - False",)
 
 
 def test_categories_dates_and_flags(table):

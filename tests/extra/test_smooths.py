@@ -121,9 +121,26 @@ def test_an_offset_is_part_of_every_mean(table, terms):
     joints = (formula.latent(each, table[:3], effects=False, joint=True) for each in (fit, less))
     close(next(joints).mean(), next(joints).mean() + offset[:3])
     rivals = {"with": fit, "without": formula.fit(f"y ~ {terms}", table)}
-    with pytest.warns(blm.BlmWarning) as caught:
-        blm.compare(rivals, allow_improper=True)
-    assert not any("responses" in str(each.message) for each in caught)
+    assert blm.compare(rivals, allow_improper=True)["without"] > 0.99
+    with pytest.raises(blm.InputError, match="different offsets"):
+        blm.average(rivals, allow_improper=True)
+
+
+def test_compare_asks_whether_it_bends(table):
+    rivals = {text: formula.fit(f"y ~ {text}", table) for text in ("x", "s(x)")}
+    assert blm.compare(rivals, allow_improper=True)["s(x)"] > 0.99
+
+
+def test_a_shared_straight_part_is_tested_once(table, rng):
+    table["y"] = 3 * table.x + rng.normal(size=150)
+    for terms in ("x + s(x)", "s(x) + s(x, by=arm)"):
+        tails = formula.fit(f"y ~ {terms}", table, method="tune").terms.values[:, 2]
+        assert (tails < 1e-4).sum() == 1
+
+
+def test_without_an_intercept_it_warns(table):
+    with pytest.warns(blm.BlmWarning, match="no intercept"):
+        formula.fit("y ~ 0 + s(x)", table, method="tune", context={"s": 3})
 
 
 def test_the_users_own_s_and_offset_keep_their_meaning(table):
@@ -144,6 +161,8 @@ def test_the_users_own_s_and_offset_keep_their_meaning(table):
         ("s(x, k=2)", "k in"),
         ("s(x, z, period=3)", "one variable"),
         ("offset(arm)", "numbers"),
+        ("x - offset(z)", "an offset is added"),
+        ("s(x, 10)", "write k="),
     ],
 )
 def test_what_cannot_be_a_smooth_is_refused(table, terms, message):

@@ -175,3 +175,17 @@ def test_rows_that_can_be_fitted_exactly_need_a_law_for_sigma():
         formula.fit("y ~ x", table, priors=priors)
     fit = formula.fit("y ~ x", table, priors=priors | {"sigma": Gamma(2, 2)})
     assert 0 < blm.marginal(fit, "x").mean() < 2
+
+
+def test_a_name_that_two_things_have(rng):
+    table, law = study(rng, 40), Normal(0.5, 0.01)
+    fit = formula.fit("y ~ z", table, noise=blm.noise.Spread("z"), priors={"z": law})
+    close(blm.marginal(fit, "z").mean(), 0.5, 0.02)
+    with pytest.warns(blm.BlmWarning, match="not for the coefficient"):
+        formula.fit("y ~ g + (1 | g)", table, priors={"g": law})
+
+
+def test_names_may_be_spelt_as_in_a_report_or_a_formula(rng):
+    priors = {"sd(noise)": Gamma(2, 2), "sd(1|g)": Gamma(2, 2)}
+    fit = formula.fit("y ~ x + (1|g)", study(rng), priors=priors)
+    assert {"sigma", "sd(1 | g)"} <= set(fit.posterior.parameters)

@@ -96,7 +96,8 @@ class Encoding(NamedTuple):
         smooths = (curve.smooth for curve in self.curves)
         return _factors([*self.terms, *_arguments(smooths, self.offsets)])
 
-    def _coded(self, factors: Iterable[Factor], rows: Variables) -> dict[str, Coded]:
+    def coded(self, factors: Iterable[Factor], rows: Variables) -> dict[str, Coded]:
+        """Some of its factors, on rows of the kind that it saw."""
         memory = copy.deepcopy(self.memory)
         levels = dict(self.levels)
         return {
@@ -110,7 +111,7 @@ class Encoding(NamedTuple):
             return 0.0
         with _reported(self.formula):
             rows = conformed(variables, self.specimens)
-            return _offset(self.offsets, self._coded(self.offsets, rows))
+            return _offset(self.offsets, self.coded(self.offsets, rows))
 
     def _pooled(self, new: Variables) -> list[Factor]:
         """The factors under which old or new rows would change if they were in one table."""
@@ -133,7 +134,7 @@ class Encoding(NamedTuple):
             rows = conformed(variables, self.specimens)
             if n == 0:
                 return np.zeros((0, len(self.names)))
-            factors = self._coded(self.factors, rows)
+            factors = self.coded(self.factors, rows)
             _warn_of_pooling(self._pooled(rows), "these rows alone")
             smooths = [curve.product(factors, n) for curve in self.curves]
             layout = lay_out(self.terms, self.pieces, factors, n, smooths)

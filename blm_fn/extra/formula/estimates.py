@@ -74,7 +74,7 @@ class Means(Table):
             if np.isnan(values[0]):
                 cells = ["not estimable"]
             elif np.isnan(values[1]):
-                cells = [f"{values[0]:.4g}, which rests on one row or cluster"]
+                cells = [f"{values[0]:.4g}, with no interval"]
             else:
                 tails = (tail_text(tail, self._asked.least_tail) for tail in values[4:])
                 cells = [*(rounded(value, places) for value in values[:4]), *tails]
@@ -121,7 +121,7 @@ def summaries_of(
     if (rows := combinations.estimable).any():
         values[rows] = _summaries(combinations.law(coefficients, rows), level)
     families = np.repeat(np.arange(combinations.families), len(values) // combinations.families)
-    for family in range(combinations.families * simultaneous):
+    for family in range(combinations.families if simultaneous else 0):
         if (rows := (families == family) & ~np.isnan(values[:, 1])).sum() > 1:
             law = combinations.law(coefficients, rows)
             joint = coefficients.joint_marginal(combinations.T[rows])

@@ -36,6 +36,8 @@ _SAME = 1e-9
 
 def _not_a_column(name: str | None, factor: Factor) -> InputError:
     remedy = advice_for(factor.text) or "Pass your own functions and constants in context=."
+    if name and "." in name:
+        remedy += f" If it is code, write I({name})."
     return InputError(f"The formula uses {name!r}, which is not a column of table. {remedy}")
 
 

@@ -26,7 +26,7 @@ _OF_EXPRESSIONS = frozenset(
 )
 """Keywords that keep their meaning in code. A column with such a name needs backticks."""
 
-_AS_CATEGORIES = ("C", "factor", "as_factor")
+AS_CATEGORIES = ("C", "factor", "as_factor")
 
 
 class Scope(NamedTuple):
@@ -150,7 +150,7 @@ class _Columns(ast.NodeTransformer):
                 node.func = self._with_owner(method)
             case ast.Call(func=function) if not isinstance(function, ast.Name):
                 node.func = self.visit(function)
-        takes_contrasts = dotted_name(node.func) in _AS_CATEGORIES
+        takes_contrasts = dotted_name(node.func) in AS_CATEGORIES
         for place, argument in enumerate(node.args):
             if not (takes_contrasts and place == 1 and dotted_name(argument) in self.known):
                 node.args[place] = self.visit(argument)
@@ -168,7 +168,7 @@ def name_factor(name: str) -> Factor:
 def _sole_column(node: ast.expr) -> str | None:
     match node:
         case ast.Call(func=ast.Name(id=function), args=[inner], keywords=[]):
-            return _sole_column(inner) if function in _AS_CATEGORIES else None
+            return _sole_column(inner) if function in AS_CATEGORIES else None
         case ast.Name(id=name) if alias := _ALIAS.fullmatch(name):
             return _name(alias)
     return None

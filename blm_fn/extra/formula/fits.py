@@ -71,7 +71,13 @@ class Fit(Fitted):
         return self.posterior
 
     def _response(self) -> Array:
-        return self.design.y + matrix_of(self.design).offset
+        return self.design.y + self._offset()
+
+    def _offset(self) -> Array | float:
+        return matrix_of(self.design).offset
+
+    def _columns(self, places: tuple[int, ...]) -> Array:
+        return np.asarray(self._route.reading.X.to_numpy()[:, list(places)])
 
     def _left_out(self) -> tuple[Law, Array]:
         return self._route.left_out(self.posterior)

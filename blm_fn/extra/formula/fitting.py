@@ -10,7 +10,7 @@ import numpy as np
 import blm_fn as blm
 from blm_fn._record import Data, brief, replaced
 from blm_fn.conjugate import state_of
-from blm_fn.errors import ImproperError, InputError, guarded, warnings_so_far
+from blm_fn.errors import ImproperError, InputError, guarded, warn, warnings_so_far
 from blm_fn.extra.formula.aliasing import Aliasing
 from blm_fn.extra.formula.coding import Layout
 from blm_fn.extra.formula.design import Frame, matrix_of, term_columns
@@ -119,6 +119,8 @@ def fit(
     kept = frame.variables.kept
     aliasing = Aliasing.none(len(design.names))
     reading = Reading(design, kept, pandas_index(table), aliasing, Source(table, frame.variables))
+    if reading.curves and not reading.spans_a_constant():
+        warn("A smooth is centred, so with no intercept nothing fits the level of y. Keep it.")
     route = _route(frame, reading, noise, se)
     if prior is None:
         route, posterior = _under_reference_prior(route, learning)

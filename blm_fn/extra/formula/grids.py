@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import ast
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from blm_fn._record import Array
 from blm_fn.errors import InputError
-from blm_fn.extra.formula.design import Design, Encoding, matrix_of
-from blm_fn.extra.formula.factors import Factor
+from blm_fn.extra.formula.coding import Categories
+from blm_fn.extra.formula.design import Design, Matrix, matrix_of
+from blm_fn.extra.formula.factors import AS_CATEGORIES, Factor
 from blm_fn.extra.formula.variables import Variables, as_series
 from blm_fn.inputs import scalars
 from blm_fn.inputs.columns import Column, read_column
@@ -26,15 +26,15 @@ class Axis(NamedTuple):
     """The values that a column takes in the grid."""
 
     values: Column
-    is_factor: bool
     is_given: bool
+    names: tuple[str, ...] = ()  # where each value stands for a category
 
     @property
     def size(self) -> int:
         return len(self.values.gaps)
 
     def items(self) -> list[Any]:
-        return list(as_series(self.values, None, exact=True).tolist())
+        return list(self.names or as_series(self.values, None, exact=True).tolist())
 
     def labels(self) -> list[str]:
         return list(map(label_of, self.items()))
@@ -47,23 +47,30 @@ def label_of(item: Any) -> str:
     return f"{item:.10g}" if isinstance(item, float) else str(item)
 
 
-def _as_factors(encoding: Encoding) -> set[str]:
-    """The columns that the formula turns into categories, as in C(cyl) or C(cyl, Sum)."""
-    names = set()
-    for factor in encoding.factors:
-        match ast.parse(factor.code, mode="eval").body:
-            case (
-                ast.Call(args=[ast.Name(id=alias), *_])
-                | ast.Call(func=ast.Attribute(value=ast.Name(id=alias)))
-            ) if (
-                factor.code in encoding.levels and alias in factor.columns and _keeps_labels(factor)
-            ):
-                names.add(factor.columns[alias])
-    return names
+def _coded_levels(matrix: Matrix, name: str) -> Axis | None:
+    """For numbers or dates that the formula turns into categories: a value for each category.
+
+    That is where it has C(cyl), or has the column in nothing but the likes of C(hp > 120).
+    """
+    encoding = matrix.encoding
+    users = [factor for factor in encoding.factors if name in factor.columns.values()]
+    own = [f for f in users if f.code in encoding.levels and len(f.columns) == 1]
+    column = matrix.variables.columns[name]
+    if any(factor.code.startswith(_plain_calls(factor)) for factor in own):
+        return Axis(_levels(column, name), False)
+    if not own or len(own) < len(users):
+        return None
+    coded = cast(list[Categories], [*encoding.coded(own, matrix.variables).values()])
+    rows = np.unique([each.codes for each in coded], axis=1, return_index=True)[1]
+    rows = rows[np.argsort(column.values[rows], kind="stable")]
+    labels = (" ".join(label_of(each.labels[each.codes[row]]) for each in coded) for row in rows)
+    return Axis(column.rows(rows), False, tuple(labels))
 
 
-def _keeps_labels(factor: Factor) -> bool:
-    return factor.code.startswith(("C(", "factor(", "as_factor(")) or ".astype(" in factor.code
+def _plain_calls(factor: Factor) -> tuple[str, ...]:
+    """How the code starts if it makes a category of each value."""
+    (alias,) = factor.columns
+    return tuple(f"{call}({alias}{end}" for call in AS_CATEGORIES for end in ",)")
 
 
 def _mean(column: Column) -> Column:
@@ -98,19 +105,17 @@ def axes_of(design: Design, asked: Sequence[str], at: Mapping[str, Any]) -> dict
             f"The formula's fixed terms do not use {scalars.listing(unknown)}. They use the "
             f"columns {scalars.listing(columns) or 'of none'}."
         )
-    factors = _as_factors(matrix.encoding)
     axes = {}
     for name, column in columns.items():
-        is_factor = (
-            name in factors or column.kind in ("text", "category") or column.values.dtype == bool
-        )
+        has_labels = column.kind in ("text", "category") or column.values.dtype == bool
         if name in at:
-            values = _given(at[name], name)
-        elif is_factor or (name in asked and len(np.unique(column.values)) == 2):
-            values = _levels(column, name)
+            axes[name] = Axis(_given(at[name], name), True)
+        elif not has_labels and (coded := _coded_levels(matrix, name)) is not None:
+            axes[name] = coded
+        elif has_labels or (name in asked and len(np.unique(column.values)) == 2):
+            axes[name] = Axis(_levels(column, name), False)
         else:
-            values = _mean(column)
-        axes[name] = Axis(values, is_factor, name in at)
+            axes[name] = Axis(_mean(column), False)
     return axes
 
 
@@ -164,6 +169,9 @@ def averaged_rows(
     for others, columns in by_grid.items():
         X = matrix.encoding.matrix(_grid(axes, [*asked, *others], p))
         rows[:, columns] = X[:, columns].reshape(cells, -1, len(columns)).mean(axis=1)
-    grid = _grid(axes, [*asked, *over(_columns_in(matrix.encoding.offsets, axes))], 1)
+    of_offsets = _columns_in(matrix.encoding.offsets, axes)
+    if not any(name in asked or axes[name].is_given for name in of_offsets):
+        return rows, np.full(cells, np.mean(matrix.offset))
+    grid = _grid(axes, [*asked, *over(of_offsets)], 1)
     offsets = np.broadcast_to(matrix.encoding.offset(grid), len(grid.index))
     return rows, offsets.reshape(cells, -1).mean(axis=1)

@@ -20,7 +20,7 @@ from blm_fn.inputs import scalars
 
 _MOST_DIFFERENCES = 10_000
 _MOST_TOGETHER = 2000
-_COLUMNS = ("median", "error", "lower", "upper", "tail")
+_COLUMNS = ("median", "error", "lower", "upper")
 
 
 def _names(value: str | Iterable[str], name: str) -> tuple[str, ...]:
@@ -40,13 +40,21 @@ class _Cells(NamedTuple):
     @classmethod
     def read(cls, fit: Fit, of: Any, by: Any, at: Mapping[str, Any] | None) -> _Cells:
         design = route_of(fit).reading.design
-        of, by = _names(of, "of"), _names(by, "by")
+        of = _names(of, "of")
+        by = () if by is None else _names(by, "by")
         if not of or set(of) & set(by):
             raise InputError("of must name at least one column, and by only others.")
         if not isinstance(at, Mapping | None):
             raise scalars.wrong_type(at, "at", "a dict {column: value or values}")
         axes = axes_of(design, [*by, *of], at or {})
-        rows, offsets = averaged_rows(design, axes, [*by, *of])
+        try:
+            rows, offsets = averaged_rows(design, axes, [*by, *of])
+        except InputError as error:
+            if not at:
+                raise
+            raise InputError(
+                f"The grid that at= asks for is read as a table, and: {error}"
+            ) from None
         shape = -1, int(np.prod([axes[name].size for name in of]))
         return cls(fit, of, by, axes, rows.reshape(*shape, rows.shape[1]), offsets.reshape(shape))
 
@@ -80,7 +88,11 @@ class _Cells(NamedTuple):
     def notes(self) -> list[str]:
         """What the rows are means of."""
         others = {n: axis for n, axis in self.axes.items() if n not in (*self.of, *self.by)}
-        averaged = [name for name, axis in others.items() if axis.size > 1]
+        averaged = [
+            f"{name} = {' and '.join(axis.labels())}" if axis.is_given else name
+            for name, axis in others.items()
+            if axis.size > 1
+        ]
         held = [
             f"{name} = {f'{item:.4g}' if isinstance(item, float) else label_of(item)}"
             for name, axis in others.items()
@@ -108,20 +120,28 @@ class _Cells(NamedTuple):
             )
         return notes
 
-    def table(self, combinations: Combinations, level: float, together: bool, width: int) -> Means:
+    def table(
+        self,
+        combinations: Combinations,
+        level: float,
+        columns: tuple[str, ...],
+        together: bool = False,
+    ) -> Means:
         level = scalars.number(level, "level", above=0, below=1)
         coefficients = coefficients_of(self.fit)
-        values = summaries_of(combinations, coefficients, level, together)[:, :width]
+        values = summaries_of(combinations, coefficients, level, together)[:, : len(columns)]
         first = f"{100 * level:.10g}% intervals"
         if together:
             first += " that hold together" + f" within each {' and '.join(self.by)}" * bool(self.by)
         if (sandwich := sandwich_of(self.fit)) is not None:
             first += f", {sandwich.method}"
         notes = [" ".join([f"{first}.", *self.notes()])]
+        if np.isnan(values[combinations.estimable, 1]).any():
+            notes.append(report.UNSEEN)
         if not combinations.estimable.all():
             notes.append("A row that is not estimable needs an empty cell or an aliased column.")
         least_tail = report.least_tail(weighted_of(self.fit.posterior))
-        shown = combinations.labels, _COLUMNS[:width], values, tuple(notes)
+        shown = combinations.labels, columns, values, tuple(notes)
         return Means(*shown, (), Asked(combinations, coefficients, least_tail))
 
 
@@ -145,7 +165,7 @@ def means(
     [2.0, 7.0]
     """
     cells = _Cells.read(fit, of, by, at)
-    return cells.table(cells.combined(cells.levels(), cells.rows, cells.offsets), level, False, 4)
+    return cells.table(cells.combined(cells.levels(), cells.rows, cells.offsets), level, _COLUMNS)
 
 
 @guarded
@@ -176,11 +196,12 @@ def differences(
     if k < 2:
         raise InputError(
             f"{' and '.join(cells.of)} has one value here, so there is nothing to compare. Give a "
-            "number some, as in at={'dose': [1, 2]}."
+            f"number some, as in at={{{cells.of[0]!r}: [1, 2]}}."
         )
     count = k * (k - 1) // 2 if versus is None else k - 1
     scalars.count(count * len(cells.rows), "The number of differences", at_most=_MOST_DIFFERENCES)
-    scalars.count(count * together, "The number of simultaneous intervals", at_most=_MOST_TOGETHER)
+    if together:
+        scalars.count(count, "The number of simultaneous intervals", at_most=_MOST_TOGETHER)
     if versus is None:
         earlier, later = np.triu_indices(k, 1)
     else:
@@ -189,4 +210,4 @@ def differences(
     names = [f"{levels[j]} - {levels[i]}" for i, j in zip(earlier, later, strict=True)]
     rows = cells.rows[:, later] - cells.rows[:, earlier]
     offsets = cells.offsets[:, later] - cells.offsets[:, earlier]
-    return cells.table(cells.combined(names, rows, offsets), level, together, 5)
+    return cells.table(cells.combined(names, rows, offsets), level, (*_COLUMNS, "tail"), together)

@@ -229,7 +229,10 @@ class _Reader:
         if token.kind == "number":
             return self._number(float(token.text))
         if token.kind == "code":
-            return _gathered([Term((code_factor(token.text, self.scope),))])
+            factor = code_factor(token.text, self.scope)
+            if self.removing and call_of(factor, "offset", self.scope.context):
+                raise unreadable(self.formula, "an offset is added. To subtract, write offset(-x).")
+            return _gathered([Term((factor,))])
         if self.removing and token.text not in (*self.scope.columns, *self.scope.context):
             warn(f"The formula takes out {token.text!r}, which is not a column of table.")
         return _gathered([Term((name_factor(token.text),))])
@@ -329,7 +332,8 @@ def _set_apart(
             if (call := call_of(factor, name, scope.context))
         ]
         if not calls:
-            ordinary += [term] * is_fixed
+            if is_fixed:
+                ordinary.append(term)
             continue
         (name, factor, call), *_ = calls
         if not is_fixed or term != Term((factor,)):

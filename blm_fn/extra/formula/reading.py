@@ -101,7 +101,7 @@ class Reading(Record):
         theta[self.aliasing.kept] = coefficients
         return np.asarray(np.einsum("ij,j->i", matrix_of(self.design).values, theta))
 
-    def _spans_a_constant(self) -> bool:
+    def spans_a_constant(self) -> bool:
         """As an intercept does, or a factor's dummies; only other ways need a factorisation."""
         X = matrix_of(self.design).values
         terms = matrix_of(self.design).terms
@@ -117,6 +117,6 @@ class Reading(Record):
     def r_squared(self, line: Array, weights: Array) -> float:
         """1 − Σw(y − line)²/Σwy², where y is centred if X spans a constant."""
         y = self.design.y
-        centred = y - np.average(y, weights=weights) if self._spans_a_constant() else y
+        centred = y - np.average(y, weights=weights) if self.spans_a_constant() else y
         left, whole = column_norms((np.array([y - line, centred]) * np.sqrt(weights)).T)
         return round(float(1 - (left / whole) ** 2), 14) + 0.0 if whole else np.nan

@@ -32,6 +32,11 @@ _MOST_COLUMNS = 12
 _ROUNDING = 1e-14
 """Of the largest y."""
 
+UNSEEN = (
+    "A row with no interval involves a coefficient that rests on one row or cluster, such as a "
+    "cluster's own dummy, whose error no residual shows."
+)
+
 _ONE_SD = special.ndtr(1.0) - special.ndtr(-1.0)
 
 
@@ -195,7 +200,7 @@ def term_section(terms: Table, reading: Reading, weighted: Weighted[Any]) -> Sec
         [
             name,
             significant(F),
-            f"{df:.3g}" if df % 1 else f"{df:.0f}",
+            f"{df:.1f}" if name in reading.shrink else f"{df:.0f}",
             tail_text(tail, least_tail(weighted)),
         ]
         if not np.isnan(tail)
@@ -203,6 +208,10 @@ def term_section(terms: Table, reading: Reading, weighted: Weighted[Any]) -> Sec
         for name, (F, df, tail) in zip(terms.labels, terms.values, strict=True)
     ]
     remarks = ["Each is tested after the others, but for those that contain it."]
+    if any("no test" in row for row in rows):
+        remarks.append(
+            "A term has no test if it rests on single clusters, or has too many columns."
+        )
     if reading.curves:
         remarks.append("A smooth's df is its effective df, of which a straight line has 1.")
     return Section(Sheet(["Terms", "F", "df", "tail"], rows), remarks)

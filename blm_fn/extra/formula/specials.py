@@ -31,7 +31,9 @@ def call_of(factor: Factor, name: str, context: Mapping[str, Any]) -> ast.Call |
     """The call that a factor is, if it is one of this name and the user has no such function."""
     node = ast.parse(factor.code, mode="eval").body
     is_ours = isinstance(node, ast.Call) and getattr(node.func, "id", None) == name
-    return node if is_ours and isinstance(node, ast.Call) and name not in context else None
+    return (
+        node if is_ours and isinstance(node, ast.Call) and not callable(context.get(name)) else None
+    )
 
 
 def _constant(node: ast.expr, factor: Factor, context: Mapping[str, Any]) -> Any:
@@ -59,6 +61,8 @@ def read_smooth(factor: Factor, call: ast.Call, context: Mapping[str, Any]) -> S
         given = _constant(options["period"], factor, context)
         period = scalars.number(given, f"period in {factor.text}", above=0)
     places = tuple(part_of(argument).as_place() for argument in call.args)
+    if not all(place.columns for place in places):
+        raise InputError(f"The variables of {factor.text} must be columns. For its size, write k=.")
     by = part_of(options["by"]) if "by" in options else None
     return Smooth(factor.text, places, by, k, period)
 

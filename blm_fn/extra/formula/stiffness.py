@@ -39,8 +39,9 @@ def smooth_cautions(terms: Table, route: Route, posterior: Any) -> list[str]:
     curves = [curve for curve in route.reading.curves if not curve.basis.is_full]
     dfs = dict(zip(terms.labels, terms.values[:, 1], strict=True))
     residuals = None
-    if curves and not route.groups and route.noise is None:
-        residuals = route.reading.design.y - route.reading.line(posterior.trend.mean)
+    if curves and not route.groups and (weights := route.weights(posterior)) is not None:
+        line = route.reading.line(posterior.trend.mean)
+        residuals = (route.reading.design.y - line) * np.sqrt(weights)
     cautions = []
     for curve in curves:
         k = curve.smooth.k

@@ -19,8 +19,6 @@ from blm_fn.linalg import triangular
 LEAST_TAIL = 1e-3
 """A smaller tail of an average rests on parameters that are too extreme for the quadrature."""
 
-_LEAST_DF = 1e-9
-
 
 def _test(
     members: Members[Any], columns: Array, count: int, penalised: int, factors: Array
@@ -38,11 +36,13 @@ def _test(
     gains = factored[:, width - count : width, -1]
     last = slice(width - penalised, width)
     df = count - factors * (np.linalg.inv(factored[:, last, last]) ** 2).sum(axis=(1, 2))
-    df = np.maximum(df, _LEAST_DF)
+    tested = np.maximum(df, 1.0)  # a curve that is shrunk to nothing has a tail near 1
     scales, dfs = members.noise_laws()
     with np.errstate(all="ignore"):  # an exact fit has F = inf
-        F = triangular.row_squares(gains / scales[:, None]) / df
-    return F, df, special.chdtrc(df, df * F) if np.isinf(dfs[0]) else special.fdtrc(df, dfs, F)
+        F = triangular.row_squares(gains / scales[:, None]) / tested
+    is_known = np.isinf(dfs[0])
+    tails = special.chdtrc(tested, tested * F) if is_known else special.fdtrc(tested, dfs, F)
+    return F, np.maximum(df, 0.0), tails
 
 
 def tested_columns(design: Design, aliasing: Aliasing, term: TermColumns) -> tuple[Array, int]:
@@ -50,6 +50,9 @@ def tested_columns(design: Design, aliasing: Aliasing, term: TermColumns) -> tup
     containing = (other for other in matrix_of(design).terms if term.factors <= other.factors)
     later = {name for other in containing for name in other.columns}
     places = {name: j for j, name in enumerate(design.names)}
+    # A straight part that another term holds is tested there.
+    straight = {name for curve in matrix_of(design).encoding.curves for name in curve.straight}
+    later |= straight.difference(design.names[j] for j in aliasing.kept)
     before = [j for name, j in places.items() if name not in later]
     order = [*before, *(places[name] for name in term.columns)]
     if len(aliasing.kept) < len(places):
