@@ -14,6 +14,15 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def pictures_of(page):
+    return set(re.findall(r"images/(\w+)\.png", page.read_text("utf-8")))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -23,6 +32,10 @@ def test_a_page(page, tmp_path, monkeypatch):
     prose = re.sub(r"```.*?```|`.*?`", "", text, flags=re.S)
     links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
     assert [link for link in links if not (page.parent / link).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", prose):
+        assert anchor in anchors_of(page.parent / target if target else page)
+    if page.name == "casebook.md":
+        assert {path.stem for path in tmp_path.iterdir()} == pictures_of(page)
 
 
 def test_the_readme_lists_every_page():
@@ -44,6 +57,7 @@ def test_every_example_runs_and_draws(tmp_path):
     assert "nan" not in result.stdout
     drawn = {path.stem for path in (tmp_path / "new").glob("*.png")}
     drawn.add("satellite")  # by benchmarks/maps.py, from data that are not distributed
+    drawn |= pictures_of(ROOT / "docs" / "casebook.md")
     assert {path.stem for path in (ROOT / "docs" / "images").iterdir()} <= drawn
     assert {"polynomial_marginals", "polynomial_probabilities", "interpolator_band"} <= drawn
 

@@ -323,6 +323,26 @@ def auto(
     choice between y and log y, if y is positive and no tiny values stand in for zeros; `log=True`
     or `False` settles it. The evidence is that of y in every case. NaN in `y` is a gap.
 
+    A period of up to 24 has all its harmonics, and a longer one the first 10, less any that a
+    shorter period has. Each variance is a multiple of that of the noise and the level's step
+    together. The priors are wide enough to switch each part off:
+
+        level share       The level's part of that unit; near 1, a random walk.
+                          Logit-normal about 0.73, sd 3.
+        damping           What a step keeps of the slope. From 0.9 up to the value that keeps
+                          0.99 over the longest period.
+        slope drift       The variance of its step. Logit-normal on 0 to 0.2, about 0.01.
+        season12 drift    That of the season's step. Log-normal about 0.001, sd 2.5.
+        slope size,       Their variances at the start; a harmonic's goes as 1/j.
+        season12 size     Log-normal about 0.3 and 0.2, sd 2.5.
+        swing memory,     With several periods, all 24 or more: an AR(1) for what the harmonics
+        swing drift       miss. Logit-normal about 0.82, sd 1.5; log-normal about 1, sd 3.
+        regression size   The variance of a regressor's effect per sd. Log-normal about 1, sd 4.
+
+    On logs the slope is damped by 7 more steps' worth in each longest period, since exponential
+    growth does not last. A forecast needs the parameters only roughly, so the quadrature stops at
+    an `.error` of 0.15, with about 64 members.
+
     >>> from blm_fn import dlm
     >>> y = 20 + np.resize([3, 0, -1, -2], 40) + np.sin(np.arange(40) ** 2) / 4
     >>> dlm.predictive(auto(y, 4), 4).ppf(0.5).round().tolist()

@@ -3,6 +3,9 @@
 Components that the data can hardly tell apart have large variances that cancel in their sum.
 Discounting each block alone inflates the variances but not the covariance that cancels them. One
 discount on all the states together has no such fault, so it is the yardstick.
+
+The warning comes when a one-step forecast, the next or one a few cycles on, is over twice as wide
+as the strongest discount would make it in that way.
 """
 
 from __future__ import annotations

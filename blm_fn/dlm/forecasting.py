@@ -217,6 +217,9 @@ def predictive(
     If the series had a pandas index of dates, or of evenly rising integers, the result is
     labelled with those that follow. After a list of models, the last one carries on.
 
+    Steps of days or more keep the local time of day. A time that the clocks skip moves on with
+    them, as from 00:00 to 01:00, and of one that they repeat, the first is taken.
+
     >>> import blm_fn as blm
     >>> from blm_fn import dlm
     >>> run = dlm.filter(dlm.level(), blm.NormalPrior(0, 1, 1), [2, 4])

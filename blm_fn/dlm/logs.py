@@ -2,6 +2,8 @@
 
 The first state is a level, and is exponentiated. Each other state or component is given as the
 change that it makes in y, at the median of what comes before it.
+
+Regressors are measured from their means.
 """
 
 from __future__ import annotations

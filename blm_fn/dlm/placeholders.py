@@ -4,6 +4,9 @@ The Jacobian credits the log scale with log(level/y) at each of them, without li
 between them and the rest inflates its noise. So it can win the evidence and yet forecast wildly.
 A forecast at today's level gains nothing from telling one tiny value from another, so the scales
 are compared again by the censored likelihood, in which all values below a floor are one event.
+
+The floor is a fifth of the current level: the largest of the last season, or of the last 3 values.
+Logs are left out if y leads by 3 in log score, or by 8 in a series with no tenfold step.
 """
 
 from __future__ import annotations

@@ -161,6 +161,12 @@ def smooth(run: Run | Average[Run]) -> Smoothed[Indexable]:
     scales and df are West and Harrison's retrospective approximation. Where fewer than 6 digits
     would be right, it raises `NumericalError`.
 
+    There, E[λₜ] and the df each follow xₜ ← (1 − δ)·xₜ + δ·xₜ₊₁ backwards, while `sample` draws λₜ
+    from the Beta-Gamma model. `smooth` scales all of a state's uncertainty by the noise at that
+    step, and `sample` gives each later step's share its own noise. So their sds can differ by as
+    much as the noise's changes within a state's memory. They agree at the last step, and wherever
+    the noise is steady.
+
     >>> import blm_fn as blm
     >>> from blm_fn import dlm
     >>> run = dlm.filter(dlm.level(), blm.NormalPrior(0, 1, 1), [2, 4])

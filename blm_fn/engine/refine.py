@@ -1,4 +1,8 @@
-"""Iterative refinement: the mean and βₙ as exact arithmetic would give them."""
+"""Iterative refinement: the mean and βₙ as exact arithmetic would give them.
+
+Short, well-conditioned data first get one pass at 73 bits, which is accepted if its error bound is
+below the last digit.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,16 @@
 
 Both routes work on cache-sized blocks of [1, X − centre, y − X·origin]. Centring makes columns
 such as years or temperatures well conditioned, and the column of ones lets it be undone exactly.
+
+    at least 2¹⁷ entries and 8p rows,   One pass for the Gram matrix, about a rough fit to a few
+    well conditioned                    thousand rows. Refined only if an error estimate asks.
+    the same, with an eigenvalue        A second pass, over columns that the first factor has made
+    down to 1e-9                        nearly orthonormal, which is as accurate as QR.
+    any other batch                     Blocked Householder QR, then refinement.
+
+"Well conditioned" means that the centred Gram matrix, scaled to a unit diagonal, has no eigenvalue
+below 1e-3, so neither units nor an offset decide the route. A row, or a few added to many, are
+instead reflected into the existing factor.
 """
 
 from __future__ import annotations

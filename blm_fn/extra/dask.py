@@ -171,6 +171,11 @@ def sufficient_statistics(
     column of a data frame `X`, which is faster: it saves a pass to count the rows, and Dask can
     skip the columns that are not used.
 
+    Given apart, the two are computed in one graph without Dask's optimiser, which would repeat a
+    shared merge and put its rows in another order for each. Shuffled ones are accepted if both are
+    sorted by the same distinct index. Two frames that were persisted apart get a warning, since
+    their past can no longer be seen.
+
     >>> sufficient_statistics(da.ones((10, 2), chunks=3), da.ones(10, chunks=4))
     SufficientStatistics(n=10, p=2)
     """

@@ -9,6 +9,8 @@ stands for a patch about as wide as its spacing. The far neighbours are the site
 
 They thin out with distance, and reach a cluster however few its sites. Only the order of the
 prominences matters, so the choice does not depend on the kernel's overall length.
+
+Up to half of a point's neighbours give way to them, wherever it has 8 or more.
 """
 
 from __future__ import annotations

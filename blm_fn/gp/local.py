@@ -1,4 +1,9 @@
-"""Kriging from a few of the observations, for a process with `neighbours`."""
+"""Kriging from a few of the observations, for a process with `neighbours`.
+
+A target is predicted from 5m observations, or m + 80 if that is fewer, where m is `neighbours`. It
+gets more than an observation does because it is worked on once, and may lie in a gap. A joint law
+conditions each target on earlier targets too, and its own intervals are the pointwise ones.
+"""
 
 from __future__ import annotations
 

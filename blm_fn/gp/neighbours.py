@@ -1,4 +1,9 @@
-"""An order for the sites, and each one's neighbours in the kernel's own metric."""
+"""An order for the sites, and each one's neighbours in the kernel's own metric.
+
+The order looks random but comes from the locations, so `update` on a posterior refits every point.
+A search for the best kernel holds the neighbours of a rough peak, since changing them would put
+jumps in the evidence.
+"""
 
 from __future__ import annotations
 

@@ -88,6 +88,9 @@ def tune(
     or by their path from the kernel ("parts[1].period"). ν is never varied.
     `progress` shows a bar, and needs the `progress` extra.
 
+    Starts are taken from the spacing and extent of the sites, and compared on up to 256 of them.
+    The best then climb on all the data, with analytic gradients.
+
     >>> from blm_fn import gp
     >>> x = np.linspace(0, 10, 60)
     >>> y = np.sin(x) + 0.1 * np.random.default_rng(0).standard_normal(60)

@@ -1,6 +1,14 @@
 """The labels of a series as time: whether its rows are in step, and which labels come next.
 
 Only a pandas index carries time, so pandas is already loaded wherever it is used here.
+
+Dates may be the index or a level of it. Steps are even if the index has a frequency, if they are
+consecutive business days, or if all are within 30% of their median. So a skipped holiday is uneven,
+unless the index has a custom business-day frequency. A noise may also run newest first.
+
+Integers tell the time if the index has a name other than "index", or if all look like years (1000
+to 2999) or like 202403 or 20240331. Any others are row numbers, which filtering and sorting a table
+leave in any order.
 """
 
 from __future__ import annotations

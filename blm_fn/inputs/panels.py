@@ -1,6 +1,8 @@
 """Whether the rows of each group of a panel are equal steps in time, as their labels tell it.
 
 All the groups are checked at once, since there may be as many groups as rows.
+
+They share one step, may be interleaved, and may start and end at different dates.
 """
 
 from __future__ import annotations

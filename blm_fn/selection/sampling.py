@@ -2,6 +2,8 @@
 
 `chains` has the moves. Inclusion probabilities average the exact conditional ones, which is far
 less noisy than counting visits.
+
+The chains start from models of different sizes.
 """
 
 from __future__ import annotations

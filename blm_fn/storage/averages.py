@@ -1,4 +1,24 @@
-"""An average and its members, to JSON fields and back."""
+"""An average and its members, to JSON fields and back.
+
+An `Average` has `weights`, `members`, `error`, `log_evidence`, `labels` and `learnt`. That holds
+the parameters' `names`, their `laws` as `quantiles` at normal `scores`, each member's `settings`,
+the `fewest` effective members that will do, which names are `of_noise` and which `bounded`, and
+the same for the `parts` that `average` joined. Its members are one of:
+
+    members.Listed       the posteriors as items
+    members.Joined       other members as parts
+    members.Batch        as Stack, without labels
+    members.Wide         prior, the blocks of columns, X, y, names, which rows of the noise to keep;
+                         each member's noises and factors
+    members.Processes    as gp.Posterior, with a list of priors
+    members.Fits         as mixed.Posterior; the number of members, and for each effect the roots of
+                         their covariances; the values of_noise; and the scalings of the trend:
+                         blocks of columns, factors on their precisions, and multiples of a known
+                         noise's variances
+    members.Runs         as dlm.Run; the places (kind, component, state) of the parameters; each
+                         member's values, and the stretches of the start's sds and units that divide
+                         its β; whether y is logged
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,25 @@
-"""Posteriors, summaries and stacks, to JSON fields and back."""
+"""Posteriors, summaries and stacks, to JSON fields and back.
+
+    a posterior             n, names, factor, start, notes, minimum, removed
+    SufficientStatistics    n, names, factor, log_det_noise, weighted, excess
+    Stack                   p, names, start, notes, labels; each member's n, z, rho, origin,
+                            log_det_noise and excess; the triangles R, one for all or one for each
+
+`factor` has an `origin` and the `triangle` [[R, z], [0, ρ]]. It stands for
+‖z − R(θ − origin)‖² + ρ², so Aₙ = R′R and θₙ = origin + R⁻¹z.
+
+`start` is the belief at the prior, or at the last `forget` or step in time: its `n`, `alpha`,
+`beta`, `noise_precision`, number of `flat` directions, `evidence_offset`, and whether it was
+`improper`. Then αₙ = alpha + (rows since)/2 and βₙ = beta + ρ²/2.
+
+`notes` serve only for warnings: whether some Σ was `weighted`, with a diagonal other than 1;
+whether 1/λ is the variance of a `process`; and the `flatness` of an improper prior. That has the
+number of `directions`, `alpha` if β₀ was 0, the flat `columns`, and for each its `excess`:
+x′y − x′Σ⁻¹y. Version 1 lacks `notes`, `weighted` and `excess`.
+
+`minimum`, if not null, holds the refined θₙ = `high` + `low`, and the refined `rho`. `removed`, if
+not null, is the factor of all the rows that `downdate` has taken out.
+"""
 
 from __future__ import annotations
 

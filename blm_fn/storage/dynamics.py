@@ -1,4 +1,10 @@
-"""Dynamic models, and runs as their model, start and series. They are filtered on loading."""
+"""Dynamic models, and runs as their model, start and series. They are filtered on loading.
+
+dlm.Model        components, each with kind, states, F, G, W, discount, columns
+dlm.Run          models, and which of them each step has; y and X, with null in a gap; labels,
+                 columns, the start as a posterior, variance_discount
+dlm.LoggedRun    the same, with y as logs
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Mixed models, as their priors and rows. They are refitted on loading."""
+"""Mixed models, as their priors and rows. They are refitted on loading.
+
+A `mixed.Posterior` has `prior`, `terms`, `X`, `y`, `names`, `labels`, and `groupings`: for each
+group its rows' `codes`, its `levels`, and from version 3 the `zones` of its columns. With a noise,
+it also has the columns that the noise names.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The labels of rows or members, as JSON. Dates come back as pandas held them, if it is there."""
+"""The labels of rows or members, as JSON. Dates come back as pandas held them, if it is there.
+
+They have a `kind` (text, integer, date or period), their `values` as strings, and the `name`,
+`zone`, `frequency` and `step` of their index. Zoned dates are in UTC. Version 2 lacks `step`.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,8 @@
 """The levels of a mixed model's group, as JSON.
 
 A label is "kind:value", since JSON has no dates and would round a large integer.
+
+The kinds `duration` and `instant` count nanoseconds.
 """
 
 from __future__ import annotations

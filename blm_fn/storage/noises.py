@@ -1,4 +1,13 @@
-"""The noises that hold labels or other noises, and the columns that a noise names."""
+"""The noises that hold labels or other noises, and the columns that a noise names.
+
+    noise.Spread          power, and terms: each column's title, data (null for a name), slopes,
+                          levels and offset. as_names is the other reading of a list of names.
+    noise.Unstructured    title, occasions, groups, covariance and its levels
+    noise.Product         parts
+
+The others have their constructor's arguments, with groups numbered from 0 or as a column's name. A
+learnt `AR1` keeps its `range` too.
+"""
 
 from __future__ import annotations
 

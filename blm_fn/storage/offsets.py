@@ -1,6 +1,9 @@
 """The frequency of an index of dates as JSON, where its name leaves something out.
 
 "C" stands for every week and every list of holidays, and a `DateOffset` has no name at all.
+
+A `step` is null if the frequency's name says it all. Otherwise it has the `class` in
+`pandas.offsets`, `n`, `normalize` and the `arguments`, such as `weekmask` and `holidays`.
 """
 
 from __future__ import annotations

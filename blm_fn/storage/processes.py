@@ -1,4 +1,11 @@
-"""Gaussian processes, as their priors and data. They are refitted on loading."""
+"""Gaussian processes, as their priors and data. They are refitted on loading.
+
+    gp.Posterior          prior, locations, y, X, measurement_variance, axes, names, labels
+    gp.Scaled             scale, kernel
+    gp.Sum, gp.Product    parts
+
+Version 1 lacks a kernel's `axes` and a prior's `neighbours`.
+"""
 
 from __future__ import annotations
 

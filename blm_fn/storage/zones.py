@@ -2,6 +2,10 @@
 
 Text from a file is only compared with known names and patterns. It never reaches pandas or
 dateutil, which would open it as a path.
+
+A zone has a fixed `offset` in seconds, with any `name`; or else a `name` in the tz database, and
+whether it was `pytz`'s. One with no such name, such as dateutil's `tzlocal()`, is saved as one that
+has the same offsets, and refused if there is none. In version 2 it is the text that it printed as.
 """
 
 from __future__ import annotations

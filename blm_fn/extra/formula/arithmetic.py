@@ -2,6 +2,9 @@
 
 In numpy True + True is True, integers wrap around, and exp of a boolean has three digits. So each
 operation on booleans or integers is also done in float64, and keeps its own type only if it agrees.
+
+So they keep their type as labels, as in C(cyl), and where only it will do, as in I(flags & 1). A
+user's own function gets integer columns as float64, and booleans as they are.
 """
 
 from __future__ import annotations

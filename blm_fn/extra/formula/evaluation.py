@@ -1,4 +1,8 @@
-"""The values of a factor on some rows, and whether they depend on the other rows."""
+"""The values of a factor on some rows, and whether they depend on the other rows.
+
+New rows are evaluated alone and again beside the fitted ones, and there is a warning if any value
+differs; likewise if dropping rows changed one.
+"""
 
 from __future__ import annotations
 

@@ -104,8 +104,8 @@ class _Cells(NamedTuple):
             notes.append(f"Averaged over {', '.join(averaged)}, with equal weights.")
         if held:
             notes.append(f"At {', '.join(held)}.")
-        if groups := route_of(self.fit).groups:
-            notes.append(f"With the effects of {', '.join(groups)} at 0.")
+        if route_of(self.fit).groups:
+            notes.append("With the groups' effects at 0.")
         uses = uses_of(self.fit.design, self.axes).values()
         partners = {name for used in uses if used & set(self.of) for name in used}
         hidden = [
