@@ -61,6 +61,7 @@ def test_the_verbs_read_its_coefficients(name):
     assert len(plot.marginals(fit).lines) == 2
 
 
+@pytest.mark.filterwarnings("ignore:.tuned. has more tuned parameters")
 def test_fits_of_every_family_are_compared_and_averaged():
     fits = {name: fit_of(name) for name in FITS}
     chances = list(blm.compare(fits).values())

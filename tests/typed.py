@@ -85,6 +85,7 @@ def formulas() -> None:
     fit = assert_type(formula.fit("y ~ t + (1 | g)", table), formula.Fit)
     assert_type(blm.marginal(fit, "t"), StudentT | Mixture)
     assert_type(blm.describe(fit), Table)
+    assert_type(fit.variation, Table)
     assert_type(blm.sample(fit, 2, rng=0), Sample)
     assert_type(blm.evidence(fit, allow_improper=True), float)
     assert_type(formula.predictive(fit, table), StudentT | Mixture)

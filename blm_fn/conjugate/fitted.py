@@ -109,6 +109,10 @@ class Fitted(Record):
         """y, if it keeps its rows."""
         return None
 
+    def _tuned(self) -> frozenset[str]:
+        """The parameters that it knows to have been set at the peak of its evidence."""
+        return frozenset()
+
     def _offset(self) -> Array | float:
         """What its posterior's y is without."""
         return 0.0
@@ -171,6 +175,11 @@ def posterior_in(value: Any) -> Any:
 def response_of(fit: Fitted) -> Array | None:
     """See `Fitted`."""
     return fit._response()
+
+
+def tuned_in(fit: Fitted) -> frozenset[str]:
+    """See `Fitted`."""
+    return fit._tuned()
 
 
 def offset_of(fit: Fitted) -> Array | float:

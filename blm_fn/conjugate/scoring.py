@@ -20,6 +20,7 @@ from blm_fn.conjugate.fitted import (
     offset_of,
     posterior_in,
     response_of,
+    tuned_in,
 )
 from blm_fn.conjugate.many import update_each
 from blm_fn.conjugate.members import Joined
@@ -136,7 +137,8 @@ def _warn_unless_comparable(
             return
 
 
-def _warn_unless_same_response(posteriors: Mapping[Any, Fitted]) -> None:
+def _share_a_response(posteriors: Mapping[Any, Fitted]) -> bool:
+    """It warns if they do not."""
     responses = ((label, response_of(fit)) for label, fit in posteriors.items())
     known = [(label, np.sort(y[~np.isnan(y)])) for label, y in responses if y is not None]
     for (first, y), (second, other) in itertools.pairwise(known):
@@ -146,7 +148,18 @@ def _warn_unless_same_response(posteriors: Mapping[Any, Fitted]) -> None:
                 "are of different data and these probabilities mean nothing. Fit both to the same "
                 "rows and response. The evidence of y is that of log y less the sum of log y."
             )
-            return
+            return False
+    return True
+
+
+def _warn_unless_tuned_alike(posteriors: Mapping[Any, Fitted]) -> None:
+    counts = {label: len(tuned_in(fit)) for label, fit in posteriors.items()}
+    if len(set(counts.values())) > 1:
+        most = max(counts, key=counts.__getitem__)
+        warn(
+            f"{brief(most)} has more tuned parameters than a rival, and its evidence is taken at "
+            'their best values, which flatters it. Fit them with method="integrate".'
+        )
 
 
 def _log_weights(posteriors: Any, prior_probabilities: Any, allow_improper: bool) -> Array:
@@ -172,8 +185,9 @@ def _log_weights(posteriors: Any, prior_probabilities: Any, allow_improper: bool
     if len(weights) != len(states) or not weights.any():
         raise InputError(f"prior_probabilities must be {len(states)} numbers, not all of them 0.")
     scores = np.array([rival.evidence(allow_improper) for rival in rivals.values()])
-    _warn_unless_same_response(posteriors)
-    _warn_unless_comparable(posteriors, states)
+    if _share_a_response(posteriors):
+        _warn_unless_comparable(posteriors, states)
+        _warn_unless_tuned_alike(posteriors)
     with np.errstate(divide="ignore"):
         return np.asarray(scores + np.log(weights / weights.sum()))
 

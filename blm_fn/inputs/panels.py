@@ -25,7 +25,7 @@ _REMEDIES = {
 }
 
 
-class _Links(NamedTuple):
+class Links(NamedTuple):
     """The pairs of rows that are neighbours within a group."""
 
     starts: Indices
@@ -35,16 +35,16 @@ class _Links(NamedTuple):
     def varies(self, values: Values) -> bool:
         return bool((values[self.starts] != values[self.ends]).any())
 
-    def forwards(self, values: Values) -> _Links:
+    def forwards(self, values: Values) -> Links:
         """With each group that never rises turned round: a stationary Σ is the same either way."""
         rises = np.bincount(self.groups, values[self.ends] > values[self.starts])
         turned = rises[self.groups] == 0
         starts = np.where(turned, self.ends, self.starts)
         ends = np.where(turned, self.starts, self.ends)
-        return _Links(starts, ends, self.groups)
+        return Links(starts, ends, self.groups)
 
 
-class _Fault(NamedTuple):
+class Fault(NamedTuple):
     """What is wrong, as a key of `_REMEDIES`, and the two rows that show it."""
 
     what: str
@@ -52,26 +52,28 @@ class _Fault(NamedTuple):
     end: int
 
 
-def _links(groups: Indices) -> _Links:
+def links_of(groups: Indices) -> Links:
+    """Those of some rows, given the group of each."""
     order = np.argsort(groups, kind="stable")
     within = np.diff(groups[order]) == 0
     ends = order[1:][within]
-    return _Links(order[:-1][within], ends, groups[ends])
+    return Links(order[:-1][within], ends, groups[ends])
 
 
-def _first_fault(what: str, links: _Links, faulty: Values) -> _Fault | None:
+def first_fault(what: str, links: Links, faulty: Values) -> Fault | None:
+    """That at the first of the links that are faulty."""
     if not faulty.any():
         return None
     link = np.argmax(faulty)
-    return _Fault(what, *sorted((int(links.starts[link]), int(links.ends[link]))))
+    return Fault(what, *sorted((int(links.starts[link]), int(links.ends[link]))))
 
 
-def _disorder(values: Values, links: _Links) -> _Fault | None:
+def disorder(values: Values, links: Links) -> Fault | None:
     """The first step backwards, or to or from a missing date."""
-    return _first_fault("are not in order", links, ~(values[links.ends] >= values[links.starts]))
+    return first_fault("are not in order", links, ~(values[links.ends] >= values[links.starts]))
 
 
-def _keeps_a_frequency(times: Any, links: _Links, declared: Any) -> bool:
+def _keeps_a_frequency(times: Any, links: Links, declared: Any) -> bool:
     """Whether all steps are one of a calendar, such as business hours, whose steps differ."""
     longest = links.groups == np.argmax(np.bincount(links.groups))
     its_rows = np.union1d(links.starts[longest], links.ends[longest])
@@ -83,31 +85,32 @@ def _keeps_a_frequency(times: Any, links: _Links, declared: Any) -> bool:
     )
 
 
-def _fault_in_dates(times: Any, links: _Links, declared: Any) -> _Fault | None:
+def fault_in_dates(times: Any, links: Links, declared: Any) -> Fault | None:
+    """The first link that is not one step, for dates that may have a `declared` frequency."""
     instants = steps.instants(times)
     links = links.forwards(instants)
     repeats = instants[links.starts] == instants[links.ends]
-    if fault := _disorder(instants, links) or _first_fault("repeat", links, repeats):
+    if fault := disorder(instants, links) or first_fault("repeat", links, repeats):
         return fault
     uneven, _ = steps.out_of_line(times[links.starts], times[links.ends])
     if uneven.any() and _keeps_a_frequency(times, links, declared):
         return None
-    return _first_fault("are not evenly spaced", links, uneven)
+    return first_fault("are not evenly spaced", links, uneven)
 
 
-def _faults(labels: Labels, links: _Links) -> list[tuple[Labels, _Fault | None]]:
+def _faults(labels: Labels, links: Links) -> list[tuple[Labels, Fault | None]]:
     """For each level that may be the time: those of dates, or failing them those of numbers.
 
     A level that is constant within the groups, such as a cohort's date, is not the time.
     """
     levels = dates.levels_of(labels)
     dated = [
-        (level, _fault_in_dates(times, links, dates.declared_frequency(labels)))
+        (level, fault_in_dates(times, links, dates.declared_frequency(labels)))
         for level in levels
         if (times := dates.timestamps(level)) is not None and links.varies(times.asi8)
     ]
     return dated or [
-        (level, _disorder(numbers, links.forwards(numbers)))
+        (level, disorder(numbers, links.forwards(numbers)))
         for level in levels
         if (numbers := dates.numbered_times(level)) is not None and links.varies(numbers)
     ]
@@ -120,7 +123,7 @@ def warn_if_uneven(labels: Labels, groups: Indices) -> None:
         for level in dates.levels_of(labels)
     ):
         return
-    faults = _faults(labels, _links(groups))
+    faults = _faults(labels, links_of(groups))
     if not faults or any(fault is None for _, fault in faults):
         return
     level, fault = faults[-1]

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from blm_fn._record import Array, Labels, Mask
+from blm_fn._record import Array, Indices, Labels, Mask
 from blm_fn.errors import InputError, warn
 from blm_fn.inputs import scalars, tables
 from blm_fn.linalg.covariance import Covariance, Diagonal
@@ -153,6 +153,11 @@ def weights_of(noise: Noise | None, n: int) -> Array | None:
     if noise is None:
         return np.ones(n)
     return _checked(noise, n, 0)._weights_alone()
+
+
+def series_of(noise: Noise | None, n: int) -> Indices | None:
+    """The series of each of n rows, under a noise that takes them as steps in time."""
+    return None if noise is None else _with_rows(noise)._series(n)
 
 
 def warn_if_mispaired(noise: Noise | None, labels: Labels) -> None:

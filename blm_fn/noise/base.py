@@ -180,6 +180,10 @@ class Noise(Record, ABC):
         """What a reader needs to know to read those."""
         return []
 
+    def _series(self, n: int) -> Indices | None:
+        """Each row's series, if the rows are taken as steps in time."""
+        return None
+
     def _check_steps(self, labels: Labels) -> None:
         """Warn if the rows are taken as steps in time, and their labels say otherwise."""
         return

@@ -102,6 +102,9 @@ class Product(Noise):
     def _remarks(self) -> list[str]:
         return [remark for part in self._parts for remark in part._remarks()]
 
+    def _series(self, n: int) -> Indices | None:
+        return self._parts[-1]._series(n)
+
     def _check_steps(self, labels: Labels) -> None:
         self._parts[-1]._check_steps(labels)
 

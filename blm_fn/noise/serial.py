@@ -65,6 +65,9 @@ class Serial(Noise):
         order, _ = self._steps(n, keep)
         return slice(None) if order is None else order
 
+    def _series(self, n: int) -> Indices | None:
+        return self._blocks(n)
+
     def _check_steps(self, labels: Labels) -> None:
         if self._codes is None:
             dates.warn_if_uneven(labels, "the rows", either_way=True)
@@ -149,6 +152,9 @@ class AR1(Serial):
     def _size(self) -> int | None:
         return common_size(groups=self.groups, times=self.times)
 
+    def _series(self, n: int) -> Indices | None:
+        return super()._series(n) if self.times is None else None
+
     def _check_steps(self, labels: Labels) -> None:
         if self.times is None:
             super()._check_steps(labels)
@@ -218,7 +224,7 @@ class AR1(Serial):
     def _remarks(self) -> list[str]:
         if self._range is None:
             return []
-        return ["rho is for one unit of time. Over the range, the correlation falls to 0.37."]
+        return ["rho is for one unit of time, or a day. At the range, the correlation is 0.37."]
 
 
 def _links(lags: Array, rates: Array, negative: Mask) -> tuple[Array, Array]:

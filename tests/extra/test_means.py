@@ -105,7 +105,13 @@ def test_an_empty_cell_is_never_a_number(table):
 def test_the_table_says_what_it_is_of(table):
     fit = formula.fit("log(y + 9) ~ a * C(cyl) + dose + (1 | g)", table, method="tune")
     words = " ".join(formula.means(fit, "a").notes)
-    for part in ("scale of log(y + 9)", "over cyl", "dose = ", "of g at 0", "a interacts with cyl"):
+    for part in (
+        "scale of log(y + 9)",
+        "over cyl",
+        "dose = ",
+        "effects at 0",
+        "a interacts with cyl",
+    ):
         assert part in words
     assert "interacts" not in " ".join(formula.means(fit, "a", by="cyl").notes)
 
@@ -151,3 +157,27 @@ def test_categories_dates_and_flags(table):
 def test_a_bad_request_names_the_cause(of, options, message, table):
     with pytest.raises(blm.InputError, match=message):
         formula.differences(formula.fit("y ~ a + C(cyl) + dose", table), of, **options)
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Paris"])
+def test_a_factor_of_a_date_that_sits_at_its_mean_is_pointed_out(zone, table):
+    table["date"] = pd.date_range("1940-01-01", periods=len(table), freq="MS", tz=zone)
+    fit = formula.fit("y ~ a + C(date.dt.month) + I(date.dt.year)", table)
+    assert "C(date.dt.month) is not averaged over" in formula.means(fit, "a").notes[0]
+    months = table.date[12:24]
+    given = formula.means(fit, "a", at={"date": months.dt.strftime("%Y-%m-%d").tolist()})
+    assert "not averaged" not in given.notes[0]
+    close(given.values, formula.means(fit, "a", at={"date": months}).values)
+    with pytest.raises(blm.InputError, match="must hold dates"):
+        formula.means(fit, "a", at={"date": "spring"})
+
+
+def test_the_table_keeps_a_warning_about_its_grid(table):
+    fit = formula.fit("y ~ a + I(age - age.mean())", table)
+    with pytest.warns(blm.BlmWarning, match="depends on the other rows"):
+        assert "depends on the other rows" in formula.means(fit, "a", at={"age": 2}).notes[0]
+
+
+def test_a_year_keeps_its_fraction(table):
+    fit = formula.fit("y ~ a + year", table.assign(year=1900 + np.arange(90)))
+    assert "At year = 1944.5." in formula.means(fit, "a").notes[0]

@@ -85,3 +85,33 @@ def test_a_number_has_the_digits_that_its_error_leaves(value, error, text):
 def test_tails():
     texts = [tail_text(0.0456), tail_text(3e-9), tail_text(0), tail_text(3e-9, 0.001)]
     assert texts == ["0.046", "3.0e-09", "<1e-300", "<0.001"]
+
+
+def test_the_variation_has_every_digit(d):
+    fit = formula.fit("y ~ x + (1 | g)", d)
+    law = fit.posterior.parameters["sd(1 | g)"]
+    assert fit.variation.labels == ("sd(1 | g)", "sd(noise)")
+    assert fit.variation.values[0].tolist() == [law.ppf(0.5), *law.interval()]
+    # Balanced, REML is the analysis of variance.
+    within = d.groupby("g").y.var().mean()
+    between = d.groupby("g").y.mean().var() - within / 6
+    tuned = formula.fit("y ~ (1 | g)", d, method="tune").variation.to_frame()
+    assert (tuned.estimate**2).tolist() == pytest.approx([between, within], rel=1e-4)
+    assert tuned.lower.isna().tolist() == [True, False]
+    assert np.isnan(formula.robust(formula.fit("y ~ x", d)).variation.values[0, 1:]).all()
+
+
+@pytest.mark.parametrize(("se", "cautions"), [(0.5, True), (2.0, False)])
+def test_studies_that_disagree_are_pointed_out(se, cautions, d):
+    fit = formula.fit("y ~ 1", d.assign(se=se), se="se")
+    Q = ((d.y - d.y.mean()) ** 2).sum() / se**2
+    assert (f"Q = {Q:.1f} on 119 df" in " ".join(repr(fit).split())) == cautions
+    assert "R²" not in repr(fit)
+    assert fit.variation.values.shape == (0, 3)
+
+
+def test_a_rival_with_more_tuned_parameters_is_flattered(d):
+    fits = {how: formula.fit("y ~ x + (1 | g)", d, method=how) for how in ("tune", "integrate")}
+    with pytest.warns(blm.BlmWarning, match="'tune' has more tuned parameters"):
+        chances = blm.compare(fits, allow_improper=True)
+    assert chances["tune"] > chances["integrate"]

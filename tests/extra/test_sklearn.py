@@ -19,7 +19,8 @@ def inapplicable(estimator):
     return {"check_sample_weight_equivalence_on_dense_data": reason} if estimator.precision else {}
 
 
-@pytest.mark.filterwarnings("ignore:The data push precision")  # some of them fit exactly
+# Some of them fit exactly. The peak is then rounding, and which warning says so depends on the CPU.
+@pytest.mark.filterwarnings("ignore:The data push precision", "ignore:The quadrature is rough")
 @parametrize_with_checks(
     [BayesianLinearRegression(), BayesianLinearRegression("auto")],
     expected_failed_checks=inapplicable,

@@ -81,7 +81,7 @@ def test_far_neighbours_are_distinct_and_earlier(name):
 @pytest.mark.parametrize("name", ["holes in 3-D", "repeats"])
 def test_far_neighbours_do_not_depend_on_the_order_of_rows(name, rng):
     sites = DESIGNS[name]
-    y = rng.normal(size=len(sites))
+    y = 1 + rng.normal(size=len(sites))  # a level of 0 would have no relative error to compare
     mixed = rng.permutation(len(sites))
     targets = rng.uniform(0, 20, (10, sites.shape[1]))
     prior = gp.Prior(KERNEL, NUGGET, neighbours=20)

@@ -111,9 +111,11 @@ def evaluate(factor: Factor, rows: Variables, context: Context, memory: Memory) 
     if factor.is_place and column.kind in ("date", "duration"):
         column = read_column(variate_of(column, factor.text, False).values, factor.text)
     if not declared and column.kind in ("date", "duration"):
+        span = f'({factor.text} - pd.Timestamp("2000"))' if column.kind == "date" else factor.text
         raise InputError(
             f"The formula takes {factor.text!r} as a number, but it holds {column.kind}s. Turn "
-            f"them into a number of days first, or write C({factor.text}) to give each a level."
+            f"them into a number of days first, as in I({span}.dt.days); or write "
+            f"C({factor.text}) to give each a level."
         )
     if column.gaps.any():
         raise InputError(

@@ -20,6 +20,7 @@ from blm_fn.extra.formula.report import Report
 from blm_fn.extra.formula.route import AnyPosterior, Route
 from blm_fn.extra.formula.stiffness import smooth_cautions
 from blm_fn.extra.formula.terms import robust_term_table, term_table
+from blm_fn.extra.formula.variation import Part, variation_parts, variation_table
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
@@ -29,9 +30,9 @@ _FORMULA = Family("formula", "Use formula.predictive for new rows, or take the f
 
 @record
 class Fit(Fitted):
-    """What `fit` returns: its `design` and `posterior`, `terms` and `r_squared`. Print it.
+    """What `fit` returns: its `design` and `posterior`, `terms`, `variation` and `r_squared`.
 
-    `marginal`, `describe`, `sample`, `evidence`, `compare` and the plots take it as it is.
+    Print it. `marginal`, `describe`, `sample`, `evidence`, `compare` and the plots take it too.
     """
 
     formula: str
@@ -56,6 +57,19 @@ class Fit(Fitted):
         return term_table(self._route.reading, weighted_of(self.posterior), dict(self._route.tuned))
 
     @cached_property
+    def _variation(self) -> dict[str, Part]:
+        return variation_parts(self._route, self.posterior, self._sandwich is not None)
+
+    @property
+    @guarded
+    def variation(self) -> Table:
+        """For each sd, correlation and other parameter: its `estimate`, `lower` and `upper`.
+
+        Sds are in the units of y. The interval is of 95%, and NaN for one that was tuned or held.
+        """
+        return variation_table(self._variation)
+
+    @cached_property
     @guarded
     def r_squared(self) -> float:
         """The share of y's sum of squares that Xθₙ explains; centred, if X spans a constant."""
@@ -72,6 +86,9 @@ class Fit(Fitted):
 
     def _response(self) -> Array:
         return self.design.y + self._offset()
+
+    def _tuned(self) -> frozenset[str]:
+        return frozenset(name for name, _ in self._route.tuned)
 
     def _offset(self) -> Array | float:
         return matrix_of(self.design).offset
@@ -114,7 +131,7 @@ class Fit(Fitted):
             heading = f"{sizes}. {self._method_words()}"
             sections = [
                 report.coefficient_section(route.reading, self._coefficients(), weighted),
-                report.variation_section(route, self.posterior),
+                report.variation_section(route, self.posterior, self._variation),
             ]
             if self.terms.labels:
                 sections.append(report.term_section(self.terms, route.reading, weighted))

@@ -126,5 +126,6 @@ def fit(
         route, posterior = _under_reference_prior(route, learning)
     else:
         route, posterior = route.fitted(given_prior(prior, reading), learning)
+    route = route.with_clock(posterior, frame.variables.arrived or {})
     laws = tuple((name, law_words(law)) for name, law in learning.priors.items())
     return Fit(formula, design, posterior, route, prior is not None, laws, warnings_so_far())

@@ -89,8 +89,18 @@ def _levels(column: Column, name: str) -> Column:
     return column.rows(np.unique(codes, return_index=True)[1])
 
 
-def _given(values: Any, name: str) -> Column:
+def _as_dates(texts: Column, zone: Any, name: str) -> Column:
+    try:
+        stamps = pd.to_datetime(texts.entries(), format="ISO8601")
+    except (ValueError, TypeError):
+        raise InputError(f'{name} must hold dates, or text such as "2024-03-31".') from None
+    return read_column(stamps.tz_localize(zone) if stamps.tz is None else stamps, name)
+
+
+def _given(values: Any, name: str, fitted: Column) -> Column:
     column = read_column([values] if np.ndim(values) == 0 else values, f"at[{name!r}]")
+    if fitted.kind == "date" and column.kind == "text":
+        column = _as_dates(column, fitted.zone, f"at[{name!r}]")
     if column.gaps.any() or not len(column.gaps):
         raise InputError(f"at[{name!r}] must be a value or a list of them, with none missing.")
     return column
@@ -100,7 +110,7 @@ def axes_of(design: Design, asked: Sequence[str], at: Mapping[str, Any]) -> dict
     """A factor takes its levels and a number its mean; or its two values, if it is asked about."""
     matrix = matrix_of(design)
     columns = matrix.variables.columns
-    if unknown := [name for name in (*asked, *at) if name not in columns]:
+    if unknown := [name for name in dict.fromkeys([*asked, *at]) if name not in columns]:
         raise InputError(
             f"The formula's fixed terms do not use {scalars.listing(unknown)}. They use the "
             f"columns {scalars.listing(columns) or 'of none'}."
@@ -109,7 +119,7 @@ def axes_of(design: Design, asked: Sequence[str], at: Mapping[str, Any]) -> dict
     for name, column in columns.items():
         has_labels = column.kind in ("text", "category") or column.values.dtype == bool
         if name in at:
-            axes[name] = Axis(_given(at[name], name), True)
+            axes[name] = Axis(_given(at[name], name, column), True)
         elif not has_labels and (coded := _coded_levels(matrix, name)) is not None:
             axes[name] = coded
         elif has_labels or (name in asked and len(np.unique(column.values)) == 2):
@@ -117,6 +127,17 @@ def axes_of(design: Design, asked: Sequence[str], at: Mapping[str, Any]) -> dict
         else:
             axes[name] = Axis(_mean(column), False)
     return axes
+
+
+def frozen_factors(design: Design, axes: Mapping[str, Axis]) -> list[str]:
+    """The factors that stay at one level, since they are made from a column that is at its mean."""
+    encoding = matrix_of(design).encoding
+    at_means = {name for name, axis in axes.items() if axis.size == 1 and not axis.is_given}
+    return [
+        factor.text
+        for factor in encoding.factors
+        if factor.code in encoding.levels and at_means.intersection(factor.columns.values())
+    ]
 
 
 def _columns_in(factors: Iterable[Factor | None], axes: Mapping[str, Axis]) -> frozenset[str]:

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from blm_fn import mixed
-from blm_fn._record import Array, Data, record, replaced
+from blm_fn._record import Array, Data, Indices, record, replaced
 from blm_fn.conjugate import Belief, Law, weighted_of
 from blm_fn.distributions.joint_mixture import JointLaw
 from blm_fn.distributions.shifts import shifted
@@ -26,7 +26,7 @@ from blm_fn.mixed.members import fits_in
 from blm_fn.mixed.partition import partition_of
 from blm_fn.mixed.posterior import counts_of, variation_of
 from blm_fn.mixed.prediction import answer
-from blm_fn.mixed.targets import Request
+from blm_fn.mixed.targets import Request, read_asked
 from blm_fn.mixed.tuning import tuned_with_values
 from blm_fn.noise import Noise, Weights
 from blm_fn.noise.arguments import (
@@ -34,6 +34,7 @@ from blm_fn.noise.arguments import (
     in_table,
     names_its_groups,
     remarks_on,
+    series_of,
     warn_unless_continuing,
     weights_of,
 )
@@ -140,12 +141,12 @@ class Grouped(Route):
 
     def _request(
         self, table: Data, missing: str, also: Iterable[str] = ()
-    ) -> tuple[Request, Array | float]:
-        """New rows as `mixed` takes them, and their offset."""
+    ) -> tuple[Request, Variables]:
+        """New rows as `mixed` takes them, and as the formula read them."""
         X, variables = self.reading.new_rows(table, missing, self.encodings, [*self.groups, *also])
         rows = self.table((each.matrix(variables) for each in self.encodings), variables)
         request = Request(rows, padded_design(X, variables), "drop", joint=False, noisy=False)
-        return request, self.reading.offset(variables)
+        return request, variables
 
     def predictive(
         self, posterior: Any, table: Data, noise: Noise | None, continuing: bool, missing: str
@@ -162,19 +163,23 @@ class Grouped(Route):
                 f"table lacks {self.se!r}, the standard error of each new estimate. For the true "
                 "effect in a new study, use formula.latent."
             )
-        request, offset = self._request(table, missing, self._columns(noise or self.noise))
-        law: Any = answer(
-            posterior, request._replace(noisy=True, noise=noise, continuing=continuing)
-        )
-        return shifted(cast(Law, law), offset)
+        request, variables = self._request(table, missing, self._columns(noise or self.noise))
+        request = request._replace(noisy=True, noise=noise, continuing=continuing)
+        law = cast(Law, answer(posterior, request))
+        if self.clock is not None:
+            fits = fits_in(posterior)
+            errors = read_asked(fits.prior, fits.sites, request).errors
+            self.check_sequel(variables, errors.noise if errors and errors.fitted else None)
+        return shifted(law, self.reading.offset(variables))
 
     def latent(
         self, posterior: Any, table: Data, effects: bool, joint: bool, missing: str
     ) -> Law | JointLaw:
         if not (effects and self.bars):
             return self.population(posterior, table, joint, missing)
-        request, offset = self._request(table, missing)
-        return shifted(answer(posterior, request._replace(joint=joint)), offset)
+        request, variables = self._request(table, missing)
+        law = answer(posterior, request._replace(joint=joint))
+        return shifted(law, self.reading.offset(variables))
 
     def left_out(self, posterior: Any) -> tuple[Law, Array]:
         arrived = fits_in(posterior).sites.arrived
@@ -190,6 +195,12 @@ class Grouped(Route):
             return np.ones(len(fits.sites.y))
         weights = weights_of(fits.sites.arrived.bind(fits.prior.noise), len(self.reading.kept))
         return None if weights is None else weights[self.reading.kept]
+
+    def series(self, posterior: Any) -> Indices | None:
+        fits = fits_in(posterior)
+        if fits.prior.noise is None or fits.sites.arrived is None:
+            return None
+        return series_of(fits.sites.arrived.bind(fits.prior.noise), len(self.reading.kept))
 
     def counts(self, posterior: Any) -> list[str]:
         fits = fits_in(posterior)

@@ -10,12 +10,19 @@ import numpy as np
 
 from blm_fn._record import Array
 from blm_fn.conjugate import coefficients_of, weighted_of
-from blm_fn.errors import InputError, guarded
+from blm_fn.errors import InputError, guarded, warnings_so_far
 from blm_fn.extra.formula import report
 from blm_fn.extra.formula.design import matrix_of
 from blm_fn.extra.formula.estimates import Asked, Combinations, Means, summaries_of
 from blm_fn.extra.formula.fits import Fit, route_of, sandwich_of
-from blm_fn.extra.formula.grids import Axis, averaged_rows, axes_of, label_of, uses_of
+from blm_fn.extra.formula.grids import (
+    Axis,
+    averaged_rows,
+    axes_of,
+    frozen_factors,
+    label_of,
+    uses_of,
+)
 from blm_fn.inputs import scalars
 
 _MOST_DIFFERENCES = 10_000
@@ -25,6 +32,13 @@ _COLUMNS = ("median", "error", "lower", "upper")
 
 def _names(value: str | Iterable[str], name: str) -> tuple[str, ...]:
     return scalars.distinct_names([value] if isinstance(value, str) else value, name)
+
+
+def _short_label(item: Any) -> str:
+    """A number has two decimals, or four digits if that is more."""
+    if not isinstance(item, float):
+        return label_of(item)
+    return f"{item:.4g}" if abs(item) < 100 else label_of(round(item, 2))
 
 
 class _Cells(NamedTuple):
@@ -94,7 +108,7 @@ class _Cells(NamedTuple):
             if axis.size > 1
         ]
         held = [
-            f"{name} = {f'{item:.4g}' if isinstance(item, float) else label_of(item)}"
+            f"{name} = {_short_label(item)}"
             for name, axis in others.items()
             for item in axis.items()
             if axis.size == 1
@@ -118,7 +132,12 @@ class _Cells(NamedTuple):
                 f"Take care: {', '.join(self.of)} interacts with {', '.join(hidden)}, so these "
                 "figures may hide differences that by= or at= would show."
             )
-        return notes
+        if frozen := frozen_factors(self.fit.design, self.axes):
+            notes.append(
+                f"Take care: {', '.join(frozen)} is not averaged over, but stays at the level of "
+                "its column's mean. Give at= a value for each level."
+            )
+        return [*notes, *(f"Take care: {warning}" for warning in warnings_so_far())]
 
     def table(
         self,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import blm_fn as blm
-from blm_fn._record import Array, Data, Mask, record, replaced
+from blm_fn._record import Array, Data, Indices, Mask, record, replaced
 from blm_fn.conjugate import Belief, Law, weighted_of
 from blm_fn.distributions.joint_mixture import JointLaw
 from blm_fn.distributions.pointwise import labelled
@@ -25,6 +25,7 @@ from blm_fn.noise.arguments import (
     like,
     parameters_of,
     remarks_on,
+    series_of,
     stated,
     values_of,
     warn_unless_continuing,
@@ -94,6 +95,7 @@ class Plain(Route):
         new = padded(X.to_numpy(), variables.kept)
         given = seen["X"].to_numpy(), seen["y"]
         ahead: Law = blm.predictive(posterior, new, noise=spanning, given=given, missing="drop")
+        self.check_sequel(variables, spanning)
         return shifted(labelled(ahead, X.index), self.reading.offset(variables))
 
     def latent(
@@ -119,6 +121,9 @@ class Plain(Route):
 
     def values(self, posterior: Any, unit: float) -> dict[str, float]:
         return stated(values_of(self.noise) | dict(self.tuned), unit)
+
+    def series(self, posterior: Any) -> Indices | None:
+        return series_of(self.noise, len(self.reading.kept))
 
     def weights(self, posterior: Any) -> Array | None:
         weights = weights_of(self.noise, len(self.reading.kept))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +22,7 @@ from blm_fn.extra.formula.narrowness import narrowness
 from blm_fn.extra.formula.reading import Reading
 from blm_fn.extra.formula.route import Route
 from blm_fn.extra.formula.terms import LEAST_TAIL
-from blm_fn.learning.units import SIGMA
-from blm_fn.structures import in_noise_units, shown
+from blm_fn.extra.formula.variation import Part
 
 WIDTH = 80
 _MOST_COLUMNS = 12
@@ -31,6 +30,12 @@ _MOST_COLUMNS = 12
 
 _ROUNDING = 1e-14
 """Of the largest y."""
+
+_LEAST_ERROR = 1e-4
+"""That is claimed for a quadrature."""
+
+_DISAGREEMENT = 0.01
+"""The tail of Cochran's Q that is worth a word."""
 
 UNSEEN = (
     "A row with no interval involves a coefficient that rests on one row or cluster, such as a "
@@ -141,14 +146,6 @@ def coefficient_section(
     return Section(sheet, [f"95% intervals. The tail is {tail}."])
 
 
-def _noise_sd(weighted: Weighted[Any]) -> list[float]:
-    """Its estimate and interval. The estimate is the classical one, where there is one."""
-    scales = weighted.members.cores.noise_laws().scales
-    variance = weighted.noise_variance()
-    middle = scales[0] if len(scales) == 1 else math.sqrt(variance.ppf(0.5))
-    return [middle, *np.sqrt(variance.interval())]
-
-
 def _end(name: str, value: float, decimals: int) -> str:
     """An sd is never rounded to 0."""
     is_small = name.startswith("sd(") and abs(value) < 10.0**-decimals
@@ -160,34 +157,16 @@ def _with_interval(name: str, middle: float, lower: float, upper: float) -> list
     return [name, *(_end(name, number, decimals) for number in (middle, lower, upper))]
 
 
-def variation_section(route: Route, posterior: Any) -> Section:
-    """Each sd and correlation. One that was tuned or held has no interval."""
-    weighted = weighted_of(posterior)
-    scales, dfs = weighted.members.cores.noise_laws()
-    laws = weighted.shown_parameters()
-    values = route.values(posterior, float(weighted.weights @ scales))
-    tuned = {in_noise_units(name) or name for name, _ in route.tuned}
-    elsewhere = {SIGMA, *route.reading.shrink}
-    rows = []
-    for name in (name for name in shown(values | laws) if name not in elsewhere):
-        if name in laws:
-            rows.append(
-                _with_interval(name, *map(float, (laws[name].ppf(0.5), *laws[name].interval())))
-            )
-        else:
-            text = (
-                rounded(values[name], 2) if name.startswith("cor(") else significant(values[name])
-            )
-            rows.append([name, text, "" if name in tuned else "(held)", ""])
-    # Where each stratum or occasion has an sd, the noise's is only their geometric mean.
-    if not (
-        route.has_known_errors
-        or any(row[0].startswith("sd(") and "|" not in row[0] for row in rows)
-    ):
-        if np.isfinite(dfs).all() or SIGMA in laws:
-            rows.append(_with_interval("sd(noise)", *_noise_sd(weighted)))
-        else:
-            rows.append(["sd(noise)", significant(scales[0]), "(known)", ""])
+def _variation_row(name: str, part: Part) -> list[str]:
+    if not math.isnan(part.lower):
+        return _with_interval(name, part.estimate, part.lower, part.upper)
+    text = rounded(part.estimate, 2) if name.startswith("cor(") else significant(part.estimate)
+    return [name, text, part.mark, ""]
+
+
+def variation_section(route: Route, posterior: Any, parts: Mapping[str, Part]) -> Section:
+    """Each sd and correlation, and the shares of the variance."""
+    rows = [_variation_row(name, part) for name, part in parts.items()]
     shares = route.shares(posterior).items()
     summary = "; ".join(f"{name} = {share:.3f}" for name, share in shares if math.isfinite(share))
     sheet = Sheet(["Variation", "estimate", "lower", "upper"], rows)
@@ -208,6 +187,8 @@ def term_section(terms: Table, reading: Reading, weighted: Weighted[Any]) -> Sec
         for name, (F, df, tail) in zip(terms.labels, terms.values, strict=True)
     ]
     remarks = ["Each is tested after the others, but for those that contain it."]
+    if weighted.error > 0:
+        remarks.append("F and the tail are each averaged over the parameters.")
     if any("no test" in row for row in rows):
         remarks.append(
             "A term has no test if it rests on single clusters, or has too many columns."
@@ -222,11 +203,25 @@ def prior_section(laws: Iterable[tuple[str, str]]) -> Section:
     return Section(Sheet(["Priors", ""], [[name, words] for name, words in laws]), [])
 
 
+def _disagreement(reading: Reading, line: Array, precisions: Array) -> list[str]:
+    """Cochran's Q = Σ(y − line)²/se², which is χ² if the standard errors are all that varies."""
+    Q = float(precisions @ (reading.design.y - line) ** 2)
+    df = np.count_nonzero(precisions) - len(reading.aliasing.kept)
+    if df < 1 or special.chdtrc(df, Q) >= _DISAGREEMENT:
+        return []
+    return [
+        f"The rows differ more than their standard errors allow (Q = {Q:.1f} on {df} df), so the "
+        "intervals are too narrow. Add an effect for each, such as (1 | study)."
+    ]
+
+
 def narrow_cautions(route: Route, posterior: Any) -> list[str]:
     """For least squares: an interval that the residuals show to be much too narrow."""
-    if route.has_known_errors or (weights := route.least_squares_weights(posterior)) is None:
+    if (weights := route.least_squares_weights(posterior)) is None:
         return []
     reading = route.reading
+    if route.has_known_errors:
+        return _disagreement(reading, reading.line(posterior.trend.mean), weights)
     state = weighted_of(posterior).members.specimen()
     names = state.names or ()
     terms = matrix_of(reading.design).terms
@@ -252,7 +247,8 @@ def method_words(weighted: Weighted[Any], tuned: bool, has_prior: bool) -> str:
     """How the unknowns were treated."""
     under = " under the prior given" * has_prior
     if weighted.error > 0:
-        return f"Parameters integrated out{under}, with probabilities good to {weighted.error:.1g}."
+        error = max(weighted.error, _LEAST_ERROR)
+        return f"Parameters integrated out{under}, with probabilities good to {error:.1g}."
     df = weighted.members.cores.noise_laws().dfs[0]
     degrees = f"; {df:g} df" if math.isfinite(df) else ""
     if not tuned:
@@ -284,4 +280,6 @@ def reading_cautions(reading: Reading) -> list[str]:
         more = f" and {len(aliased) - _MOST_COLUMNS} more" * (len(aliased) > _MOST_COLUMNS)
         listed = ", ".join(aliased[:_MOST_COLUMNS])
         cautions.append(f"Aliased with earlier columns, and left out: {listed}{more}.")
+    if any(name in aliased for curve in reading.curves for name in curve.straight):
+        cautions.append("A smooth whose straight part is left out takes that of an earlier term.")
     return cautions

@@ -11,7 +11,7 @@ import numpy as np
 
 import blm_fn as blm
 from blm_fn import mixed
-from blm_fn._record import Array, Data, Mask, Record, record
+from blm_fn._record import Array, Data, Indices, Mask, Record, record, replaced
 from blm_fn.conjugate import (
     Average,
     Belief,
@@ -23,10 +23,13 @@ from blm_fn.conjugate import (
 )
 from blm_fn.distributions.joint_mixture import JointLaw
 from blm_fn.distributions.shifts import shifted
+from blm_fn.extra.formula.clocks import Clock, clock_among
 from blm_fn.extra.formula.design import matrix_of
 from blm_fn.extra.formula.reading import Reading
+from blm_fn.extra.formula.variables import Variables
+from blm_fn.inputs.columns import Column
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import remarks_on
+from blm_fn.noise.arguments import remarks_on, series_of
 
 AnyPosterior: TypeAlias = (
     NormalGammaPosterior
@@ -53,6 +56,7 @@ class Route(Record, ABC):
     reading: Reading
     noise: Noise | None  # with any values that were tuned
     tuned: tuple[tuple[str, float], ...] = attrs.field(default=(), kw_only=True)  # those, by name
+    clock: Clock | None = attrs.field(default=None, kw_only=True, eq=False)
 
     @abstractmethod
     def fitted(self, prior: Belief, learning: Learning) -> tuple[Self, AnyPosterior]:
@@ -75,6 +79,23 @@ class Route(Record, ABC):
     @abstractmethod
     def values(self, posterior: Any, unit: float) -> dict[str, float]:
         """Each parameter as it was tuned or given, in a report's terms, given the noise's sd."""
+
+    @abstractmethod
+    def series(self, posterior: Any) -> Indices | None:
+        """That of each of the table's rows, if the noise takes them as steps in time."""
+
+    def with_clock(self, posterior: Any, columns: Mapping[str, Column]) -> Self:
+        """It, with the one of the fixed terms' columns that counts those steps, if there is one."""
+        if (series := self.series(posterior)) is None:
+            return self
+        used = {name: columns[name] for name in matrix_of(self.reading.design).encoding.specimens}
+        return replaced(self, clock=clock_among(used, series, self.reading.labels))
+
+    def check_sequel(self, new: Variables, spanning: Noise | None) -> None:
+        """Warn if the clock says that new rows are not the next steps, as a noise takes them."""
+        series = series_of(spanning, len(self.reading.kept) + len(new.kept))
+        if self.clock is not None and series is not None and new.arrived is not None:
+            self.clock.check_sequel(new.arrived[self.clock.name], series)
 
     def population(self, posterior: Any, table: Data, joint: bool, missing: str) -> Law | JointLaw:
         """`latent` without the effects."""
@@ -108,7 +129,8 @@ class Route(Record, ABC):
 
     def shares(self, posterior: Any) -> dict[str, float]:
         """R² and its kin, by name."""
-        return {"R²": self.r_squared(posterior)}
+        has_terms = bool(matrix_of(self.reading.design).terms)
+        return {"R²": self.r_squared(posterior)} if has_terms else {}
 
     def remarks(self, posterior: Any) -> list[str]:
         """What a reader needs to know to read the parameters."""

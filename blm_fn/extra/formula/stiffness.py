@@ -48,7 +48,7 @@ def smooth_cautions(terms: Table, route: Route, posterior: Any) -> list[str]:
         if dfs[curve.name] > _BINDING * curve.basis.width:
             cautions.append(
                 f"{curve.name} uses {dfs[curve.name]:.0f} of its {curve.basis.width} df, so it may "
-                f"be too stiff. Try k={2 * k}."
+                f"be too stiff. Try k={2 * k}; or, if it follows correlated errors, noise=AR1()."
             )
         elif (
             residuals is not None

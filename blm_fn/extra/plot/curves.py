@@ -95,7 +95,8 @@ def smooths(fit: Fit, names: Any = None, *, level: float = 0.95, ax: Axes | None
     """Each smooth of a formula's fit, or those in `names`, with its band and the rows' places.
 
     s(x, z) is a map. Each smooth has a panel, which the curves of its `by` share. It returns the
-    first; the others are in `.figure.axes`.
+    first; the others are in `.figure.axes`. A curve is without its level's own constant, so for
+    the differences between levels use `formula.differences` with `at=`.
 
     >>> from blm_fn.extra import formula
     >>> x = np.arange(40.0)
