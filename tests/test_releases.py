@@ -4,6 +4,8 @@ An output must be the same to the letter, unless its fence has a tag:
 
     error=0.02   from a quadrature or a sampler, with that stated error in a probability
     report       a printed report, whose numbers are promised and whose layout is not
+
+From 1.2.0 on, a report's tag has its error too.
 """
 
 import doctest
@@ -79,7 +81,33 @@ def same_numbers(printed, shown):
     return True
 
 
+def rows_in(report):
+    """The label and the numbers of each row of a report's tables."""
+    rows = (line.split("  ", 1) for line in report.splitlines() if "  " in line.strip())
+    return [(label, numbers) for label, rest in rows if (numbers := NUMBER.findall(rest))]
+
+
+def same_rows(printed, shown, error):
+    """Each number is in a row with its label, within rounding and the error."""
+
+    def holds(row, old):
+        width = float(max(old, key=float)) - float(min(old, key=float))
+        slack = error * SHIFT_PER_ERROR * width
+        return all(
+            any(abs(float(now) - float(then)) <= 1.001 * last_digit(then) + slack for now in row)
+            for then in old
+        )
+
+    today = rows_in(printed)
+    return all(
+        any(name == label and holds(row, old) for name, row in today)
+        for label, old in rows_in(shown)
+    )
+
+
 def agrees(printed, shown, tag):
+    if tag.startswith("report error="):
+        return same_rows(printed, shown, float(tag.removeprefix("report error=")))
     if tag == "report":
         return same_numbers(printed, shown)
     if tag:
@@ -121,6 +149,9 @@ def test_the_docstrings_of_a_release_still_hold(path):
         ("9 rows\nx 5.0 (3.0, 7.2)", "report", False),
         ("9 rows\nz 5.0 (3.0, 7.0)", "report", False),
         ("x 5.0 (3.0, 7.0)", "report", False),
+        ("x  3.01  5.03  7.00", "report error=0.002", True),
+        ("x  3.01  5.10  7.00", "report error=0.002", False),
+        ("z  3.00  5.00  7.00", "report error=0.002", False),
     ],
 )
 def test_a_changed_number_is_noticed(printed, tag, expected):

@@ -137,8 +137,8 @@ def _warn_unless_comparable(
             return
 
 
-def _share_a_response(posteriors: Mapping[Any, Fitted]) -> bool:
-    """It warns if they do not."""
+def _check_responses(posteriors: Mapping[Any, Fitted]) -> bool:
+    """Warn if they differ, and return whether they are the same."""
     responses = ((label, response_of(fit)) for label, fit in posteriors.items())
     known = [(label, np.sort(y[~np.isnan(y)])) for label, y in responses if y is not None]
     for (first, y), (second, other) in itertools.pairwise(known):
@@ -185,7 +185,7 @@ def _log_weights(posteriors: Any, prior_probabilities: Any, allow_improper: bool
     if len(weights) != len(states) or not weights.any():
         raise InputError(f"prior_probabilities must be {len(states)} numbers, not all of them 0.")
     scores = np.array([rival.evidence(allow_improper) for rival in rivals.values()])
-    if _share_a_response(posteriors):
+    if _check_responses(posteriors):
         _warn_unless_comparable(posteriors, states)
         _warn_unless_tuned_alike(posteriors)
     with np.errstate(divide="ignore"):

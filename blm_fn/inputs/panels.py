@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blm_fn._record import Indices, Labels
+from blm_fn._record import Indices, Labels, Mask
 from blm_fn.errors import warn
 from blm_fn.inputs import dates, steps
 from blm_fn.inputs.columns import Values
@@ -34,6 +34,12 @@ class Links(NamedTuple):
 
     def varies(self, values: Values) -> bool:
         return bool((values[self.starts] != values[self.ends]).any())
+
+    def only(self, chosen: Mask) -> Links:
+        return Links(self.starts[chosen], self.ends[chosen], self.groups[chosen])
+
+    def then(self, later: Links) -> Links:
+        return Links(*map(np.append, self, later))
 
     def forwards(self, values: Values) -> Links:
         """With each group that never rises turned round: a stationary Σ is the same either way."""
@@ -68,9 +74,15 @@ def first_fault(what: str, links: Links, faulty: Values) -> Fault | None:
     return Fault(what, *sorted((int(links.starts[link]), int(links.ends[link]))))
 
 
-def disorder(values: Values, links: Links) -> Fault | None:
+def _disorder(values: Values, links: Links) -> Fault | None:
     """The first step backwards, or to or from a missing date."""
     return first_fault("are not in order", links, ~(values[links.ends] >= values[links.starts]))
+
+
+def fault_in_order(values: Values, links: Links) -> Fault | None:
+    """The first step backwards, or failing that the first time that repeats."""
+    repeats = values[links.starts] == values[links.ends]
+    return _disorder(values, links) or first_fault("repeat", links, repeats)
 
 
 def _keeps_a_frequency(times: Any, links: Links, declared: Any) -> bool:
@@ -85,12 +97,11 @@ def _keeps_a_frequency(times: Any, links: Links, declared: Any) -> bool:
     )
 
 
-def fault_in_dates(times: Any, links: Links, declared: Any) -> Fault | None:
+def fault_in_dates(times: Any, links: Links, declared: Any = None) -> Fault | None:
     """The first link that is not one step, for dates that may have a `declared` frequency."""
     instants = steps.instants(times)
     links = links.forwards(instants)
-    repeats = instants[links.starts] == instants[links.ends]
-    if fault := disorder(instants, links) or first_fault("repeat", links, repeats):
+    if fault := fault_in_order(instants, links):
         return fault
     uneven, _ = steps.out_of_line(times[links.starts], times[links.ends])
     if uneven.any() and _keeps_a_frequency(times, links, declared):
@@ -110,7 +121,7 @@ def _faults(labels: Labels, links: Links) -> list[tuple[Labels, Fault | None]]:
         if (times := dates.timestamps(level)) is not None and links.varies(times.asi8)
     ]
     return dated or [
-        (level, disorder(numbers, links.forwards(numbers)))
+        (level, _disorder(numbers, links.forwards(numbers)))
         for level in levels
         if (numbers := dates.numbered_times(level)) is not None and links.varies(numbers)
     ]

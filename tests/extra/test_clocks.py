@@ -71,3 +71,41 @@ def test_a_missed_visit_is_not_taken_for_the_next_in_silence(weeks, missed, text
         formula.predictive(fit, table.loc[[missed]])
     later = {"id": [0, 99], "week": [2 * weeks[-1] - weeks[-2], 0]}
     assert formula.predictive(fit, later).loc.shape == (2,)
+
+
+@pytest.mark.parametrize("years", [SERIES.year.mask(SERIES.dose == 5), 2000 + SERIES.year / 12 % 4])
+def test_shuffled_years_may_have_gaps_or_fractions(years):
+    with pytest.warns(blm.BlmWarning, match="not in order"):
+        tuned("y ~ year", SERIES.assign(year=years).sample(frac=1, random_state=0), AR1(0.5))
+
+
+def test_a_coarse_calendar_and_trading_days_are_no_faults():
+    monthly = SERIES.assign(year=SERIES.date.dt.year, month=SERIES.date.dt.month)
+    assert tuned("y ~ year + C(month)", monthly, AR1(0.5)).posterior.n == 48
+    days = pd.bdate_range("2024-01-01", periods=50).delete([7, 30])
+    fit = tuned(TIMED[2], SERIES.assign(date=days), AR1(0.5))
+    assert len(formula.predictive(fit, {"date": days[:0]}, continuing=True).loc) == 0
+
+
+def test_a_new_series_may_skip():
+    fit = tuned("y ~ week", panel([0, 1, 2]), AR1(0.5, groups="id"))
+    assert len(formula.predictive(fit, {"id": [0, 99, 99], "week": [3, 0, 4]}).loc) == 3
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        SERIES.date,
+        SERIES.date.dt.tz_localize("Asia/Tokyo"),
+        SERIES.date.dt.to_period("M"),
+        SERIES.date - SERIES.date[0],
+    ],
+    ids=lambda times: str(times.dtype),
+)
+def test_the_advice_for_a_date_as_a_number_works(times):
+    table = SERIES.assign(t=times)
+    with pytest.raises(blm.InputError, match="number of days") as error:
+        formula.fit("y ~ t", table)
+    advice = str(error.value).partition("as in ")[2].partition(";")[0]
+    slope = formula.fit(TIMED[2], table).posterior.mean[1]
+    assert formula.fit(f"y ~ {advice}", table).posterior.mean[1] == pytest.approx(slope)

@@ -181,3 +181,13 @@ def test_the_table_keeps_a_warning_about_its_grid(table):
 def test_a_year_keeps_its_fraction(table):
     fit = formula.fit("y ~ a + year", table.assign(year=1900 + np.arange(90)))
     assert "At year = 1944.5." in formula.means(fit, "a").notes[0]
+
+
+def test_times_in_text_may_span_a_change_of_the_clocks(table):
+    table["t"] = pd.date_range("2020-01-01", periods=len(table), freq="3D", tz="Europe/Paris")
+    fit = formula.fit("y ~ I(t.dt.dayofyear)", table)
+    offsets = ["2020-01-05T00:00+01:00", "2020-07-05T00:00+02:00"]
+    local = formula.means(fit, "t", at={"t": ["2020-01-05", "2020-07-05"]})
+    close(formula.means(fit, "t", at={"t": offsets}).values, local.values)
+    with pytest.raises(blm.InputError, match="clocks change"):
+        formula.means(fit, "t", at={"t": "2020-03-29 02:30"})

@@ -115,3 +115,10 @@ def test_a_rival_with_more_tuned_parameters_is_flattered(d):
     with pytest.warns(blm.BlmWarning, match="'tune' has more tuned parameters"):
         chances = blm.compare(fits, allow_improper=True)
     assert chances["tune"] > chances["integrate"]
+
+
+@pytest.mark.parametrize("method", ["integrate", "tune"])
+def test_strata_take_the_place_of_the_noise_whatever_their_labels(method, d):
+    d["a"] = np.where(d.g < 10, "u | v", "u | w")
+    fit = formula.fit("y ~ x", d, noise=blm.noise.Spread("a"), method=method)
+    assert fit.variation.labels == ("sd(a[u | v])", "sd(a[u | w])")

@@ -1,12 +1,13 @@
 """A column of a formula that tells the time, beside a noise that takes each row as one step.
 
 The noise does not read that column, so the two can disagree: a table may be shuffled, or a new row
-may be a missed visit and not the next one. Dates and consecutive years are known to tell the time.
-Other numbers are taken to if they keep step with the rows that were fitted.
+may be a missed visit and not the next one. Dates and years are known to tell the time. Other
+numbers are taken to if they keep step with the rows that were fitted.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -16,100 +17,114 @@ import pandas as pd
 from blm_fn._record import Array, Indices, Labels
 from blm_fn.errors import warn
 from blm_fn.extra.formula.variables import as_series
-from blm_fn.inputs import dates, panels
-from blm_fn.inputs.columns import Column
+from blm_fn.inputs import dates, panels, steps
+from blm_fn.inputs.columns import Column, Values
 from blm_fn.inputs.panels import Fault, Links
 
-_SAME_STEP = 1e-3
-"""Steps this near are equal, as twelfths of a year are after rounding."""
+_SAME_STEP = 0.3
+"""Steps this near to the usual one are equal, as twelfths of a year are after rounding."""
 
 
 def _uneven(values: Array, links: Links) -> Fault | None:
-    steps = values[links.ends] - values[links.starts]
-    strays = ~np.isclose(steps, np.median(steps), rtol=_SAME_STEP, atol=0)
+    lengths = values[links.ends] - values[links.starts]
+    strays = ~np.isclose(lengths, np.median(lengths), rtol=_SAME_STEP, atol=0)
     return panels.first_fault("are not evenly spaced", links, strays)
 
 
+def _times(column: Column) -> pd.Index:
+    """A gap takes the value of some other row."""
+    rows = np.where(column.gaps, np.argmin(column.gaps), np.arange(len(column.gaps)))
+    return pd.Index(as_series(column.rows(rows), None, exact=True))
+
+
 class Clock(NamedTuple):
-    """A column's name and its value at every row, the dropped ones too."""
+    """A column's name, its value at every row, and the neighbours that both have one."""
 
     name: str
     times: pd.Index
-    is_even: bool = True
+    links: Links
+    is_even: bool = True  # or else it need only keep its order
 
-    def fault(self, links: Links) -> Fault | None:
-        """The first two neighbours of a series that are not one step apart."""
+    def fault(self) -> Fault | None:
+        """The first two neighbours that are not one step apart."""
+        stamps = dates.timestamps(self.times)
+        values: Values = self.times.to_numpy(float) if stamps is None else steps.instants(stamps)
+        links = self.links.forwards(values)
+        if (fault := panels.fault_in_order(values, links)) or not self.is_even:
+            return fault
+        return _uneven(values, links) if stamps is None else panels.fault_in_dates(stamps, links)
+
+    def is_calendar(self) -> bool:
+        """Whether it holds dates; or numbers that could be years, with few of those absent."""
+        if dates.is_dated(self.times):
+            return True
+        are_years = dates.numbered_times(self.times) is not None
+        return are_years and bool(np.ptp(self.times) < 2 * self.times.nunique())
+
+    def may_be_uneven(self) -> bool:
+        """Trading days skip holidays, and a trial's groups may share weeks 0, 1, 2, 4 and 8."""
         if (stamps := dates.timestamps(self.times)) is not None:
-            return panels.fault_in_dates(stamps, links, None)
-        values = self.times.to_numpy(float)
-        links = links.forwards(values)
-        repeats = values[links.starts] == values[links.ends]
-        return (
-            panels.disorder(values, links)
-            or panels.first_fault("repeat", links, repeats)
-            or (_uneven(values, links) if self.is_even else None)
-        )
+            return steps.out_of_line(stamps[self.links.starts], stamps[self.links.ends])[1]
+        longest = np.bincount(self.links.groups).max()
+        return bool(self.times.nunique() == longest + 1 and longest < len(self.links.groups))
 
-    def _sequence(self, fault: Fault) -> str:
-        return (
-            f"{dates.shown(self.times[fault.end])} follows {dates.shown(self.times[fault.start])}"
-        )
-
-    def warn_of(self, fault: Fault) -> None:
-        warn(
-            f"The times in {self.name!r} {fault.what}: {self._sequence(fault)} (rows {fault.start} "
-            f"and {fault.end}), but the noise takes each row as one step of its series. Sort the "
-            f"rows, with one for every step; or use AR1(times={self.name!r}), with any groups=."
-        )
+    def sequence(self, fault: Fault) -> str:
+        later, earlier = map(dates.shown, self.times[[fault.end, fault.start]])
+        return f"{later} follows {earlier}"
 
     def check_sequel(self, new: Column, series: Indices) -> None:
         """Warn unless new rows are the next steps. `series` spans the fitted rows and them."""
-        if new.gaps.any() or len(series) != len(self.times) + len(new.gaps):
+        if new.gaps.any() or not len(new.gaps):
             return
-        both = self._replace(times=self.times.append(_times(new)))
-        if (fault := both.fault(panels.links_of(series))) is not None:
+        links = panels.links_of(series)
+        known = np.isin(links.starts, np.r_[self.links.starts, self.links.ends])
+        known |= links.starts >= len(self.times)
+        sequels = (links.ends >= len(self.times)) & known & np.isin(links.groups, self.links.groups)
+        both = self._replace(
+            times=self.times.append(_times(new)), links=self.links.then(links.only(sequels))
+        )
+        if (fault := both.fault()) is not None:
             warn(
                 "New rows are taken as the steps straight after the fitted rows of their series, "
-                f"but in {self.name!r}, {both._sequence(fault)}. To predict a missed or a later "
+                f"but in {self.name!r}, {both.sequence(fault)}. To predict a missed or a later "
                 f"time, fit with AR1(times={self.name!r})."
             )
 
 
-def _times(column: Column) -> pd.Index:
-    return pd.Index(as_series(column, None, exact=True))
+def _candidates(columns: Mapping[str, Column], series: Indices) -> list[Clock]:
+    """The numbers and dates that vary within a series."""
+    links = panels.links_of(series)
+    clocks = []
+    for name, column in columns.items():
+        known = links.only(~(column.gaps[links.starts] | column.gaps[links.ends]))
+        if column.kind in ("date", "number") and known.varies(column.values):
+            clocks.append(Clock(name, _times(column), known))
+    return clocks
 
 
-def _is_calendar(times: pd.Index) -> bool:
-    if dates.is_dated(times):
-        return True
-    return dates.numbered_times(times) is not None and (np.diff(np.unique(times)) == 1).all().item()
-
-
-def _follows_a_schedule(times: pd.Index, series: Indices) -> bool:
-    """Whether several series share their times, as visits at weeks 0, 1, 2, 4 and 8 do."""
-    return bool(times.nunique() == np.bincount(series).max() < len(series))
+def _warn_of_calendars(clocks: list[Clock]) -> None:
+    """One that repeats is only coarser than the steps, as years are beside months."""
+    for clock in filter(Clock.is_calendar, clocks):
+        if (fault := clock.fault()) is not None and fault.what != "repeat":
+            warn(
+                f"The times in {clock.name!r} {fault.what}: {clock.sequence(fault)} (rows "
+                f"{fault.start} and {fault.end}), but the noise takes each row as one step of its "
+                "series. Sort the rows, with one for every step; or give AR1 times=."
+            )
+            return
 
 
 def clock_among(columns: Mapping[str, Column], series: Indices, labels: Labels) -> Clock | None:
-    """One that keeps step with the rows. It warns if there is a calendar and none that does.
+    """One that keeps step with the rows. If none does, it warns of a calendar that does not.
 
     An index of dates has checks of its own.
     """
     if any(map(dates.is_dated, dates.levels_of(labels))):
         return None
-    links = panels.links_of(series)
-    clocks = [
-        Clock(name, _times(column))
-        for name, column in columns.items()
-        if column.kind in ("date", "number") and not column.gaps.any()
-        if links.varies(column.values)
-    ]
-    if calendars := [clock for clock in clocks if _is_calendar(clock.times)]:
-        faults = [clock.fault(links) for clock in calendars]
-        if None in faults:
-            return calendars[faults.index(None)]
-        assert faults[0] is not None
-        calendars[0].warn_of(faults[0])
-        return None
-    scheduled = (c._replace(is_even=False) for c in clocks if _follows_a_schedule(c.times, series))
-    return next((clock for clock in (*clocks, *scheduled) if clock.fault(links) is None), None)
+    even = _candidates(columns, series)
+    uneven = (clock._replace(is_even=False) for clock in even if clock.may_be_uneven())
+    for clock in itertools.chain(even, uneven):
+        if clock.fault() is None:
+            return clock
+    _warn_of_calendars(even)
+    return None

@@ -23,7 +23,7 @@ from blm_fn.extra.formula.factors import Factor, caret_advice, dotted_name
 from blm_fn.extra.formula.functions import FUNCTIONS, ROW_BY_ROW, advice_for, unwrapped
 from blm_fn.extra.formula.variables import Variables, as_series, is_mixed
 from blm_fn.inputs import scalars, tables
-from blm_fn.inputs.columns import read_column
+from blm_fn.inputs.columns import Column, read_column
 from blm_fn.inputs.tables import pandas_index
 from blm_fn.inputs.variates import variate_of
 
@@ -93,6 +93,15 @@ def _raw(factor: Factor, rows: Variables, context: Context, memory: Memory) -> A
     return _run(factor, rows, context, memory, exact=True)
 
 
+def _days(factor: Factor, column: Column) -> str:
+    """The code that makes a number of a date or a duration."""
+    if column.kind == "duration":
+        return f"{factor.text}.dt.days"
+    start = ".dt.start_time" * (column.period is not None)
+    zone = ', tz="UTC"' * (column.zone is not None)
+    return f'({factor.text}{start} - pd.Timestamp("2000"{zone})).dt.days'
+
+
 def evaluate(factor: Factor, rows: Variables, context: Context, memory: Memory) -> Any:
     """A factor's values: float64, labels with no unused level, or a transform's own columns."""
     value = _raw(factor, rows, context, memory)
@@ -111,10 +120,9 @@ def evaluate(factor: Factor, rows: Variables, context: Context, memory: Memory) 
     if factor.is_place and column.kind in ("date", "duration"):
         column = read_column(variate_of(column, factor.text, False).values, factor.text)
     if not declared and column.kind in ("date", "duration"):
-        span = f'({factor.text} - pd.Timestamp("2000"))' if column.kind == "date" else factor.text
         raise InputError(
             f"The formula takes {factor.text!r} as a number, but it holds {column.kind}s. Turn "
-            f"them into a number of days first, as in I({span}.dt.days); or write "
+            f"them into a number of days first, as in I({_days(factor, column)}); or write "
             f"C({factor.text}) to give each a level."
         )
     if column.gaps.any():

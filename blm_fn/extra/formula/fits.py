@@ -65,7 +65,8 @@ class Fit(Fitted):
     def variation(self) -> Table:
         """For each sd, correlation and other parameter: its `estimate`, `lower` and `upper`.
 
-        Sds are in the units of y. The interval is of 95%, and NaN for one that was tuned or held.
+        Sds are in the units of y. The interval is of 95%, and NaN for one that was tuned or held,
+        and in a robust fit.
         """
         return variation_table(self._variation)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
@@ -90,11 +91,21 @@ def _levels(column: Column, name: str) -> Column:
 
 
 def _as_dates(texts: Column, zone: Any, name: str) -> Column:
+    """Text without an offset is in the zone of the column that was fitted."""
+
+    def stamp(text: str) -> pd.Timestamp:
+        parsed = pd.Timestamp(datetime.datetime.fromisoformat(text))
+        if parsed.tz is not None:
+            return parsed.tz_convert(zone or parsed.tz)
+        return parsed.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+
     try:
-        stamps = pd.to_datetime(texts.entries(), format="ISO8601")
+        stamps = pd.DatetimeIndex(list(map(stamp, texts.entries())))
     except (ValueError, TypeError):
         raise InputError(f'{name} must hold dates, or text such as "2024-03-31".') from None
-    return read_column(stamps.tz_localize(zone) if stamps.tz is None else stamps, name)
+    if stamps.hasnans:
+        raise InputError(f"{name} has a time at which the clocks change. Give its offset from UTC.")
+    return read_column(stamps, name)
 
 
 def _given(values: Any, name: str, fitted: Column) -> Column:

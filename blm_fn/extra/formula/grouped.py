@@ -33,7 +33,6 @@ from blm_fn.noise.arguments import (
     columns_wanted,
     in_table,
     names_its_groups,
-    remarks_on,
     series_of,
     warn_unless_continuing,
     weights_of,
@@ -206,9 +205,12 @@ class Grouped(Route):
         fits = fits_in(posterior)
         return counts_of(fits.prior, fits.sites)
 
-    def remarks(self, posterior: Any) -> list[str]:
+    def learnt_noise(self, posterior: Any) -> Noise | None:
         fits = fits_in(posterior)
-        remarks = remarks_on(fits.varied.prior(fits.prior, 0).noise)
+        return fits.varied.prior(fits.prior, 0).noise
+
+    def remarks(self, posterior: Any) -> list[str]:
+        remarks = super().remarks(posterior)
         if self.se is None:
             return remarks
         scaled = " Any sds of the noise multiply them." * (self.noise != weights_for(self.se))

@@ -24,7 +24,6 @@ from blm_fn.noise import Noise
 from blm_fn.noise.arguments import (
     like,
     parameters_of,
-    remarks_on,
     series_of,
     stated,
     values_of,
@@ -129,6 +128,6 @@ class Plain(Route):
         weights = weights_of(self.noise, len(self.reading.kept))
         return None if weights is None else weights[self.reading.kept]
 
-    def remarks(self, posterior: Any) -> list[str]:
+    def learnt_noise(self, posterior: Any) -> Noise | None:
         member = next(weighted_of(posterior).learnt.by_member())
-        return remarks_on(None if self.noise is None else with_values(self.noise, member))
+        return None if self.noise is None else with_values(self.noise, member)

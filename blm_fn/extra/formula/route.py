@@ -132,9 +132,13 @@ class Route(Record, ABC):
         has_terms = bool(matrix_of(self.reading.design).terms)
         return {"R²": self.r_squared(posterior)} if has_terms else {}
 
+    @abstractmethod
+    def learnt_noise(self, posterior: Any) -> Noise | None:
+        """The noise with its strata, at one member's values."""
+
     def remarks(self, posterior: Any) -> list[str]:
         """What a reader needs to know to read the parameters."""
-        return remarks_on(self.noise)
+        return remarks_on(self.learnt_noise(posterior))
 
     @abstractmethod
     def weights(self, posterior: Any) -> Array | None:

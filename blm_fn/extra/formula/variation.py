@@ -12,6 +12,7 @@ from blm_fn._table import Table
 from blm_fn.conjugate import Weighted, weighted_of
 from blm_fn.extra.formula.route import Route
 from blm_fn.learning.units import SIGMA
+from blm_fn.noise.arguments import values_of
 from blm_fn.structures import in_noise_units, shown
 
 
@@ -53,7 +54,7 @@ def variation_parts(route: Route, posterior: Any, is_robust: bool) -> dict[str, 
         else:
             parts[name] = Part(float(values[name]), mark="" if name in tuned else "(held)")
     # Where each stratum or occasion has an sd, the noise's is only their geometric mean.
-    has_strata = any(name.startswith("sd(") and "|" not in name for name in parts)
+    has_strata = any(map(in_noise_units, values_of(route.learnt_noise(posterior))))
     if not (route.has_known_errors or has_strata):
         parts["sd(noise)"] = _noise_sd(weighted, is_robust)
     return parts
