@@ -31,7 +31,7 @@ def names_of_the_page():
     d["a"] = np.array(["control", "low", "high"])[g % 3]
     d["w"] = rng.uniform(1, 2, 120)
     d["se"] = d.w / 3
-    d["study"] = np.arange(120).astype(str)
+    d["study"] = np.arange(120)
     X = np.column_stack([np.ones(120), x, d.w])
     data = {"d": d, "X": X, "y": y, "sites": X[:, 1:], "S": np.diag(d.w), "R": np.eye(4)[2:]}
     library = {

@@ -109,3 +109,12 @@ def test_the_advice_for_a_date_as_a_number_works(times):
     advice = str(error.value).partition("as in ")[2].partition(";")[0]
     slope = formula.fit(TIMED[2], table).posterior.mean[1]
     assert formula.fit(f"y ~ {advice}", table).posterior.mean[1] == pytest.approx(slope)
+
+
+@pytest.mark.parametrize("weeks", [[0, 1, 2, 3, 4], [0, 1, 2, 4, 8]])
+def test_a_shuffled_schedule_is_pointed_out_but_not_a_covariate(weeks):
+    table = panel(weeks).sample(frac=1, random_state=0)
+    with pytest.warns(blm.BlmWarning, match="The times in 'week' are not in order"):
+        tuned("y ~ week", table, AR1(0.5, groups="id"))
+    table["dose"] = np.random.default_rng(0).integers(0, 5, len(table))
+    assert tuned("y ~ dose", table, AR1(0.5, groups="id")).posterior.trend.n == 40

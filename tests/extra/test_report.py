@@ -122,3 +122,10 @@ def test_strata_take_the_place_of_the_noise_whatever_their_labels(method, d):
     d["a"] = np.where(d.g < 10, "u | v", "u | w")
     fit = formula.fit("y ~ x", d, noise=blm.noise.Spread("a"), method=method)
     assert fit.variation.labels == ("sd(a[u | v])", "sd(a[u | w])")
+
+
+@pytest.mark.parametrize("method", ["integrate", "tune"])
+def test_so_are_rows_that_disagree_within_a_study(method, d):
+    d = d.assign(se=0.5, row=range(120))
+    assert "Q = " in repr(formula.fit("y ~ x + (1 | g)", d, se="se", method=method))
+    assert "Q = " not in repr(formula.fit("y ~ x + (1 | g/row)", d, se="se", method=method))

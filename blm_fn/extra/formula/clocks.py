@@ -1,8 +1,8 @@
 """A column of a formula that tells the time, beside a noise that takes each row as one step.
 
 The noise does not read that column, so the two can disagree: a table may be shuffled, or a new row
-may be a missed visit and not the next one. Dates and years are known to tell the time. Other
-numbers are taken to if they keep step with the rows that were fitted.
+may be a missed visit and not the next one. Dates, years and a schedule that the series share are
+taken to tell the time, and so are other numbers if they keep step with the rows that were fitted.
 """
 
 from __future__ import annotations
@@ -61,12 +61,18 @@ class Clock(NamedTuple):
         are_years = dates.numbered_times(self.times) is not None
         return are_years and bool(np.ptp(self.times) < 2 * self.times.nunique())
 
-    def may_be_uneven(self) -> bool:
-        """Trading days skip holidays, and a trial's groups may share weeks 0, 1, 2, 4 and 8."""
-        if (stamps := dates.timestamps(self.times)) is not None:
-            return steps.out_of_line(stamps[self.links.starts], stamps[self.links.ends])[1]
+    def is_schedule(self) -> bool:
+        """Whether several series share its values, as a trial's do weeks 0, 1, 2, 4 and 8."""
         longest = np.bincount(self.links.groups).max()
-        return bool(self.times.nunique() == longest + 1 and longest < len(self.links.groups))
+        is_shared = self.times.nunique() == longest + 1 and longest < len(self.links.groups)
+        visits = [self.links.groups, self.times[self.links.ends]]
+        return bool(is_shared and pd.MultiIndex.from_arrays(visits).is_unique)
+
+    def may_be_uneven(self) -> bool:
+        """A schedule may be, and so may trading days, which skip holidays."""
+        if (stamps := dates.timestamps(self.times)) is None:
+            return self.is_schedule()
+        return steps.out_of_line(stamps[self.links.starts], stamps[self.links.ends])[1]
 
     def sequence(self, fault: Fault) -> str:
         later, earlier = map(dates.shown, self.times[[fault.end, fault.start]])
@@ -102,9 +108,9 @@ def _candidates(columns: Mapping[str, Column], series: Indices) -> list[Clock]:
     return clocks
 
 
-def _warn_of_calendars(clocks: list[Clock]) -> None:
+def _warn_of_times(clocks: list[Clock]) -> None:
     """One that repeats is only coarser than the steps, as years are beside months."""
-    for clock in filter(Clock.is_calendar, clocks):
+    for clock in (each for each in clocks if each.is_calendar() or each.is_schedule()):
         if (fault := clock.fault()) is not None and fault.what != "repeat":
             warn(
                 f"The times in {clock.name!r} {fault.what}: {clock.sequence(fault)} (rows "
@@ -115,7 +121,7 @@ def _warn_of_calendars(clocks: list[Clock]) -> None:
 
 
 def clock_among(columns: Mapping[str, Column], series: Indices, labels: Labels) -> Clock | None:
-    """One that keeps step with the rows. If none does, it warns of a calendar that does not.
+    """One that keeps step with the rows. If none does, it warns of one that should.
 
     An index of dates has checks of its own.
     """
@@ -126,5 +132,5 @@ def clock_among(columns: Mapping[str, Column], series: Indices, labels: Labels) 
     for clock in itertools.chain(even, uneven):
         if clock.fault() is None:
             return clock
-    _warn_of_calendars(even)
+    _warn_of_times(even)
     return None

@@ -68,7 +68,7 @@ class Fit(Fitted):
         Sds are in the units of y. The interval is of 95%, and NaN for one that was tuned or held,
         and in a robust fit.
         """
-        return variation_table(self._variation)
+        return variation_table(self._variation, self._route.remarks(self.posterior))
 
     @cached_property
     @guarded

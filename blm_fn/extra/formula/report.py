@@ -13,10 +13,11 @@ from scipy import special
 from blm_fn._digits import aligned, decimals_for, rounded, significant, tail_text
 from blm_fn._record import Array
 from blm_fn._table import Sheet, Table, printable, tagged
-from blm_fn.conjugate import Coefficients, Law, Weighted, weighted_of
+from blm_fn.conjugate import Coefficients, Law, Weighted, state_of, weighted_of
 from blm_fn.conjugate.sandwiches import Sandwiched
 from blm_fn.distributions import StudentT
 from blm_fn.distributions.pointwise import centre
+from blm_fn.engine import solve
 from blm_fn.extra.formula.design import matrix_of
 from blm_fn.extra.formula.narrowness import narrowness
 from blm_fn.extra.formula.reading import Reading
@@ -203,25 +204,28 @@ def prior_section(laws: Iterable[tuple[str, str]]) -> Section:
     return Section(Sheet(["Priors", ""], [[name, words] for name, words in laws]), [])
 
 
-def _disagreement(reading: Reading, line: Array, precisions: Array) -> list[str]:
-    """Cochran's Q = Σ(y − line)²/se², which is χ² if the standard errors are all that varies."""
-    Q = float(precisions @ (reading.design.y - line) ** 2)
-    df = np.count_nonzero(precisions) - len(reading.aliasing.kept)
-    if df < 1 or special.chdtrc(df, Q) >= _DISAGREEMENT:
+def _disagreement(weighted: Weighted[Any]) -> list[str]:
+    """Cochran's Q = r′Σ⁻¹r, at the likeliest Σ, is χ² if the model holds all that varies."""
+    state = state_of(weighted.members.core(int(np.argmax(weighted.weights))))
+    df = state.n - state.p
+    if df < 1 or state.ledger.flat < state.p or state.ledger.noise_precision != 1:
+        return []
+    Q = solve(state).minimum.rho ** 2
+    if special.chdtrc(df, Q) >= _DISAGREEMENT:
         return []
     return [
-        f"The rows differ more than their standard errors allow (Q = {Q:.1f} on {df} df), so the "
-        "intervals are too narrow. Add an effect for each, such as (1 | study)."
+        f"The rows differ more than the model allows (Q = {Q:.1f} on {df} df), so the intervals "
+        "may be too narrow. Add an effect for each row, as in (1 | study) or (1 | paper/study)."
     ]
 
 
 def narrow_cautions(route: Route, posterior: Any) -> list[str]:
-    """For least squares: an interval that the residuals show to be much too narrow."""
+    """For least squares and known errors: intervals that the residuals show to be too narrow."""
+    if route.has_known_errors:
+        return _disagreement(weighted_of(posterior))
     if (weights := route.least_squares_weights(posterior)) is None:
         return []
     reading = route.reading
-    if route.has_known_errors:
-        return _disagreement(reading, reading.line(posterior.trend.mean), weights)
     state = weighted_of(posterior).members.specimen()
     names = state.names or ()
     terms = matrix_of(reading.design).terms

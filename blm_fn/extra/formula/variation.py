@@ -60,7 +60,9 @@ def variation_parts(route: Route, posterior: Any, is_robust: bool) -> dict[str, 
     return parts
 
 
-def variation_table(parts: Mapping[str, Part]) -> Table:
+def variation_table(parts: Mapping[str, Part], remarks: list[str]) -> Table:
     """`Fit.variation`."""
     values = np.array([[part.estimate, part.lower, part.upper] for part in parts.values()])
-    return Table(tuple(parts), ("estimate", "lower", "upper"), values.reshape(-1, 3))
+    return Table(
+        tuple(parts), ("estimate", "lower", "upper"), values.reshape(-1, 3), tuple(remarks)
+    )
