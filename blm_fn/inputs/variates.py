@@ -19,7 +19,7 @@ _DAY = np.timedelta64(1, "D")
 class Variate(NamedTuple):
     """`values` are numbers, or days, or places among the `levels`; and NaN in a gap."""
 
-    kind: Literal["labels", "numbers", "dates"]
+    kind: Literal["labels", "numbers", "dates", "zoned dates"]
     values: Array
     levels: tuple[Any, ...] = ()
     ordered: bool = False  # if so, the levels are all that were declared, and their places count
@@ -86,7 +86,8 @@ def variate_of(column: Column, name: str, as_labels: bool, like: Variate | None 
         arrays.require_finite(numbers, name, allow_missing=True)
         return Variate("numbers", numbers)
     spans = column.values - np.datetime64(0, "D") if column.kind == "date" else column.values
-    return Variate("dates", np.where(column.gaps, np.nan, spans / _DAY))
+    days = np.where(column.gaps, np.nan, spans / _DAY)
+    return Variate("dates" if column.zone is None else "zoned dates", days)
 
 
 def read_variate(values: Any, name: str, *, as_labels: bool = False) -> Variate:

@@ -61,7 +61,7 @@ class Term(NamedTuple):
                     f"{self.title} holds {data.kind}, so it takes one slope. For an sd at each "
                     "value, make it text or a category."
                 )
-            if power and data.kind == "dates":
+            if power and data.kind != "numbers":
                 raise InputError(f"With power=True, {self.title} must hold numbers; got dates.")
             return self._replace(slopes=self.slopes.reshape(()))
         if self.levels is not None:

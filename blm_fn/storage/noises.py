@@ -51,7 +51,7 @@ def write_variate(variate: Variate) -> Json:
 
 def read_variate(fields: Fields, *, gaps: bool = False) -> Variate:
     kind: Any = fields.text("kind")
-    if kind not in ("labels", "numbers", "dates"):
+    if kind not in ("labels", "numbers", "dates", "zoned dates"):
         raise InputError(f"{fields.where} has the unknown kind {kind!r}.")
     levels = _read_levels(fields) or ()
     entries = fields.items("values")

@@ -118,3 +118,18 @@ def test_a_shuffled_schedule_is_pointed_out_but_not_a_covariate(weeks):
         tuned("y ~ week", table, AR1(0.5, groups="id"))
     table["dose"] = np.random.default_rng(0).integers(0, 5, len(table))
     assert tuned("y ~ dose", table, AR1(0.5, groups="id")).posterior.trend.n == 40
+
+
+def test_absent_years_are_pointed_out():
+    with pytest.warns(blm.BlmWarning, match="evenly spaced: 1965 follows 1954"):
+        tuned("y ~ year", SERIES.drop(range(5, 15)), AR1(0.5))
+
+
+def test_new_times_need_a_zone_if_the_fitted_ones_had_one():
+    zoned = SERIES.assign(date=SERIES.date.dt.tz_localize("Asia/Tokyo"))
+    fit = tuned("y ~ 1", zoned[:40], AR1(0.9, times="date"))
+    elsewhere = zoned.assign(date=zoned.date.dt.tz_convert("UTC"))
+    assert formula.predictive(fit, zoned[40:]) == formula.predictive(fit, elsewhere[40:])
+    with pytest.raises(blm.InputError, match="must hold zoned dates, as it did before; got dates"):
+        formula.predictive(fit, SERIES[40:])
+    assert blm.loads(blm.dumps(fit.posterior)) == fit.posterior

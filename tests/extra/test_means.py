@@ -191,3 +191,9 @@ def test_times_in_text_may_span_a_change_of_the_clocks(table):
     close(formula.means(fit, "t", at={"t": offsets}).values, local.values)
     with pytest.raises(blm.InputError, match="clocks change"):
         formula.means(fit, "t", at={"t": "2020-03-29 02:30"})
+
+
+def test_the_table_says_where_the_offset_is(table):
+    fit = formula.fit("y ~ a + offset(log(dose))", table)
+    assert f"own mean, {np.log(table.dose).mean():.4g}." in formula.means(fit, "a").notes[0]
+    assert "offset" not in formula.means(fit, "a", at={"dose": 2}).notes[0]

@@ -129,3 +129,11 @@ def test_so_are_rows_that_disagree_within_a_study(method, d):
     d = d.assign(se=0.5, row=range(120))
     assert "Q = " in repr(formula.fit("y ~ x + (1 | g)", d, se="se", method=method))
     assert "Q = " not in repr(formula.fit("y ~ x + (1 | g/row)", d, se="se", method=method))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_term_of_one_column_has_the_tail_of_its_coefficient(sign):
+    rng = np.random.default_rng(3)
+    x, z, y = rng.normal(size=(3, 30)).cumsum(axis=1) + rng.normal(size=(3, 30))
+    fit = formula.fit("y ~ x + z", {"x": sign * x, "z": z, "y": y}, noise=blm.noise.AR1())
+    assert fit.terms.values[:, 2] == pytest.approx(blm.marginal(fit, ["x", "z"]).tail(0))

@@ -186,3 +186,11 @@ def test_the_pictures(table):
     with pytest.raises(blm.InputError, match="names="):
         plot.smooths(fit, ax=lines)
     pyplot.close("all")
+
+
+def test_a_cycle_is_drawn_once(rng):
+    x = np.arange(120.0)
+    fit = formula.fit(
+        "y ~ s(x, period=12)", {"x": x, "y": np.sin(x * np.pi / 6) + rng.normal(size=120)}
+    )
+    assert np.ptp(plot.smooths(fit).lines[0].get_xdata()) == 11

@@ -175,6 +175,12 @@ def _grid(axes: Mapping[str, Axis], varied: Sequence[str], p: int) -> Variables:
     return Variables(columns, pd.RangeIndex(n), np.ones(n, dtype=bool))
 
 
+def moves_the_offset(design: Design, axes: Mapping[str, Axis], asked: Sequence[str]) -> bool:
+    """Whether one of its columns is asked about or given. Otherwise it sits at its own mean."""
+    used = _columns_in(matrix_of(design).encoding.offsets, axes)
+    return any(name in asked or axes[name].is_given for name in used)
+
+
 def averaged_rows(
     design: Design, axes: Mapping[str, Axis], asked: Sequence[str]
 ) -> tuple[Array, Array]:
@@ -201,9 +207,8 @@ def averaged_rows(
     for others, columns in by_grid.items():
         X = matrix.encoding.matrix(_grid(axes, [*asked, *others], p))
         rows[:, columns] = X[:, columns].reshape(cells, -1, len(columns)).mean(axis=1)
-    of_offsets = _columns_in(matrix.encoding.offsets, axes)
-    if not any(name in asked or axes[name].is_given for name in of_offsets):
+    if not moves_the_offset(design, axes, asked):
         return rows, np.full(cells, np.mean(matrix.offset))
-    grid = _grid(axes, [*asked, *over(of_offsets)], 1)
+    grid = _grid(axes, [*asked, *over(_columns_in(matrix.encoding.offsets, axes))], 1)
     offsets = np.broadcast_to(matrix.encoding.offset(grid), len(grid.index))
     return rows, offsets.reshape(cells, -1).mean(axis=1)

@@ -21,6 +21,7 @@ from blm_fn.extra.formula.grids import (
     axes_of,
     frozen_factors,
     label_of,
+    moves_the_offset,
     uses_of,
 )
 from blm_fn.inputs import scalars
@@ -101,7 +102,8 @@ class _Cells(NamedTuple):
 
     def notes(self) -> list[str]:
         """What the rows are means of."""
-        others = {n: axis for n, axis in self.axes.items() if n not in (*self.of, *self.by)}
+        asked = (*self.of, *self.by)
+        others = {name: axis for name, axis in self.axes.items() if name not in asked}
         averaged = [
             f"{name} = {' and '.join(axis.labels())}" if axis.is_given else name
             for name, axis in others.items()
@@ -118,6 +120,9 @@ class _Cells(NamedTuple):
             notes.append(f"Averaged over {', '.join(averaged)}, with equal weights.")
         if held:
             notes.append(f"At {', '.join(held)}.")
+        design = self.fit.design
+        if matrix_of(design).encoding.offsets and not moves_the_offset(design, self.axes, asked):
+            notes.append(f"The offset is at its own mean, {np.mean(matrix_of(design).offset):.4g}.")
         if route_of(self.fit).groups:
             notes.append("With the groups' effects at 0.")
         uses = uses_of(self.fit.design, self.axes).values()

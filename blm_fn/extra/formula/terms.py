@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from blm_fn._record import Array
+from blm_fn._record import Array, Mask
 from blm_fn._table import Bound, Table
 from blm_fn.conjugate import Members, Weighted
 from blm_fn.conjugate.sandwiches import Sandwiched
@@ -20,10 +20,26 @@ LEAST_TAIL = 1e-3
 """A smaller tail of an average rests on parameters that are too extreme for the quadrature."""
 
 
+class _Tests(NamedTuple):
+    """One for each posterior."""
+
+    F: Array
+    df: Array
+    tails: Array
+    is_positive: Mask  # the last column's coefficient
+
+    def signed_tail(self, weights: Array) -> float:
+        """For one column: twice the probability of the other sign, as its coefficient has it."""
+        other = self.tails / 2
+        below = weights @ np.where(self.is_positive, other, 1 - other)
+        above = weights @ np.where(self.is_positive, 1 - other, other)
+        return 2 * float(np.minimum(below, above))
+
+
 def _test(
     members: Members[Any], columns: Array, count: int, penalised: int, factors: Array
-) -> tuple[Array, Array, Array]:
-    """For each posterior, F, its df and its tail for the last `count` columns, given the others.
+) -> _Tests:
+    """The F test of the last `count` columns, given the others.
 
     The QR factorisation of [R·columns, Rθₙ] leaves each column's gain in the sum of squares. Where
     the last few are `penalised`, each by f, the df is effective: count − f·Σ(Aₙ⁻¹)ⱼⱼ. If the term
@@ -42,7 +58,8 @@ def _test(
         F = triangular.row_squares(gains / scales[:, None]) / tested
     is_known = np.isinf(dfs[0])
     tails = special.chdtrc(tested, tested * F) if is_known else special.fdtrc(tested, dfs, F)
-    return F, np.maximum(df, 0.0), tails
+    is_positive = (gains[:, -1] > 0) == (factored[:, width - 1, width - 1] > 0)
+    return _Tests(F, np.maximum(df, 0.0), tails, is_positive)
 
 
 def tested_columns(design: Design, aliasing: Aliasing, term: TermColumns) -> tuple[Array, int]:
@@ -76,6 +93,7 @@ def robust_term_table(reading: Reading, sandwich: Sandwiched) -> Table:
 def term_table(reading: Reading, weighted: Weighted[Any], tuned: dict[str, float]) -> Table:
     """Each term, tested after all the others but those that contain it."""
     design = reading.design
+    weights = weighted.weights
     settings = [tuned | values for values in weighted.learnt.by_member()]
     rows: dict[str, list[Any]] = {}
     for term in matrix_of(design).terms:
@@ -83,9 +101,11 @@ def term_table(reading: Reading, weighted: Weighted[Any], tuned: dict[str, float
         penalised = len(reading.shrink.get(term.name, ()))
         if count:
             factors = np.array([values.get(term.name, 1.0) for values in settings])
-            F, dfs, tails = _test(weighted.members.cores, columns, count, penalised, factors)
-            df = weighted.weights @ dfs if penalised else count
-            rows[term.name] = [weighted.weights @ F, df, weighted.weights @ tails]
+            tests = _test(weighted.members.cores, columns, count, penalised, factors)
+            df = weights @ tests.df if penalised else count
+            is_signed = count == 1 and not penalised
+            tail = tests.signed_tail(weights) if is_signed else weights @ tests.tails
+            rows[term.name] = [weights @ tests.F, df, tail]
         else:
             rows[term.name] = [np.nan, 0, np.nan]
     values = np.reshape(np.array([*rows.values()], float), (-1, 3))

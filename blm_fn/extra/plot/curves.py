@@ -41,9 +41,12 @@ def _positions(days: Array, is_date: bool) -> Any:
 def _lines(ax: Axes, fit: Fit, curves: list[Curve], is_date: bool, level: float) -> None:
     lines = []
     for row, curve in enumerate(curves):
-        x = np.linspace(curve.places.min(), curve.places.max(), _POINTS)
+        places = curve.places[:, 0]
+        if (period := curve.smooth.period) is not None:  # one cycle, on which all the rows fall
+            places = places.min() + (places - places.min()) % period
+        x = np.linspace(places.min(), places.max(), _POINTS)
         lines.append(draw(ax, _positions(x, is_date), _law(fit, curve, x[:, None]), [level]))
-        rug = _positions(curve.places[:, 0], is_date)
+        rug = _positions(places, is_date)
         style = {
             "color": lines[-1].get_color(),
             "alpha": 0.5,
