@@ -49,7 +49,7 @@ if TYPE_CHECKING:
     from blm_fn.learning.regression import integrate, tune
     from blm_fn.storage import dumps, load, loads, save
 
-__version__ = "1.2.0.dev0"
+__version__ = "1.2.0"
 
 __all__ = [
     "Average",
