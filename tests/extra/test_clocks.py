@@ -36,6 +36,16 @@ def test_a_shuffled_series_is_pointed_out(text, noise, library):
     assert "are not in order" in " ".join(repr(fit).split())
 
 
+def test_a_measurement_near_2000_is_not_taken_for_years():
+    table = SERIES.assign(height=np.random.default_rng(2).normal(2000, 5, 48))
+    near_0 = tuned("y ~ dose", table.assign(dose=table.height - 2000), AR1(0.5))
+    slope = tuned("y ~ height", table, AR1(0.5)).posterior.mean[1]
+    assert slope == pytest.approx(near_0.posterior.mean[1])
+    months = SERIES.assign(year=(1950 + np.arange(48) / 12).round(2))
+    with pytest.warns(blm.BlmWarning, match="The times in 'year' are not in order"):
+        tuned("y ~ year", months.sample(frac=1, random_state=0), AR1(0.5))
+
+
 def test_so_is_an_absent_month_but_not_one_that_is_dropped():
     with pytest.warns(blm.BlmWarning, match="evenly spaced: 2001-05-01 follows 2001-03-01"):
         tuned(TIMED[1], SERIES.drop(3), AR1(0.5))

@@ -185,7 +185,7 @@ def test_a_year_keeps_its_fraction(table):
 
 def test_times_in_text_may_span_a_change_of_the_clocks(table):
     table["t"] = pd.date_range("2020-01-01", periods=len(table), freq="3D", tz="Europe/Paris")
-    fit = formula.fit("y ~ I(t.dt.dayofyear)", table)
+    fit = formula.fit("y ~ I(t.dt.day_of_year)", table)
     offsets = ["2020-01-05T00:00+01:00", "2020-07-05T00:00+02:00"]
     local = formula.means(fit, "t", at={"t": ["2020-01-05", "2020-07-05"]})
     close(formula.means(fit, "t", at={"t": offsets}).values, local.values)

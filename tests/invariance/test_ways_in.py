@@ -21,6 +21,8 @@ from blm_fn.noise import AR1, ARMA, Exchangeable, Spread, Weights
 from tests.invariance.studies import NEW, View, views
 
 EXACT, TUNED = 1e-6, 1e-3
+SHUFFLED_YEARS = r"ignore:The times in .* are not in order. 20\d\d.0 follows"
+"""From an origin of 2000, a covariate's whole numbers are years to any reader."""
 
 
 class Answer(NamedTuple):
@@ -172,6 +174,7 @@ def plain_answer(name, seed):
 
 
 @pytest.mark.filterwarnings("ignore:tune ended with")
+@pytest.mark.filterwarnings(SHUFFLED_YEARS)
 @pytest.mark.parametrize("name", WAYS)
 @settings(max_examples=8)
 @given(data=st.data())

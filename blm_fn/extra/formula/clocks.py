@@ -58,8 +58,11 @@ class Clock(NamedTuple):
         """Whether it holds dates; or numbers that could be years, with few of those absent."""
         if dates.is_dated(self.times):
             return True
-        are_years = dates.numbered_times(self.times) is not None
-        return are_years and bool(np.ptp(self.times) < 2 * self.times.nunique())
+        if dates.numbered_times(self.times) is None:
+            return False
+        years = np.unique(self.times.to_numpy(float))
+        step = np.diff(years).min(initial=1.0)  # tiny for a measurement that is only near 2000
+        return bool(np.ptp(years) < 2 * step * len(years))
 
     def is_schedule(self) -> bool:
         """Whether several series share its values, as a trial's do weeks 0, 1, 2, 4 and 8."""
