@@ -6,7 +6,6 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-import pandas as pd
 import pytest
 
 
@@ -19,7 +18,7 @@ def case():
         folder = Path(root, name)
         return SimpleNamespace(
             expected=json.loads((folder / answers).read_text()),
-            frame=lambda: pd.read_csv(folder / "data.csv"),
+            frame=lambda: pytest.importorskip("pandas").read_csv(folder / "data.csv"),
             table=lambda file="data.csv": np.genfromtxt(
                 folder / file, delimiter=",", names=True, deletechars=""
             ),
