@@ -250,7 +250,7 @@ def test_a_rho_that_rounds_to_one_is_saved(rng):
     ],
 )
 def test_what_cannot_be_learnt_is_pointed_out(options, message, rng):
-    table = panel(rng).drop_duplicates(["c", "arm"]).assign(first=lambda t: t.y == t.y.iloc[0])
+    table = panel(rng, 6).drop_duplicates(["c", "arm"]).assign(first=lambda t: t.y == t.y.iloc[0])
     with pytest.warns(blm.BlmWarning) as caught:
         formula.fit("y ~ 1", table, method="tune", **options)
     assert any(message in str(each.message) for each in caught)
