@@ -38,6 +38,11 @@ def _column(labels: Labels) -> Column | None:
     return None if isinstance(labels[0], str) else decoded(read_column(labels, "The index"))
 
 
+def with_gaps(column: Column) -> Values:
+    """The values of a column of dates, in their own unit, with NaT in each gap."""
+    return np.where(column.gaps, np.array("NaT", dtype=column.values.dtype), column.values)
+
+
 def timestamps(labels: Labels) -> Any:
     """Labels as a pandas `DatetimeIndex`, or None if they are not dates."""
     if not hasattr(labels, "get_loc") or len(labels) == 0:
@@ -48,7 +53,7 @@ def timestamps(labels: Labels) -> Any:
     column = _column(labels)
     if column is None or column.kind != "date":
         return None
-    times = pd.DatetimeIndex(np.where(column.gaps, np.datetime64("NaT"), column.values))
+    times = pd.DatetimeIndex(with_gaps(column))
     return times if column.zone is None else times.tz_localize("UTC").tz_convert(column.zone)
 
 

@@ -31,7 +31,7 @@ def _write_zone_of(column: Column) -> Json | None:
 
 
 def _write_dates(labels: Labels, column: Column) -> Json:
-    values = np.where(column.gaps, np.datetime64("NaT"), column.values).astype(str).tolist()
+    values = dates.with_gaps(column).astype(str).tolist()
     if (periods := dates.periods(labels)) is not None:
         return {"kind": "period", "values": values, "frequency": periods.freqstr}
     fields = {"kind": "date", "values": values, "zone": _write_zone_of(column)}
