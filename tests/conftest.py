@@ -1,3 +1,4 @@
+import importlib
 import os
 import sys
 
@@ -43,5 +44,7 @@ def backend(request, monkeypatch):
     """Run a test of the dynamic models with numba, and again as if it were not installed."""
     if request.param == "numpy":
         monkeypatch.setitem(sys.modules, "numba", None)
+    elif importlib.import_module("numba").config.DISABLE_JIT:
+        pytest.skip("NUMBA_DISABLE_JIT is set")
     assert loops.fastest().__name__.endswith("compiled") == (request.param == "compiled")
     return request.param

@@ -32,10 +32,12 @@ _VAGUE = 1e3
 
 
 def fastest() -> Any:
-    """The compiled loops if numba is installed, else this module."""
+    """The compiled loops if numba is installed and not switched off, else this module."""
     try:
-        import numba  # noqa: F401
+        import numba
     except ImportError:
+        return sys.modules[__name__]
+    if numba.config.DISABLE_JIT:  # the vector instructions of `compiled` do not run as Python
         return sys.modules[__name__]
     return importlib.import_module("blm_fn.dlm.compiled")
 

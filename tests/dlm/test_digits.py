@@ -136,7 +136,10 @@ def test_a_still_state_shows_how_far_smooth_and_sample_can_differ(rng):
 
 def test_a_damaged_or_unwritable_cache_compiles_afresh(tmp_path):
     (tmp_path / "kernel.py").write_text("from blm_fn._jit import jit\n@jit\ndef f(x): return x + 1")
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    environment = os.environ | {
+        "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
+        "NUMBA_DISABLE_JIT": "0",
+    }
 
     def hits():
         code = f"import sys; sys.path.append({str(tmp_path)!r}); from kernel import f; "
