@@ -265,7 +265,7 @@ def test_functions(name, tmp_path, monkeypatch):
         blm.marginal(AVERAGE, joint=True),
         AVERAGE.parameters["rho"],
         dlm.predictive(dlm.auto(Y + 2), 2),
-        dlm.predictive(dlm.auto(Y + 2), 2, joint=True),
+        pytest.param(dlm.predictive(dlm.auto(Y + 2), 2, joint=True), marks=pytest.mark.slow),
     ],
     ids=lambda law: type(law).__name__,
 )

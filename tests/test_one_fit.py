@@ -61,14 +61,17 @@ def test_the_verbs_read_its_coefficients(name):
     assert len(plot.marginals(fit).lines) == 2
 
 
-@pytest.mark.filterwarnings("ignore:.tuned. has more tuned parameters")
 def test_fits_of_every_family_are_compared_and_averaged():
     fits = {name: fit_of(name) for name in FITS}
-    chances = list(blm.compare(fits).values())
+    flattered = "'tuned' has more tuned parameters"
+    with pytest.warns(blm.BlmWarning, match=flattered):
+        chances = list(blm.compare(fits).values())
     evidences = np.exp([blm.evidence(fit) for fit in fits.values()])
     close(chances, evidences / evidences.sum())
     below = [blm.marginal(fit, "x").cdf(1) for fit in fits.values()]
-    close(blm.marginal(blm.average(fits), "x").cdf(1), np.dot(chances, below))
+    with pytest.warns(blm.BlmWarning, match=flattered):
+        average = blm.average(fits)
+    close(blm.marginal(average, "x").cdf(1), np.dot(chances, below))
 
 
 @pytest.mark.parametrize(

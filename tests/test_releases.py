@@ -19,7 +19,7 @@ from tests.pages import printed_examples
 
 RELEASES = Path(__file__).with_name("releases")
 NUMBER = re.compile(r"(?<![\w.\-])-?\d+\.?\d*(?:e[-+]?\d+)?(?![\w%\-])")
-PASSED_OVER = re.compile(r"an average of \d+|^> marks .*\n|>", re.M)
+PASSED_OVER = re.compile(r"an average of \d+|^> marks .*\n|(?<= )>(?=-?\d)", re.M)
 """The count of a quadrature's nodes, and the marks that show a moment as a bound."""
 
 QUADRATURE = doctest.register_optionflag("QUADRATURE")

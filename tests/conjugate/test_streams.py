@@ -102,6 +102,7 @@ def test_evidence_is_the_running_sum_under_forgetting(problem):
     close(blm.evidence(belief), total)
 
 
+@pytest.mark.slow
 def test_a_fold_over_a_million_rows_is_flat_in_size_and_agrees_with_the_batch(rng):
     X = with_ones(*rng.normal(loc=20, size=(2, 10**6)))
     y, prior = X @ [1, 2, 3] + rng.normal(size=len(X)), blm.reference_prior(3)

@@ -176,6 +176,7 @@ def test_states_that_cannot_be_told_apart_are_named(rng):
             run(dlm.Model([1, 0], [[1, 0], [0, 0]]), prior, [1.0])
 
 
+@pytest.mark.slow
 def test_a_million_steps(rng):
     y = rng.normal(size=10**6).cumsum() + rng.normal(size=10**6)
     model, prior = dlm.level(W=1), blm.NormalPrior(0, 1e-12, 1)
@@ -184,6 +185,7 @@ def test_a_million_steps(rng):
     same_law(run.states[-50:], dlm.filter(model, prior, y[-150:]).states[-50:], 1e-13)
 
 
+@pytest.mark.slow
 def test_smoothing_across_segments_keeps_few_factors(rng):
     model = dlm.level(W=0.5) + dlm.seasonal(24, W=0.5)
     y, prior = rng.normal(size=30_000), blm.NormalPrior(np.zeros(24), 1, 1)

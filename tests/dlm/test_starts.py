@@ -35,6 +35,14 @@ def test_neither_the_start_nor_the_units_change_the_noise(W, x_unit, y_unit):
     close(moved, np.full(2, residuals.var()), 0.2)
 
 
+@pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="vague_prior reads the noise through a level's W"
+)
+def test_the_start_of_a_level_does_not_change_the_noise():
+    model = dlm.level(W=50) + dlm.regression(1, W=50)
+    close(learnt(model, Y + 100, X), learnt(drifting(1e-4), Y, X), 1e-5)
+
+
 def test_the_origin_of_a_fixed_regressor_changes_nothing():
     model = dlm.level(W=1e-4) + dlm.regression(1)
     close(learnt(model, Y, 1e6 * (X + 300)), learnt(model, Y, X), 1e-5)

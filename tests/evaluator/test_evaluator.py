@@ -19,8 +19,6 @@ from blm_fn.structures.parameters import places_of
 from tests.helpers import close, with_ones
 from tests.mixed.test_model import GROUPS, seeds, table_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::blm_fn.BlmWarning")
-
 TRENDS = [None, blm.NormalGammaPrior([1, 0], 0.5, 2, 2), blm.NormalPrior([0, 1], [0, 3], 0.7)]
 
 

@@ -73,6 +73,7 @@ def test_a_bad_entry_is_located(cluster, data):
         sufficient_statistics(da.from_array(X), da.from_array(y[1:]))
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_changes_nothing(cluster, data, tmp_path):
     X, y, expected = data
     marker, parent = str(tmp_path / "killed"), os.getpid()
@@ -114,6 +115,7 @@ STEPS = {
 
 @pytest.mark.parametrize("method", ["disk", "p2p"])
 @pytest.mark.parametrize("step", STEPS)
+@pytest.mark.slow
 def test_columns_of_one_frame_stay_paired(cluster, frames, step, method):
     scheduler = {"scheduler": "threads"} if method == "disk" else {}
     with dask.config.set({"dataframe.shuffle.method": method, **scheduler}):
@@ -123,6 +125,7 @@ def test_columns_of_one_frame_stay_paired(cluster, frames, step, method):
 
 
 @pytest.mark.parametrize("method", ["disk", "tasks", "p2p"])
+@pytest.mark.slow
 def test_rows_that_were_shuffled_apart_are_refused(cluster, frames, method):
     scheduler = {"scheduler": "threads"} if method == "disk" else {}
     with dask.config.set({"dataframe.shuffle.method": method, **scheduler}):

@@ -103,11 +103,15 @@ def test_a_part_that_does_nothing_is_pointed_out(text, message, d):
         "share(x)",
     ],
 )
-def test_code_that_pools_the_rows_gets_a_warning_at_prediction(term):
+@pytest.mark.parametrize("x", [7, 9])
+def test_code_that_pools_the_rows_gets_a_warning_at_prediction(x, term):
     table = {"x": np.arange(1, 11), "y": 2 * np.arange(1, 11) + np.sin(np.arange(10))}
     fit = formula.fit(f"y ~ {term}", table, context={"share": lambda x: x / x.sum()})
+    if x == 7 and term.startswith("pd.cut"):  # in the middle bin, alone or among the others
+        close(formula.predictive(fit, {"x": [x]}).loc, formula.predictive(fit, table).loc[6:7])
+        return
     with pytest.warns(blm.BlmWarning, match="these rows alone"):
-        formula.predictive(fit, {"x": [9]})
+        formula.predictive(fit, {"x": [x]})
 
 
 def test_new_rows_that_would_change_the_old_ones_get_the_warning_too():

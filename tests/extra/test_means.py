@@ -49,6 +49,10 @@ def test_they_average_the_full_grid(name, table):
     found = formula.means(fit, "a", by="age", at={"age": [2, 3], "dose": table.dose.mean()})
     assert found.labels[:4] == ("age=2: p", "age=2: q", "age=2: r", "age=3: p")
     close(found.law.mean(), expected.ravel(), 1e-9)
+    # Unless its column is named, an offset sits at its own mean, not at that of the column.
+    shift = np.log(table.dose).mean() - np.log(table.dose.mean()) if name == "smooth" else 0
+    unnamed = formula.means(fit, "a", by="age", at={"age": [2, 3]})
+    close(unnamed.law.mean(), expected.ravel() + shift, 1e-9)
     pairs = formula.differences(fit, "a", by="age", at={"age": [2, 3]}, versus="q")
     assert pairs.labels[:2] == ("age=2: p - q", "age=2: r - q")
     close(pairs.law.mean(), (expected[:, [0, 2]] - expected[:, [1]]).ravel(), 1e-9)

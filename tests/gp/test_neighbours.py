@@ -89,6 +89,7 @@ def test_neighbours_follow_the_metric_even_on_a_grid(rng):
 
 
 @pytest.mark.parametrize("kernel", KERNELS[3:], ids=range(3, len(KERNELS)))
+@pytest.mark.slow
 def test_the_gradient_is_that_of_the_evidence(kernel, rng):
     s, y, X = rng.normal(size=(30, 2)), rng.normal(size=30), with_ones(rng.normal(size=30))
     for m in (5, None):
@@ -102,6 +103,7 @@ def test_the_gradient_is_that_of_the_evidence(kernel, rng):
 
 
 @pytest.mark.parametrize("m", [None, 15])
+@pytest.mark.slow
 def test_tune_finds_the_direction_from_a_poor_start(m, rng):
     y = draw(gp.Rotated(gp.Matern([3.0, 0.4]), 125), GRID, rng)
     kernel = gp.tune(gp.Prior(gp.Rotated(gp.Matern([1, 1]), 0), neighbours=m), GRID, y).kernel
@@ -109,6 +111,7 @@ def test_tune_finds_the_direction_from_a_poor_start(m, rng):
     assert 4 < kernel.kernel.length[0] / kernel.kernel.length[1] < 14
 
 
+@pytest.mark.slow
 def test_integrating_agrees_with_the_exact_process(rng):
     s = rng.uniform(0, 5, (80, 2))
     y = draw(gp.Exponential(1.0), s, rng)

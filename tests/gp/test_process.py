@@ -130,6 +130,7 @@ def test_tables_and_far_origins(field):
     close([law.loc - 1e6, law.scale], [expected.loc, expected.scale], 1e-9)
 
 
+@pytest.mark.slow
 def test_a_million_targets_and_too_many_sites(rng):
     s = rng.uniform(size=(100, 2))
     posterior = gp.update(gp.Prior(gp.Matern(0.3), 0.1), s, s.sum(axis=1))

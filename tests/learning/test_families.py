@@ -55,6 +55,7 @@ def test_an_average_of_processes_keeps_no_square_factor(rng):
 
 
 @pytest.mark.parametrize("known", [False, True])
+@pytest.mark.slow
 def test_a_dynamic_model(known, backend):
     prior = blm.NormalPrior([0, 0], 1, 9) if known else blm.NormalGammaPrior([0, 0], 1, 2, 0.3)
     y = np.where(T == 7, np.nan, Y)

@@ -81,7 +81,6 @@ def test_each_family_names_its_limit():
         ("y ~ visit + (0 + visit | g)", False, r"combination of 'sd\(visit\[0\] \| g\)'"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:tune ended with")
 def test_a_parameter_on_which_the_data_are_silent_is_named(text, grouped, named, method, d):
     with pytest.warns(blm.BlmWarning, match=f"silent.*{named}"):
         formula.fit(text, d, noise=Exchangeable(0, d.g) if grouped else None, method=method)

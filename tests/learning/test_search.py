@@ -71,6 +71,7 @@ def test_a_period_shorter_than_the_spacing_of_uneven_times(start, rng):
 
 
 @pytest.mark.parametrize("trend", [None, blm.NormalPrior(0, 0, 1e-12)])
+@pytest.mark.slow
 def test_the_size_of_a_kernel_does_not_matter(trend, rng):
     sites = rng.uniform(0, 100, 120)
     y = np.sin(sites / 12) + 0.4 * np.sin(sites * 1.5) + 0.1 * rng.normal(size=120)

@@ -109,7 +109,7 @@ def test_it_equals_dense_noise(correlation, rng, scales, effects, small):
         close(mixed.predictive(fit, table[n:], X[n:], joint=True).dispersion, ahead.dispersion)
 
 
-@pytest.mark.filterwarnings("ignore::blm_fn.BlmWarning")
+@pytest.mark.filterwarnings("ignore:The data are silent on a combination")  # t is set by visit
 @pytest.mark.parametrize("correlation", CORRELATIONS)
 @settings(max_examples=5)
 @given(seeds, some_scales, some_effects)
@@ -249,8 +249,10 @@ def test_a_rho_that_rounds_to_one_is_saved(rng):
         ({"noise": AR1(groups="a"), "fixed": {"rho": 0.5}}, "values are not used"),
     ],
 )
-def test_what_cannot_be_learnt_is_pointed_out(options, message, rng):
-    table = panel(rng, 6).drop_duplicates(["c", "arm"]).assign(first=lambda t: t.y == t.y.iloc[0])
+@pytest.mark.parametrize("subjects", [6, pytest.param(10, marks=pytest.mark.slow)])
+def test_what_cannot_be_learnt_is_pointed_out(subjects, options, message, rng):
+    table = panel(rng, subjects).drop_duplicates(["c", "arm"])
+    table = table.assign(first=lambda t: t.y == t.y.iloc[0])
     with pytest.warns(blm.BlmWarning) as caught:
         formula.fit("y ~ 1", table, method="tune", **options)
     assert any(message in str(each.message) for each in caught)

@@ -153,6 +153,7 @@ def test_integrating_against_a_grid_with_sds_in_the_units_of_y(rng):
     )
 
 
+@pytest.mark.slow
 def test_a_treatment_given_to_three_of_six_groups_is_covered(rng):
     groups, inside = np.arange(48) // 8, []
     for _ in range(300):

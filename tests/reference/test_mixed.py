@@ -52,6 +52,7 @@ def test_reml_as_in_lme4(case, name):
     assert next(scores) >= next(scores) - 1e-8
 
 
+@pytest.mark.slow
 def test_twenty_parameters(case):
     formula = pytest.importorskip("blm_fn.extra.formula", exc_type=ImportError)
     kb07 = case("mixed_kb07")

@@ -26,6 +26,7 @@ def test_us_crime_matches_bms(case, name, model_prior):
         close(model.log_bayes_factor, top["log_bf_null"])
 
 
+@pytest.mark.slow
 def test_growth_regressions_match_bms(case):
     expected = case("bma_fls").expected["cases"]["uniform"]
     result = selection.sample_models(
