@@ -94,11 +94,14 @@ def _write_scalings(scalings: Scalings) -> Json:
     return {"blocks": blocks, "factors": scalings.factors, "variances": scalings.variances}
 
 
+def _read_block(fields: Fields, p: int) -> Block:
+    """The block of coefficients with priors in their own units is empty if only sds have any."""
+    columns = fields.array("columns", (len(fields.items("columns")),), 0, p - 1)
+    return Block(columns.astype(np.intp), fields.integer("rank"))
+
+
 def _read_scalings(fields: Fields, k: int, p: int) -> Scalings:
-    blocks = tuple(
-        Block(each.array("columns", (None,), 0, p - 1).astype(np.intp), each.integer("rank"))
-        for each in fields.each("blocks")
-    )
+    blocks = tuple(_read_block(each, p) for each in fields.each("blocks"))
     factors = fields.array("factors", (k, len(blocks)), 1e-300)
     return Scalings(blocks, factors, fields.array("variances", (k,), 1e-300))
 
