@@ -12,10 +12,11 @@ import numpy as np
 from blm_fn._optional import needs
 from blm_fn._record import Array, Labels, brief
 from blm_fn.errors import InputError
+from blm_fn.inputs.arrays import floats
 from blm_fn.inputs.columns import is_duration
 from blm_fn.inputs.levels import level_key
 from blm_fn.inputs.scalars import listing
-from blm_fn.inputs.tables import pandas_index, warn_if_reordered
+from blm_fn.inputs.tables import columns_of, labels_of, pandas_index, warn_if_reordered
 
 Axes: TypeAlias = tuple[Labels, ...]
 """The labels of the leading axes. A single value may keep one label, as if it had one axis."""
@@ -96,12 +97,47 @@ def _taken(labels: Labels, part: Any) -> Labels:
     return tuple(labels[i] for i in places) if isinstance(labels, tuple) else labels[places]
 
 
+def _order_in(found: Labels, labels: Labels) -> list[int] | None:
+    """Where each of an axis's labels is among those found; None unless they are the same set."""
+    if labels is None or found is None or len(found) != len(labels):
+        return None
+    places = {label: j for j, label in enumerate(found)}
+    is_same = len(places) == len(labels) and places.keys() == set(labels)
+    return [places[label] for label in labels] if is_same else None
+
+
+def _table_in_step(value: Any, axes: Axes, name: str) -> Array | None:
+    """A table or a labelled vector, laid out as two axes are. None if its labels match neither."""
+    index = pandas_index(value)
+    if (table := columns_of(value)) is None:
+        is_named = getattr(value, "ndim", 0) == 1 and labels_of(value, name) is not None
+        if is_named and _order_in(index, axes[1]) is None and (order := _order_in(index, axes[0])):
+            return floats(value, name)[order, None]
+        return None
+    names, column_at = table
+    matches = [_order_in(names, labels) for labels in axes]
+    is_upright = matches[1] is not None or _order_in(index, axes[0]) is not None
+    if matches[0] is not None and matches[1] is None:  # a column for each response of a stack
+        warn_if_reordered(name, index, axes[1])
+        return np.array([np.atleast_1d(floats(column_at(j), name)) for j in matches[0]])
+    if not is_upright:
+        return None
+    places = range(len(names)) if matches[1] is None else matches[1]
+    values = np.column_stack([floats(column_at(j), name) for j in places])
+    if labels_of(value, name) is not None and (order := _order_in(index, axes[0])):
+        return values[order]
+    warn_if_reordered(name, index, axes[0])
+    return values
+
+
 def in_step(value: Any, axes: Axes, name: str) -> Any:
     """An argument with one entry for each place along the last of `axes`.
 
     If both have the same names, it is put in their order. If it has the same row labels in another
     order, that gets a warning.
     """
+    if len(axes) == 2 and (matched := _table_in_step(value, axes, name)) is not None:
+        return matched
     labels = axes[-1] if axes else None
     if isinstance(labels, tuple) and hasattr(value, "keys") and getattr(value, "ndim", 1) == 1:
         named = len(value) == len(labels) and set(value.keys()) == set(labels)

@@ -90,7 +90,7 @@ def test_no_warning_of_scipy_leaks_near_a_unit_root(rng):
 
 
 def test_an_average_gives_each_warning_once(d):
-    fit = blm.integrate(PROPER, with_ones(d.x), d.y, noise=LowRank(2.0, d[["w"]]))
+    fit = blm.integrate(PROPER, with_ones(d.x), d.y, noise=LowRank(1.0, d[["w"]]))
     for _ in range(2):
         with pytest.warns(blm.BlmWarning, match="diagonal is not 1") as caught:
             blm.predictive(fit, [1, 0])

@@ -116,10 +116,10 @@ class Average(Fitted, Generic[Member]):
         y = self._weighted.response
         return self.members.response() if y is None else y
 
-    def _left_out(self) -> tuple[Law, Array] | None:
+    def _left_out(self, lenient: bool) -> tuple[Law, Array] | None:
         laws = []
         for member in self.members:
-            if (found := left_out(member)) is None:
+            if (found := left_out(member, lenient=lenient)) is None:
                 return None
             law, y = found
             laws.append(law)

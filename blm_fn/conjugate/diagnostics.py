@@ -96,11 +96,24 @@ def loo(
     >>> loo(blm.update(blm.reference_prior(1), X, y), X, y).loc.round(12).tolist()
     [4.0, 3.5, 1.5]
     """
+    return left_out_laws(posterior, X, y, noise, missing)
+
+
+def left_out_laws(
+    posterior: Belief | Average[Belief],
+    X: Data,
+    y: Data,
+    noise: Noise | None,
+    missing: str = "raise",
+    lenient: bool = False,
+) -> StudentT | Mixture:
+    """`loo`. If `lenient`, a row that alone determines a coefficient has NaN."""
     if isinstance(posterior, Average):
         weighted = core_average(posterior, "posterior")
         X, _ = for_members(weighted, X)
         pairs = zip(weighted.members, noises(weighted, noise), strict=True)
-        laws = (loo(member, X, y, noise=learnt, missing=missing) for member, learnt in pairs)
+        laws = (left_out_laws(member, X, y, learnt, missing, lenient) for member, learnt in pairs)
         return mixture_of(laws, posterior.weights)
     state = state_of(posterior, "posterior")
-    return leave_one_out(state, read_rows(X, y, state.p, state.names, noise, missing=missing))
+    rows = read_rows(X, y, state.p, state.names, noise, missing=missing)
+    return leave_one_out(state, rows, lenient=lenient)

@@ -121,8 +121,11 @@ class Fitted(Record):
         """Some of X's, if it keeps them."""
         return None
 
-    def _left_out(self) -> tuple[Law, Array] | None:
-        """If it keeps its rows: each one's law given the others, and its y."""
+    def _left_out(self, lenient: bool) -> tuple[Law, Array] | None:
+        """If it keeps its rows: each one's law given the others, and its y.
+
+        A row that alone determines a coefficient is an error, or if `lenient`, has NaN.
+        """
         return None
 
     def _curves(self, rows: Data) -> tuple[Law, Law | None] | None:
@@ -192,9 +195,9 @@ def columns_of(fit: Fitted, places: tuple[int, ...]) -> Array | None:
     return fit._columns(places)
 
 
-def left_out(value: object) -> tuple[Law, Array] | None:
+def left_out(value: object, *, lenient: bool = False) -> tuple[Law, Array] | None:
     """See `Fitted`."""
-    return value._left_out() if isinstance(value, Fitted) else None
+    return value._left_out(lenient) if isinstance(value, Fitted) else None
 
 
 def curves(fit: Fitted, rows: Data) -> tuple[Law, Law | None] | None:
@@ -205,5 +208,11 @@ def curves(fit: Fitted, rows: Data) -> tuple[Law, Law | None] | None:
 def not_a_belief(value: object, name: str) -> InputError:
     """The error for an argument that must be a prior or a core posterior."""
     wanted = "a prior or a posterior, such as blm.reference_prior(p)"
+    if isinstance(value, Exact):  # its class is called Posterior too
+        family = value._family()
+        return InputError(
+            f"{name} must be a regression's prior or posterior, but it is that of a {family.name} "
+            f"model. {family.advice}"
+        )
     advice = value._advice() if isinstance(value, Fitted) else ""
     return InputError(f"{scalars.wrong_type(value, name, wanted)} {advice}".strip())

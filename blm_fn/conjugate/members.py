@@ -93,6 +93,10 @@ class Members(Record, Sequence[Member], ABC):
         """A state with the n of all the members, and the kind of ledger of the first part."""
         return state_of(self.core(0))
 
+    def is_weighted(self) -> bool:
+        """Whether some member had a Σ whose diagonal is not 1."""
+        return self.specimen().ledger.notes.weighted
+
     def response(self) -> Array | None:
         """y, if the members keep it."""
         return response_of(self.member(0))
@@ -154,6 +158,9 @@ class Listed(Members[Member]):
 
     def member(self, i: int) -> Member:
         return self.items[i]
+
+    def is_weighted(self) -> bool:
+        return any(state.ledger.notes.weighted for state in self._states())
 
     def layouts(self) -> list[Layout]:
         layouts = [Single(state).layout for state in self._states()]

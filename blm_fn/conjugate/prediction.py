@@ -34,8 +34,8 @@ def _independent_rows(
     weighted: Weighted[Belief], X: Data, noise: Noise | None, missing: Missing
 ) -> Mixture:
     """Rows that lean on no others need only each member's variances, so all are read at once."""
-    for part in weighted.members.parts:
-        _warn_if_unweighted(part.specimen().ledger, noise)
+    if noise is None and any(part.is_weighted() for part in weighted.members.parts):
+        warn_of_unit_variance()
     learnt = noises(weighted, noise, needed=False)
     variances = []
     for each in learnt if learnable(noise) else [noise]:

@@ -34,6 +34,7 @@ NO_MODEL = (
 ROBUST = Family("robust", NO_MODEL)
 
 _SAME_FIT = 1e-5
+_LARGEST_CLUSTER = 2000
 _MOST_WORK = 2**38
 """Multiplications, for the df of all the contrasts that one call asks for."""
 
@@ -159,8 +160,14 @@ class Robust(Fitted):
         return self._sandwiched.describe(0.95)._repr_html_()
 
 
-def sandwiched(state: State, rows: Rows, clusters: Indices | None) -> Sandwiched:
-    """From a posterior, which must be the least squares of these rows, under a diagonal Σ."""
+def sandwiched(
+    state: State, rows: Rows, clusters: Indices | None, *, known_variances: bool = False
+) -> Sandwiched:
+    """From a posterior, which must be the least squares of these rows, under a diagonal Σ.
+
+    CR2 is unbiased under a working model of the errors. That is Σ if it holds `known_variances`,
+    as in a meta-analysis, and otherwise equal variances, since weights may be a survey's.
+    """
     if clusters is not None and np.ptp(clusters) == 0:
         raise InputError(
             "There is only one cluster, whose residuals cannot show how clusters differ. Leave "
@@ -184,7 +191,12 @@ def sandwiched(state: State, rows: Rows, clusters: Indices | None) -> Sandwiched
     if weights is not None:  # their unit is then of no account to the rounding
         typical = float(np.mean(weights))
         R, U, weights = R / np.sqrt(typical), U * np.sqrt(typical), weights / typical
-    return Sandwiched(state, Sandwich.of(R, U, e, weights, clusters), clusters is not None)
+    if known_variances and weights is not None and clusters is not None:
+        largest = int(np.bincount(clusters).max())
+        remedy = "Use smaller clusters, or give 1/se² as noise=Weights(...)."
+        scalars.afford_square(largest, "With se=, the largest cluster", remedy, _LARGEST_CLUSTER)
+    sandwich = Sandwich.of(R, U, e, weights, clusters, known_variances)
+    return Sandwiched(state, sandwich, clusters is not None)
 
 
 @guarded
@@ -217,7 +229,7 @@ def robust(
             "posterior needs no sandwich."
         )
     scalars.count(len(rows.y), "The number of rows", at_least=state.p + 1)
-    codes = None if clusters is None else read_groups(clusters)
+    codes = None if clusters is None else read_groups(clusters, "clusters")
     if isinstance(codes, str) or (codes is not None and len(codes) != len(kept)):
         raise InputError(f"clusters must have a label for each of the {len(kept)} rows.")
     if kept.all():

@@ -147,6 +147,13 @@ class Stack(Fitted):
 
     _stacked: Stacked
 
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self._stacked, Stacked):
+            raise InputError(
+                "A Stack cannot be built from a list of posteriors. It comes from update_each, "
+                "for many responses, or from rolling."
+            )
+
     @property
     def mean(self) -> Array:
         """Each member's θₙ, (k, p); NaN where it is not determined."""

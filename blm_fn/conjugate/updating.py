@@ -25,11 +25,13 @@ from blm_fn.engine import (
     absorb_row,
     absorb_rows,
     read_rows,
+    with_notes,
 )
 from blm_fn.errors import guarded
 from blm_fn.inputs.scalars import LARGEST, afford
 from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
+from blm_fn.noise.arguments import is_serial, warn_if_cut_short
 
 _FLOAT = np.dtype(np.float64)
 
@@ -154,4 +156,11 @@ def _update(
         missing=missing,
         defer=True,
     )
-    return posterior_of(absorb_rows(state, rows)) if len(rows.y) else belief
+    if len(rows.y) == 0:
+        return belief
+    if is_serial(noise):
+        notes = state.ledger.notes
+        if notes.hints.may_be_serial and given is None:
+            warn_if_cut_short(noise, len(rows.y))
+        state = with_notes(state, notes.hinting(may_be_serial=True))
+    return posterior_of(absorb_rows(state, rows))

@@ -8,7 +8,7 @@ import numpy as np
 
 from blm_fn._record import EPS, Array
 from blm_fn.distributions.joint import joint_student
-from blm_fn.distributions.student import StudentT, student
+from blm_fn.distributions.student import StudentT, student, with_gaps
 from blm_fn.engine.rows import Rows, Targets
 from blm_fn.engine.state import Solution, State, solve
 from blm_fn.errors import ImproperError, InputError, NumericalError
@@ -72,10 +72,13 @@ def _not_absorbed() -> InputError:
     )
 
 
-def leave_one_out(state: State, rows: Rows, precision: Precision | None = None) -> StudentT:
+def leave_one_out(
+    state: State, rows: Rows, precision: Precision | None = None, *, lenient: bool = False
+) -> StudentT:
     """With P = Σ⁻¹ − Σ⁻¹XAₙ⁻¹X′Σ⁻¹ and g = Σ⁻¹(y − Xθₙ): loc = yᵢ − gᵢ/Pᵢᵢ, variance ∝ 1/Pᵢᵢ.
 
-    A `precision` takes the place of the rows' own Σ.
+    A `precision` takes the place of the rows' own Σ. A row that alone determines a coefficient is
+    an error, or if `lenient`, has NaN.
     """
     precision = rows.covariance if precision is None else precision
     if len(rows.y) > state.n - state.ledger.n:
@@ -95,13 +98,15 @@ def leave_one_out(state: State, rows: Rows, precision: Precision | None = None) 
     rho = solution.minimum.rho
     if (-1e-3 * whole > P).any() or np.sqrt(abs(r[:, 0] @ g)) > rho * (1 + 1e-6) + blur:
         raise _not_absorbed()
-    if (lost := _CANCELLED * whole >= P).any():
+    if (is_sole := _CANCELLED * whole >= P).any() and not lenient:
         kind = ImproperError if state.ledger.flat else NumericalError
         raise kind(
-            f"Row {np.argmax(lost)} alone determines some combination of the coefficients, or so "
-            "nearly that rounding would decide its prediction. Use a firmer prior, or leave that "
-            "row out of X and y here."
+            f"Row {np.argmax(is_sole)} alone determines some combination of the coefficients, or "
+            "so nearly that rounding would decide its prediction. Use a firmer prior, or leave "
+            "that row out of X and y here."
         )
+    P = np.where(is_sole, whole, P)
+    g = np.where(is_sole, 0.0, g)
     scale = unit / np.sqrt(P)
     if state.ledger.noise_precision is None and unit > 0:
         kept = 1 - (g / unit) ** 2 / P / df  # βₙ without the row, over βₙ with it
@@ -111,4 +116,4 @@ def leave_one_out(state: State, rows: Rows, precision: Precision | None = None) 
                 "leave-one-out scale would be rounding error. Refit without that outlier."
             )
         scale *= np.sqrt(np.maximum(kept, 0.0))
-    return student(rows.y - g / P, scale, df, (rows.labels,))
+    return with_gaps(student(rows.y - g / P, scale, df, (rows.labels,)), is_sole)

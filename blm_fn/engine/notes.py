@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
-from blm_fn._record import Array
+from blm_fn._record import Array, Record, record, replaced
 from blm_fn.engine.factor import Factor
 from blm_fn.linalg.triangular import column_norms
 
@@ -23,12 +24,25 @@ class Flatness(NamedTuple):
     excess: Array  # for each of them, x′y less the factor's x′Σ⁻¹y
 
 
+@record
+class Hints(Record):
+    """The notes that, like labels, do not enter `==`. They are not saved."""
+
+    levels: dict[str, tuple[str, ...]] = attrs.field(eq=False, factory=dict)  # a formula's factors'
+    may_be_serial: bool = attrs.field(eq=False, default=False)  # whether its rows may be a series
+
+
 class Notes(NamedTuple):
     """Nothing here enters a result."""
 
     weighted: bool = False  # whether some Σ had a diagonal other than 1
     process: bool = False  # whether 1/λ is the variance of a Gaussian process, not of noise
     flatness: Flatness | None = None
+    hints: Hints = Hints()
+
+    def hinting(self, **hints: Any) -> Notes:
+        """The notes with some hints changed."""
+        return self._replace(hints=replaced(self.hints, **hints))
 
     def after_mixing(self) -> Notes:
         """The notes once a discount or a step in time has blurred the factor's columns."""
@@ -41,7 +55,7 @@ class Notes(NamedTuple):
         flatness = self.flatness
         if flatness is not None and excess is not None:
             flatness = flatness._replace(excess=flatness.excess + excess[list(flatness.columns)])
-        return Notes(self.weighted or weighted, self.process, flatness)
+        return self._replace(weighted=self.weighted or weighted, flatness=flatness)
 
 
 def _response(factor: Factor) -> Array:

@@ -12,11 +12,15 @@ from blm_fn.engine.absorption import noted, whitened_about
 from blm_fn.engine.factor import Factor, assemble, combine, deficiency, moved
 from blm_fn.engine.rows import Rows
 from blm_fn.engine.state import State, solve, with_log_det
-from blm_fn.errors import InputError, NumericalError
+from blm_fn.errors import ImproperError, InputError, NumericalError
 from blm_fn.linalg import triangular
 
 _DOWNDATE_ERROR = 1e-7
 """The estimated relative error in Aₙ or βₙ past which `downdate` refuses."""
+
+
+class TooFewRows(ImproperError, NumericalError):
+    """The rows that would stay do not determine the coefficients. Either base class catches it."""
 
 
 def _downdate_error(state: State, gross: Factor) -> float:
@@ -49,6 +53,12 @@ def remove_rows(state: State, rows: Rows) -> State:
         since = " since it was last discounted" if state.ledger.n else ""
         raise InputError(f"X has {n} rows to remove, but the posterior has absorbed {held}{since}.")
     solve(state).require_determined()
+    if state.ledger.n == 0 and held - n < state.ledger.flat:
+        raise TooFewRows(
+            f"downdate would leave {held - n} row{'s' * (held - n != 1)}, too few to determine the "
+            f"{state.ledger.flat} coefficients in which the prior is flat. Keep more rows, add the "
+            "new rows before you remove the old, or use a proper prior."
+        )
     factor = state.factor
     out = triangular.triangularize(whitened_about(rows, factor.origin))
     X_out = out[:, :-1]
@@ -67,7 +77,8 @@ def remove_rows(state: State, rows: Rows) -> State:
     if not _downdate_error(result, gross) <= _DOWNDATE_ERROR:
         raise NumericalError(
             "downdate can no longer be accurate: the rows removed so far are too large beside "
-            "those that stay. Refit the rows to keep from the prior."
+            "those that stay, or those barely determine the coefficients. "
+            "Refit the rows to keep from the prior."
         )
     reach = blas.dnrm2(gross.triangle[:, -1]) + np.abs(gross.R).max(axis=0) @ np.abs(step)
     if left < -(_DOWNDATE_ERROR * (factor.rho**2 + pull @ pull) + (1e3 * EPS * reach) ** 2):

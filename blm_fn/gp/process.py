@@ -132,9 +132,10 @@ class Posterior(Built):
     def _response(self) -> Array:
         return self.y
 
-    def _left_out(self) -> tuple[StudentT, Array]:
+    def _left_out(self, lenient: bool) -> tuple[StudentT, Array]:
         rows = rows_of(self._kriging.sites, self._kriging.covariance)
-        law = leave_one_out(state_of(self.trend), rows._replace(labels=self._kriging.labels))
+        rows = rows._replace(labels=self._kriging.labels)
+        law = leave_one_out(state_of(self.trend), rows, lenient=lenient)
         return law, self.y
 
     def _shown(self) -> dict[str, object]:

@@ -20,6 +20,7 @@ from blm_fn.inputs.columns import (
     read_column,
 )
 from blm_fn.inputs.scalars import LARGEST, afford_square, is_real, to_float, wrong_type
+from blm_fn.inputs.text import why_text
 
 _TILE = 128
 
@@ -59,6 +60,8 @@ def column_floats(column: Column, name: str, within: tuple[int, Names] | None = 
         if not column.gaps[i] and (column.kind != "text" or not is_real(entry))
     )
     where = place(name, (row, within[0]), within[1]) if within else place(name, (row,))
+    if cause := why_text(column, where.replace(f" at row {row}", "")):
+        raise InputError(f"{where} must be a real number; got {brief(entries[row])} (text).{cause}")
     raise _not_a_number(where, entries[row], column.kind)
 
 

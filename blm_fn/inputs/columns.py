@@ -8,14 +8,14 @@ from __future__ import annotations
 import contextlib
 import datetime
 import numbers
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from blm_fn._record import Array, Indices, Mask
 from blm_fn.errors import InputError
-from blm_fn.inputs.scalars import afford, is_real, to_float, wrong_type
+from blm_fn.inputs.scalars import afford, is_real, to_float
 
 MAX_INPUT = 2**31
 
@@ -44,6 +44,10 @@ class Column(NamedTuple):
     def rows(self, chosen: Any) -> Column:
         """The column at some of its rows."""
         return self._replace(values=self.values[chosen], gaps=self.gaps[chosen])
+
+    def within(self, chosen: Mask) -> Column:
+        """The column with gaps in all but some of its rows, which keep their numbers."""
+        return self._replace(gaps=self.gaps | ~chosen)
 
     def floats(self) -> Array:
         """Numbers as float64, with NaN in the gaps."""
@@ -235,7 +239,7 @@ def library_reader(value: object) -> Callable[[Any], Column] | None:
 
 def raw_array(value: Any, name: str) -> Values:
     """`np.asarray`, after refusing what is sparse, lazy, ragged or too large."""
-    if hasattr(value, "toarray"):
+    if hasattr(type(value), "toarray"):
         raise InputError(f"{name} is a sparse matrix; pass {name}.toarray(), in chunks if needed.")
     if hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None:
         raise InputError(f"{name} is a Dask collection; use blm_fn.extra.dask, or .compute() it.")
@@ -283,14 +287,8 @@ def decoded(column: Column) -> Column:
     return plain._replace(gaps=plain.gaps | column.gaps)
 
 
-def group_codes(labels: Any, name: str) -> Indices:
-    """Labels of any kind as 0, 1, 2, ... in order of first appearance."""
-    if np.isscalar(labels) or not hasattr(labels, "__len__") or isinstance(labels, Mapping | Set):
-        raise wrong_type(labels, name, "a vector with one label per row")
-    column = read_column(labels, name)
-    if column.gaps.any():
-        row = np.argmax(column.gaps)
-        raise InputError(f"{name} at row {row} is missing; every row needs a label.")
+def first_seen_codes(column: Column, name: str) -> Indices:
+    """The labels of a column without gaps as 0, 1, 2, ... in order of first appearance."""
     if column.kind != "text":
         _, first, inverse = np.unique(column.values, return_index=True, return_inverse=True)
         return np.argsort(np.argsort(first))[inverse]
@@ -306,7 +304,7 @@ def level_codes(column: Column, name: str) -> tuple[tuple[Any, ...], Indices]:
     if column.kind != "text":
         _, first, codes = np.unique(column.values, return_index=True, return_inverse=True)
         return tuple(column.rows(first).entries()), codes
-    codes = group_codes(column.values, name)
+    codes = first_seen_codes(column, name)
     labels = column.values[np.unique(codes, return_index=True)[1]].tolist()
     order = list(range(len(labels)))
     with contextlib.suppress(TypeError):  # labels of mixed types keep the order they came in

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -11,9 +12,13 @@ from blm_fn._record import Array, Labels, Mask, Names, brief
 from blm_fn.errors import InputError, warn
 from blm_fn.inputs.arrays import column_floats, floats, require_finite
 from blm_fn.inputs.columns import Column, read_column
+from blm_fn.inputs.headers import advice_on_header
 from blm_fn.inputs.scalars import MAX_COLUMNS, afford_square, distinct_names, listing, wrong_type
 
 DROP_REMEDY = 'Fill it in, or leave such rows out with missing="drop".'
+
+_LEVEL = re.compile(r"\[(?:[A-Z]\.|(?=\D))[^]]*\]")
+"""The level in the name of a factor's column, as in g[T.c] or g[c]."""
 
 Missing: TypeAlias = Literal["raise", "drop"]
 
@@ -57,16 +62,17 @@ def warn_if_reordered(name: str, index: Labels, labels: Labels) -> None:
 
 def columns_of(table: Any) -> tuple[list[Any], Callable[[int], Any]] | None:
     """A table's column labels and a getter by position, or None for anything else."""
+    kind = type(table)  # a pandas table has an attribute for each column, whatever its name
     if isinstance(table, np.ndarray):
         fields = table.dtype.names
         return None if fields is None else (list(fields), lambda j: table[fields[j]])
     if isinstance(table, Mapping):
         return list(table), list(table.values()).__getitem__
-    if hasattr(table, "column_names"):  # pyarrow
+    if hasattr(kind, "column_names"):  # pyarrow
         names = table.column_names  # less the unnamed index that pandas leaves in them
         places = [j for j, name in enumerate(names) if not name.startswith("__index_level_")]
         return [names[j] for j in places], lambda j: table.column(places[j])
-    if hasattr(table, "to_series") and hasattr(table, "columns"):  # polars
+    if hasattr(kind, "to_series") and hasattr(kind, "columns"):  # polars
         return list(table.columns), table.to_series
     if hasattr(table, "iloc") and table.ndim == 2 and not hasattr(table, "__dask_graph__"):
         return list(table.columns), lambda j: table.iloc[:, j]
@@ -80,6 +86,7 @@ def match(found: tuple[str, ...], wanted: tuple[str, ...], name: str) -> list[in
         raise InputError(
             f"{name} lacks the column{'s' * (len(absent) > 1)} {listing(absent)}; it has "
             f"{listing(found) or 'none'}. Columns are matched by name: add or rename them."
+            + advice_on_header(absent[0], found)
         )
     return [places[label] for label in wanted]
 
@@ -122,6 +129,23 @@ def read_columns(table: Any, wanted: tuple[str, ...], name: str) -> tuple[list[C
     return columns, index
 
 
+def _warn_of_new_levels(table: Any, found: tuple[str, ...], wanted: tuple[str, ...]) -> None:
+    """Warn if a column that is passed over is one more dummy of a factor, as g[T.c] is."""
+    factors = {_LEVEL.sub("[]", label) for label in wanted if _LEVEL.search(label)}
+    spare = set(found).difference(wanted)
+    dummies = tuple(
+        label for label in found if label in spare and _LEVEL.sub("[]", label) in factors
+    )
+    columns, _ = read_columns(table, dummies, "X")
+    pairs = zip(dummies, columns, strict=True)
+    if used := [label for label, c in pairs if c.kind == "number" and c.values.any()]:
+        warn(
+            f"X has {listing(used)}, for which the belief has no coefficient, so those rows are "
+            "taken for the baseline level. Give every batch the same columns: list all the levels "
+            "from the start, as in C(g, levels=[...]), and use formula.encode for later rows."
+        )
+
+
 def _read_table(table: Any, name: str, wanted: Names) -> Labelled | None:
     if (found := column_names(table, name)) is None:
         return None
@@ -130,6 +154,8 @@ def _read_table(table: Any, name: str, wanted: Names) -> Labelled | None:
     if names == found and hasattr(table, "iloc") and set(table.dtypes) == {np.dtype("float64")}:
         return Labelled(table.to_numpy(), names, table.index)
     columns, index = read_columns(table, names, name)
+    if name == "X" and len(found) > len(names):
+        _warn_of_new_levels(table, found, names)
     places = match(found, names, name)
     parts = [column_floats(c, name, (j, found)) for c, j in zip(columns, places, strict=True)]
     return Labelled(np.array(parts).T, names, index)
@@ -209,7 +235,7 @@ def read_response(y: Any, name: str = "y") -> Labelled:
     if values.shape[1:] not in ((), (1,)):
         raise InputError(
             f"{name} must be a number or have shape (n,) or (n, 1); got {values.shape}. "
-            "Fit one response at a time."
+            "Fit one response at a time, or for a plain regression, all at once with update_each."
         )
     return Labelled(values.reshape(-1), None, index)
 

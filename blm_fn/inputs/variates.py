@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence, Set
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from blm_fn._record import Array, Indices, Mask, brief
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, scalars
-from blm_fn.inputs.columns import Column, decoded, read_column
+from blm_fn.inputs.columns import Column, decoded, first_seen_codes, read_column
 from blm_fn.inputs.levels import canonical, distinct, level_key, read_levels
+from blm_fn.inputs.text import warn_of_flaws, why_text
+
+Role: TypeAlias = Literal["labels", "quantity", "either"]
+"""What a column is wanted as: groups are labels, weights and times are quantities, and a `Spread`
+takes either."""
 
 _DAY = np.timedelta64(1, "D")
 
@@ -71,6 +76,16 @@ def _labels(column: Column, name: str) -> Variate:
     return Variate("labels", values, levels)
 
 
+def check_role(
+    column: Column, name: str, role: Role, if_labels: str = "make it a category"
+) -> None:
+    """Refuse text where a quantity is needed, and warn of flaws in text that is taken as labels."""
+    if role != "quantity":
+        warn_of_flaws(column, name, if_labels=if_labels if role == "either" else None)
+    elif cause := why_text(column, name):
+        raise InputError(cause.strip())
+
+
 def variate_of(column: Column, name: str, as_labels: bool, like: Variate | None = None) -> Variate:
     """Text, categories and booleans are labels, and so is anything `as_labels` or `like` some."""
     if like is not None and like.kind != "labels":
@@ -90,7 +105,7 @@ def variate_of(column: Column, name: str, as_labels: bool, like: Variate | None 
     return Variate("dates" if column.zone is None else "zoned dates", days)
 
 
-def read_variate(values: Any, name: str, *, as_labels: bool = False) -> Variate:
+def _read_vector(values: Any, name: str) -> Column:
     """A vector that is given directly, and so may have no gap."""
     if np.isscalar(values) or not hasattr(values, "__len__") or isinstance(values, Mapping | Set):
         raise scalars.wrong_type(
@@ -99,4 +114,18 @@ def read_variate(values: Any, name: str, *, as_labels: bool = False) -> Variate:
     column = read_column(values, name)
     if column.gaps.any():
         raise InputError(f"{name} at row {np.argmax(column.gaps)} is missing; every row needs one.")
-    return variate_of(column, name, as_labels)
+    return column
+
+
+def read_variate(values: Any, name: str, role: Role) -> Variate:
+    """A vector of labels, numbers or times that is given directly."""
+    column = _read_vector(values, name)
+    check_role(column, name, role)
+    return variate_of(column, name, role == "labels")
+
+
+def group_codes(labels: Any, name: str) -> Indices:
+    """A vector of labels of any kind as 0, 1, 2, ... in order of first appearance."""
+    column = _read_vector(labels, name)
+    check_role(column, name, "labels")
+    return first_seen_codes(column, name)

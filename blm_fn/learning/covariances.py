@@ -136,11 +136,16 @@ class Covariances(Surface):
         shares = self.problem.shares(settings).items()
         return {name: v for part, share in shares for name, v in part.reported(share).items()}
 
+    @property
+    def penalties(self) -> set[str]:
+        """The names of the penalties. They are the user's own, so nothing may be read into them."""
+        return {each.name for each in self.parameters if "shrink" in each.aliases}
+
     def in_noise_units(self, name: str) -> str | None:
-        return in_noise_units(name)
+        return None if name in self.penalties else in_noise_units(name)
 
     def shown(self, names: Iterable[str]) -> list[str]:
-        return shown(names)
+        return shown(names, self.penalties)
 
     def off_saddle(self, values: Array) -> Array:
         shares = self.problem.shares(values[None]).items()

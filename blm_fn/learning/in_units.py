@@ -15,7 +15,7 @@ from blm_fn.learning.covariances import Covariances
 from blm_fn.learning.quadrature import integrated
 from blm_fn.learning.surface import Surface
 from blm_fn.learning.units import SIGMA, Reference, names_in
-from blm_fn.structures import Parameter, Reported, in_noise_units, shown
+from blm_fn.structures import Parameter, Reported, in_noise_units
 from blm_fn.structures.parameters import places_of, values_at
 
 
@@ -41,7 +41,9 @@ class InUnits(Surface):
         self.has_sigma = reference.structure.has_sigma
         self.sigma = reference.state.ledger.noise_precision**-0.5
         names = set(given)
-        self.sds = np.array([in_noise_units(p.name) in names for p in surface.parameters], bool)
+        self.sds = np.array(
+            [surface.in_noise_units(p.name) in names for p in surface.parameters], bool
+        )
         pairs = zip(surface.parameters, self.sds, strict=True)
         super().__init__([_as_sd(each, self.sigma) if is_sd else each for each, is_sd in pairs])
         self.effort = surface.effort
@@ -81,14 +83,14 @@ class InUnits(Surface):
     def reported(self, settings: Array) -> Reported:
         reported = self.surface.reported(self._ratios(settings))
         for name, (ratios, within) in list(reported.items()):
-            if sd := in_noise_units(name):
+            if sd := self.surface.in_noise_units(name):
                 reported[sd] = ratios * self._sigmas(settings), within
         for j in np.flatnonzero(self.sds).tolist():  # to the bit, so that it keeps its prior's ends
             reported[self.parameters[j].name] = settings[:, j], self.parameters[j].range
         return reported
 
     def shown(self, names: Iterable[str]) -> list[str]:
-        return shown(names)
+        return self.surface.shown(names)
 
     def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
         return self.surface.log_prior_mass(lambda size: self._ratios(draws(size)))
@@ -111,7 +113,7 @@ def read_laws(priors: Mapping[str, Any] | None) -> Mapping[str, Any]:
 
 def _require_known(priors: Iterable[str], surface: Covariances, reference: Reference) -> None:
     names = [each.name for each in surface.parameters if each.name != SIGMA]
-    names += [sd for name in names if (sd := in_noise_units(name))]
+    names += [sd for name in names if (sd := surface.in_noise_units(name))]
     aliases = {alias for each in surface.parameters for alias in each.aliases}
     coefficients = Layout(reference.state.p, reference.state.names).labels
     if reference.state.ledger.noise_precision is None or SIGMA in names_in(surface.parameters):

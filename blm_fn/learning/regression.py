@@ -222,7 +222,8 @@ class _Regression(Covariances):
         if self.is_wide:  # a member has the penalised coefficients too
             return Listed(tuple(posterior_of(self.exact(values)) for values in settings))
         pieces = self.problem.pieces(settings)
-        weighted = is_weighted(self.noise_at(settings[0]))
+        extremes = np.unique([0, *settings.argmax(axis=0)[: self.split]])
+        weighted = any(is_weighted(self.noise_at(values)) for values in settings[extremes])
         members, _ = core_posteriors(
             self.evaluator, pieces, lambda i: self.exact(settings[i]), weighted
         )

@@ -39,7 +39,6 @@ from blm_fn.engine import (
     moments,
     solve,
     start,
-    with_notes,
 )
 from blm_fn.learning.shrinkage import shrunk_state, stretches_of
 from blm_fn.linalg import triangular
@@ -79,9 +78,10 @@ class Wide(Members[Posterior]):
         return [Layout(self.X.shape[1], self.names)]
 
     def specimen(self) -> State:
-        state = self.fit(self.noises[0], self.factors[0])[0].state
-        notes = state.ledger.notes._replace(weighted=is_weighted(self.noises[0]))
-        return with_notes(state, notes)
+        return self.fit(self.noises[0], self.factors[0])[0].state
+
+    def is_weighted(self) -> bool:
+        return any(map(is_weighted, self.noises))
 
     def noise_laws(self) -> NoiseLaws:
         fits = map(self.fit, self.noises, self.factors)

@@ -8,6 +8,9 @@ were white, the residuals e would have the covariance
 Cluster j's block of that has the inverse root Aⱼ. With Gⱼ = AⱼVⱼ, the estimate of the contrast's
 variance is Σ(ℓ′Gⱼ′eⱼ)², which is unbiased under white errors, and its df are Satterthwaite's there.
 None of this changes if a cluster's rows are rotated, so a large one gives way to its triangle.
+
+If the errors have known variances Θ, the rows are whitened first, and with Cⱼ = I − UⱼUⱼ′ the
+adjustment is Gⱼ = Θⱼ(ΘⱼCⱼΘⱼ)^-½·Uⱼ (Pustejovsky and Tipton, 2018). That needs a cluster's own rows.
 """
 
 from __future__ import annotations
@@ -60,6 +63,17 @@ def _adjusted(F: Array, K: Array, p: int) -> tuple[Array, Array]:
     return G if axes is None else axes @ G, F[..., :p][is_fitted]
 
 
+def _adjusted_for(variances: Array, U: Array) -> tuple[Array, Array]:
+    """`_adjusted`, for a stack of whitened clusters whose errors had these `variances`."""
+    sizes, axes = np.linalg.eigh(np.eye(U.shape[1]) - U @ U.swapaxes(1, 2))
+    is_fitted = sizes <= _FITTED
+    root = variances[..., None] * axes * np.sqrt(np.where(is_fitted, 0.0, sizes))[:, None]
+    directions, lengths, _ = np.linalg.svd(root)  # of ΘC^½, since its square loses more digits
+    inverses = 1 / np.where(is_fitted[:, ::-1], np.inf, lengths)
+    G = variances[..., None] * (directions * inverses[:, None]) @ (directions.swapaxes(1, 2) @ U)
+    return G, (axes.swapaxes(1, 2) @ U)[is_fitted]
+
+
 class Sandwich(NamedTuple):
     """The reduced rows of F and G, in which each cluster is a run from one of the `starts`."""
 
@@ -73,25 +87,42 @@ class Sandwich(NamedTuple):
 
     @classmethod
     def of(
-        cls, R: Array, U: Array, e: Array, weights: Array | None, clusters: Indices | None
+        cls,
+        R: Array,
+        U: Array,
+        e: Array,
+        weights: Array | None,
+        clusters: Indices | None,
+        known_variances: bool = False,
     ) -> Sandwich:
-        """Without `clusters`, each row is one, and this is HC2."""
+        """Without `clusters`, each row is one, and this is HC2.
+
+        The working model has equal variances, or if they are `known_variances`, 1/`weights`.
+        """
         p = len(R)
         K = -np.eye(p)
         columns = [U, e]
-        if weights is not None:
+        whitens = weights is not None and known_variances
+        if weights is not None and whitens:
+            columns = [U * np.sqrt(weights)[:, None], 1 / weights, e * np.sqrt(weights)]
+        elif weights is not None:
             V = U * weights[:, None]
             K = np.block([[V.T @ V, K], [K, np.zeros((p, p))]])
             columns = [U, V, e]
         Fs, Gs, scores, unseen = [], [], [], []
         for stack in _by_size(np.column_stack(columns), clusters):
-            rows = np.linalg.qr(stack, mode="r") if stack.shape[1] > stack.shape[2] else stack
-            F, residuals = np.split(np.asarray(rows), [-1], axis=2)
+            if whitens:
+                F = stack[..., :p]
+                G, within_one = _adjusted_for(stack[..., p], F)
+            else:
+                if stack.shape[1] > stack.shape[2]:
+                    stack = np.asarray(np.linalg.qr(stack, mode="r"))
+                F = stack[..., :-1]
+                G, within_one = _adjusted(F, K, p)
             Fs.append(F)
-            G, within_one = _adjusted(F, K, p)
             Gs.append(G)
             unseen.append(within_one)
-            scores.append((G * residuals).sum(axis=1))
+            scores.append((G * stack[..., -1:]).sum(axis=1))
         sizes = np.repeat([F.shape[1] for F in Fs], list(map(len, Fs)))
         F, G = (np.vstack([part.reshape(-1, part.shape[2]) for part in each]) for each in (Fs, Gs))
         meat = triangular.triangularize(np.vstack(scores))

@@ -146,10 +146,17 @@ def distinct_places(places: Array, period: float | None) -> Array:
     return np.unique(np.ascontiguousarray(places).view(complex)).view(float).reshape(-1, 2)
 
 
-def basis_for(places: Array, distinct: Array, k: int, period: float | None) -> Basis:
-    """One with about k columns, or as many as the `distinct` places allow."""
+def basis_for(
+    places: Array, distinct: Array, k: int, period: float | None, isotropic: bool = False
+) -> Basis:
+    """A basis with about k columns, or as many as the `distinct` places allow.
+
+    Each variable is in units of its own sd; or, if `isotropic`, both are in those of the larger.
+    """
     centre = places.mean(axis=0)
     unit = places.std(axis=0)
+    if isotropic:
+        unit[:] = unit.max()
     count = min(k, len(distinct))
     curves: Cubic | Periodic | ThinPlate
     if period is not None:

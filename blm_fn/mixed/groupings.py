@@ -12,6 +12,7 @@ from blm_fn.errors import InputError, warn
 from blm_fn.inputs import scalars
 from blm_fn.inputs.columns import Column, is_date, is_duration
 from blm_fn.inputs.levels import canonical, distinct, level_key, read_levels, zone_of
+from blm_fn.inputs.text import respelt
 from blm_fn.mixed.model import Group, columns_in
 
 
@@ -108,7 +109,23 @@ def _warn_if_one_is_zoned(group: Group, seen: Grouping, new: Grouping) -> None:
     )
 
 
+def _warn_if_respelt(group: Group, seen: Grouping, new: Grouping) -> None:
+    """A label with a stray space or in another case would pass for a new group."""
+    for j, name in enumerate(columns_in(group)):
+        known, labels = (
+            [level[j] for level in each.levels] if isinstance(group, tuple) else each.levels
+            for each in (seen, new)
+        )
+        if cause := respelt(
+            {label for label in labels if isinstance(label, str)}.difference(known), known
+        ):
+            warn(
+                f"The column {name!r} has a label that was not fitted, and is taken as new.{cause}"
+            )
+
+
 def check_new_labels(group: Group, seen: Grouping, new: Grouping) -> None:
-    """Refuse new labels that could match none that were seen, and warn of a doubtful zone."""
+    """Refuse new labels that could match none that were seen, and warn of doubtful ones."""
     _require_like_labels(group, seen, new)
     _warn_if_one_is_zoned(group, seen, new)
+    _warn_if_respelt(group, seen, new)

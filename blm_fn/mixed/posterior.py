@@ -61,7 +61,7 @@ class Posterior(Built):
     def _response(self) -> Array:
         return self._solved.sites.y
 
-    def _left_out(self) -> tuple[StudentT, Array]:
+    def _left_out(self, lenient: bool) -> tuple[StudentT, Array]:
         sites = self._solved.sites
         summary = self._solved.summary
         R = summary.R
@@ -70,9 +70,8 @@ class Posterior(Built):
         filled = filled_columns(self.prior, sites, summary.layout)
         P = summary.layout.matrix(sites.codes, values, R.solve(filled) if filled.size else filled)
         rows = Rows(sites.X, sites.y, R, sites.names, self._solved.labels)
-        return leave_one_out(
-            state_of(self.trend), rows, Whole(R, P, self._solved.covariance)
-        ), sites.y
+        precision = Whole(R, P, self._solved.covariance)
+        return leave_one_out(state_of(self.trend), rows, precision, lenient=lenient), sites.y
 
     def _table(self) -> Table:
         notes = [f"n = {self.trend.n}", *counts_of(self.prior, self._solved.sites)]

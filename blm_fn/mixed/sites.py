@@ -12,7 +12,7 @@ from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, tables
 from blm_fn.inputs.columns import Column
 from blm_fn.inputs.tables import Labelled
-from blm_fn.inputs.variates import Variate, variate_of
+from blm_fn.inputs.variates import Role, Variate, check_role, variate_of
 from blm_fn.mixed.groupings import Grouping, check_new_labels, grouping_of
 from blm_fn.mixed.model import INTERCEPT, Effect, Prior, columns_in, outline_of
 from blm_fn.noise import Noise
@@ -114,6 +114,16 @@ def _read_table(prior: Prior, table: Data, drop: bool) -> tuple[dict[str, Column
     return dict(zip(keys, columns, strict=False)), Labelled(terms, (*outline.terms, ""), labels)
 
 
+def _check_roles(prior: Prior, table: Data, columns: dict[str, Column], rows: Mask) -> None:
+    """Look for flaws in some rows of the text columns, unless a formula has read them already."""
+    groups = (name for group in outline_of(prior).groups for name in columns_in(group))
+    roles: dict[str, Role] = dict.fromkeys(groups, "labels")
+    roles |= {wanted.name: wanted.role for wanted in columns_wanted(prior.noise)}
+    for name, role in roles.items():
+        if not (isinstance(table, dict) and isinstance(table.get(name), Column)):
+            check_role(columns[name].within(rows), f"The column {name!r}", role)
+
+
 def _read_variates(
     noise: Noise, columns: dict[str, Column], seen: Arrived | None
 ) -> tuple[tuple[Wanted, Variate], ...]:
@@ -121,7 +131,7 @@ def _read_variates(
     variates = []
     for key in columns_wanted(noise):
         like = before.get(key)
-        variate = variate_of(columns[key.name], f"table[{key.name!r}]", key.as_labels, like)
+        variate = variate_of(columns[key.name], f"table[{key.name!r}]", key.role == "labels", like)
         if like is not None and like.levels:
             unused = np.zeros(0, dtype=np.intp)
             check_new_labels(
@@ -155,10 +165,15 @@ def read_sites(
             raise InputError(
                 "The noise has values only for the rows fitted. To add rows, let it name columns."
             )
-        with_rows = bound(noise, dict(variates))
+        try:
+            with_rows = bound(noise, dict(variates))
+        except InputError:
+            _check_roles(prior, table, columns, np.ones(n, dtype=bool))  # it may name the cell
+            raise
         weighted = weighted_rows(with_rows, n)
         warn_if_mispaired(with_rows, tables.paired(given))
     (kept_terms, kept_X, kept_y), labels, kept = tables.complete(given, missing, weighted)
+    _check_roles(prior, table, columns, kept)
     groups = outline_of(prior).groups
     columns = {name: column.rows(kept) for name, column in columns.items()}
     groupings = tuple(grouping_of(group, columns) for group in groups)

@@ -230,12 +230,12 @@ def variances_of(
         require_few(None, sum(map(sum, _free(prior, [], fixed))))
     sites, labels = read_sites(prior, None, *data)
     _, y, _, _ = data
-    if y is None or len(sites.y) < 2:
+    p = sites.X.shape[1]
+    known = trend_state(prior.trend, p).ledger.noise_precision is not None
+    if y is None or len(sites.y) < (1 if known else 2):
         raise InputError("It takes at least 2 values of y to learn a model's variances.")
     prior = settled_on(prior, sites)
-    p = sites.X.shape[1]
     blocks = read_blocks(prior.trend, shrink, sites.names, p)
-    known = trend_state(prior.trend, p).ledger.noise_precision is not None
     kept = np.ones(len(sites.y), dtype=bool) if sites.arrived is None else sites.arrived.kept
     task = Task(kept, known, priors is not None, priors or ())
     noise = None if prior.noise is None or not sites.arrived else sites.arrived.bind(prior.noise)

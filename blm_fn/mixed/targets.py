@@ -21,6 +21,7 @@ from blm_fn.noise.arguments import (
     in_table,
     is_weighted,
     like,
+    may_be_weighted,
     names_its_groups,
     size_of,
     values_of,
@@ -93,7 +94,7 @@ def _noise_for(prior: Prior, seen: Sites | None, request: Request) -> Noise | No
             "Part of the fit's noise has values only for the rows fitted. Pass the new rows' own "
             "as noise=, or let all of it name columns."
         )
-    if is_weighted(prior.noise):
+    if is_weighted(prior.noise) or may_be_weighted(prior.noise):
         warn_of_unit_variance()
     return None
 

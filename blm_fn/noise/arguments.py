@@ -134,6 +134,11 @@ def is_weighted(noise: Noise | None) -> bool:
     return noise is not None and noise._is_weighted()
 
 
+def may_be_weighted(noise: Noise) -> bool:
+    """Whether other values of a noise's parameters would give it a diagonal other than 1."""
+    return noise._learns_scales()
+
+
 def warn_of_unit_variance() -> None:
     """The warning for a prediction with no `noise` from a fit that had weights."""
     warn(
@@ -141,6 +146,11 @@ def warn_of_unit_variance() -> None:
         "variance of 1 in those units. Pass the new rows' own, such as noise=Weights(w); "
         "Weights of 1 say that this is what you mean."
     )
+
+
+def all_weights(noise: Noise | None) -> list[Array | str]:
+    """A noise's weights, each as values or as a column's name."""
+    return [] if noise is None else noise._all_weights()
 
 
 def weighted_rows(noise: Noise | None, n: int, seen: int = 0) -> Mask | None:
@@ -166,6 +176,21 @@ def warn_if_mispaired(noise: Noise | None, labels: Labels) -> None:
         return
     _with_rows(noise)._check_steps(labels)
     tables.warn_if_reordered("noise", noise._labels, labels)
+
+
+def is_serial(noise: Noise | None) -> bool:
+    """Whether a checked `noise` is a correlation in time."""
+    return noise is not None and noise._is_serial()
+
+
+def warn_if_cut_short(noise: Noise | None, n: int) -> None:
+    """Warn if a belief that has rows takes a few more of a series as if they began a new one."""
+    if noise is not None and noise._is_cut_short(n):
+        warn(
+            "These rows are taken as independent of those that the belief has absorbed, though "
+            "the noise is a correlation in time. To carry a series on, pass its earlier rows as "
+            "given=(X_seen, y_seen). If these rows do start a new series, pass given=([], [])."
+        )
 
 
 def warn_unless_continuing(noise: Noise | None, past: Labels, new: Labels) -> None:

@@ -13,8 +13,7 @@ import numpy as np
 from blm_fn._record import Array, Indices, Labels, Mask, Record, record
 from blm_fn.errors import FAILURES, InputError
 from blm_fn.inputs import tables
-from blm_fn.inputs.columns import group_codes
-from blm_fn.inputs.variates import Variate
+from blm_fn.inputs.variates import Role, Variate, group_codes
 from blm_fn.linalg.covariance import Covariance
 from blm_fn.structures import Errors, Whitened
 from blm_fn.structures.parameters import Parameter
@@ -27,7 +26,7 @@ class Wanted(NamedTuple):
     """A column that a noise names."""
 
     name: str
-    as_labels: bool  # even if it holds numbers or dates
+    role: Role
 
 
 Variates: TypeAlias = Mapping[Wanted, Variate]
@@ -140,6 +139,10 @@ class Noise(Record, ABC):
         """See `Errors.sds`."""
         return 1.0
 
+    def _all_weights(self) -> list[Array | str]:
+        """The weights that it has, each as values or as a column's name."""
+        return []
+
     def _weighted_rows(self) -> Mask | None:
         """Which rows have a weight above 0; None if all do."""
         return None
@@ -150,6 +153,10 @@ class Noise(Record, ABC):
 
     def _is_weighted(self) -> bool:
         """Whether Σ has a diagonal other than 1."""
+        return False
+
+    def _learns_scales(self) -> bool:
+        """Whether its parameters change that diagonal."""
         return False
 
     def _parameters(self, task: Task) -> list[Parameter]:
@@ -187,6 +194,14 @@ class Noise(Record, ABC):
     def _check_steps(self, labels: Labels) -> None:
         """Warn if the rows are taken as steps in time, and their labels say otherwise."""
         return
+
+    def _is_serial(self) -> bool:
+        """Whether it is a correlation in time."""
+        return False
+
+    def _is_cut_short(self, n: int) -> bool:
+        """Whether n rows are too few to be a series of their own, so that they seem part of one."""
+        return False
 
     def _check_sequel(self, past: Labels, new: Labels) -> None:
         """The same, for new rows that are taken to carry on from past ones."""
@@ -235,19 +250,19 @@ class UnknownNoise(Errors):
         return Whitened(np.array([each.get(i, absent) for i in range(len(settings))]), log_det)
 
 
-def read_groups(groups: Any) -> Indices | str:
+def read_groups(groups: Any, name: str = "groups") -> Indices | str:
     """A column's name, or labels as codes."""
-    return groups if isinstance(groups, str) else group_codes(groups, "groups")
+    return groups if isinstance(groups, str) else group_codes(groups, name)
 
 
-def named(*arguments: tuple[object, bool]) -> list[Wanted]:
-    """Those of some arguments that are names, each with whether it is wanted as labels."""
-    return [Wanted(value, as_labels) for value, as_labels in arguments if isinstance(value, str)]
+def named(*arguments: tuple[object, Role]) -> list[Wanted]:
+    """Those of some arguments that are names, each with its role."""
+    return [Wanted(value, role) for value, role in arguments if isinstance(value, str)]
 
 
 def bound_groups(groups: Any, variates: Variates) -> Any:
     """The codes that a name stands for."""
-    return variates[Wanted(groups, True)].codes() if isinstance(groups, str) else groups
+    return variates[Wanted(groups, "labels")].codes() if isinstance(groups, str) else groups
 
 
 def filled(values: Any) -> Any:

@@ -59,7 +59,7 @@ class Exchangeable(Noise):
         return rho
 
     def _wanted(self) -> list[Wanted]:
-        return named((self.groups, True))
+        return named((self.groups, "labels"))
 
     def _bound(self, variates: Variates) -> Noise:
         return replaced(self, groups=bound_groups(self.groups, variates))

@@ -73,6 +73,9 @@ class LowRank(Noise):
     def _size(self) -> int:
         return len(self.diagonal)
 
+    def _learns_scales(self) -> bool:
+        return True
+
     def _learns(self) -> list[str]:
         return ["scale"]
 

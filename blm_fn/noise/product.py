@@ -76,6 +76,9 @@ class Product(Noise):
     def _sources(self, n: int, keep: Keep) -> Indices | slice:
         return self._parts[-1]._sources(n, keep)
 
+    def _all_weights(self) -> list[Array | str]:
+        return [weights for part in self.scales for weights in part._all_weights()]
+
     def _weighted_rows(self) -> Mask | None:
         masks = [mask for part in self.scales if (mask := part._weighted_rows()) is not None]
         return functools.reduce(np.logical_and, masks) if masks else None
@@ -89,6 +92,9 @@ class Product(Noise):
 
     def _parameters(self, task: Task) -> list[Parameter]:
         return [each for part in self._parts for each in part._parameters(task)]
+
+    def _learns_scales(self) -> bool:
+        return any(part._learns_scales() for part in self._parts)
 
     def _learns(self) -> list[str]:
         return [name for part in self._parts for name in part._learns()]
@@ -107,6 +113,12 @@ class Product(Noise):
 
     def _check_steps(self, labels: Labels) -> None:
         self._parts[-1]._check_steps(labels)
+
+    def _is_serial(self) -> bool:
+        return self._parts[-1]._is_serial()
+
+    def _is_cut_short(self, n: int) -> bool:
+        return self._parts[-1]._is_cut_short(n)
 
     def _check_sequel(self, past: Labels, new: Labels) -> None:
         self._parts[-1]._check_sequel(past, new)

@@ -90,12 +90,12 @@ class Weights(Scale):
         return weights
 
     def _wanted(self) -> list[Wanted]:
-        return named((self.w, False))
+        return named((self.w, "quantity"))
 
     def _bound(self, variates: Variates) -> Noise:
         if not isinstance(self.w, str):
             return self
-        kind, weights, *_ = variates[Wanted(self.w, False)]
+        kind, weights, *_ = variates[Wanted(self.w, "quantity")]
         if kind != "numbers":
             raise InputError(f"The weights {self.w!r} must be numbers; got {kind}.")
         if (weights < 0).any():
@@ -105,6 +105,9 @@ class Weights(Scale):
 
     def _size(self) -> int | None:
         return common_size(w=self.w)
+
+    def _all_weights(self) -> list[Array | str]:
+        return [self.w]
 
     def _weighted_rows(self) -> Mask | None:
         return None if self._weights.all() else self._weights > 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -50,7 +51,7 @@ class Serial(Noise):
         return codes
 
     def _wanted(self) -> list[Wanted]:
-        return named((self.groups, True))
+        return named((self.groups, "labels"))
 
     def _bound(self, variates: Variates) -> Noise:
         return replaced(self, groups=bound_groups(self.groups, variates))
@@ -79,6 +80,21 @@ class Serial(Noise):
             dates.warn_unless_following(past, new)
         elif (labels := tables.joined_labels(past, new)) is not None:
             self._check_steps(labels)
+
+    @abstractmethod
+    def _first_correlation(self) -> float:
+        """The correlation between rows that are one step apart."""
+
+    def _is_serial(self) -> bool:
+        return True
+
+    def _is_cut_short(self, n: int) -> bool:
+        """(1 + r)/(1 − r) rows count as one independent row, and a series has at least two such."""
+        if (r := abs(self._first_correlation())) == 0:
+            return False
+        if self._codes is not None and self._codes.any():  # a panel may come group by group
+            return bool(np.bincount(self._codes).max() == 1)
+        return n == 1 or (self._codes is None and n * (1 - r) < 2 * (1 + r))
 
     def _steps(self, n: int, keep: Keep) -> tuple[Indices | None, Any]:
         """An order that puts each series together, and in it each row's lag; 0 starts a series."""
@@ -134,19 +150,19 @@ class AR1(Serial):
         when = (
             times
             if isinstance(times, str | None)
-            else _as_times(read_variate(times, "times"), "times")
+            else _as_times(read_variate(times, "times", "quantity"), "times")
         )
         source = times if tables.pandas_index(groups) is None else groups
         self._set(source, rho=rho, groups=codes, times=when, _range=None)
         self._size()
 
     def _wanted(self) -> list[Wanted]:
-        return named((self.groups, True), (self.times, False))
+        return named((self.groups, "labels"), (self.times, "quantity"))
 
     def _bound(self, variates: Variates) -> Noise:
         times = self.times
         if isinstance(times, str):
-            times = _as_times(variates[Wanted(times, False)], f"The times {times!r}")
+            times = _as_times(variates[Wanted(times, "quantity")], f"The times {times!r}")
         return replaced(self, groups=bound_groups(self.groups, variates), times=times)
 
     def _size(self) -> int | None:
@@ -195,6 +211,9 @@ class AR1(Serial):
             rate = -np.log(abs(self.rho)) if self._range is None else 1 / np.float64(self._range)
             links, shocks = _links(lags, np.array(rate), np.array(negative))
         return Chain(order, links, shocks)
+
+    def _first_correlation(self) -> float:
+        return self.rho
 
     def _learns(self) -> list[str]:
         return ["rho"]

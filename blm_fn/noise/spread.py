@@ -35,6 +35,7 @@ from blm_fn.structures.parameters import REAL, Parameter, Range, real
 Slopes: TypeAlias = float | list[float] | dict[Hashable, float]
 
 _MOST_COLUMNS = 50
+_MOST_STRATA = 2000
 _LARGEST_LOG_SD = 150.0
 
 _SLOPE_SPREAD = 1.0
@@ -133,7 +134,7 @@ def _read_columns(by: Any) -> dict[str, Variate | None]:
     else:
         columns = {"by": by}
     scalars.count(len(columns), "The number of columns in by", at_least=1, at_most=_MOST_COLUMNS)
-    return {title: read_variate(column, title) for title, column in columns.items()}
+    return {title: read_variate(column, title, "either") for title, column in columns.items()}
 
 
 def _term(title: str, data: Variate | None, slopes: Any, power: bool) -> Term:
@@ -212,14 +213,14 @@ class Spread(Scale):
         }
 
     def _wanted(self) -> list[Wanted]:
-        return [Wanted(term.title, False) for term in self._terms if term.data is None]
+        return [Wanted(term.title, "either") for term in self._terms if term.data is None]
 
     def _in_table(self) -> Noise:
         return replaced(self, _terms=self._as_names or self._terms, _as_names=None)
 
     def _settled(self, variates: Variates, kept: Mask) -> Noise:
         terms = (
-            term.settled(variates[Wanted(term.title, False)], kept, self.power)
+            term.settled(variates[Wanted(term.title, "either")], kept, self.power)
             if term.data is None
             else term
             for term in self._terms
@@ -228,7 +229,9 @@ class Spread(Scale):
 
     def _bound(self, variates: Variates) -> Noise:
         terms = (
-            term._replace(data=variates[Wanted(term.title, False)]) if term.data is None else term
+            term._replace(data=variates[Wanted(term.title, "either")])
+            if term.data is None
+            else term
             for term in self._terms
         )
         return replaced(self, _terms=tuple(terms))
@@ -246,6 +249,9 @@ class Spread(Scale):
 
     def _is_weighted(self) -> bool:
         return any(term.slopes.any() for term in self._terms)
+
+    def _learns_scales(self) -> bool:
+        return True
 
     def _learns(self) -> list[str]:
         kind = "power" if self.power else "spread"
@@ -315,6 +321,11 @@ class _Strata(LogSds):
         assert term.data is not None
         places = places_among(term.levels, term.title, term.data, task.kept)
         used, self.codes = np.unique(places, return_inverse=True)
+        if len(used) > _MOST_STRATA:
+            raise InputError(
+                f"Spread has {len(used):,} strata in {term.title!r}, and can learn the sds of at "
+                f"most {_MOST_STRATA:,}. Merge some, or give known variances as Weights."
+            )
         self.names = [ratio_name(term.title, term.levels[j]) for j in used.tolist()]
         self.contrasts = contrasts(len(used), task.known_scale)
         log_sds = term.slopes[used]

@@ -87,7 +87,7 @@ class Unstructured(Noise):
             data = None
         else:
             title = "occasions"
-            data = read_variate(occasions, title, as_labels=True)
+            data = read_variate(occasions, title, "labels")
             matrix, levels = _matched(matrix, levels, data, slice(None))
         fields = {"groups": read_groups(groups), "covariance": matrix, "levels": levels}
         self._set(groups, **fields, _title=title, _occasions=data)
@@ -98,17 +98,20 @@ class Unstructured(Noise):
         return shown | {"groups": self.groups, "levels": self.levels, "covariance": self.covariance}
 
     def _wanted(self) -> list[Wanted]:
-        return named((self._title if self._occasions is None else None, True), (self.groups, True))
+        occasions = self._title if self._occasions is None else None
+        return named((occasions, "labels"), (self.groups, "labels"))
 
     def _settled(self, variates: Variates, kept: Mask) -> Noise:
         if self._occasions is not None:
             return self
-        data = variates[Wanted(self._title, True)]
+        data = variates[Wanted(self._title, "labels")]
         matrix, levels = _matched(self.covariance, self.levels, data, kept)
         return replaced(self, covariance=matrix, levels=levels)
 
     def _bound(self, variates: Variates) -> Noise:
-        data = variates[Wanted(self._title, True)] if self._occasions is None else self._occasions
+        data = (
+            variates[Wanted(self._title, "labels")] if self._occasions is None else self._occasions
+        )
         return replaced(self, groups=bound_groups(self.groups, variates), _occasions=data)
 
     def _size(self) -> int | None:
@@ -147,6 +150,9 @@ class Unstructured(Noise):
 
     def _sds_by(self) -> list[str]:
         return [self._title]
+
+    def _learns_scales(self) -> bool:
+        return True
 
     def _learns(self) -> list[str]:
         return ["covariance"]

@@ -67,7 +67,8 @@ def _read_notes(fields: Fields, p: int) -> Notes:
         excess = flat.array("excess", (size,)) if size else np.zeros(0)
         alpha = flat.number("alpha") if flat.has("alpha") else None
         flatness = Flatness(flat.integer("directions"), alpha, tuple(map(int, columns)), excess)
-    return Notes(fields.flag("weighted"), fields.flag("process"), flatness)
+    notes = Notes(fields.flag("weighted"), fields.flag("process"), flatness)
+    return notes.hinting(may_be_serial=True)  # a file does not say
 
 
 def _write_ledger(ledger: Ledger) -> Json:

@@ -7,7 +7,7 @@ and is with respect to their places on the line of each one's `Range`.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -32,10 +32,17 @@ def as_ratio(name: str) -> str | None:
     return "ratio" + name.removeprefix("sd") if name.startswith("sd(") else None
 
 
-def shown(names: Iterable[str]) -> list[str]:
-    """Those of the reported parameters that a table lists. Correlations come last."""
-    kept = (name for name in names if not name.startswith(("ratio(", "offset(")))
-    return sorted(kept, key=lambda name: name.startswith("cor("))
+def shown(names: Iterable[str], penalties: Collection[str] = ()) -> list[str]:
+    """The reported parameters that a table lists. Correlations come last.
+
+    The names of `penalties` are the user's own, and say nothing of their kind.
+    """
+
+    def is_a(name: str, *prefixes: str) -> bool:
+        return name not in penalties and name.startswith(prefixes)
+
+    kept = (name for name in names if not is_a(name, "ratio(", "offset("))
+    return sorted(kept, key=lambda name: is_a(name, "cor("))
 
 
 def stretches(parameters: Sequence[Parameter], settings: Array) -> Array:

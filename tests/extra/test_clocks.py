@@ -1,5 +1,7 @@
 """A noise that takes rows as steps, beside a column of the formula that tells the time."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -76,7 +78,9 @@ def test_a_forecast_must_come_next(text):
 def test_a_missed_visit_is_not_taken_for_the_next_in_silence(weeks, missed, text):
     table = panel(weeks)
     table.loc[missed, "y"] = np.nan
-    fit = formula.fit(text, table, noise=AR1(groups="id"), missing="drop", method="tune")
+    is_uneven = weeks[-1] != len(weeks) - 1
+    with pytest.warns(blm.BlmWarning, match="times='week'") if is_uneven else nullcontext():
+        fit = formula.fit(text, table, noise=AR1(groups="id"), missing="drop", method="tune")
     with pytest.warns(blm.BlmWarning, match=r"fit with AR1\(times='week'\)"):
         formula.predictive(fit, table.loc[[missed]])
     later = {"id": [0, 99], "week": [2 * weeks[-1] - weeks[-2], 0]}

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from scipy import stats
 
@@ -111,11 +112,10 @@ def test_what_it_cannot_do_says_why(table):
         blm.robust(plain.posterior, plain.design.X, table.w)
 
 
-def test_a_table_that_has_changed_is_not_read(table):
-    columns = {name: np.array(column) for name, column in table.items()}
-    fit = formula.fit("y ~ x", columns)
-    for column in columns.values():
-        column[:] = column[::-1].copy()
+def test_a_lazy_table_that_has_changed_is_not_read(table, tmp_path):
+    table.to_csv(path := tmp_path / "table.csv")
+    fit = formula.fit("y ~ x", pl.scan_csv(path))
+    table[::-1].to_csv(path)
     with pytest.raises(blm.InputError, match="has changed"):
         formula.robust(fit, "g")
 

@@ -12,6 +12,16 @@ from hypothesis import strategies as st
 import blm_fn as blm
 
 FITTED, NEW = 36, 3
+GHOSTS = {
+    "y": [1, 120],
+    "x": [99, 0],
+    "w": [0, 77],
+    "a": [3, 0],
+    "g": [5, 5],
+    "h": [5, 0],
+    "t": [8, 9],
+}
+"""Rows of weight 0, with values and levels that no other row has."""
 ROLES = "yxwaght"
 """The response; two numbers; a factor; two crossed groups; and the time within g."""
 
@@ -70,6 +80,8 @@ class View(NamedTuple):
     labels: tuple = ("text", "text")  # at fitting, and at prediction
     libraries: tuple = ("pandas", "pandas")
     saved: bool = False
+    ghosts: bool = False  # whether the table ends with the `GHOSTS`
+    asked: tuple = tuple(range(NEW))  # which of the new rows are predicted
 
     def name(self, role):
         return self.names[ROLES.index(role)]
@@ -78,22 +90,30 @@ class View(NamedTuple):
         """A formula with a {role} in place of each column."""
         return formula.format(**{role: f"`{self.name(role)}`" for role in ROLES})
 
-    def _table(self, rows, labels, library):
+    def _table(self, rows, labels, library, ghosts=False):
         columns = {role: values[rows] for role, values in study(self.seed).items()}
+        if ghosts:
+            columns = {role: np.r_[values, GHOSTS[role]] for role, values in columns.items()}
         for role, unit, origin in zip("yxw", self.units, self.origins, strict=True):
             column = pd.Series(unit * (columns[role] + origin))
             columns[role] = column.astype(self.dtype if (unit, origin) == (1, 0) else float)
         columns |= {role: _labels(labels, columns[role]) for role in "agh"}
         ordered = {self.names[j]: columns[ROLES[j]] for j in self.column_order}
+        if self.ghosts:
+            ordered["weight"] = self.weights if ghosts else 1.0
         return LIBRARIES[library](pd.DataFrame(ordered))
 
     @property
+    def weights(self):
+        return np.r_[np.ones(FITTED), np.zeros(2)]
+
+    @property
     def table(self):
-        return self._table(list(self.row_order), self.labels[0], self.libraries[0])
+        return self._table(list(self.row_order), self.labels[0], self.libraries[0], self.ghosts)
 
     @property
     def new(self):
-        return self._table(slice(FITTED, None), self.labels[1], self.libraries[1])
+        return self._table(FITTED + np.array(self.asked), self.labels[1], self.libraries[1])
 
     def column(self, role):
         return self.table[self.name(role)]
@@ -141,6 +161,8 @@ CHANGES = {
     "labels": st.sampled_from(LABELS).flatmap(lambda k: st.tuples(st.just(k), _same_kind(k))),
     "libraries": st.tuples(*[st.sampled_from(list(LIBRARIES))] * 2),
     "saved": st.booleans(),
+    "ghosts": st.booleans(),
+    "asked": st.lists(st.integers(0, NEW - 1), min_size=1, unique=True).map(tuple),
 }
 
 

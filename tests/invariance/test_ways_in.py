@@ -1,7 +1,8 @@
 """The answer does not depend on how a study is handed over. A new feature adds a line to `WAYS`.
 
 Answers are compared as probabilities: to 1e-6 if they are exact, and otherwise within the stated
-errors of the two quadratures.
+errors of the two quadratures. Rows of weight 0 change nothing, and predicting some of the new rows
+gives some of the predictions.
 """
 
 import functools
@@ -18,11 +19,10 @@ from blm_fn import dlm, gp, mixed
 from blm_fn._record import replaced
 from blm_fn.extra import formula
 from blm_fn.noise import AR1, ARMA, Exchangeable, Spread, Weights
+from blm_fn.noise.arguments import columns_wanted
 from tests.invariance.studies import NEW, View, views
 
 EXACT, TUNED = 1e-6, 1e-3
-SHUFFLED_YEARS = r"ignore:The times in .* are not in order. 20\d\d.0 follows"
-"""From an origin of 2000, a covariate's whole numbers are years to any reader."""
 
 
 class Answer(NamedTuple):
@@ -37,14 +37,26 @@ class Way(NamedTuple):
     tolerance: float = EXACT
 
 
+def without_ghosts(view, noise):
+    """A noise times the weights of 0. They are a column's name if the noise names columns too."""
+    if not view.ghosts:
+        return noise
+    weights = Weights("weight" if columns_wanted(noise) else view.weights)
+    return weights if noise is None else weights * noise
+
+
 def by_formula(text, *, but=(), **options):
     """An option that is a function is called with the view."""
 
     def answer(view):
         given = {key: v(view) if callable(v) else v for key, v in options.items()}
-        fit = formula.fit(view.text(text), view.table, **given)
+        noise = without_ghosts(view, given.get("noise"))
+        dot = " - weight" * (view.ghosts and " ." in text)
+        fit = formula.fit(view.text(text) + dot, view.table, **given | {"noise": noise})
         fit = replaced(fit, posterior=view.kept(fit.posterior))
-        ones = Weights(np.ones(NEW)) if isinstance(given.get("noise"), Weights) else None
+        ones = (
+            Weights(np.ones(len(view.asked))) if isinstance(given.get("noise"), Weights) else None
+        )
         tails = np.sort(fit.terms.values[:, 2]) if " ." in text else fit.terms.values[:, 2]
         law = formula.predictive(fit, view.new, noise=ones)
         return Answer(law, fit.posterior, (*tails, fit.r_squared))
@@ -53,7 +65,7 @@ def by_formula(text, *, but=(), **options):
 
 
 def by_sandwich(view):
-    fit = formula.fit(view.text("{y} ~ {x} + C({a})"), view.table)
+    fit = formula.fit(view.text("{y} ~ {x} + C({a})"), view.table, noise=without_ghosts(view, None))
     fit = formula.robust(fit, view.name("g"))
     tails = np.sort(formula.differences(fit, view.name("a"), simultaneous=True).values[:, 4])
     return Answer(formula.latent(fit, view.new), fit.posterior, (*fit.terms.values[:, 2], *tails))
@@ -74,7 +86,7 @@ def by_mixed(verb, *, but=()):
         fit = view.kept(learnt(mixed, verb, prior, view.table, view.column("y"), X))
         return Answer(mixed.predictive(fit, view.new, new), fit)
 
-    return Way(answer, but, TUNED if verb == "tune" else EXACT)
+    return Way(answer, ("ghosts", *but), TUNED if verb == "tune" else EXACT)
 
 
 def by_process(verb, neighbours=None):
@@ -86,7 +98,7 @@ def by_process(verb, neighbours=None):
         fit = view.kept(learnt(gp, verb, prior, sites, view.column("y"), X))
         return Answer(gp.predictive(fit, targets, new), fit)
 
-    return Way(answer, (), TUNED if verb == "tune" else EXACT)
+    return Way(answer, ("ghosts",), TUNED if verb == "tune" else EXACT)
 
 
 def by_dynamics(verb, *, but=()):
@@ -104,7 +116,7 @@ def by_dynamics(verb, *, but=()):
             fit = dlm.filter(dlm.tune(model, prior, y, X) if verb == "tune" else model, prior, y, X)
         return Answer(dlm.predictive(view.kept(fit), NEW, view.columns(view.new, "xw")), fit)
 
-    return Way(answer, ("row_order", *but), TUNED if verb == "tune" else EXACT)
+    return Way(answer, ("row_order", "ghosts", "asked", *but), TUNED if verb == "tune" else EXACT)
 
 
 def weights(view):
@@ -133,6 +145,9 @@ SLOPE_AT_0 = ("origins",)
 WAYS = {
     "plain": by_formula("{y} ~ {x} * C({a}) + {w}"),
     "transforms": by_formula("{y} ~ poly({x}, 2) * scale({w}) + C({a}, Sum)"),
+    "a transform twice": by_formula(
+        "{y} ~ ifelse(center({x}) > 0, center({x}), scale({w}) * scale({w}) * center({x}))"
+    ),
     "splines": by_formula("{y} ~ bs({x}, df=4, extrapolation='extend') + center({w})"),
     "a dot": by_formula("I({y} + 0) ~ . - {a} - {g} - {h}"),
     "a prior": by_formula("{y} ~ {x} + {w}", prior=View.prior),
@@ -174,15 +189,14 @@ def plain_answer(name, seed):
 
 
 @pytest.mark.filterwarnings("ignore:tune ended with")
-@pytest.mark.filterwarnings(SHUFFLED_YEARS)
 @pytest.mark.parametrize("name", WAYS)
-@settings(max_examples=8)
+@settings(max_examples=12)
 @given(data=st.data())
 def test_the_answer_is_that_of_the_plain_view(name, data):
     view = data.draw(views(but=WAYS[name].but))
     plain, quantiles = plain_answer(name, view.seed)
     answer = WAYS[name].answer(view)
     stated = sum(a.posterior.error for a in (plain, answer) if isinstance(a.posterior, blm.Average))
-    found = [*answer.law.cdf(view.in_units(quantiles)).ravel(), *answer.chances]
-    expected = [*np.repeat([0.1, 0.5, 0.9], NEW), *plain.chances]
+    found = [*answer.law.cdf(view.in_units(quantiles[:, view.asked])).ravel(), *answer.chances]
+    expected = [*np.repeat([0.1, 0.5, 0.9], len(view.asked)), *plain.chances]
     assert np.abs(np.subtract(found, expected)).max() <= WAYS[name].tolerance + stated

@@ -12,8 +12,10 @@ from __future__ import annotations
 import ast
 import contextlib
 import functools
+import itertools
 import operator
 from collections.abc import Callable
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -30,7 +32,6 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.UAdd: operator.pos,
 }
 
-_OWN_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 _AGREEMENT = 1e-9
 """Relative to the largest operand or result. A wrap-around is wrong by more than its own size."""
@@ -85,7 +86,7 @@ HELPERS: dict[str, Any] = {
     "_real_valued_": _real_valued,
     **{f"_{kind.__name__}_": functools.partial(_on_reals, f) for kind, f in _OPERATORS.items()},
 }
-"""The names that `with_real_arithmetic` adds to the code."""
+"""The names that `compiled` adds to the code."""
 
 
 def _call(helper: str, *arguments: ast.expr) -> ast.Call:
@@ -93,6 +94,9 @@ def _call(helper: str, *arguments: ast.expr) -> ast.Call:
 
 
 class _Real(ast.NodeTransformer):
+    def __init__(self) -> None:
+        self.places = itertools.count()
+
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
         arithmetical = type(node.op) in _OPERATORS
@@ -108,25 +112,16 @@ class _Real(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
-        node.func = _call("real_valued", node.func)
+        recalled = _call("recall", node.func, ast.Constant(next(self.places)))
+        node.func = _call("real_valued", recalled)
         return node
 
 
-class _Closures(ast.NodeTransformer):
-    """Hand a lambda or a comprehension the `known` names that it uses, which it could not see."""
-
-    def __init__(self, known: frozenset[str]) -> None:
-        self.known = known
-
-    def visit(self, node: ast.AST) -> Any:
-        if not isinstance(node, _OWN_SCOPES):
-            return self.generic_visit(node)
-        used = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
-        names = ", ".join(sorted(used & self.known))
-        return ast.parse(f"(lambda {names}: {ast.unparse(node)})({names})", mode="eval").body
-
-
 @functools.lru_cache(256)
-def with_real_arithmetic(code: str, known: frozenset[str]) -> str:
-    """The same code, with its operations passed through `HELPERS`. Its scope has the `known`."""
-    return ast.unparse(_Closures(known).visit(_Real().visit(ast.parse(code, mode="eval"))))
+def compiled(code: str) -> CodeType:
+    """A factor's code, with its operations passed through `HELPERS`.
+
+    Each function that it calls passes through `_recall_(function, place)`, which its scope needs.
+    """
+    tree = _Real().visit(ast.parse(code, mode="eval"))
+    return compile(ast.unparse(tree), "<formula>", "eval")

@@ -2,12 +2,14 @@
 
 The noise does not read that column, so the two can disagree: a table may be shuffled, or a new row
 may be a missed visit and not the next one. Dates, years and a schedule that the series share are
-taken to tell the time, and so are other numbers if they keep step with the rows that were fitted.
+taken to tell the time, and so are other numbers if they keep step with the rows that were fitted,
+or keep their order and are named as a time.
 """
 
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -23,6 +25,11 @@ from blm_fn.inputs.panels import Fault, Links
 
 _SAME_STEP = 0.3
 """Steps this near to the usual one are equal, as twelfths of a year are after rounding."""
+_AS_MANY = 0.9
+_NAMES_OF_TIME = re.compile(
+    r"(?<![a-z])(t|time|age|visit|(second|minute|hour|day|week|month|year)s?)(?![a-z])",
+    re.IGNORECASE,
+)
 
 
 def _uneven(values: Array, links: Links) -> Fault | None:
@@ -62,7 +69,14 @@ class Clock(NamedTuple):
             return False
         years = np.unique(self.times.to_numpy(float))
         step = np.diff(years).min(initial=1.0)  # tiny for a measurement that is only near 2000
-        return bool(np.ptp(years) < 2 * step * len(years))
+        return bool(np.ptp(years) < 2 * step * len(years)) and self._repeats_evenly()
+
+    def _repeats_evenly(self) -> bool:
+        """Whether a series has about as many rows of each value, as it has of each year."""
+        rows, firsts = np.unique(np.r_[self.links.starts, self.links.ends], return_index=True)
+        cells = pd.MultiIndex.from_arrays([np.tile(self.links.groups, 2)[firsts], self.times[rows]])
+        counts = cells.value_counts().to_numpy()
+        return bool(np.median(counts) >= _AS_MANY * counts.max())
 
     def is_schedule(self) -> bool:
         """Whether several series share its values, as a trial's do weeks 0, 1, 2, 4 and 8."""
@@ -71,11 +85,20 @@ class Clock(NamedTuple):
         visits = [self.links.groups, self.times[self.links.ends]]
         return bool(is_shared and pd.MultiIndex.from_arrays(visits).is_unique)
 
-    def may_be_uneven(self) -> bool:
-        """A schedule may be, and so may trading days, which skip holidays."""
-        if (stamps := dates.timestamps(self.times)) is None:
-            return self.is_schedule()
+    def skips_holidays(self) -> bool:
+        """Whether it holds trading days, which count as even steps."""
+        stamps = dates.timestamps(self.times)
+        if stamps is None:
+            return False
         return steps.out_of_line(stamps[self.links.starts], stamps[self.links.ends])[1]
+
+    def is_named_as_time(self) -> bool:
+        """Whether its name is one for a time, and it keeps its order within every series."""
+        is_in_order = self._replace(is_even=False).fault() is None
+        return is_in_order and _NAMES_OF_TIME.search(self.name) is not None
+
+    def tells_the_time(self) -> bool:
+        return self.is_calendar() or self.is_schedule() or self.is_named_as_time()
 
     def sequence(self, fault: Fault) -> str:
         later, earlier = map(dates.shown, self.times[[fault.end, fault.start]])
@@ -113,12 +136,12 @@ def _candidates(columns: Mapping[str, Column], series: Indices) -> list[Clock]:
 
 def _warn_of_times(clocks: list[Clock]) -> None:
     """One that repeats is only coarser than the steps, as years are beside months."""
-    for clock in (each for each in clocks if each.is_calendar() or each.is_schedule()):
+    for clock in (each for each in clocks if each.tells_the_time()):
         if (fault := clock.fault()) is not None and fault.what != "repeat":
             warn(
                 f"The times in {clock.name!r} {fault.what}: {clock.sequence(fault)} (rows "
                 f"{fault.start} and {fault.end}), but the noise takes each row as one step of its "
-                "series. Sort the rows, with one for every step; or give AR1 times=."
+                f"series. Give AR1 times={clock.name!r}; or sort the rows, with one for every step."
             )
             return
 
@@ -131,9 +154,10 @@ def clock_among(columns: Mapping[str, Column], series: Indices, labels: Labels) 
     if any(map(dates.is_dated, dates.levels_of(labels))):
         return None
     even = _candidates(columns, series)
-    uneven = (clock._replace(is_even=False) for clock in even if clock.may_be_uneven())
-    for clock in itertools.chain(even, uneven):
+    trading = (clock._replace(is_even=False) for clock in even if clock.skips_holidays())
+    for clock in itertools.chain(even, trading):
         if clock.fault() is None:
             return clock
     _warn_of_times(even)
-    return None
+    schedules = (clock._replace(is_even=False) for clock in even if clock.is_schedule())
+    return next((clock for clock in schedules if clock.fault() is None), None)

@@ -113,7 +113,7 @@ class Categories:
         if factor.code in levels:
             known = {level: level for level in levels[factor.code]}
             if unseen := [label for label in self.labels.tolist() if label not in known]:
-                raise unseen_levels(factor.text, unseen)
+                raise unseen_levels(factor.text, unseen, known)
             # True equals 1, but pandas would not match it with that level.
             self.labels = pd.Index([known[label] for label in self.labels.tolist()])
 

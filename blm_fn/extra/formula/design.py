@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
@@ -24,16 +24,30 @@ from blm_fn.extra.formula.coding import (
     lay_out,
     pieces_of,
 )
-from blm_fn.extra.formula.evaluation import Context, Memory, evaluate, is_swayed, may_pool
+from blm_fn.extra.formula.evaluation import Context, evaluate, is_swayed, may_pool
 from blm_fn.extra.formula.factors import Factor, Scope
+from blm_fn.extra.formula.lags import Lag
+from blm_fn.extra.formula.memory import Memory
 from blm_fn.extra.formula.notation import Notation, Term, read_notation
-from blm_fn.extra.formula.smooths import Curve, curves_of, numbers_of
+from blm_fn.extra.formula.roles import column_roles
+from blm_fn.extra.formula.smooths import Curve, curves_of, numbers_of, warn_of_flags
 from blm_fn.extra.formula.specials import Smooth
 from blm_fn.extra.formula.tokens import unreadable
-from blm_fn.extra.formula.variables import Variables, conformed, names_of, read_variables, specimen
+from blm_fn.extra.formula.variables import (
+    Variables,
+    conformed,
+    names_of,
+    read_variables,
+    require_a_row,
+    specimen,
+)
 from blm_fn.inputs import arrays, scalars
 from blm_fn.inputs.columns import Column
 from blm_fn.inputs.tables import Missing
+from blm_fn.inputs.variates import Role
+
+Roles: TypeAlias = Sequence[tuple[str, Role]]
+"""Some columns' names, each with what it is wanted as."""
 
 
 @contextmanager
@@ -65,6 +79,19 @@ def _offset(offsets: Iterable[Factor], factors: Mapping[str, Coded]) -> Array | 
 def _used(factors: Iterable[Factor], available: Iterable[str]) -> tuple[str, ...]:
     names = {name for factor in factors for name in factor.columns.values()}
     return tuple(name for name in available if name in names)
+
+
+def _lags(factors: Iterable[Factor]) -> dict[str, Lag]:
+    return {name: lag for factor in factors for name, lag in factor.lags.items()}
+
+
+def _own_copy(context: Context, formula: str) -> dict[str, Any]:
+    """The context, with copies of those of the formula's entries that could be changed later."""
+    changeable = np.ndarray | list | dict | set | pd.Series | pd.DataFrame
+    return {
+        name: value.copy() if isinstance(value, changeable) and name in formula else value
+        for name, value in dict(context).items()
+    }
 
 
 def _warn_of_pooling(factors: list[Factor], rows: str) -> None:
@@ -223,7 +250,7 @@ def matrix_of(design: Design) -> Matrix:
 class Frame:
     """A formula's factors, evaluated on the rows that are complete in all the columns it uses.
 
-    Rows must be complete in some columns `also`.
+    Rows must be complete in some columns `also`, and have none of the `weights` at 0.
     """
 
     def __init__(
@@ -232,42 +259,69 @@ class Frame:
         table: Data,
         missing: str,
         context: Context | None,
-        also: Iterable[str] = (),
+        also: Roles = (),
+        weights: Iterable[Array | str] = (),
     ) -> None:
         self.formula = scalars.instance(formula, str, "formula", 'a string such as "y ~ x"')
         with _reported(formula):
-            self.context = dict({} if context is None else context)
+            self.context = _own_copy({} if context is None else context, formula)
             available = names_of(table)
             self.notation: Notation = read_notation(formula, Scope(available, self.context))
             response, terms, bars, _, smooths, offsets = self.notation
             in_bars = (term for bar in bars for term in bar.terms)
             factors = _factors([Term((response,)), *terms, *in_bars, *_arguments(smooths, offsets)])
-            groups = (name for bar in bars for name in bar.group)
-            used = tuple(dict.fromkeys([*_used(factors, available), *groups, *also]))
-            self.variables = read_variables(table, used, missing)
-            if len(self.variables.kept) and not self.variables.kept.any():
-                raise InputError("table has no complete row in the columns that the formula uses.")
+            groups: Roles = [(name, "labels") for bar in bars for name in bar.group]
+            lags = _lags(factors)
+            named = (name for name, _ in (*groups, *also))
+            used = tuple(dict.fromkeys([*_used(factors, [*available, *lags]), *named]))
+            self.variables = read_variables(table, used, missing, lags, weights)
+            require_a_row(self.variables)
+            self.roles = [*column_roles(factors, self.context), *groups, *also]
             self.memory: Memory = {}
             self.levels: Levels = {}
             self.n = len(self.variables.index)
-            self.factors = {
-                f.code: coded(
-                    f, evaluate(f, self.variables, self.context, self.memory), self.n, self.levels
-                )
-                for f in factors
-            }
+            self.factors = {f.code: self._coded(f) for f in factors}
+            multipliers = (smooth.by for smooth in smooths if smooth.by is not None)
+            warn_of_flags(smooths, {by.code for by in multipliers if self._is_flag(by)})
             _warn_of_pooling(self._swayed_by_drop(factors), "the rows that were not dropped")
+
+    def _coded(self, factor: Factor) -> Coded:
+        values = evaluate(factor, self.variables, self.context, self.memory)
+        return coded(factor, values, self.n, self.levels)
+
+    def _is_flag(self, factor: Factor) -> bool:
+        """Whether a factor is numeric, and has just the two values 0 and 1."""
+        found = self.factors[factor.code]
+        if not isinstance(found, Numbers) or found.width != 1:
+            return False
+        return np.array_equal(np.unique(found.block(reduced=False).table), [0, 1])
 
     def _swayed_by_drop(self, factors: list[Factor]) -> list[Factor]:
         rows = self.variables
-        if rows.whole is None:
+        suspects = [factor for factor in factors if may_pool(factor, self.context)]
+        if not (suspects and rows.dropped):
             return []
-        return [
-            factor
-            for factor in factors
-            if may_pool(factor, self.context)
-            and is_swayed(factor, rows, rows.whole, rows.kept, self.context, self.memory)
-        ]
+        whole = rows.with_dropped()
+        places = rows.kept[whole.kept]
+        return [f for f in suspects if is_swayed(f, rows, whole, places, self.context, self.memory)]
+
+    def term_variables(self) -> dict[str, Column]:
+        """The columns that the right side uses, in its fixed terms or as slopes in its bars."""
+        response = self.notation.response.code
+        factors = (each.factor for code, each in self.factors.items() if code != response)
+        columns = self.variables.in_table
+        return {name: columns[name] for name in _used(factors, columns)}
+
+    def check_text(self) -> None:
+        """Warn of flaws in the text columns. This comes after the errors, which name them too."""
+        self.variables.check_roles(self.roles, "write C({}), or make it a category")
+
+    def require_numbers(self, factors: Iterable[Factor]) -> None:
+        """Refuse a factor that needs numbers or dates, if a flaw has left its column as text."""
+        for factor in factors:
+            is_numeric = isinstance(self.factors[factor.code], Numbers)
+            if not is_numeric and (cause := self.variables.why_text(factor.columns.values())):
+                raise InputError(f"The formula's {factor.text} must be numeric.{cause}")
 
     def response(self) -> Array:
         """y."""
@@ -280,7 +334,9 @@ class Frame:
         return y
 
     def fixed_layout(self) -> tuple[Layout, Encoding]:
-        """That of all but the bars."""
+        """The layout of all but the bars."""
+        places = (place for smooth in self.notation.smooths for place in smooth.places)
+        self.require_numbers([self.notation.response, *places, *self.notation.offsets])
         return self.layout(self.notation.terms, self.notation.smooths, self.notation.offsets)
 
     def layout(
@@ -357,17 +413,22 @@ def build(
         )
     if frame.notation.offsets:
         raise InputError("An offset needs formula.fit. In build, write y - x on the left.")
-    return frame.design(*frame.fixed_layout())
+    design = frame.design(*frame.fixed_layout())
+    frame.check_text()
+    return design
 
 
 def read_new_rows(
-    encodings: Sequence[Encoding], also: Iterable[str], table: Data, missing: str
+    encodings: Sequence[Encoding], also: Roles, table: Data, missing: str
 ) -> Variables:
     """The rows that are complete in the columns of some encodings, and in those `also` named."""
-    used = (name for encoding in encodings for name in encoding.specimens)
+    used = [name for encoding in encodings for name in encoding.specimens]
+    lags = _lags(factor for encoding in encodings for factor in encoding.factors)
     with _reported(encodings[0].formula):
-        names_of(table)  # it refuses what is not a table
-        return read_variables(table, tuple(dict.fromkeys([*used, *also])), missing)
+        names = tuple(dict.fromkeys([*used, *(name for name, _ in also)]))
+        variables = read_variables(table, names, missing, lags)
+    variables.check_roles(also, "make it a category")
+    return variables
 
 
 @guarded

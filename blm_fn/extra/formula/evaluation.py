@@ -14,22 +14,23 @@ from collections.abc import Mapping, Sized
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from formulaic.materializers import FactorValues
-from formulaic.utils.stateful_transforms import stateful_eval
 
+from blm_fn._record import Mask
 from blm_fn.errors import InputError, warn
-from blm_fn.extra.formula.arithmetic import HELPERS, with_real_arithmetic
+from blm_fn.extra.formula.arithmetic import HELPERS, compiled
 from blm_fn.extra.formula.factors import Factor, caret_advice, dotted_name
 from blm_fn.extra.formula.functions import FUNCTIONS, ROW_BY_ROW, advice_for, unwrapped
+from blm_fn.extra.formula.memory import Memory, Recall, is_binning, remembers
 from blm_fn.extra.formula.variables import Variables, as_series, is_mixed
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.columns import Column, read_column
+from blm_fn.inputs.headers import advice_on_header
 from blm_fn.inputs.tables import pandas_index
 from blm_fn.inputs.variates import variate_of
 
 Context: TypeAlias = Mapping[str, Any]
-Memory: TypeAlias = dict[str, Any]
-"""What transforms such as center(x) have learnt. Evaluation fills in what it lacks."""
 
 _LARGEST_EXACT = 2**53
 """Of the integers that float64 holds. Times in nanoseconds are larger."""
@@ -38,11 +39,29 @@ _SAME = 1e-9
 """Values that differ by less, relative to the largest, differ only by rounding."""
 
 
-def _not_a_column(name: str | None, factor: Factor) -> InputError:
-    remedy = advice_for(factor.text) or "Pass your own functions and constants in context=."
-    if name and "." in name:
-        remedy += f" If it is code, write I({name})."
-    return InputError(f"The formula uses {name!r}, which is not a column of table. {remedy}")
+def _not_a_column(name: str | None, factor: Factor, found: tuple[str, ...]) -> InputError:
+    advice = advice_for(factor.text)
+    remedy = f" {advice}" if advice else advice_on_header(name or "", found)
+    if not remedy:
+        remedy = " Pass your own functions and constants in context=."
+        if name and "." in name:
+            remedy += f" If it is code, write I({name})."
+    listed = f" Its columns are {scalars.listing(found)}." * bool(found)
+    return InputError(f"The formula uses {name!r}, which is not a column of table.{listed}{remedy}")
+
+
+def _in_rows(value: Any, kept: Mask) -> Any:
+    """An entry of the context. One with a value for each row of the table loses any dropped."""
+    is_vector = isinstance(value, list | pd.Series) or getattr(value, "ndim", 0) > 0
+    if kept.all() or not is_vector or len(value) != len(kept):
+        return value
+    return value[kept] if isinstance(value, pd.Series | pd.DataFrame) else np.asarray(value)[kept]
+
+
+def _not_numbers(factor: Factor, rows: Variables) -> InputError | None:
+    """The error for code that failed on a column of numbers or dates that is held as text."""
+    cause = rows.why_text(factor.columns.values())
+    return InputError(f"The formula's {factor.text} cannot be computed.{cause}") if cause else None
 
 
 def _run(factor: Factor, rows: Variables, context: Context, memory: Memory, exact: bool) -> Any:
@@ -51,23 +70,25 @@ def _run(factor: Factor, rows: Variables, context: Context, memory: Memory, exac
         if (column := rows.columns.get(name)) is not None:
             data[alias] = as_series(column, rows.index, exact=exact or column.values.dtype == bool)
         elif name in context:
-            data[alias] = context[name]
+            data[alias] = _in_rows(context[name], rows.kept)
             tables.warn_if_reordered(f"context[{name!r}]", pandas_index(data[alias]), rows.index)
         else:
-            raise _not_a_column(name, factor)
+            raise _not_a_column(name, factor, rows.available)
     if factor.is_name:
         return next(iter(data.values()))
-    scope = {**FUNCTIONS, **context, **HELPERS, **data}
+    named = {name: _in_rows(context[name], rows.kept) for name in context if name in factor.code}
+    scope = {**FUNCTIONS, **named, **HELPERS, **data}
+    scope["_recall_"] = Recall(memory, factor.code, scope)
     try:
-        return stateful_eval(
-            with_real_arithmetic(factor.code, frozenset(scope)), scope, {}, memory, None
-        )
+        return eval(compiled(factor.code), scope)  # a formula is code
     except NameError as error:
-        raise _not_a_column(error.name, factor) from None
-    except TypeError as error:
-        if "xor" not in str(error) and " ^" not in str(error):
+        raise _not_a_column(error.name, factor, rows.available) from None
+    except (TypeError, ValueError, AttributeError) as error:
+        if isinstance(error, TypeError) and ("xor" in str(error) or " ^" in str(error)):
+            raise InputError(caret_advice(factor.text)) from None
+        if isinstance(error, InputError) or (found := _not_numbers(factor, rows)) is None:
             raise
-        raise InputError(caret_advice(factor.text)) from None
+        raise found from None
 
 
 def is_labels(value: Any) -> bool:
@@ -159,8 +180,10 @@ def _is_plain(node: ast.AST, context: Context) -> bool:
         case ast.Call(func=callee):
             function = _named(callee, context)
             elementwise = isinstance(function, np.ufunc) and function.signature is None
-            remembers = getattr(function, "__is_stateful_transform__", False)
-            return elementwise or remembers or any(function is known for known in ROW_BY_ROW)
+            if is_binning(function):  # bins that are only numbered are not remembered
+                return "labels=False" not in ast.unparse(node)
+            is_listed = any(function is known for known in ROW_BY_ROW)
+            return elementwise or is_listed or remembers(function)
         case ast.Attribute():
             return _named(node, context) is not None
         case ast.BinOp(op=ast.MatMult()):

@@ -7,6 +7,7 @@ any text, and cannot hide a function or share a transform's learnt state with an
 from __future__ import annotations
 
 import ast
+import functools
 import keyword
 import re
 import unicodedata
@@ -14,12 +15,15 @@ from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from blm_fn.errors import InputError, warn
 from blm_fn.extra.formula.functions import FUNCTIONS, advice_for
+from blm_fn.extra.formula.lags import Lag, with_lagged_columns
 from blm_fn.extra.formula.tokens import STRING
 
 _PREFIX = "_blm_fn_column_"
-_ALIAS = re.compile(rf"\b{_PREFIX}((?:[0-9a-f]{{2}})*)_\b")
+_ALIAS = re.compile(rf"\b{_PREFIX}((?:[0-9a-f]{{2}})*)_(?:(lag|lead)(\d+)_)?\b")
 _LEXEME = re.compile(rf"`(?P<ticked>[^`]*)`|{STRING}|(?<![\w.])(?P<word>(?:as\.)?[^\W\d]\w*)")
 _OF_EXPRESSIONS = frozenset(
     ("and", "else", "for", "if", "in", "is", "lambda", "not", "or", "False", "None", "True")
@@ -50,6 +54,12 @@ class Factor(NamedTuple):
         return self._replace(code=f"({self.code})", is_place=True)
 
     @property
+    def lags(self) -> dict[str, Lag]:
+        """Those of its `columns` that are lags of the table's, by name."""
+        lags = map(_lag, _ALIAS.finditer(self.code))
+        return {lag.name: lag for lag in lags if lag.steps}
+
+    @property
     def is_name(self) -> bool:
         return self.code.strip("()") in self.columns
 
@@ -59,19 +69,44 @@ class Factor(NamedTuple):
         return f"`{self.text}`" if self.is_name and ":" in self.text else self.text
 
 
-def _alias(name: str) -> str:
-    return f"{_PREFIX}{name.encode('utf-8', 'surrogatepass').hex()}_"
+def _alias(name: str, steps: int = 0) -> str:
+    lag = f"{'lag' if steps > 0 else 'lead'}{abs(steps)}_" * (steps != 0)
+    return f"{_PREFIX}{name.encode('utf-8', 'surrogatepass').hex()}_{lag}"
+
+
+def _lag(alias: re.Match[str]) -> Lag:
+    steps = int(alias[3] or 0)
+    column = bytes.fromhex(alias[1]).decode("utf-8", "surrogatepass")
+    return Lag(column, -steps if alias[2] == "lead" else steps)
 
 
 def _name(alias: re.Match[str]) -> str:
-    return bytes.fromhex(alias[1]).decode("utf-8", "surrogatepass")
+    return _lag(alias).name
 
 
 def _spelt(alias: re.Match[str]) -> str:
-    name = _name(alias)
+    name, steps = _lag(alias)
     if keyword.iskeyword(name):
-        return f"Q({name!r})"
-    return name if name.isidentifier() else f"`{name}`"
+        name = f"Q({name!r})"
+    elif not name.isidentifier():
+        name = f"`{name}`"
+    return Lag(name, steps).name
+
+
+def _shifted(node: ast.expr, steps: int, scope: Scope) -> ast.expr | None:
+    """Some code in its columns' earlier values; None if it has a vector that is no column."""
+
+    def earlier(alias: re.Match[str]) -> str:
+        column, before = _lag(alias)
+        return _alias(column, before + steps)
+
+    code = ast.unparse(node)
+    names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+    columns = {_lag(alias).column for alias in _ALIAS.finditer(code)}
+    has_vector = any(np.ndim(scope.context[name]) for name in names & scope.context.keys())
+    if has_vector or not columns or not columns.issubset(scope.columns):
+        return None
+    return ast.parse(_ALIAS.sub(earlier, code), mode="eval").body
 
 
 def _parsable(source: str, scope: Scope) -> str:
@@ -170,14 +205,14 @@ def _sole_column(node: ast.expr) -> str | None:
         case ast.Call(func=ast.Name(id=function), args=[inner], keywords=[]):
             return _sole_column(inner) if function in AS_CATEGORIES else None
         case ast.Name(id=name) if alias := _ALIAS.fullmatch(name):
-            return _name(alias)
+            return None if _lag(alias).steps else _name(alias)
     return None
 
 
 def part_of(node: ast.expr) -> Factor:
     """The factor that some part of another's code is."""
     code = ast.unparse(node)
-    if alias := _ALIAS.fullmatch(code):
+    if (alias := _ALIAS.fullmatch(code)) and not _lag(alias).steps:
         return name_factor(_name(alias))
     columns = {alias[0]: _name(alias) for alias in _ALIAS.finditer(code)}
     return Factor(_ALIAS.sub(_spelt, code), code, columns, _sole_column(node))
@@ -208,6 +243,10 @@ def code_factor(source: str, scope: Scope) -> Factor:
                     "R. Put each comparison in brackets, as in (a > 1) & (b == 2)."
                 )
     tree = _Columns(tree, scope).visit(tree)
+    shifted = functools.partial(_shifted, scope=scope)
+    tree.body = with_lagged_columns(
+        tree.body, shifted, is_ours=not callable(scope.context.get("lag"))
+    )
     code = ast.unparse(tree)
     columns = {alias[0]: _name(alias) for alias in _ALIAS.finditer(code)}
     return Factor(text, code, columns, _sole_column(tree.body))

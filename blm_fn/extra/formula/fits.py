@@ -13,6 +13,7 @@ from blm_fn._table import Table
 from blm_fn.conjugate import Coefficients, Family, Fitted, Law, coefficients_of, weighted_of
 from blm_fn.conjugate.sandwiches import NO_MODEL, ROBUST, Sandwiched
 from blm_fn.distributions.joint_mixture import JointLaw
+from blm_fn.distributions.shifts import shifted
 from blm_fn.errors import BlmError, InputError, guarded
 from blm_fn.extra.formula import report
 from blm_fn.extra.formula.design import Design, matrix_of
@@ -97,8 +98,8 @@ class Fit(Fitted):
     def _columns(self, places: tuple[int, ...]) -> Array:
         return np.asarray(self._route.reading.X.to_numpy()[:, list(places)])
 
-    def _left_out(self) -> tuple[Law, Array]:
-        return self._route.left_out(self.posterior)
+    def _left_out(self, lenient: bool) -> tuple[Law, Array]:
+        return shifted(self._route.left_out(self.posterior), self._offset()), self._response()
 
     def _curves(self, rows: Data) -> tuple[Law, Law | None] | None:
         """Rows without their groups have the population's line, and no law of new data."""
@@ -125,8 +126,8 @@ class Fit(Fitted):
     def _report(self) -> Report:
         route = self._route
         weighted = weighted_of(self.posterior)
-        n = min(len(self.design.y), weighted.members.specimen().n)  # a weight may be 0
-        sizes = "; ".join([f"{n:,} rows", *route.counts(self.posterior)])
+        n = len(self.design.y)
+        sizes = "; ".join([f"{n:,} row{'s' * (n > 1)}", *route.counts(self.posterior)])
         cautions = [*report.reading_cautions(route.reading), *self._warnings]
         try:
             heading = f"{sizes}. {self._method_words()}"
@@ -156,6 +157,11 @@ class Fit(Fitted):
 def route_of(fit: object) -> Route:
     """That of an argument that must be a fit."""
     return scalars.instance(fit, Fit, "fit", "the result of formula.fit")._route
+
+
+def warnings_of(fit: Fit) -> tuple[str, ...]:
+    """The warnings that fitting gave, which the report repeats."""
+    return fit._warnings
 
 
 def sandwich_of(fit: Fit) -> Sandwiched | None:

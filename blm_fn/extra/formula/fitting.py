@@ -19,24 +19,32 @@ from blm_fn.extra.formula.grouped import Grouped, with_errors
 from blm_fn.extra.formula.plain import Plain
 from blm_fn.extra.formula.priors import check_prior, default_prior, given_prior, law_words
 from blm_fn.extra.formula.reading import Reading
+from blm_fn.extra.formula.recoding import warn_if_recoded, with_coding
 from blm_fn.extra.formula.route import AnyPosterior, Learning, Route
-from blm_fn.extra.formula.variables import Source
+from blm_fn.extra.formula.sources import Source
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing, pandas_index
 from blm_fn.learning.in_units import read_laws
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import columns_wanted, in_table, warn_if_mispaired
+from blm_fn.noise.arguments import all_weights, columns_wanted, in_table, warn_if_mispaired
+from blm_fn.noise.base import Wanted
 from blm_fn.structures.parameters import read_fixed
 
 _MANY_LEVELS = 10
 
 
-def _require_repeated_levels(layout: Layout, smooths: set[str]) -> None:
+def _require_repeated_levels(frame: Frame, layout: Layout, smooths: set[str]) -> None:
     for term in term_columns(layout):
         if term.name not in smooths and len(term.columns) >= max(layout.n - 1, _MANY_LEVELS):
+            used = (
+                name
+                for code in term.factors
+                for name in frame.factors[code].factor.columns.values()
+            )
+            remedy = " Text becomes a factor: if it holds dates or numbers, convert it."
             raise ImproperError(
                 f"The term {term.name!r} has a column for every row, so nothing is left to learn "
-                "the noise from. Text becomes a factor: if it holds dates or numbers, convert it."
+                f"the noise from.{remedy}{frame.variables.why_text(used)}"
             )
 
 
@@ -58,7 +66,8 @@ def _under_reference_prior(route: Route, learning: Learning) -> tuple[Route, Any
     def fitted(aliasing: Aliasing) -> tuple[Route, AnyPosterior]:
         reading = replaced(route.reading, aliasing=aliasing)
         prior = default_prior(reading, route.has_known_errors)
-        return replaced(route, reading=reading).fitted(prior, learning)
+        noted = with_coding(prior, matrix_of(reading.design).encoding)
+        return replaced(route, reading=reading).fitted(noted, learning)
 
     X = matrix_of(route.reading.design).values
     proper = {*learning.priors, *(name for each in route.reading.shrink.values() for name in each)}
@@ -107,25 +116,32 @@ def fit(
         raise InputError('priors need method="integrate", since REML has no place for them.')
     check_prior(prior, se is not None)
     noise = None if noise is None else in_table(noise)
-    also = [wanted.name for wanted in columns_wanted(noise)]
+    also = columns_wanted(noise)
     if se is not None:
-        also.append(scalars.instance(se, str, "se", "the name of a column of standard errors"))
-    frame = Frame(formula, table, missing, context, also)
+        scalars.instance(se, str, "se", "the name of a column of standard errors")
+        also.append(Wanted(se, "quantity"))
+    frame = Frame(formula, table, missing, context, also, all_weights(noise))
     scalars.count(frame.n, "The number of rows", at_least=1)
     layout, encoding = frame.fixed_layout()
     if prior is None and se is None and not learning.priors:
-        _require_repeated_levels(layout, {curve.name for curve in encoding.curves})
+        _require_repeated_levels(frame, layout, {curve.name for curve in encoding.curves})
     design = frame.design(layout, encoding)
+    frame.check_text()
     kept = frame.variables.kept
     aliasing = Aliasing.none(len(design.names))
-    reading = Reading(design, kept, pandas_index(table), aliasing, Source(table, frame.variables))
+    reading = Reading(design, kept, pandas_index(table), aliasing, frame.variables.dropped)
     if reading.curves and not reading.spans_a_constant():
         warn("A smooth is centred, so with no intercept nothing fits the level of y. Keep it.")
     route = _route(frame, reading, noise, se)
     if prior is None:
         route, posterior = _under_reference_prior(route, learning)
     else:
-        route, posterior = route.fitted(given_prior(prior, reading), learning)
-    route = route.with_clock(posterior, frame.variables.arrived or {})
+        matched = given_prior(prior, reading)
+        warn_if_recoded(prior, frame, encoding)
+        route, posterior = route.fitted(with_coding(matched, encoding), learning)
+    route = route.with_clock(posterior, frame.term_variables())
+    if route.least_squares_weights(posterior) is not None:
+        source = Source(table, frame.variables)
+        route = replaced(route, reading=replaced(route.reading, source=source))
     laws = tuple((name, law_words(law)) for name, law in learning.priors.items())
     return Fit(formula, design, posterior, route, prior is not None, laws, warnings_so_far())

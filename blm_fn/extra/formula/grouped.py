@@ -10,11 +10,11 @@ import numpy as np
 
 from blm_fn import mixed
 from blm_fn._record import Array, Data, Indices, record, replaced
-from blm_fn.conjugate import Belief, Law, weighted_of
+from blm_fn.conjugate import Belief, Law, left_out, weighted_of
 from blm_fn.distributions.joint_mixture import JointLaw
 from blm_fn.distributions.shifts import shifted
 from blm_fn.errors import InputError
-from blm_fn.extra.formula.design import Encoding
+from blm_fn.extra.formula.design import Encoding, Roles
 from blm_fn.extra.formula.notation import Bar
 from blm_fn.extra.formula.reading import padded, padded_design
 from blm_fn.extra.formula.route import AnyPosterior, Learning, Route
@@ -80,14 +80,14 @@ class Grouped(Route):
     def has_known_errors(self) -> bool:
         return self.se is not None
 
-    def _columns(self, noise: Noise | None) -> list[str]:
-        """Those of the table that a noise needs."""
+    def _columns(self, noise: Noise | None) -> Roles:
+        """The columns of the table that a noise needs."""
         made = {} if self.se is None else {weights_for(self.se).w: self.se}
-        return [made.get(wanted.name, wanted.name) for wanted in columns_wanted(noise)]
+        return [(made.get(name, name), role) for name, role in columns_wanted(noise)]
 
     def predicts(self, columns: Iterable[str]) -> bool:
         leans = self.noise is not None and names_its_groups(self.noise)
-        return not leans and {*self.groups, *self._columns(self.noise)} <= set(columns)
+        return not leans and {*self.groups, *dict(self._columns(self.noise))} <= set(columns)
 
     def _prior(self, trend: Belief) -> mixed.Prior:
         effects = []
@@ -107,12 +107,12 @@ class Grouped(Route):
         columns: dict[str, Any] = {"Intercept": np.ones(len(variables.kept))}
         for encoding, matrix in zip(self.encodings, matrices, strict=True):
             columns.update(zip(encoding.names, padded(matrix, variables.kept).T, strict=True))
-        for name, column in (variables.arrived or {}).items():
+        for name, column in variables.arrived.items():
             # A slope named as a column of numbers is that column, but for the rows dropped.
             if name in self.groups or name not in columns or column.kind == "number":
                 columns[name] = column
             if name == self.se:
-                columns[f"{weights_for(name).w}"] = _precisions(column, name)
+                columns[f"{weights_for(name).w}"] = _precisions(column.within(variables.kept), name)
         return columns
 
     def with_rows(self, matrices: Iterable[Array], variables: Variables) -> Self:
@@ -138,11 +138,10 @@ class Grouped(Route):
         average = mixed.integrate(model, table, y, X, **options, progress=progress, missing=missing)
         return route, average if average.parameters else average.members[0]
 
-    def _request(
-        self, table: Data, missing: str, also: Iterable[str] = ()
-    ) -> tuple[Request, Variables]:
+    def _request(self, table: Data, missing: str, also: Roles = ()) -> tuple[Request, Variables]:
         """New rows as `mixed` takes them, and as the formula read them."""
-        X, variables = self.reading.new_rows(table, missing, self.encodings, [*self.groups, *also])
+        groups: Roles = [(name, "labels") for name in self.groups]
+        X, variables = self.reading.new_rows(table, missing, self.encodings, [*groups, *also])
         rows = self.table((each.matrix(variables) for each in self.encodings), variables)
         request = Request(rows, padded_design(X, variables), "drop", joint=False, noisy=False)
         return request, variables
@@ -180,10 +179,10 @@ class Grouped(Route):
         law = answer(posterior, request._replace(joint=joint))
         return shifted(law, self.reading.offset(variables))
 
-    def left_out(self, posterior: Any) -> tuple[Law, Array]:
-        arrived = fits_in(posterior).sites.arrived
-        used = slice(None) if arrived is None else arrived.kept[self.reading.kept]
-        return self.with_offset(mixed.loo(posterior), used)
+    def left_out(self, posterior: Any) -> Law:
+        found = left_out(posterior, lenient=True)
+        assert found is not None
+        return found[0]
 
     def values(self, posterior: Any, unit: float) -> dict[str, float]:
         return variation_of(fits_in(posterior).prior, unit)

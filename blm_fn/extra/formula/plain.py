@@ -4,22 +4,20 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 import blm_fn as blm
 from blm_fn._record import Array, Data, Indices, Mask, record, replaced
 from blm_fn.conjugate import Belief, Law, weighted_of
+from blm_fn.conjugate.diagnostics import left_out_laws
 from blm_fn.distributions.joint_mixture import JointLaw
 from blm_fn.distributions.pointwise import labelled
 from blm_fn.distributions.shifts import shifted
-from blm_fn.engine import solve
 from blm_fn.errors import InputError
 from blm_fn.extra.formula.reading import padded, padded_design
 from blm_fn.extra.formula.route import AnyPosterior, Learning, Route
 from blm_fn.inputs.tables import pandas_index
 from blm_fn.learning.regression import tuned_with_values
-from blm_fn.linalg.triangular import row_squares
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import (
     like,
@@ -28,15 +26,11 @@ from blm_fn.noise.arguments import (
     stated,
     values_of,
     warn_unless_continuing,
-    weighted_rows,
     weights_of,
     with_values,
 )
 from blm_fn.noise.base import Task
 from blm_fn.structures.parameters import held
-
-_SOLE_LEVERAGE = 1 - 2e-8
-"""A row with more leverage alone fixes some column."""
 
 
 def _table_rows(X: Any, y: Array, kept: Mask, noise: Noise | None) -> dict[str, Any]:
@@ -57,9 +51,8 @@ class Plain(Route):
 
     def fitted(self, prior: Belief, learning: Learning) -> tuple[Self, AnyPosterior]:
         method, fixed, progress, priors = learning
-        weighted = weighted_rows(self.noise, len(self.reading.kept))
-        kept = self.reading.kept if weighted is None else self.reading.kept & weighted
-        task = Task(kept, weighted_of(prior).members.specimen().ledger.noise_precision is not None)
+        known = weighted_of(prior).members.specimen().ledger.noise_precision is not None
+        task = Task(self.reading.kept, known)
         shrink = self.reading.shrink
         if not (shrink or priors) and all(held(fixed, parameters_of(self.noise, task))):
             return self, self._updated(prior)
@@ -102,21 +95,8 @@ class Plain(Route):
     ) -> Law | JointLaw:
         return self.population(posterior, table, joint, missing)
 
-    def left_out(self, posterior: Any) -> tuple[Law, Array]:
-        """By least squares, rows of weight 0 are passed over, and any that alone fixes a column."""
-        X = self.reading.X
-        y = self.reading.design.y
-        usable = np.ones(len(y), dtype=bool)
-        if (weights := self.weights(posterior)) is not None:
-            state = weighted_of(posterior).members.specimen()
-            leverages = row_squares(solve(state).loadings(X.to_numpy())) * weights
-            usable = (weights > 0) & (leverages <= _SOLE_LEVERAGE)
-        elif (weighted := weighted_rows(self.noise, len(self.reading.kept))) is not None:
-            usable = weighted[self.reading.kept]
-        kept = self.reading.kept.copy()
-        kept[kept] = usable
-        law = blm.loo(posterior, **_table_rows(X[usable], y[usable], kept, self.noise))
-        return self.with_offset(law, usable)
+    def left_out(self, posterior: Any) -> Law:
+        return left_out_laws(posterior, **self._rows(), lenient=True)
 
     def values(self, posterior: Any, unit: float) -> dict[str, float]:
         return stated(values_of(self.noise) | dict(self.tuned), unit)

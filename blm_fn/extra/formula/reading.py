@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -11,10 +11,11 @@ import pandas as pd
 from blm_fn._record import Array, Data, Indices, Labels, Mask, Record, record
 from blm_fn.errors import ImproperError
 from blm_fn.extra.formula.aliasing import Aliasing
-from blm_fn.extra.formula.design import Design, Encoding, matrix_of, read_new_rows
+from blm_fn.extra.formula.design import Design, Encoding, Roles, matrix_of, read_new_rows
 from blm_fn.extra.formula.factors import Factor
 from blm_fn.extra.formula.smooths import Curve
-from blm_fn.extra.formula.variables import Source, Variables
+from blm_fn.extra.formula.sources import Source
+from blm_fn.extra.formula.variables import Variables
 from blm_fn.linalg.triangular import column_norms
 
 
@@ -29,9 +30,9 @@ def padded(values: Array, kept: Mask) -> Array:
 
 def padded_design(X: pd.DataFrame, variables: Variables) -> pd.DataFrame:
     """The same for a design, with the index of all the rows."""
-    if variables.whole is None:
+    if variables.kept.all():
         return X
-    return pd.DataFrame(padded(X.to_numpy(), variables.kept), variables.whole.index, X.columns)
+    return pd.DataFrame(padded(X.to_numpy(), variables.kept), variables.labels, X.columns)
 
 
 @record
@@ -42,7 +43,8 @@ class Reading(Record):
     kept: Mask
     labels: Labels = attrs.field(eq=False)  # of all the table's rows, if it had any
     aliasing: Aliasing = attrs.field(eq=False)
-    source: Source = attrs.field(eq=False)
+    dropped: int  # of the rows not kept, those with a gap; the others have a weight of 0
+    source: Source | None = attrs.field(eq=False, default=None)  # if `robust` can take the fit
 
     @property
     def aliased(self) -> list[str]:
@@ -58,7 +60,7 @@ class Reading(Record):
         return X.iloc[:, self.aliasing.kept] if self.aliased else X
 
     def new_rows(
-        self, table: Data, missing: str, others: Sequence[Encoding] = (), also: Iterable[str] = ()
+        self, table: Data, missing: str, others: Sequence[Encoding] = (), also: Roles = ()
     ) -> tuple[pd.DataFrame, Variables]:
         """X of the rows that are complete in its columns, in the `others`' and in those `also`."""
         encoding = matrix_of(self.design).encoding

@@ -270,7 +270,8 @@ def fit_cautions(route: Route, posterior: Any) -> list[str]:
         )
     y = route.reading.design.y
     line = route.reading.line(posterior.trend.mean)
-    if np.abs(y - line).max() <= _ROUNDING * np.abs(y).max():
+    is_learnt = weighted_of(posterior).members.specimen().ledger.noise_precision is None
+    if is_learnt and np.abs(y - line).max() <= _ROUNDING * np.abs(y).max():
         cautions.append("The model fits exactly, so its errors and tails may be only rounding.")
     return cautions
 
@@ -278,7 +279,7 @@ def fit_cautions(route: Route, posterior: Any) -> list[str]:
 def reading_cautions(reading: Reading) -> list[str]:
     """What was left out of the table."""
     cautions = []
-    if dropped := int(np.count_nonzero(~reading.kept)):
+    if dropped := reading.dropped:
         cautions.append(f"{dropped:,} row{'s' * (dropped > 1)} with gaps dropped.")
     if aliased := reading.aliased:
         more = f" and {len(aliased) - _MOST_COLUMNS} more" * (len(aliased) > _MOST_COLUMNS)

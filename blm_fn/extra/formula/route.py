@@ -11,7 +11,7 @@ import numpy as np
 
 import blm_fn as blm
 from blm_fn import mixed
-from blm_fn._record import Array, Data, Indices, Mask, Record, record, replaced
+from blm_fn._record import Array, Data, Indices, Record, record, replaced
 from blm_fn.conjugate import (
     Average,
     Belief,
@@ -73,8 +73,8 @@ class Route(Record, ABC):
     ) -> Law | JointLaw: ...
 
     @abstractmethod
-    def left_out(self, posterior: Any) -> tuple[Law, Array]:
-        """Each row's law given the others, and its y."""
+    def left_out(self, posterior: Any) -> Law:
+        """Each row's law given the others; NaN for one that alone determines a coefficient."""
 
     @abstractmethod
     def values(self, posterior: Any, unit: float) -> dict[str, float]:
@@ -85,16 +85,15 @@ class Route(Record, ABC):
         """That of each of the table's rows, if the noise takes them as steps in time."""
 
     def with_clock(self, posterior: Any, columns: Mapping[str, Column]) -> Self:
-        """It, with the one of the fixed terms' columns that counts those steps, if there is one."""
+        """The route, with the one of the terms' columns that counts those steps, if any does."""
         if (series := self.series(posterior)) is None:
             return self
-        used = {name: columns[name] for name in matrix_of(self.reading.design).encoding.specimens}
-        return replaced(self, clock=clock_among(used, series, self.reading.labels))
+        return replaced(self, clock=clock_among(columns, series, self.reading.labels))
 
     def check_sequel(self, new: Variables, spanning: Noise | None) -> None:
         """Warn if the clock says that new rows are not the next steps, as a noise takes them."""
         series = series_of(spanning, len(self.reading.kept) + len(new.kept))
-        if self.clock is not None and series is not None and new.arrived is not None:
+        if self.clock is not None and series is not None and self.clock.name in new.arrived:
             self.clock.check_sequel(new.arrived[self.clock.name], series)
 
     def population(self, posterior: Any, table: Data, joint: bool, missing: str) -> Law | JointLaw:
@@ -102,12 +101,6 @@ class Route(Record, ABC):
         X, variables = self.reading.new_rows(table, missing)
         law: Law | JointLaw = blm.marginal(posterior, X, joint=joint)
         return shifted(law, self.reading.offset(variables))
-
-    def with_offset(self, law: Law, used: Mask | slice) -> tuple[Law, Array]:
-        """The law of some of the design's rows, and their y, with any offset put back in both."""
-        y = self.reading.design.y
-        offset = np.broadcast_to(matrix_of(self.reading.design).offset, y.shape)[used]
-        return shifted(law, offset), y[used] + offset
 
     @property
     def groups(self) -> tuple[str, ...]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
 
 from blm_fn._record import Array
-from blm_fn.errors import InputError
+from blm_fn.errors import InputError, warn
 from blm_fn.extra.formula.coding import Block, Coded, Numbers, Product
 from blm_fn.extra.formula.factors import Factor
 from blm_fn.extra.formula.notation import Term
@@ -18,6 +18,8 @@ from blm_fn.linalg.splines import Basis, basis_for, distinct_places
 
 _MOST_SHOWN = 2000
 """Of the places fitted, which a picture marks."""
+_SHORT_STEPS = 0.1
+"""The quantile of the steps between places that a period is held against."""
 
 
 def numbers_of(factor: Factor, factors: Mapping[str, Coded], term: str) -> Array:
@@ -102,12 +104,39 @@ def _require_spread(smooth: Smooth, distinct: Array) -> None:
             raise InputError(f"The points of {smooth.text} lie on a line. Smooth one variable.")
 
 
+def _warn_if_period_is_short(smooth: Smooth, places: Array) -> None:
+    """Rows that are half a period or more apart cannot show a cycle, only an alias of it."""
+    steps = np.diff(np.unique(places))
+    if smooth.period is None or not len(steps):
+        return
+    if smooth.period < 2 * (step := float(np.quantile(steps, _SHORT_STEPS))):
+        warn(
+            f"The period of {smooth.text} is under two of the rows' steps, which are {step:.4g} or "
+            "more. Give it in the units of the variable. For dates those are days, so a year is "
+            "period=365.25."
+        )
+
+
+def warn_of_flags(smooths: Sequence[Smooth], flags: Set[str]) -> None:
+    """Warn of a smooth `by` one of the `flags`, whose false rows no other smooth gives a curve."""
+    for smooth in smooths:
+        if smooth.by is None or smooth.by.code not in flags:
+            continue
+        if not any(other is not smooth and other.places == smooth.places for other in smooths):
+            warn(
+                f"In {smooth.text}, {smooth.by.text} is a number that multiplies one curve, so the "
+                f"rows in which it is 0 or false get none. For a curve each, write "
+                f"by=C({smooth.by.text})."
+            )
+
+
 def curves_of(smooth: Smooth, factors: Mapping[str, Coded], n: int) -> list[Curve]:
     """Learn a smooth's basis from the rows to be fitted. All its curves share that."""
     places = _places(smooth, factors)
+    _warn_if_period_is_short(smooth, places)
     distinct = distinct_places(places, smooth.period)
     _require_spread(smooth, distinct)
-    basis = basis_for(places, distinct, smooth.k, smooth.period)
+    basis = basis_for(places, distinct, smooth.k, smooth.period, smooth.isotropic)
     curves = []
     for name, multiplier in _multipliers(smooth, factors, n).items():
         used = places[multiplier.rows(slice(None))[:, 0] != 0]

@@ -25,6 +25,7 @@ class Smooth(NamedTuple):
     by: Factor | None
     k: int
     period: float | None
+    isotropic: bool  # whether a surface's variables share a unit, as east and north do
 
 
 def call_of(factor: Factor, name: str, context: Mapping[str, Any]) -> ast.Call | None:
@@ -38,16 +39,19 @@ def call_of(factor: Factor, name: str, context: Mapping[str, Any]) -> ast.Call |
 
 def _constant(node: ast.expr, factor: Factor, context: Mapping[str, Any]) -> Any:
     if part_of(node).columns:
-        raise InputError(f"In {factor.text}, k and period must be numbers, and not columns.")
+        raise InputError(
+            f"In {factor.text}, k, period and isotropic must be constants, not columns."
+        )
     return eval(ast.unparse(node), {**FUNCTIONS, **context})  # a formula is code
 
 
 def read_smooth(factor: Factor, call: ast.Call, context: Mapping[str, Any]) -> Smooth:
     """The smooth that a call of s stands for."""
     options = {str(option.arg): option.value for option in call.keywords}
-    if len(call.args) not in _KNOTS or not {"by", "k", "period"}.issuperset(options):
+    if len(call.args) not in _KNOTS or not {"by", "k", "period", "isotropic"}.issuperset(options):
         raise InputError(
-            f"s takes one or two variables, and then by=, period= and k=; got {factor.text}."
+            "s takes one or two variables, and then isotropic=, by=, period= and k=; got "
+            f"{factor.text}."
         )
     k = _KNOTS[len(call.args)]
     if "k" in options:
@@ -60,11 +64,15 @@ def read_smooth(factor: Factor, call: ast.Call, context: Mapping[str, Any]) -> S
             raise InputError(f"Only a smooth of one variable can have a period; got {factor.text}.")
         given = _constant(options["period"], factor, context)
         period = scalars.number(given, f"period in {factor.text}", above=0)
+    isotropic = False
+    if "isotropic" in options:
+        given = _constant(options["isotropic"], factor, context)
+        isotropic = scalars.flag(given, f"isotropic in {factor.text}")
     places = tuple(part_of(argument).as_place() for argument in call.args)
     if not all(place.columns for place in places):
         raise InputError(f"The variables of {factor.text} must be columns. For its size, write k=.")
     by = part_of(options["by"]) if "by" in options else None
-    return Smooth(factor.text, places, by, k, period)
+    return Smooth(factor.text, places, by, k, period, isotropic)
 
 
 def read_offset(factor: Factor, call: ast.Call) -> Factor:

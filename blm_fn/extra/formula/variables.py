@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from blm_fn._record import Data, Labels, Mask
+from blm_fn._record import Array, Data, Labels, Mask
 from blm_fn.errors import InputError
+from blm_fn.extra.formula.lags import Lag
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.columns import Column, read_column
+from blm_fn.inputs.text import respelt, why_text
+from blm_fn.inputs.variates import Role, check_role
 
 _IN_WORDS = {
     "number": "numbers",
@@ -22,9 +25,6 @@ _IN_WORDS = {
     "duration": "durations",
 }
 
-_CHECKED = 64
-"""Rows by which a table is known again."""
-
 
 class Variables(NamedTuple):
     """The complete rows of the columns that a formula uses, and their place in the table."""
@@ -32,8 +32,54 @@ class Variables(NamedTuple):
     columns: dict[str, Column]
     index: Labels
     kept: Mask
-    whole: Variables | None = None  # if any row was dropped: them all, with their gaps filled
-    arrived: dict[str, Column] | None = None  # all the rows, with their gaps
+    arrived: Mapping[str, Column] = {}  # all the rows, with their gaps
+    labels: Labels = None  # of all the rows
+    present: Mask | None = None  # which of all the rows have no weight of 0
+    available: tuple[str, ...] = ()  # the names of all the table's columns
+
+    @property
+    def in_table(self) -> dict[str, Column]:
+        """All the rows of those columns that the table itself has, which its lags are not."""
+        return {name: column for name, column in self.arrived.items() if name in self.available}
+
+    @property
+    def dropped(self) -> int:
+        """The number of rows that were left out for their gaps."""
+        return 0 if self.present is None else int(np.count_nonzero(self.present & ~self.kept))
+
+    def with_dropped(self) -> Variables:
+        """These rows and those that were dropped, whose gaps are filled with any value."""
+        assert self.present is not None
+        places = np.flatnonzero(self.present)
+        filled = {
+            name: column.rows(np.where(column.gaps[places], np.argmax(self.kept), places))
+            for name, column in self.arrived.items()
+        }
+        return Variables(filled, self.labels[places], self.present)
+
+    def why_text(self, names: Iterable[str]) -> str:
+        """For an error: why the first of some columns that looks like numbers or dates is text."""
+        columns = ((name, self.arrived[name]) for name in names if name in self.arrived)
+        causes = (why_text(c.within(self.kept), f"The column {name!r}") for name, c in columns)
+        return next(filter(None, causes), "")
+
+    def check_roles(self, roles: Iterable[tuple[str, Role]], if_labels: str) -> None:
+        """Look at each text column once. `if_labels` says how to declare that {} holds labels."""
+        strictest: dict[str, Role] = {}
+        for name, role in roles:
+            if strictest.get(name, "labels") == "labels":
+                strictest[name] = role
+        for name, role in strictest.items():
+            if name in self.arrived and self.arrived[name].kind in ("text", "category"):
+                column = self.arrived[name].within(self.kept)
+                check_role(column, f"The column {name!r}", role, if_labels.format(name))
+
+    def some(self, chosen: Mask) -> Variables:
+        """Some of these rows."""
+        kept = self.kept.copy()
+        kept[kept] = chosen
+        columns = {name: column.rows(chosen) for name, column in self.columns.items()}
+        return Variables(columns, self.index[chosen], kept)
 
     def only(self, names: Collection[str]) -> Variables:
         """A copy of some of the columns."""
@@ -54,69 +100,112 @@ class Variables(NamedTuple):
         return Variables(columns, index, np.ones(len(index), dtype=bool))
 
 
+def _is_dask(table: Data) -> bool:
+    """Whether a table is a Dask frame, which narwhals reads only with another package."""
+    return hasattr(type(table), "__dask_graph__") and hasattr(type(table), "columns")
+
+
+def is_lazy(table: Data) -> bool:
+    """Whether a table is a query that has yet to be run, as in polars, DuckDB or Dask."""
+    return _is_dask(table) or isinstance(nw.from_native(table, pass_through=True), nw.LazyFrame)
+
+
+def native(table: Data) -> Data:
+    """A table without its narwhals wrapper, if it has one."""
+    return table.to_native() if isinstance(table, nw.DataFrame) else table
+
+
 def names_of(table: Data) -> tuple[str, ...]:
     """The names of a table's columns. Any frame that narwhals knows will do, lazy or not."""
-    frame = nw.from_native(table, pass_through=True)
-    if isinstance(frame, nw.LazyFrame) and not hasattr(table, "__dask_graph__"):
-        return tuple(frame.collect_schema().names())
-    if (names := tables.column_names(_native(table), "table")) is None:
+    if _is_dask(table):
+        return scalars.distinct_names(map(str, table.columns), "table")
+    if is_lazy(table):
+        return tuple(nw.from_native(table).collect_schema().names())
+    if (names := tables.column_names(native(table), "table")) is None:
         raise scalars.wrong_type(table, "table", "a pandas, polars or pyarrow table, or a dict")
     return names
 
 
-def _native(table: Data) -> Data:
-    return table.to_native() if isinstance(table, nw.DataFrame) else table
+def _collected(query: Data, places: list[int]) -> Data:
+    """Some columns of a lazy table, in memory."""
+    if _is_dask(query):
+        return query.iloc[:, places].compute()
+    return nw.from_native(query).select(nw.nth(*places)).collect()
 
 
-def read_variables(table: Data, used: tuple[str, ...], missing: str) -> Variables:
-    """Read some columns. Gaps go first, or one would spoil center(x) in all the other rows."""
-    drop = tables.drops_missing(missing)
-    frame = nw.from_native(table, pass_through=True)
-    wanted = used or names_of(table)[:1]  # with no variables, any column can count the rows
-    if isinstance(frame, nw.LazyFrame):
-        table = frame.select(nw.nth(*tables.match(names_of(table), wanted, "table"))).collect()
-    columns, labels = tables.read_columns(_native(table), wanted, "table")
-    gaps = np.array([column.gaps for column in columns], ndmin=2).T
-    if gaps[:, : len(used)].any() and not drop:
-        row, place = np.argwhere(gaps)[0]
-        raise InputError(
-            f"table at row {row}, column {used[place]!r} is missing. {tables.DROP_REMEDY}"
+def _present(weights: Iterable[Array | str], columns: Mapping[str, Column], n: int) -> Mask:
+    """The rows that have no weight of 0. Weights that are not fit for use are refused later."""
+    present = np.ones(n, dtype=bool)
+    for each in weights:
+        column = columns[each] if isinstance(each, str) else read_column(each, "w")
+        if column.kind == "number" and len(column.gaps) == n:
+            present &= column.gaps | (column.values != 0)
+    return present
+
+
+def _gap_error(name: str, column: Column, row: int, lag: Lag | None) -> InputError:
+    if column.gaps.all():
+        return InputError(f"table's column {name!r} is empty. Fill it in, or leave it out.")
+    if lag is not None and not 0 <= row - lag.steps < len(column.gaps):
+        return InputError(
+            f"{name} is missing at row {row} of table, since the row that it comes from would lie "
+            'outside the table. Leave such rows out with missing="drop".'
         )
-    kept = np.asarray(~gaps[:, : len(used)].any(axis=1))
-    index = pd.RangeIndex(len(kept)) if labels is None else labels
-    named = dict(zip(used, columns, strict=False))
+    return InputError(f"table at row {row}, column {name!r} is missing. {tables.DROP_REMEDY}")
+
+
+def read_variables(
+    table: Data,
+    used: tuple[str, ...],
+    missing: str,
+    lags: Mapping[str, Lag] = {},
+    weights: Iterable[Array | str] = (),
+) -> Variables:
+    """Read some columns, of which any may be one of the `lags`.
+
+    Rows with a gap or a weight of 0 go first, or one would spoil center(x) in all the other rows.
+    """
+    drop = tables.drops_missing(missing)
+    available = names_of(table)
+    wanted = tuple(dict.fromkeys(lags[name].column if name in lags else name for name in used))
+    wanted = wanted or available[:1]  # with no variables, any column can count the rows
+    if is_lazy(table):
+        table = _collected(table, tables.match(available, wanted, "table"))
+    columns, labels = tables.read_columns(native(table), wanted, "table")
+    read = dict(zip(wanted, columns, strict=True))
+    arrived = {
+        name: lags[name].of(read[lags[name].column]) if name in lags else read[name]
+        for name in used
+    }
+    n = len(columns[0].gaps) if columns else 0
+    present = _present(weights, arrived, n)
+    gaps = np.reshape([column.gaps & present for column in arrived.values()], (len(used), n)).T
+    if gaps.any() and not drop:
+        row, place = np.argwhere(gaps)[0]
+        raise _gap_error(used[place], arrived[used[place]], int(row), lags.get(used[place]))
+    kept = present & ~gaps.any(axis=1)
+    labels = pd.RangeIndex(n) if labels is None else labels
     if kept.all():
-        return Variables(named, index, kept, None, named)
-    places = np.arange(len(kept))
-    filled = {name: c.rows(np.where(c.gaps, np.argmax(kept), places)) for name, c in named.items()}
-    whole = Variables(filled, index, np.ones_like(kept))
-    return Variables(
-        {name: c.rows(kept) for name, c in named.items()}, index[kept], kept, whole, named
+        return Variables(arrived, labels, kept, arrived, labels, present, available)
+    complete = {name: column.rows(kept) for name, column in arrived.items()}
+    return Variables(complete, labels[kept], kept, arrived, labels, present, available)
+
+
+def require_a_row(variables: Variables) -> None:
+    """Refuse a table all of whose rows were left out, and say why they were."""
+    if variables.kept.any() or not len(variables.kept):
+        return
+    if not variables.dropped:
+        raise InputError("Every row has a weight of 0, so there is nothing to fit.")
+    counts = {name: int(column.gaps.sum()) for name, column in variables.arrived.items()}
+    worst = max(counts, key=counts.__getitem__)
+    cause = f"has the most gaps, {counts[worst]:,}"
+    if counts[worst] == len(variables.kept):
+        cause = "is empty. Fill it in, or leave it out"
+    raise InputError(
+        f"table has no complete row in the columns that the formula uses. "
+        f"The column {worst!r} {cause}."
     )
-
-
-class Source:
-    """A table that was fitted, for a column that is named only later. Its arrays are not copied."""
-
-    def __init__(self, table: Data, variables: Variables) -> None:
-        if isinstance(table, pd.DataFrame):
-            table = table.copy(deep=False)
-        self.table = dict(table) if isinstance(table, Mapping) else table
-        self.sample = self._sample(variables.arrived or {})
-
-    @staticmethod
-    def _sample(columns: Mapping[str, Column]) -> dict[str, list[Any]]:
-        return {
-            name: [len(c.gaps), *c.rows(slice(None, None, len(c.gaps) // _CHECKED + 1)).entries()]
-            for name, c in columns.items()
-        }
-
-    def unchanged(self) -> Data:
-        """The table, unless some rows show that it has been sorted or edited since."""
-        again = read_variables(self.table, tuple(self.sample), "drop").arrived or {}
-        if self._sample(again) != self.sample:
-            raise InputError("The table has changed since it was fitted. Fit it again.")
-        return self.table
 
 
 def as_series(column: Column, index: Any, *, exact: bool) -> Any:
@@ -136,11 +225,12 @@ def as_series(column: Column, index: Any, *, exact: bool) -> Any:
     return pd.Series(values, index, dtype=object if column.kind == "text" else None, copy=True)
 
 
-def unseen_levels(name: str, levels: Any) -> InputError:
+def unseen_levels(name: str, unseen: Collection[Any], known: Iterable[Any]) -> InputError:
     """The error for categories that the design has no column for."""
+    remedy = " Leave those rows out, or build the design from a table that has them."
     return InputError(
-        f"table has the categories {scalars.listing(levels)} in {name}, which are not among the "
-        "design's levels. Leave those rows out, or build the design from a table that has them."
+        f"table has the categories {scalars.listing(unseen)} in {name}, which are not among the "
+        f"design's levels.{respelt(unseen, known) or remedy}"
     )
 
 
@@ -150,7 +240,7 @@ def _as_category(column: Column, seen: Column, name: str) -> Column:
     entries = as_series(column, None, exact=True).tolist()
     codes = np.array([places.setdefault(entry, len(places)) for entry in entries], dtype=np.intp)
     if seen.ordered and len(places) > len(seen.levels):
-        raise unseen_levels(repr(name), list(places)[len(seen.levels) :])
+        raise unseen_levels(repr(name), list(places)[len(seen.levels) :], seen.levels)
     return seen._replace(values=codes, gaps=column.gaps, levels=tuple(places))
 
 
@@ -182,7 +272,7 @@ def _conformed(column: Column, seen: Column, name: str) -> Column:
     if column.kind != seen.kind:
         raise InputError(
             f"table's column {name!r} must hold {_IN_WORDS[seen.kind]}, as it did in build; "
-            f"got {_IN_WORDS[column.kind]}."
+            f"got {_IN_WORDS[column.kind]}.{why_text(column, 'It')}"
         )
     if (column.zone is None) != (seen.zone is None):
         having = "no time zone" if seen.zone is None else "a time zone"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -20,7 +20,7 @@ _MOST_LABELS = 40
 
 
 def _left_out(fit: Fitted | Law, y: Data) -> tuple[Law, Array]:
-    """Each row's law given the others, and its y."""
+    """Each row's law given the others, and its y. One that alone fixes a coefficient has none."""
     if y is not None:
         if not isinstance(fit, StudentT | Mixture) or len(shape_of(fit)) != 1:
             raise scalars.wrong_type(fit, "With y, fit", "the result of loo")
@@ -29,10 +29,13 @@ def _left_out(fit: Fitted | Law, y: Data) -> tuple[Law, Array]:
         if len(values) != len(fit):
             raise blm.InputError(f"y must have {len(fit)} entries, as fit has; got {len(values)}.")
         return fit, arrays.array(values, "y")
-    if (found := left_out(fit)) is None:
+    if (found := left_out(fit, lenient=True)) is None:
         wanted = "the result of formula.fit, a gp or mixed posterior, or that of loo along with y"
         raise scalars.wrong_type(fit, "fit", wanted)
-    return found
+    law, values = found
+    members = cast(StudentT, law.components if isinstance(law, Mixture) else law)
+    has_law = np.isfinite(members.loc.reshape(len(values), -1)).all(axis=1)
+    return law[has_law], values[has_law]
 
 
 def residuals(fit: Fitted | Law, y: Data = None, *, ax: Axes | None = None) -> Axes:

@@ -26,6 +26,9 @@ with needs("plot"):
 
 __all__ = ["Axes", "Patch"]
 
+_ROW_HEIGHT, _MARGINS, _TALLEST = 0.22, 0.8, 60.0
+"""In inches."""
+
 DOTS: dict[str, Any] = {"color": "0.15", "marker": "o", "markersize": 2.5, "linestyle": ""}
 
 
@@ -74,9 +77,23 @@ def percent(level: float) -> str:
     return f"{100 * level:.10g}%"
 
 
+def axes_for_rows(ax: Axes | None, count: int) -> Axes:
+    """The user's axes, or new ones that are tall enough for so many labelled rows."""
+    axes = axes_of(ax)
+    if ax is None:
+        figure: Any = axes.figure
+        needed = min(_MARGINS + _ROW_HEIGHT * count, _TALLEST)
+        figure.set_figheight(max(figure.get_figheight(), needed))
+    return axes
+
+
 def label_rows(ax: Axes, labels: list[Any]) -> None:
+    """Label the rows from the top down, in type that is small enough for them not to overlap."""
     ax.set_yticks(range(len(labels)), [text(label) for label in labels], usetex=False)
     ax.set_ylim(len(labels) - 0.5, -0.5)
+    points_per_row = 72 * ax.bbox.height / ax.figure.dpi / max(len(labels), 1)
+    for label in ax.get_yticklabels():
+        label.set_fontsize(max(min(float(label.get_fontsize()), 0.85 * points_per_row), 1.0))
 
 
 def _read_positions(x: Data) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from blm_fn.distributions.pointwise import centre
 from blm_fn.extra.plot.drawing import (
     Axes,
     abscissa,
+    axes_for_rows,
     axes_of,
     chosen_names,
     dots,
@@ -169,6 +170,19 @@ def parameters(average: Fitted, names: Any = None, *, ax: Axes | None = None) ->
     return ax
 
 
+def _mark_estimates(
+    ax: Axes, estimates: Array, lower: Array, labels: Iterable[str]
+) -> tuple[Any, list[str]]:
+    """A dot for each estimate, and the rows' labels. One that has no interval gets a cross."""
+    rows = np.arange(len(estimates))
+    is_bare = np.isnan(lower) & ~np.isnan(estimates)
+    (marks,) = ax.plot(np.where(is_bare, np.nan, estimates), rows, "o")
+    if is_bare.any():
+        ax.plot(estimates[is_bare], rows[is_bare], "x", color="0.5")
+    remarks = np.select([np.isnan(estimates), is_bare], [" (not estimable)", " (no interval)"], "")
+    return marks, [f"{label}{remark}" for label, remark in zip(labels, remarks, strict=True)]
+
+
 def coefficients(
     belief: Fitted,
     columns: Any = None,
@@ -181,9 +195,9 @@ def coefficients(
     >>> ax = coefficients(blm.NormalPrior([0, 2], [1, 4], 1, names=["a", "b"]))
     """
     names, law = _columns(belief, columns)
-    ax = axes_of(ax)
+    ax = axes_for_rows(ax, len(names))
     rows = np.arange(len(names))
-    (marks,) = ax.plot(centre(law), rows, "o")
+    marks, names = _mark_estimates(ax, centre(law), law.interval()[0], names)
     for chance, width in ((scalars.number(level, "level", above=0, below=1), 1), (0.5, 3)):
         ax.hlines(rows, *law.interval(chance), color=marks.get_color(), linewidth=width)
     ax.axvline(0, color="0.7", linewidth=1, zorder=0)
@@ -201,20 +215,19 @@ def means(table: Table, *, ax: Axes | None = None) -> Axes:
     if not isinstance(table, Table) or not set(needed) <= set(table.columns):
         raise scalars.wrong_type(table, "table", "the result of formula.means or differences")
     median, lower, upper = (table.values[:, table.columns.index(name)] for name in needed)
-    ax = axes_of(ax)
+    ax = axes_for_rows(ax, len(median))
     rows = np.arange(len(median))
-    (marks,) = ax.plot(median, rows, "o")
+    marks, labels = _mark_estimates(ax, median, lower, table.labels)
     ax.hlines(rows, lower, upper, color=marks.get_color())
     if are_differences := "tail" in table.columns:
         ax.axvline(0, color="0.7", linewidth=1, zorder=0)
-    pairs = zip(table.labels, median, strict=True)
-    label_rows(ax, [label + " (not estimable)" * bool(np.isnan(value)) for label, value in pairs])
+    label_rows(ax, labels)
     ax.set_xlabel("difference" if are_differences else "marginal mean")
     return ax
 
 
 def _bars(labels: list[Any], values: Array, meaning: str, ax: Axes | None) -> Axes:
-    (ax := axes_of(ax)).barh(range(len(values)), values)
+    (ax := axes_for_rows(ax, len(values))).barh(range(len(values)), values)
     label_rows(ax, labels)
     ax.set(xlim=(0, 1), xlabel=meaning)
     return ax
