@@ -82,7 +82,6 @@ def test_a_tiny_tail_of_an_average_is_shown_as_a_bound(d):
     close(float(printed_row(terms, "w")[-1]), terms.to_dict()["w"]["tail"], 1e-5)
 
 
-@pytest.mark.filterwarnings("ignore::blm_fn.BlmWarning")
 def test_no_warning_of_scipy_leaks_near_a_unit_root(rng):
     y = rng.normal(size=100).cumsum().cumsum()
     fit = blm.integrate(blm.reference_prior(1), np.ones(100), y, noise=ARMA(ar=[0, 0]))

@@ -16,7 +16,7 @@ from blm_fn.distributions.joint import MultivariateStudentT, joint_student
 from blm_fn.distributions.pointwise import labelled
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.engine import Rows, State, fitted, read_rows, solve
-from blm_fn.errors import InputError, guarded
+from blm_fn.errors import InputError, guarded, warn
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.contrasts import read_combinations
 from blm_fn.inputs.tables import Missing
@@ -34,7 +34,8 @@ NO_MODEL = (
 ROBUST = Family("robust", NO_MODEL)
 
 _SAME_FIT = 1e-5
-_LARGEST_CLUSTER = 2000
+_MOST_CUBES = 4e9
+"""The sum of the cubes of the clusters' sizes, under known variances. It takes some seconds."""
 _MOST_WORK = 2**38
 """Multiplications, for the df of all the contrasts that one call asks for."""
 
@@ -160,6 +161,16 @@ class Robust(Fitted):
         return self._sandwiched.describe(0.95)._repr_html_()
 
 
+def _can_afford_known_variances(clusters: Indices) -> bool:
+    if np.sum(np.bincount(clusters) ** 3.0) <= _MOST_CUBES:
+        return True
+    warn(
+        "These clusters are too large for the small-sample correction to use the standard errors, "
+        "so it takes the errors' variances as equal. The estimates are still weighted."
+    )
+    return False
+
+
 def sandwiched(
     state: State, rows: Rows, clusters: Indices | None, *, known_variances: bool = False
 ) -> Sandwiched:
@@ -192,9 +203,7 @@ def sandwiched(
         typical = float(np.mean(weights))
         R, U, weights = R / np.sqrt(typical), U * np.sqrt(typical), weights / typical
     if known_variances and weights is not None and clusters is not None:
-        largest = int(np.bincount(clusters).max())
-        remedy = "Use smaller clusters, or give 1/se² as noise=Weights(...)."
-        scalars.afford_square(largest, "With se=, the largest cluster", remedy, _LARGEST_CLUSTER)
+        known_variances = _can_afford_known_variances(clusters)
     sandwich = Sandwich.of(R, U, e, weights, clusters, known_variances)
     return Sandwiched(state, sandwich, clusters is not None)
 

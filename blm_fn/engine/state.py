@@ -263,7 +263,13 @@ def restart(state: State) -> State:
     """The same belief as a prior, whose evidence will be that of later rows alone."""
     ledger = state.ledger
     past = History(determined=not state.ledger.flat)
-    return start(state.factor, state.names, state.alpha, ledger.beta, ledger.noise_precision, past)
+    fresh = start(state.factor, state.names, state.alpha, ledger.beta, ledger.noise_precision, past)
+    return with_hints_of(state, fresh)
+
+
+def with_hints_of(earlier: State, state: State) -> State:
+    """A state that was started afresh from an earlier one, with that one's hints."""
+    return with_notes(state, state.ledger.notes._replace(hints=earlier.ledger.notes.hints))
 
 
 def in_order(state: State, names: tuple[str, ...]) -> State:

@@ -11,7 +11,8 @@ Form: TypeAlias = Literal[
     "fraction",  # 1.5, 2e-3
     "padded code",  # 007
     "thousands or decimals",  # 1,234
-    "decimal comma",  # 1,5 or 1.234,5
+    "decimal comma",  # 1,5
+    "thousands and decimal comma",  # 1.234,5
     "thousands",  # 1,234,567 or 1 234.5
     "typeset",  # (1.5) or −1.5, with a true minus sign
     "with a unit",  # $5, 12% or 1.5 kg
@@ -41,7 +42,8 @@ _PATTERNS: dict[Form, str] = {
     "integer": r"[-+]?\d+",
     "fraction": r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?",
     "thousands or decimals": r"[-+]?[1-9]\d{0,2},\d{3}",
-    "decimal comma": r"[-+]?(?:\d+|\d{1,3}(?:[.' ]\d{3})+),\d+(?:e[-+]?\d+)?",
+    "decimal comma": r"[-+]?\d+,\d+(?:e[-+]?\d+)?",
+    "thousands and decimal comma": r"[-+]?\d{1,3}(?:[.' ]\d{3})+,\d+",
     "thousands": r"[-+]?[1-9]\d{0,2}(?:,\d\d)*(?:[,.'’ ]\d{3})+(?:\.\d+)?",
     "date": "|".join(_DATES),
     "typeset": rf"[−–']{_DIGITS}|\({_DIGITS}\)|\d+[.,]\d+-",

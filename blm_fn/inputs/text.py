@@ -19,6 +19,7 @@ from blm_fn.inputs.cells import Form, form_of, spelling_key
 from blm_fn.inputs.columns import Column
 
 _NUMERALS: tuple[Form, ...] = (
+    "thousands and decimal comma",
     "decimal comma",
     "thousands",
     "thousands or decimals",
@@ -36,7 +37,7 @@ _RARE = 0.02
 """The share of the rows that typing errors may take."""
 _MOST_WORDS = 50
 """Distinct cells that are no numbers or dates. With more, a column is plainly one of labels."""
-_NO_LABEL = re.compile(r"\s*(?:\.?|NA|#?N/A|NaN|NULL|#[A-Z/0]+[!?])\s*")
+_NO_LABEL = re.compile(r"\s*(?:[.?]?|NA|nan|NaN|(?i:#?N/A)|null|NULL|#[A-Z/0]+[!?])\s*")
 """The placeholders that nobody means as a label. A dash or "missing" may be meant as one."""
 _GENOTYPE = re.compile(r"(?:([a-z])\1)+", re.IGNORECASE)
 """In AA, Aa and aa, the case is the meaning."""
@@ -48,6 +49,10 @@ _THOUSANDS = (
 )
 _REMEDIES: dict[Form, str] = {
     "decimal comma": f"Read the file with {_DECIMAL_COMMA}.",
+    "thousands and decimal comma": (
+        'Read the file with decimal="," and its separator of thousands as thousands= in pandas\' '
+        "read_csv. In polars, take out the one and replace the other with .str.replace_all."
+    ),
     "thousands": f"Take the separator of thousands out: {_THOUSANDS}.",
     "thousands or decimals": (
         f"If the comma separates thousands, {_THOUSANDS}. If it marks decimals, use "
@@ -86,9 +91,13 @@ class _Cells(NamedTuple):
         return int(np.count_nonzero(~self.column.gaps))
 
     def rows_with(self, cells: Iterable[str]) -> list[int]:
-        wanted = set(cells)
-        entries = enumerate(self.column.entries())
-        return [row for row, entry in entries if isinstance(entry, str) and entry in wanted]
+        values = self.column.values
+        if self.column.kind == "category":
+            values = np.array(self.column.levels, dtype=object)[values]
+        present = np.flatnonzero(~self.column.gaps)
+        found = np.logical_or.reduce([values[present] == cell for cell in cells])
+        rows: list[int] = present[found].tolist()
+        return rows
 
     def located(self, cell: str) -> str:
         return f"{brief(cell)} at row {self.rows_with([cell])[0]}"
@@ -133,13 +142,13 @@ def _strays_are_errors(cells: _Cells, forms: dict[Form, list[str]]) -> bool:
         return True
     if "word" not in forms and re.search("[a-zA-Z]", "".join(strays)):  # 11, 12 and A3
         return False
+    if count >= _TOO_MANY_TO_BE_CODES:
+        return True
     rows = cells.rows_with(strays)
     is_rare = "word" in forms and len(rows) <= max(1, _RARE * cells.rows)
     if is_rare and rows == [0] and cells.rows > _MANY:  # a row of units
         return True
-    return count >= _TOO_MANY_TO_BE_CODES or (
-        count >= _MANY and (is_rare or 2 * count > cells.rows)
-    )
+    return count >= _MANY and (is_rare or 2 * count > cells.rows)
 
 
 def _holds_numbers(cells: _Cells, forms: dict[Form, list[str]]) -> bool:
@@ -164,7 +173,7 @@ def _why_not_numbers(cells: _Cells, forms: dict[Form, list[str]]) -> str:
     findings = []
     if strays := _strays(forms):
         remedy = f"Correct that cell. {_as_missing(strays)}"
-        if cells.rows_with(strays) == [0]:
+        if len(strays) == 1 and cells.rows_with(strays) == [0]:
             remedy = (
                 "If that is a row of units, skip it with skiprows=[1] in pandas' read_csv, or "
                 "skip_rows_after_header=1 in polars'. Otherwise correct that cell."
@@ -173,8 +182,13 @@ def _why_not_numbers(cells: _Cells, forms: dict[Form, list[str]]) -> str:
     if marks := forms.get("placeholder"):
         findings.append(f"{cells.located(marks[0])}. {_as_missing(marks)}")
     form = next(form for form in _NUMERALS if form in forms)
-    if form in _REMEDIES or not findings:
-        findings.append(f"{cells.located(forms[form][0])}. {_REMEDIES.get(form, _CONVERT)}")
+    if form == "decimal comma" and len(forms.get("fraction", ())) > len(forms[form]):
+        findings.append(f"{cells.located(forms[form][0])}. Correct that cell.")
+    elif form in _REMEDIES:
+        findings.append(f"{cells.located(forms[form][0])}. {_REMEDIES[form]}")
+    elif not findings:
+        padded = (cell for cell in cells.strings if cell != cell.strip())
+        findings.append(f"{cells.located(next(padded, forms[form][0]))}. {_CONVERT}")
     return f"{cells.name} looks like numbers, but is text: it has {' It also has '.join(findings)}"
 
 
@@ -220,7 +234,7 @@ def _contrasted(first: str, second: str) -> tuple[str, str]:
 def _respelling(first: str, second: str) -> str:
     """How to make one label of two spellings."""
     one, other = _contrasted(first, second)
-    return f"If they are one label, give them one spelling, as with .replace({{{other}: {one}}})."
+    return f"If they are one label, give them one spelling, as with the column's .replace({{{other}: {one}}})."
 
 
 def _two_spellings(cells: _Cells) -> str | None:

@@ -17,7 +17,17 @@ from scipy.linalg import block_diag
 
 from blm_fn._record import EPS, Array
 from blm_fn.conjugate import Layout
-from blm_fn.engine import Factor, Flatness, State, assemble, combine, restart, solve, start
+from blm_fn.engine import (
+    Factor,
+    Flatness,
+    State,
+    assemble,
+    combine,
+    restart,
+    solve,
+    start,
+    with_hints_of,
+)
 from blm_fn.errors import ImproperError, InputError, warn
 from blm_fn.inputs import scalars
 from blm_fn.learning.shrinkage import shrunk_state
@@ -161,7 +171,8 @@ def _sigma(prior: State, normals: Normals, plain: Factor, n: int, has_law: bool)
 
 
 def _given_sigma(prior: State, normals: Normals, sigma: float) -> State:
-    return start(_with_normals(prior.factor, normals, sigma), prior.names, 0.0, 0.0, sigma**-2)
+    factor = _with_normals(prior.factor, normals, sigma)
+    return with_hints_of(prior, start(factor, prior.names, 0.0, 0.0, sigma**-2))
 
 
 def _with_default_sigma(prior: State, known: State, sigma: float) -> tuple[State, SigmaPrior]:

@@ -20,8 +20,8 @@ from blm_fn.noise.arguments import (
     held_noise,
     in_table,
     is_weighted,
+    learns_scales,
     like,
-    may_be_weighted,
     names_its_groups,
     size_of,
     values_of,
@@ -94,7 +94,7 @@ def _noise_for(prior: Prior, seen: Sites | None, request: Request) -> Noise | No
             "Part of the fit's noise has values only for the rows fitted. Pass the new rows' own "
             "as noise=, or let all of it name columns."
         )
-    if is_weighted(prior.noise) or may_be_weighted(prior.noise):
+    if is_weighted(prior.noise) or learns_scales(prior.noise):
         warn_of_unit_variance()
     return None
 

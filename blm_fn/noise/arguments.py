@@ -134,7 +134,7 @@ def is_weighted(noise: Noise | None) -> bool:
     return noise is not None and noise._is_weighted()
 
 
-def may_be_weighted(noise: Noise) -> bool:
+def learns_scales(noise: Noise) -> bool:
     """Whether other values of a noise's parameters would give it a diagonal other than 1."""
     return noise._learns_scales()
 

@@ -61,7 +61,7 @@ class ARMA(Serial):
         return {f"{kind}[{j}]": float(v) for kind, values in pairs for j, v in enumerate(values)}
 
     def _first_correlation(self) -> float:
-        """Its size, from the determinant 1 − r² of two rows."""
+        """The size of the lag-one correlation r, from the determinant 1 − r² of two rows."""
         two_rows = arma.innovations(self.ar, self.ma, np.arange(2), None)
         return math.sqrt(max(-math.expm1(two_rows.log_det()), 0.0))
 

@@ -156,7 +156,7 @@ class Noise(Record, ABC):
         return False
 
     def _learns_scales(self) -> bool:
-        """Whether its parameters change that diagonal."""
+        """Whether the noise's parameters change the diagonal of Σ."""
         return False
 
     def _parameters(self, task: Task) -> list[Parameter]:

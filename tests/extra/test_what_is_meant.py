@@ -51,6 +51,21 @@ def test_a_posterior_of_another_baseline_gets_a_warning(d, term, renamed):
         formula.fit(f"y ~ {term}", later, prior=first)
 
 
+def test_a_fold_checks_its_left_side_and_remembers_levels_under_any_prior(d):
+    with pytest.warns(blm.BlmWarning, match=r"scale\(y\)"):
+        formula.fit("scale(y) ~ x", d[30:], prior=formula.fit("scale(y) ~ x", d[:30]).posterior)
+    first = formula.fit("y ~ x + g", d[:30], priors={"x": blm.distributions.Normal(0, 5)})
+    with pytest.warns(blm.BlmWarning) as caught:
+        formula.fit("y ~ x + g", d[30:].replace({"a": "a2"}), prior=first.posterior)
+    assert any("mean something else" in str(each.message) for each in caught)
+
+
+def test_a_lag_of_shuffled_dates_gets_a_warning(d):
+    dated = d.set_index(pd.date_range("2020-01-01", periods=60))
+    with pytest.warns(blm.BlmWarning, match="order"):
+        formula.fit("y ~ lag(x)", dated[::-1], missing="drop")
+
+
 def test_a_fold_of_fixed_columns_is_quiet_and_right(d):
     text = "y ~ g + I((x - 3) / 2) + bs(x, knots=[3], lower_bound=1, upper_bound=5, degree=0)"
     rows = d.sample(frac=1, random_state=0)
@@ -176,7 +191,21 @@ def test_lags_are_taken_before_rows_are_dropped(d, term, column):
 def test_a_lag_says_how_to_drop_its_first_row(d):
     with pytest.raises(blm.InputError, match=r'lag\(x\) is missing at row 0.*missing="drop"'):
         formula.fit("y ~ lag(x)", d)
-    assert len(formula.fit("y ~ I(lag(x).fillna(0))", d).design.y) == 60
+    assert len(formula.fit("y ~ lag(x, k)", d, missing="drop", context={"k": 2}).design.y) == 58
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["lag(x).fillna(0)", "g != g.shift(3)", "ifelse(h == 0, 0, x.diff())", "x / x.diff().std()"],
+)
+def test_code_that_fills_the_gaps_of_a_lag_keeps_every_row(d, term):
+    assert len(formula.build(f"y ~ I({term})", d).y) == 60
+
+
+def test_a_constant_in_the_context_is_never_taken_for_a_column(d):
+    fit = formula.fit("y ~ np.polyval(c, x)", d, context={"c": [1.0, 2, 3]})
+    with_a_gap = formula.predictive(fit, {"x": [1, np.nan, 2]}, missing="drop")
+    close(with_a_gap.loc, formula.predictive(fit, {"x": [1, 2]}).loc)
 
 
 @pytest.mark.parametrize(
@@ -189,8 +218,9 @@ def test_bins_are_a_factor(d, cut):
     close(formula.means(fit, "g").values, formula.means(expected, "g").values)
     close(formula.means(fit, "x").values, formula.means(expected, "z").values)
     close(formula.predictive(fit, d[:4]).loc, formula.predictive(expected, made[:4]).loc)
-    with pytest.raises(blm.InputError, match="outside the bins"):
-        formula.predictive(fit, {"g": ["a"], "x": [99]})
+    with pytest.warns(blm.BlmWarning, match="outside the bins"):
+        beyond = formula.predictive(fit, {"g": ["a"], "x": [99]})
+    close(beyond.loc, formula.predictive(fit, {"g": ["a"], "x": [d.x.max()]}).loc)
 
 
 @pytest.mark.parametrize("count", [1, 3])

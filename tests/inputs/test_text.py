@@ -201,7 +201,7 @@ def test_code_that_mends_a_column_is_left_alone(clean):
 @pytest.mark.parametrize(
     ("cell", "form"),
     [
-        ("1 234,5", "decimal comma"),
+        ("1 234,5", "thousands and decimal comma"),
         ("1'234", "thousands"),
         ("(1.5)", "typeset"),
         ("0,123", "decimal comma"),

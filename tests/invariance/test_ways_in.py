@@ -145,6 +145,9 @@ SLOPE_AT_0 = ("origins",)
 WAYS = {
     "plain": by_formula("{y} ~ {x} * C({a}) + {w}"),
     "transforms": by_formula("{y} ~ poly({x}, 2) * scale({w}) + C({a}, Sum)"),
+    "a product in code": by_formula(
+        "{y} ~ poly({x}, 2) + scale({w}) + C({a}, Sum) + I({x} * {w})", but=("origins",)
+    ),
     "a transform twice": by_formula(
         "{y} ~ ifelse(center({x}) > 0, center({x}), scale({w}) * scale({w}) * center({x}))"
     ),
@@ -180,6 +183,7 @@ WAYS = {
     "dlm.integrate": by_dynamics("integrate", but=SLOPE_AT_0),
     "dlm.auto": by_dynamics("auto"),
 }
+SLOW = ("ARMA", "times, and effects", "a spread in x, and effects", "gp.integrate")
 
 
 @functools.cache
@@ -189,7 +193,9 @@ def plain_answer(name, seed):
 
 
 @pytest.mark.filterwarnings("ignore:tune ended with")
-@pytest.mark.parametrize("name", WAYS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in WAYS]
+)
 @settings(max_examples=12)
 @given(data=st.data())
 def test_the_answer_is_that_of_the_plain_view(name, data):

@@ -166,6 +166,7 @@ def edits(node):
         yield changed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RECORDS)
 def test_any_edit_under_a_valid_checksum_loads_or_is_refused(name):
     document, refused = json.loads(blm.dumps(RECORDS[name])), 0

@@ -96,6 +96,15 @@ def _call(helper: str, *arguments: ast.expr) -> ast.Call:
 class _Real(ast.NodeTransformer):
     def __init__(self) -> None:
         self.places = itertools.count()
+        self.in_lambda = False
+
+    def visit_Lambda(self, node: ast.Lambda) -> ast.expr:
+        """A lambda may be called once for each group, so its calls cannot be known again."""
+        outer = self.in_lambda
+        self.in_lambda = True
+        self.generic_visit(node)
+        self.in_lambda = outer
+        return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
@@ -112,8 +121,9 @@ class _Real(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
-        recalled = _call("recall", node.func, ast.Constant(next(self.places)))
-        node.func = _call("real_valued", recalled)
+        if not self.in_lambda:
+            node.func = _call("recall", node.func, ast.Constant(next(self.places)))
+        node.func = _call("real_valued", node.func)
         return node
 
 

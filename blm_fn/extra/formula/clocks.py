@@ -26,6 +26,7 @@ from blm_fn.inputs.panels import Fault, Links
 _SAME_STEP = 0.3
 """Steps this near to the usual one are equal, as twelfths of a year are after rounding."""
 _AS_MANY = 0.9
+"""Years have about as many rows each if the median count is this share of the largest."""
 _NAMES_OF_TIME = re.compile(
     r"(?<![a-z])(t|time|age|visit|(second|minute|hour|day|week|month|year)s?)(?![a-z])",
     re.IGNORECASE,

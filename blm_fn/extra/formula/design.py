@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeAlias
@@ -88,8 +89,9 @@ def _lags(factors: Iterable[Factor]) -> dict[str, Lag]:
 def _own_copy(context: Context, formula: str) -> dict[str, Any]:
     """The context, with copies of those of the formula's entries that could be changed later."""
     changeable = np.ndarray | list | dict | set | pd.Series | pd.DataFrame
+    words = set(re.findall(r"\w+", formula))
     return {
-        name: value.copy() if isinstance(value, changeable) and name in formula else value
+        name: value.copy() if isinstance(value, changeable) and name in words else value
         for name, value in dict(context).items()
     }
 
@@ -301,7 +303,7 @@ class Frame:
         suspects = [factor for factor in factors if may_pool(factor, self.context)]
         if not (suspects and rows.dropped):
             return []
-        whole = rows.with_dropped()
+        whole = rows.filled(rows.present_rows)
         places = rows.kept[whole.kept]
         return [f for f in suspects if is_swayed(f, rows, whole, places, self.context, self.memory)]
 

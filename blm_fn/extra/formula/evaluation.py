@@ -14,7 +14,6 @@ from collections.abc import Mapping, Sized
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 from formulaic.materializers import FactorValues
 
 from blm_fn._record import Mask
@@ -50,14 +49,6 @@ def _not_a_column(name: str | None, factor: Factor, found: tuple[str, ...]) -> I
     return InputError(f"The formula uses {name!r}, which is not a column of table.{listed}{remedy}")
 
 
-def _in_rows(value: Any, kept: Mask) -> Any:
-    """An entry of the context. One with a value for each row of the table loses any dropped."""
-    is_vector = isinstance(value, list | pd.Series) or getattr(value, "ndim", 0) > 0
-    if kept.all() or not is_vector or len(value) != len(kept):
-        return value
-    return value[kept] if isinstance(value, pd.Series | pd.DataFrame) else np.asarray(value)[kept]
-
-
 def _not_numbers(factor: Factor, rows: Variables) -> InputError | None:
     """The error for code that failed on a column of numbers or dates that is held as text."""
     cause = rows.why_text(factor.columns.values())
@@ -70,14 +61,13 @@ def _run(factor: Factor, rows: Variables, context: Context, memory: Memory, exac
         if (column := rows.columns.get(name)) is not None:
             data[alias] = as_series(column, rows.index, exact=exact or column.values.dtype == bool)
         elif name in context:
-            data[alias] = _in_rows(context[name], rows.kept)
+            data[alias] = context[name]
             tables.warn_if_reordered(f"context[{name!r}]", pandas_index(data[alias]), rows.index)
         else:
             raise _not_a_column(name, factor, rows.available)
     if factor.is_name:
         return next(iter(data.values()))
-    named = {name: _in_rows(context[name], rows.kept) for name in context if name in factor.code}
-    scope = {**FUNCTIONS, **named, **HELPERS, **data}
+    scope = {**FUNCTIONS, **context, **HELPERS, **data}
     scope["_recall_"] = Recall(memory, factor.code, scope)
     try:
         return eval(compiled(factor.code), scope)  # a formula is code
@@ -98,7 +88,7 @@ def is_labels(value: Any) -> bool:
     return getattr(getattr(value, "dtype", None), "kind", "f") in "OUS"
 
 
-def _raw(factor: Factor, rows: Variables, context: Context, memory: Memory) -> Any:
+def _typed(factor: Factor, rows: Variables, context: Context, memory: Memory) -> Any:
     """Integer columns come as float64, unless they end as labels or a float will not do."""
     used = (rows.columns.get(name) for name in factor.columns.values())
     whole = [c.values for c in used if c and c.kind == "number" and c.values.dtype.kind in "iu"]
@@ -112,6 +102,42 @@ def _raw(factor: Factor, rows: Variables, context: Context, memory: Memory) -> A
             memory.update(trial)
             return value
     return _run(factor, rows, context, memory, exact=True)
+
+
+def _length(value: Any) -> int | None:
+    inner = unwrapped(value)
+    if isinstance(inner, dict):
+        inner = next(iter(inner.values()))
+    return len(inner) if np.ndim(inner) else None
+
+
+def _kept(value: Any, kept: Mask) -> Any:
+    """Some rows of a factor's values."""
+    inner = unwrapped(value)
+    if isinstance(inner, dict):
+        inner = {key: _kept(column, kept) for key, column in inner.items()}
+    elif np.ndim(inner):
+        inner = (np.asarray(inner) if isinstance(inner, list | tuple) else inner)[kept]
+    is_noted = isinstance(value, FactorValues)
+    return FactorValues(inner, metadata=value.__formulaic_metadata__) if is_noted else inner
+
+
+def _raw(factor: Factor, rows: Variables, context: Context, memory: Memory) -> Any:
+    """A factor's values on the rows kept.
+
+    Code that uses a vector of the user's, with an entry for each of the table's rows, works only
+    on all of those. Then it is run on them all, and the others are taken out afterwards.
+    """
+    if rows.kept.all() or not (rows.arrived and context):
+        return _typed(factor, rows, context, memory)
+    for trial_rows in (rows, rows.filled(np.ones_like(rows.kept))):
+        trial = copy.deepcopy(memory)
+        with contextlib.suppress(Exception):  # a real fault comes again below
+            value = _typed(factor, trial_rows, context, trial)
+            if _length(value) in (None, len(trial_rows.index)):
+                memory.update(trial)
+                return value if trial_rows is rows else _kept(value, rows.kept)
+    return _typed(factor, rows, context, memory)
 
 
 def _days(factor: Factor, column: Column) -> str:
@@ -188,7 +214,7 @@ def _is_plain(node: ast.AST, context: Context) -> bool:
             return _named(node, context) is not None
         case ast.BinOp(op=ast.MatMult()):
             return False
-    return not isinstance(node, ast.Subscript | ast.comprehension)
+    return not isinstance(node, ast.Subscript | ast.comprehension | ast.Lambda)
 
 
 def may_pool(factor: Factor, context: Context) -> bool:

@@ -19,7 +19,7 @@ import numpy as np
 
 from blm_fn.errors import InputError, warn
 from blm_fn.extra.formula.functions import FUNCTIONS, advice_for
-from blm_fn.extra.formula.lags import Lag, with_lagged_columns
+from blm_fn.extra.formula.lags import Lag, Lagging
 from blm_fn.extra.formula.tokens import STRING
 
 _PREFIX = "_blm_fn_column_"
@@ -243,9 +243,8 @@ def code_factor(source: str, scope: Scope) -> Factor:
                     "R. Put each comparison in brackets, as in (a > 1) & (b == 2)."
                 )
     tree = _Columns(tree, scope).visit(tree)
-    shifted = functools.partial(_shifted, scope=scope)
-    tree.body = with_lagged_columns(
-        tree.body, shifted, is_ours=not callable(scope.context.get("lag"))
+    tree.body = Lagging(functools.partial(_shifted, scope=scope), scope.context).rewritten(
+        tree.body
     )
     code = ast.unparse(tree)
     columns = {alias[0]: _name(alias) for alias in _ALIAS.finditer(code)}

@@ -99,7 +99,9 @@ class Fit(Fitted):
         return np.asarray(self._route.reading.X.to_numpy()[:, list(places)])
 
     def _left_out(self, lenient: bool) -> tuple[Law, Array]:
-        return shifted(self._route.left_out(self.posterior), self._offset()), self._response()
+        return shifted(
+            self._route.left_out(self.posterior, lenient), self._offset()
+        ), self._response()
 
     def _curves(self, rows: Data) -> tuple[Law, Law | None] | None:
         """Rows without their groups have the population's line, and no law of new data."""

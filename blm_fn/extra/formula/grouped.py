@@ -179,8 +179,8 @@ class Grouped(Route):
         law = answer(posterior, request._replace(joint=joint))
         return shifted(law, self.reading.offset(variables))
 
-    def left_out(self, posterior: Any) -> Law:
-        found = left_out(posterior, lenient=True)
+    def left_out(self, posterior: Any, lenient: bool) -> Law:
+        found = left_out(posterior, lenient=lenient)
         assert found is not None
         return found[0]
 

@@ -7,19 +7,22 @@ is evaluated as log(x₋₂) * z₋₂, and those rows are dropped or refused li
 from __future__ import annotations
 
 import ast
-import re
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blm_fn.inputs.columns import Column
 
-_FILLS_GAPS = re.compile(
-    r"\b(fillna|[bf]fill|(is|not)(na|null)|isnan|isfinite|nan_to_num|interpolate|fm(ax|in)"
-    r"|combine_first|groupby|rolling|expanding|ewm|cum(sum|prod|max|min))\b"
+_PASS_GAPS_ON = frozenset(
+    """
+    I C factor as_factor s offset center scale standardize poly bs cr cs cc pmin pmax abs log log2
+    log10 log1p exp exp2 exp10 expm1 sqrt square power sin cos tan tanh asin acos atan sign floor
+    ceil ceiling minimum maximum
+    """.split()  # noqa: SIM905
 )
-"""Code with one of these fills its own gaps, or needs its rows in place, so it runs as it is."""
+"""The functions, ours or numpy's, that give a gap for a gap. Other code may fill a lag's gaps, as
+lag(x).fillna(0) and g != lag(g) do, so it is run as it is written."""
 
 
 class Lag(NamedTuple):
@@ -42,52 +45,69 @@ class Lag(NamedTuple):
         return shifted._replace(gaps=shifted.gaps | outside)
 
 
-def _steps(arguments: list[ast.expr], options: list[ast.keyword]) -> int | None:
-    """The number of rows that a call shifts by, if it is written out and nothing else is asked."""
-    if any(option.arg not in ("k", "offset", "periods") for option in options):
-        return None
-    match [*arguments, *(option.value for option in options)]:
-        case []:
-            return 1
-        case [ast.Constant(value=int(steps))]:
-            return steps
-        case [ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int(steps)))]:
-            return -steps
-    return None
+class Lagging:
+    """Rewrites lag(x, k), x.shift(k) and x.diff(k) in terms of lagged columns.
 
-
-class _Lagged(ast.NodeTransformer):
-    def __init__(self, shifted: Callable[[ast.expr, int], ast.expr | None], is_ours: bool) -> None:
-        self.shifted = shifted
-        self.is_ours = is_ours
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        self.generic_visit(node)
-        match node:
-            case ast.Call(func=ast.Name(id="lag"), args=[inner, *arguments]) if self.is_ours:
-                is_difference = False
-            case ast.Call(func=ast.Attribute(value=inner, attr="shift" | "diff" as method)) if (
-                not isinstance(inner, ast.Name) or inner.id not in ("np", "pd")
-            ):
-                arguments = node.args
-                is_difference = method == "diff"
-            case _:
-                return node
-        steps = _steps(arguments, node.keywords)
-        if steps is None or (earlier := self.shifted(inner, steps)) is None:
-            return node
-        return ast.BinOp(inner, ast.Sub(), earlier) if is_difference else earlier
-
-
-def with_lagged_columns(
-    tree: ast.expr, shifted: Callable[[ast.expr, int], ast.expr | None], *, is_ours: bool
-) -> ast.expr:
-    """Some code, with lag(x, k), x.shift(k) and x.diff(k) in terms of lagged columns.
-
-    `shifted` gives an expression in its columns' earlier values, or None if it cannot. `is_ours`
-    is false if the user has a function called lag.
+    `shifted` gives an expression in its columns' earlier values, or None if it cannot.
     """
-    if _FILLS_GAPS.search(ast.unparse(tree)):
-        return tree
-    lagged: ast.expr = _Lagged(shifted, is_ours).visit(tree)
-    return lagged
+
+    def __init__(
+        self, shifted: Callable[[ast.expr, int], ast.expr | None], context: Mapping[str, Any]
+    ) -> None:
+        self.shifted = shifted
+        self.context = context
+
+    def _steps(self, arguments: list[ast.expr], options: list[ast.keyword]) -> int | None:
+        """The number of rows that a call shifts by, if it is a constant and all that is asked."""
+        if any(option.arg not in ("k", "offset", "periods") for option in options):
+            return None
+        match [*arguments, *(option.value for option in options)]:
+            case []:
+                return 1
+            case [ast.Constant(value=int(steps))]:
+                return steps
+            case [ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int(steps)))]:
+                return -steps
+            case [ast.Name(id=name)] if isinstance(self.context.get(name), int | np.integer):
+                return int(self.context[name])
+        return None
+
+    def _passes_gaps_on(self, node: ast.AST) -> bool:
+        match node:
+            case ast.Call(func=ast.Name(id=name)):
+                return name in _PASS_GAPS_ON and not callable(self.context.get(name))
+            case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr=name)):
+                return name in _PASS_GAPS_ON
+        return isinstance(node, ast.BinOp | ast.UnaryOp)
+
+    def _lag(self, call: ast.Call, inner: ast.expr, arguments: list[ast.expr]) -> ast.expr | None:
+        inner = self.rewritten(inner)
+        calls = (node for node in ast.walk(inner) if isinstance(node, ast.Call))
+        steps = self._steps(arguments, call.keywords)
+        if steps is None or not all(map(self._passes_gaps_on, calls)):
+            return None
+        return self.shifted(inner, steps)
+
+    def rewritten(self, node: ast.expr) -> ast.expr:
+        """Some code, with its lags as columns wherever their gaps would reach the result."""
+        match node:
+            case ast.Call(func=ast.Name(id="lag"), args=[inner, *arguments]):
+                is_the_users = callable(self.context.get("lag"))
+                return node if is_the_users else self._lag(node, inner, arguments) or node
+            case ast.Call(func=ast.Attribute(value=inner, attr="shift")):
+                return self._lag(node, inner, node.args) or node
+            case ast.Call(func=ast.Attribute(value=inner, attr="diff")):
+                earlier = self._lag(node, inner, node.args)
+                return (
+                    node
+                    if earlier is None
+                    else ast.BinOp(self.rewritten(inner), ast.Sub(), earlier)
+                )
+            case ast.BinOp(left=left, op=op, right=right):
+                return ast.BinOp(self.rewritten(left), op, self.rewritten(right))
+            case ast.UnaryOp(op=op, operand=operand):
+                return ast.UnaryOp(op, self.rewritten(operand))
+            case ast.Call() if self._passes_gaps_on(node):
+                options = [ast.keyword(o.arg, self.rewritten(o.value)) for o in node.keywords]
+                return ast.Call(node.func, list(map(self.rewritten, node.args)), options)
+        return node

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from blm_fn.errors import InputError
+from blm_fn.errors import warn
 
 Memory: TypeAlias = dict[tuple[str, int, int], dict[str, Any]]
 """What each call has learnt, by its factor's code, its place in that code, and its turn in a loop.
@@ -21,12 +21,12 @@ Evaluation fills in what it lacks."""
 def _rebinned(state: dict[str, Any], x: Any, right: bool) -> Any:
     """New rows in the bins that the fitted rows were given."""
     edges = state["edges"]
-    places = pd.cut(x, edges, labels=False, right=right, include_lowest=True)
-    if (outside := np.isnan(np.asarray(places, dtype=float))).any():
-        raise InputError(
+    if (outside := np.asarray((x < edges[0]) | (x > edges[-1]))).any():
+        warn(
             f"{np.asarray(x)[outside][0]} lies outside the bins that were fitted, from {edges[0]} "
-            f"to {edges[-1]}. Give pd.cut edges that hold every value, such as -np.inf and np.inf."
+            f"to {edges[-1]}, and is put in the nearest."
         )
+    places = np.searchsorted(edges[1:-1], x, side="left" if right else "right")
     bins = pd.Categorical.from_codes(places, dtype=state["dtype"])
     return pd.Series(bins, x.index) if isinstance(x, pd.Series) else bins
 

@@ -95,8 +95,8 @@ class Plain(Route):
     ) -> Law | JointLaw:
         return self.population(posterior, table, joint, missing)
 
-    def left_out(self, posterior: Any) -> Law:
-        return left_out_laws(posterior, **self._rows(), lenient=True)
+    def left_out(self, posterior: Any, lenient: bool) -> Law:
+        return left_out_laws(posterior, **self._rows(), lenient=lenient)
 
     def values(self, posterior: Any, unit: float) -> dict[str, float]:
         return stated(values_of(self.noise) | dict(self.tuned), unit)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 import blm_fn as blm
+from blm_fn import mixed
 from blm_fn._record import brief
 from blm_fn.conjugate import posterior_of, require_alike, state_of
 from blm_fn.engine import in_order, solve
@@ -23,6 +24,11 @@ def check_prior(prior: object, known_errors: bool) -> None:
         raise InputError(
             "prior takes a conjugate prior for all the coefficients. A dict of laws by name goes "
             "in priors=."
+        )
+    if isinstance(prior, mixed.Posterior):
+        raise InputError(
+            "prior must be a belief about the coefficients alone. For the posterior of a fit with "
+            "effects, se= or a noise that names columns, pass its .trend."
         )
     if known_errors and prior is not None and state_of(prior, "prior").ledger.noise_precision != 1:
         raise InputError(

@@ -53,7 +53,8 @@ def warn_if_recoded(prior: Belief, frame: Frame, encoding: Encoding) -> None:
     state = weighted_of(prior).members.specimen()
     if state.n == 0:
         return
-    if learnt := [each.text for each in encoding.factors if _follows_the_table(each, frame)]:
+    factors = [frame.notation.response, *encoding.factors]
+    if learnt := [each.text for each in factors if _follows_the_table(each, frame)]:
         warn(
             f"prior is a posterior of other rows, but {scalars.listing(learnt)} is worked out "
             "afresh from this table, so its columns mean something else now. Write the constants "
@@ -66,5 +67,6 @@ def warn_if_recoded(prior: Belief, frame: Frame, encoding: Encoding) -> None:
             warn(
                 f"prior was fitted with the levels {scalars.listing(before[name])} of {name}, but "
                 f"this table has {scalars.listing(levels)}, so its columns mean something else "
-                "now. List all the levels in both fits, as in C(g, levels=[...])."
+                "now. List all the levels in both fits, as in C(g, levels=[...]), and start from a "
+                "proper prior if the first table lacks some."
             )

@@ -73,8 +73,8 @@ class Route(Record, ABC):
     ) -> Law | JointLaw: ...
 
     @abstractmethod
-    def left_out(self, posterior: Any) -> Law:
-        """Each row's law given the others; NaN for one that alone determines a coefficient."""
+    def left_out(self, posterior: Any, lenient: bool) -> Law:
+        """Each row's law given the others. `lenient` is as in `leave_one_out`."""
 
     @abstractmethod
     def values(self, posterior: Any, unit: float) -> dict[str, float]:

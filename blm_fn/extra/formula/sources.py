@@ -16,6 +16,7 @@ from blm_fn.inputs.columns import Column, read_column
 
 _CHECKED = 64
 """Rows by which a lazy table is known again."""
+_NUMERIC = ("int", "uint", "float", "double")
 _PANDAS_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
@@ -28,6 +29,8 @@ def _copied(column: Any) -> Any:
         return column.copy()
     if type(column).__module__.startswith("polars") and not column.dtype.is_numeric():
         return column.clone()
+    if type(column).__module__.startswith("pyarrow") and not str(column.type).startswith(_NUMERIC):
+        return column
     try:  # polars and Arrow may share the memory of a numpy array
         read = read_column(column, "table")
     except InputError:
@@ -59,9 +62,7 @@ class Source:
     def column(self, name: str) -> Column:
         """A column as it was when the table was fitted."""
         known = tuple(self.sample or ())
-        columns = read_variables(
-            self.table, tuple({name: 0, **dict.fromkeys(known)}), "drop"
-        ).arrived
+        columns = read_variables(self.table, tuple({name, *known}), "drop").arrived
         if (
             self.sample is not None
             and _sample({each: columns[each] for each in known}) != self.sample

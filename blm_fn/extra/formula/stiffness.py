@@ -22,6 +22,7 @@ _ALIKE, _SURE = 0.2, 4.0
 
 _MOST_ROWS = 2**16
 _FEWEST_PLACES = 3
+"""Distinct places, below which there are no neighbours to compare."""
 _OBLONG = 2.0
 """The ratio of a surface's two sds past which their units matter."""
 

@@ -12,7 +12,7 @@ import pandas as pd
 from blm_fn._record import Array, Data, Labels, Mask
 from blm_fn.errors import InputError
 from blm_fn.extra.formula.lags import Lag
-from blm_fn.inputs import scalars, tables
+from blm_fn.inputs import dates, scalars, tables
 from blm_fn.inputs.columns import Column, read_column
 from blm_fn.inputs.text import respelt, why_text
 from blm_fn.inputs.variates import Role, check_role
@@ -43,24 +43,30 @@ class Variables(NamedTuple):
         return {name: column for name, column in self.arrived.items() if name in self.available}
 
     @property
+    def present_rows(self) -> Mask:
+        """The rows kept, and those that were dropped for their gaps."""
+        return self.kept if self.present is None else self.present
+
+    @property
     def dropped(self) -> int:
         """The number of rows that were left out for their gaps."""
-        return 0 if self.present is None else int(np.count_nonzero(self.present & ~self.kept))
+        return int(np.count_nonzero(self.present_rows & ~self.kept))
 
-    def with_dropped(self) -> Variables:
-        """These rows and those that were dropped, whose gaps are filled with any value."""
-        assert self.present is not None
-        places = np.flatnonzero(self.present)
-        filled = {
+    def filled(self, chosen: Mask) -> Variables:
+        """Some of the table's rows. Their gaps are filled with the values of a kept row."""
+        places = np.flatnonzero(chosen)
+        columns = {
             name: column.rows(np.where(column.gaps[places], np.argmax(self.kept), places))
             for name, column in self.arrived.items()
         }
-        return Variables(filled, self.labels[places], self.present)
+        return self._replace(columns=columns, index=self.labels[places], kept=chosen)
 
     def why_text(self, names: Iterable[str]) -> str:
         """For an error: why the first of some columns that looks like numbers or dates is text."""
         columns = ((name, self.arrived[name]) for name in names if name in self.arrived)
-        causes = (why_text(c.within(self.kept), f"The column {name!r}") for name, c in columns)
+        causes = (
+            why_text(c.within(self.present_rows), f"The column {name!r}") for name, c in columns
+        )
         return next(filter(None, causes), "")
 
     def check_roles(self, roles: Iterable[tuple[str, Role]], if_labels: str) -> None:
@@ -71,7 +77,9 @@ class Variables(NamedTuple):
                 strictest[name] = role
         for name, role in strictest.items():
             if name in self.arrived and self.arrived[name].kind in ("text", "category"):
-                column = self.arrived[name].within(self.kept)
+                column = self.arrived[name].within(
+                    self.kept if role == "labels" else self.present_rows
+                )
                 check_role(column, f"The column {name!r}", role, if_labels.format(name))
 
     def some(self, chosen: Mask) -> Variables:
@@ -79,7 +87,7 @@ class Variables(NamedTuple):
         kept = self.kept.copy()
         kept[kept] = chosen
         columns = {name: column.rows(chosen) for name, column in self.columns.items()}
-        return Variables(columns, self.index[chosen], kept)
+        return self._replace(columns=columns, index=self.index[chosen], kept=kept)
 
     def only(self, names: Collection[str]) -> Variables:
         """A copy of some of the columns."""
@@ -144,13 +152,13 @@ def _present(weights: Iterable[Array | str], columns: Mapping[str, Column], n: i
 
 
 def _gap_error(name: str, column: Column, row: int, lag: Lag | None) -> InputError:
-    if column.gaps.all():
-        return InputError(f"table's column {name!r} is empty. Fill it in, or leave it out.")
     if lag is not None and not 0 <= row - lag.steps < len(column.gaps):
         return InputError(
             f"{name} is missing at row {row} of table, since the row that it comes from would lie "
-            'outside the table. Leave such rows out with missing="drop".'
+            'outside the table. Include the rows that the lags come from, and pass missing="drop".'
         )
+    if column.gaps.all():
+        return InputError(f"table's column {name!r} is empty. Fill it in, or leave it out.")
     return InputError(f"table at row {row}, column {name!r} is missing. {tables.DROP_REMEDY}")
 
 
@@ -184,6 +192,8 @@ def read_variables(
         row, place = np.argwhere(gaps)[0]
         raise _gap_error(used[place], arrived[used[place]], int(row), lags.get(used[place]))
     kept = present & ~gaps.any(axis=1)
+    if lags:
+        dates.warn_if_uneven(labels, "the rows")
     labels = pd.RangeIndex(n) if labels is None else labels
     if kept.all():
         return Variables(arrived, labels, kept, arrived, labels, present, available)
