@@ -24,6 +24,7 @@ GROUPS = (
     "meanings",
     "sampler",
     "coverage",
+    "audit",
     "forecasts",
     "competition",
 )

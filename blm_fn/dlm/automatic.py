@@ -61,7 +61,14 @@ _BEST_SETTINGS = 8
 """Those of a round at which the scales are compared."""
 
 _EFFORT = Effort(
-    climbs=1, first_round=128, most_points=2048, most_members=64, tolerance=0.15, large_error=0.25
+    climbs=1,
+    contained=0,
+    plateaus=False,
+    first_round=128,
+    most_points=2048,
+    most_members=64,
+    tolerance=0.15,
+    large_error=0.25,
 )
 """A forecast needs the parameters only roughly."""
 

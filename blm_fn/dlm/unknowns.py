@@ -31,7 +31,9 @@ def _near_one(name: str, value: float, median: float, *aliases: str) -> Paramete
     prior = LinePrior(within, float(within.to_line(median)), 1.5)
     bounds = (0.01, 1 - 1e-6)
     starts = (0.5, 0.9, 0.99)
-    return Parameter(name, frozenset(aliases), value, bounds, starts, prior, within, ("upper",))
+    return Parameter(
+        name, frozenset(aliases), value, bounds, starts, prior, within, ("upper",), 1.0
+    )
 
 
 def _variances(part: Component) -> Iterator[tuple[int | None, int]]:
@@ -69,6 +71,7 @@ def unknowns(model: Model, X: Array, reach: float, known: bool) -> dict[Place, P
                 (1e-5 * unit, 1e-2 * unit, reach * unit),
                 LinePrior(Range(), math.log(median), 2.0, logistic=True),
                 natural_ends=("lower",),
+                null=0.0,
             )
     return found
 

@@ -26,7 +26,7 @@ class Flatness(NamedTuple):
 
 @record
 class Hints(Record):
-    """The notes that, like labels, do not enter `==`. They are not saved."""
+    """The notes that, like labels, do not enter `==`."""
 
     levels: dict[str, tuple[str, ...]] = attrs.field(eq=False, factory=dict)  # a formula's factors'
     may_be_serial: bool = attrs.field(eq=False, default=False)  # whether its rows may be a series

@@ -35,6 +35,7 @@ from blm_fn.structures.parameters import Parameter, Range, values_at
 _SCOUTED = 256
 """Starts are compared on a subset of at most this many points."""
 
+_FEW_SITES, _MOST_CLIMBS = 100, 16
 SMOOTH_ENOUGH = 1e-10
 """With a smaller reciprocal condition number, rounding makes the evidence too rough to climb."""
 
@@ -64,7 +65,7 @@ class Objective(Surface):
     which of them all are in `parameters`. Unless `relative`, the nugget is taken as it is.
     """
 
-    effort = Effort(retries=True, gradients=True)
+    effort = Effort(gradients=True)
 
     def __init__(
         self,
@@ -83,6 +84,9 @@ class Objective(Surface):
         self.sites = sites
         self.relative = relative and bool(free[-1])
         self.labels = labels
+        if sum("length" in each.aliases for each in parameters) > 1 and len(sites.y) <= _FEW_SITES:
+            # Either length may be the short one, and each way round has its own peaks.
+            self.effort = self.effort._replace(climbs=min(4 * len(parameters), _MOST_CLIMBS))
 
     def prior_at(self, values: Array) -> Prior:
         every = np.array([*(p.value for p in self.prior.kernel._parameters()), self.prior.nugget])

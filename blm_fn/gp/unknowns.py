@@ -74,7 +74,7 @@ def _range(setting: Setting, sites: Sites, r: Array, unit: float) -> tuple[Any, 
         reach = extent * math.sqrt(dimension)
     # The median is between the sites' spacing and their extent, and both are within 2 sds.
     prior = log_normal(spacing ** (1 / 3) * reach ** (2 / 3), 1 + math.log(reach / spacing) / 6)
-    return (spacing / 100, 1e3 * extent), tuple(np.geomspace(spacing, extent, 5)), prior
+    return (spacing / 100, 1e3 * extent), (*np.geomspace(spacing, extent, 5), 20 * extent), prior
 
 
 def _ranged(
@@ -83,7 +83,8 @@ def _ranged(
     if setting.kind == "angle":
         return angles.with_range(parameter)
     bounds, starts, prior = _range(setting, sites, r, unit)
-    return parameter._replace(bounds=bounds, starts=starts, prior=prior)
+    null = 0.0 if setting.kind == "scale" else math.nan
+    return parameter._replace(bounds=bounds, starts=starts, prior=prior, null=null)
 
 
 def _ranged_nugget(nugget: Parameter, unit: float) -> Parameter:
@@ -93,6 +94,7 @@ def _ranged_nugget(nugget: Parameter, unit: float) -> Parameter:
         bounds=(least, unit * 1e6),
         starts=(likely / 200, likely, 25 * likely),
         prior=LinePrior(Range(least), math.log(likely), 3.0),
+        null=least,
     )
 
 

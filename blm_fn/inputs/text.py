@@ -234,7 +234,7 @@ def _contrasted(first: str, second: str) -> tuple[str, str]:
 def _respelling(first: str, second: str) -> str:
     """How to make one label of two spellings."""
     one, other = _contrasted(first, second)
-    return f"If they are one label, give them one spelling, as with the column's .replace({{{other}: {one}}})."
+    return f"If they are one label, mend the column, as with .replace({{{other}: {one}}})."
 
 
 def _two_spellings(cells: _Cells) -> str | None:

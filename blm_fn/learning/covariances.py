@@ -25,7 +25,7 @@ from blm_fn.evaluator import (
 from blm_fn.inputs import scalars
 from blm_fn.learning.quadrature import require_integrable
 from blm_fn.learning.shrinkage import with_variance
-from blm_fn.learning.surface import Surface
+from blm_fn.learning.surface import Effort, Surface
 from blm_fn.linalg.covariance import Diagonal
 from blm_fn.structures import Errors, Reported, in_noise_units, shown
 from blm_fn.structures.parameters import values_at
@@ -41,9 +41,20 @@ _ALWAYS_PROBED, _MOST_PROBED = 8, 2**17
 _LARGEST_PROBED = 2**21
 """Entries of X, where only the prior is unknown and the fit itself needs no copy of them."""
 
+_ONE_CALL = 2**13
+"""Entries of the evaluator's arrays that take about as long as the overhead of a call."""
+_MOST_CLIMBS, _UNBATCHED_CLIMBS = 8, 5
+
 _SEARCH_ERROR = 1e-6
 """A log evidence that cross-products may have moved by more is taken from the engine's factors."""
 
+_SHARE_OF_THE_DROP = 1e-3
+"""One that is far below the highest so far may be off by this share of the difference."""
+_GRADIENT_ERROR = 1e-3
+"""Past this error in the log evidence, its gradient is taken from differences of exact values."""
+_MANY_OF_NOISE, _MOST_REFITS = 5, 100
+"""A noise with many parameters may have an evidence that rises without end as R nears a singular
+matrix. The climbs then stop following it after so many exact fits."""
 _IRRELEVANT = 25.0
 """No digit matters of a log evidence that is this far below the highest so far."""
 
@@ -94,6 +105,8 @@ class Covariances(Surface):
         self.problem = problem
         self.evaluator = evaluator_of(problem)
         self.highest = -math.inf
+        has_many = problem.errors is not None and len(problem.errors.parameters) >= _MANY_OF_NOISE
+        self.spare_refits = _MOST_REFITS if has_many and self.evaluator else math.inf  # for climbs
 
     @abstractmethod
     def exact(self, values: Array) -> State:
@@ -114,11 +127,18 @@ class Covariances(Surface):
             found = scores(self.evaluator, settings, with_gradients=with_gradients)
         values, errors, gradients = found
         self.highest = float(np.fmax.reduce(values - errors, initial=self.highest))
-        doubtful = ~(errors <= _SEARCH_ERROR) & self._matters(values + errors)
-        if doubtful.any():
+        allowed = np.fmax(_SEARCH_ERROR, _SHARE_OF_THE_DROP * (self.highest - values))
+        doubtful = ~(errors <= allowed) & self._matters(values + errors)
+        is_lost = doubtful & ~(errors <= _GRADIENT_ERROR)
+        if self.spare_refits <= 0:
+            values[is_lost] = -math.inf
+            gradients[is_lost] = 0.0
+        elif doubtful.any():
             values[doubtful] = super().evidences(settings[doubtful])
-            gradients[doubtful] = np.nan
+            gradients[is_lost] = np.nan
             self.highest = max(self.highest, values[doubtful].max())
+            cost = np.count_nonzero(doubtful) + 2 * settings[is_lost].size
+            self.spare_refits -= cost * with_gradients
         values[~np.isfinite(values)] = -math.inf
         return found
 
@@ -128,8 +148,10 @@ class Covariances(Surface):
     def slopes(self, places: Array) -> tuple[Array, Array]:
         self.tick(len(places))
         heights, _, gradients = self._scores(values_at(self.parameters, places), True)
-        for i in np.flatnonzero(~np.isfinite(gradients).all(axis=1)):
-            gradients[i] = self.differences(places[i])[1] if self._matters(heights[i]) else 0.0
+        lost = ~np.isfinite(gradients).all(axis=1)
+        gradients[lost] = 0.0
+        if (needed := lost & self._matters(heights)).any() and self.spare_refits > 0:
+            gradients[needed] = self.differenced(places[needed])[1]
         return heights, gradients
 
     def reported(self, settings: Array) -> Reported:
@@ -146,6 +168,51 @@ class Covariances(Surface):
 
     def shown(self, names: Iterable[str]) -> list[str]:
         return shown(names, self.penalties)
+
+    def obstacle(self, place: Array) -> str | None:
+        if self.spare_refits > 0 or self.evaluator is None:
+            return None
+        (error,) = scores(self.evaluator, values_at(self.parameters, place[None])).errors
+        if error <= _SEARCH_ERROR:
+            return None
+        return (
+            "the evidence rises toward a singular covariance, as it does when the rows are too few"
+        )
+
+    def removable(self) -> list[list[int]]:
+        """Each whole structure, and then each parameter."""
+        places = self.problem.shares(np.arange(len(self.parameters))[None].astype(float))
+        structures = [share[0].astype(int).tolist() for share in places.values()]
+        return [*structures, *super().removable()]
+
+    def thorough(self, effort: Effort) -> Effort:
+        """An effort, with as many more climbs as cost little beside the first."""
+        problem = self.problem
+        penalised = (
+            sum(block.rank for block in problem.unknown_prior.blocks)
+            if problem.unknown_prior
+            else 0
+        )
+        is_informative = problem.prior.ledger.flat + penalised < problem.prior.p
+        effort = effort._replace(
+            conflicts=is_informative and not any(e.codes is None for e in problem.effects)
+        )
+        if problem.errors is not None and problem.errors.is_underdetermined:
+            return effort._replace(
+                climbs=1, contained=0, plateaus=False, ridges=False, finds_peaks=False, most_moves=0
+            )
+        spare = 0 if self.evaluator is None else _ONE_CALL // self.evaluator.entries
+        if problem.errors is not None and not problem.errors.is_batched:
+            spare = min(spare, _UNBATCHED_CLIMBS)
+        if spare < 2:
+            return effort
+        return effort._replace(
+            climbs=effort.climbs and max(effort.climbs, min(spare, _MOST_CLIMBS)),
+            starts=max(effort.starts, min(spare, 32)),
+            contained=max(effort.contained, min(spare, _MOST_CLIMBS)),
+            plateaus=True,
+            ridges=True,
+        )
 
     def off_saddle(self, values: Array) -> Array:
         shares = self.problem.shares(values[None]).items()

@@ -37,7 +37,6 @@ _DIVERGED = 30.0
 """A path whose energy has changed by this much goes no further."""
 
 _TOLERANCE, LARGE_ERROR = 0.05, 0.08
-_MOST_POINTS = 2**15
 
 _EVENTS_PER_SCORE = 25
 """The largest of N normal errors is about √(2 log N) sds, and this is N for each score."""
@@ -193,7 +192,7 @@ def hamiltonian_nodes(density: ScoreDensity, mode: Mode) -> Nodes:
         points, weights = ensemble.cloud()
         x, controls = _controls(points, weights)
         error = worst_of_many * _standard_error(x, controls, weights)
-        if error <= _TOLERANCE or len(weights) >= _MOST_POINTS:
+        if error <= _TOLERANCE or len(weights) >= density.effort.most_moves:
             break
         moves = math.ceil(moves * np.clip((error / _TOLERANCE) ** 2, 1.15, 2.0))
     particles: Indices = np.arange(len(weights)) % _PARTICLES

@@ -47,15 +47,22 @@ class InUnits(Surface):
         pairs = zip(surface.parameters, self.sds, strict=True)
         super().__init__([_as_sd(each, self.sigma) if is_sd else each for each, is_sd in pairs])
         self.effort = surface.effort
-        if reference.coefficients:  # a prior that the data contradict gives a second peak
-            self.effort = self.effort._replace(climbs=3, starts=16)
+        if reference.coefficients:
+            climbs = max(self.effort.climbs or 0, 3)
+            self.effort = self.effort._replace(
+                climbs=climbs, starts=max(self.effort.starts, 16), conflicts=True
+            )
+
+    def removable(self) -> list[list[int]]:
+        return self.surface.removable()
 
     def _sigmas(self, settings: Array) -> Array:
         return settings[:, -1] if self.has_sigma else np.full(len(settings), self.sigma)
 
     def _ratios(self, settings: Array) -> Array:
         """The settings as the inner surface takes them."""
-        return np.where(self.sds, settings / self._sigmas(settings)[:, None], settings)
+        with np.errstate(all="ignore"):  # a trial far in a prior's tail then has no evidence
+            return settings / np.where(self.sds, self._sigmas(settings)[:, None], 1.0)
 
     def _corrections(self, settings: Array) -> tuple[Array, Array]:
         if self.sigma_prior is None:

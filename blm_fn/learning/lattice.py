@@ -20,7 +20,11 @@ _SPACINGS = {1: 0.7, 2: 0.95}
 _DEPTHS = {1: 11.0, 2: 8.5}
 """By dimension: the spacing in sds, and how far below the top log density the lattice grows."""
 
-_TOLERANCE = 1e-3
+_TOLERANCE = 2e-3
+_BETWEEN_NODES, _OF_TABLES = 1 / 8, 2e-4
+"""A coefficient's law is smooth in the parameters, so its error goes as the square of the roughness.
+A parameter's own law must be interpolated between the nodes, which costs about this share of the
+roughness, and is then kept as a table, which costs this much. Both are set by a dense grid's answers."""
 _MOST_NODES = 3000
 _FINER, _MOST_FINE_POINTS = 12, 2**19
 _FEWEST_PER_AXIS = 2.7
@@ -68,22 +72,37 @@ def _roughness(cells: Indices, weights: Array) -> dict[tuple[int, ...], float]:
     return roughness
 
 
-def _interpolated(cells: Indices, weights: Array) -> tuple[Array, Array]:
-    """Points between the cells and their weights, by sinc interpolation of the density's root."""
-    first = cells.min(axis=0)
-    shape = np.ptp(cells, axis=0) + 1
-    finer = int(np.clip((_MOST_FINE_POINTS / shape.prod()) ** (1 / len(shape)), 1, _FINER))
-    roots = np.zeros(shape)
-    inside = np.zeros(shape, dtype=bool)
-    roots[*(cells - first).T] = np.sqrt(weights)
-    inside[*(cells - first).T] = True
-    ticks = [(np.arange(size * finer) + 0.5) / finer - 0.5 for size in shape]
-    for axis, tick in enumerate(ticks):
-        kernel = np.sinc(tick[:, None] - np.arange(shape[axis]))
-        roots = np.moveaxis(np.tensordot(kernel, roots, (1, axis)), 0, axis)
-        inside = inside.repeat(finer, axis)
-    places = np.column_stack([tick[at] for tick, at in zip(ticks, np.nonzero(inside), strict=True)])
-    return first + places, roots[inside] ** 2 / np.sum(roots[inside] ** 2)
+class _Finer:
+    """Points between the cells, and their weights by sinc interpolation of the density's root."""
+
+    def __init__(self, cells: Indices, weights: Array) -> None:
+        first = cells.min(axis=0)
+        self.cells = cells - first
+        self.shape = np.ptp(cells, axis=0) + 1
+        finer = int(np.clip((_MOST_FINE_POINTS / self.shape.prod()) ** (1 / len(first)), 1, _FINER))
+        ticks = [(np.arange(size * finer) + 0.5) / finer - 0.5 for size in self.shape]
+        self.kernels = [np.sinc(tick[:, None] - np.arange(len(tick) // finer)) for tick in ticks]
+        self.inside = np.zeros(self.shape, dtype=bool)
+        self.inside[*self.cells.T] = True
+        for axis in range(len(first)):
+            self.inside = self.inside.repeat(finer, axis)
+        pairs = zip(ticks, np.nonzero(self.inside), strict=True)
+        self.places = first + np.column_stack([tick[at] for tick, at in pairs])
+        self.roots = np.sqrt(weights)
+        self.fine_roots = self._sinc(self.roots)
+        self.weights = self.fine_roots**2 / np.sum(self.fine_roots**2)
+
+    def _sinc(self, values: Array) -> Array:
+        table = np.zeros(self.shape)
+        table[*self.cells.T] = values
+        for axis, kernel in enumerate(self.kernels):
+            table = np.moveaxis(np.tensordot(kernel, table, (1, axis)), 0, axis)
+        return np.asarray(table[self.inside])
+
+    def interpolate(self, values: Array) -> Array:
+        """A smooth function, from its values at the cells. Times the root, it vanishes far out."""
+        ratios = self._sinc(values * self.roots) * self.fine_roots / (self.fine_roots**2 + 1e-12)
+        return np.asarray(np.clip(ratios, values.min(), values.max()))
 
 
 def lattice_nodes(density: ScoreDensity, modes: list[Mode]) -> Nodes | None:
@@ -102,7 +121,7 @@ def lattice_nodes(density: ScoreDensity, modes: list[Mode]) -> Nodes | None:
         cells, heights = (np.array(part) for part in zip(*sorted(known.items()), strict=True))
         weights = special.softmax(heights)
         roughness = _roughness(cells, weights)
-        error = 4 * max(roughness.values()) ** 2 + np.exp(-_DEPTHS[d])
+        error = _BETWEEN_NODES * max(roughness.values()) + np.exp(-_DEPTHS[d]) + _OF_TABLES
         # A peak that is narrower than the spacing could hide between the nodes.
         halved = (
             np.max([np.linalg.norm(np.linalg.solve(b.basis, basis), axis=0) for b in modes], 0) > 2
@@ -117,9 +136,15 @@ def lattice_nodes(density: ScoreDensity, modes: list[Mode]) -> Nodes | None:
             return None
         known = dict(zip(map(tuple, cells.tolist()), heights.tolist(), strict=True))
     log_evidence = float(special.logsumexp(heights) + np.linalg.slogdet(basis)[1])
-    fine, fine_weights = _interpolated(cells, weights)
-    scores = centre + cells @ basis.T
-    cloud = centre + fine @ basis.T
+    finer = _Finer(cells, weights)
     return Nodes(
-        scores, weights, log_evidence, error, _FEWEST_PER_AXIS**d, cloud, fine_weights, 0.06
+        centre + cells @ basis.T,
+        weights,
+        log_evidence,
+        error,
+        fewest=_FEWEST_PER_AXIS**d,
+        cloud=centre + finer.places @ basis.T,
+        cloud_weights=finer.weights,
+        blur=0.06,
+        interpolate=finer.interpolate,
     )

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from blm_fn._record import Array
 from blm_fn.distributions.special import LOG_2PI
-from blm_fn.learning import search
+from blm_fn.learning.climbing import Peak, climb
+from blm_fn.learning.exploring import Chart, rough_peaks, rungs_of
 from blm_fn.learning.surface import Surface
 from blm_fn.structures.parameters import ScorePrior, places_of
 
 _FARTHEST, _FARTHEST_START = 35.0, 6.0
 """Scores. Past the first, a normal tail underflows."""
 
+_AS_GOOD_AS_NULL = 2.0
+"""The score that stands for an end of a parameter's range, in a contained model."""
+_RUNGS = np.arange(-4.0, 5.0)
 _WORTH_CLIMBING, _WORTH_KEEPING = 25.0, 9.0
 """How far below the best a peak may be: in log density on the pilot, and then in log mass."""
 
@@ -32,7 +37,10 @@ class ScoreDensity(Surface):
         super().__init__(surface.parameters)
         self.surface = surface
         self.priors = priors
-        self.effort = surface.effort
+        is_the_users = any(
+            p is not each.prior for p, each in zip(priors, self.parameters, strict=True)
+        )
+        self.effort = surface.effort._replace(conflicts=surface.effort.conflicts or is_the_users)
 
     def values(self, scores: Array) -> Array:
         """Scores, (k, d), as the parameters' values."""
@@ -56,6 +64,9 @@ class ScoreDensity(Surface):
         stretches = (ahead - behind) / (2 * _STEP)
         return heights - (places**2 + LOG_2PI).sum(axis=1) / 2, gradients * stretches - places
 
+    def removable(self) -> list[list[int]]:
+        return self.surface.removable()
+
     def pilot(self) -> Surface:
         cheaper = self.surface.pilot()
         return self if cheaper is self.surface else ScoreDensity(cheaper, self.priors)
@@ -68,8 +79,11 @@ class Mode(NamedTuple):
     basis: Array
     log_mass: float
 
-    def distance(self, place: Array) -> float:
-        return float(np.linalg.norm(np.linalg.solve(self.basis, place - self.centre)))
+    def distance(self, places: Array) -> Array:
+        """Of one place or of several, in sds."""
+        return np.asarray(
+            np.linalg.norm(np.linalg.solve(self.basis, (places - self.centre).T), axis=0)
+        )
 
 
 def _curvature_by_gradients(density: ScoreDensity, centre: Array) -> Array:
@@ -79,7 +93,7 @@ def _curvature_by_gradients(density: ScoreDensity, centre: Array) -> Array:
     return np.asarray((curvature + curvature.T) / 2)
 
 
-def _curvature_by_heights(density: ScoreDensity, peak: search.Peak) -> Array:
+def _curvature_by_heights(density: ScoreDensity, peak: Peak) -> Array:
     """From differences over about one sd along each axis."""
     height, centre = peak
     d = len(peak.place)
@@ -103,7 +117,7 @@ def _curvature_by_heights(density: ScoreDensity, peak: search.Peak) -> Array:
     return np.asarray(curvature / np.outer(steps, steps))
 
 
-def _mode(density: ScoreDensity, peak: search.Peak) -> Mode:
+def _mode(density: ScoreDensity, peak: Peak) -> Mode:
     """Laplace's approximation."""
     height, centre = peak
     if density.effort.gradients and len(centre) > density.effort.most_weighted:
@@ -114,28 +128,38 @@ def _mode(density: ScoreDensity, peak: search.Peak) -> Mode:
     return Mode(centre, axes * sds, height + float(np.log(sds).sum()))
 
 
-def _starts(density: ScoreDensity) -> Array:
-    """The priors' medians, the user's own values, and the grid of the search."""
-    parameters = density.parameters
-    priors = density.priors
-    options = [p.scores(np.array(each.starts)) for each, p in zip(parameters, priors, strict=True)]
-    given = [p.scores(np.array(each.value)) for each, p in zip(parameters, priors, strict=True)]
-    starts = np.vstack([np.zeros(len(given)), given, search.grid(options, density.effort)])
-    return np.asarray(np.clip(starts, -_FARTHEST_START, _FARTHEST_START))
+def _chart(density: ScoreDensity) -> Chart:
+    """The search's own landmarks as scores, with the priors' medians as the first start."""
+    pairs = list(zip(density.parameters, density.priors, strict=True))
+
+    def scores(prior: ScorePrior, values: ArrayLike, farthest: float) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(np.clip(prior.scores(np.asarray(values)), -farthest, farthest))
+
+    options = [scores(prior, each.starts, _FARTHEST_START) for each, prior in pairs]
+    given = [scores(prior, each.value, _FARTHEST_START) for each, prior in pairs]
+    nulls = [scores(prior, each.null, _AS_GOOD_AS_NULL) for each, prior in pairs]
+    rungs = [_RUNGS] * len(pairs)
+    if density.effort.conflicts:
+        lines = (
+            (prior, each.range.from_line(rungs_of(each, density.effort))) for each, prior in pairs
+        )
+        rungs = [np.r_[_RUNGS, scores(prior, values, _FARTHEST)] for prior, values in lines]
+    box = np.tile([-_FARTHEST, _FARTHEST], (len(pairs), 1))
+    return Chart(box, np.array([np.zeros(len(pairs)), given]), options, np.array(nulls), rungs)
 
 
 def find_modes(density: ScoreDensity) -> list[Mode]:
     """The peaks that hold any mass, heaviest first; none if nothing could be evaluated."""
-    starts = _starts(density)
+    chart = _chart(density)
     pilot = density.pilot()
-    box = np.tile([-_FARTHEST, _FARTHEST], (starts.shape[1], 1))
     pilot.tick = density.tick
-    peaks = search.rough_peaks(pilot, starts, box, _NEAR_ENOUGH)
+    peaks = rough_peaks(pilot, chart, _NEAR_ENOUGH)
     if pilot is not density:
         places = np.array([peak.place for peak in peaks])
         heights = density.heights(places)
         worthy = places[heights >= heights.max() - _WORTH_CLIMBING]
-        peaks = [search.climb(density.slope, place, box, _NEAR_ENOUGH) for place in worthy]
+        peaks = [climb(density.slopes, place, chart.box, _NEAR_ENOUGH) for place in worthy]
     modes: list[Mode] = []
     peaks = sorted((peak for peak in peaks if np.isfinite(peak.height)), key=lambda p: -p.height)
     for peak in peaks:
@@ -157,3 +181,4 @@ class Nodes(NamedTuple):
     cloud: Array
     cloud_weights: Array
     blur: float  # how much smoothing the cloud needs, as a fraction of a marginal's spread
+    interpolate: Callable[[Array], Array] | None = None  # from values at the nodes to the cloud

@@ -40,8 +40,12 @@ class Given(NamedTuple):
         return self.unit * np.where(scores < 0, *ends)
 
     def scores(self, values: Array) -> Array:
-        chances = (self.law.cdf(values / self.unit) - self.below) / (1 - self.below - self.above)
-        return np.asarray(special.ndtri(np.clip(chances, 0, 1)))
+        if np.isnan(values).any():
+            return values
+        inside = 1 - self.below - self.above
+        lower = np.clip((self.law.cdf(values / self.unit) - self.below) / inside, 0, 1)
+        upper = np.clip((self.law.sf(values / self.unit) - self.above) / inside, 0, 1)
+        return np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper))
 
 
 def _given(law: Any, parameter: Parameter) -> Given:

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from blm_fn._optional import progress_bar
+from blm_fn._record import Indices
 from blm_fn.conjugate import Learnt, Members, Weighted
 from blm_fn.errors import InputError, NumericalError, warn
 from blm_fn.inputs import scalars
 from blm_fn.learning.hamiltonian import LARGE_ERROR, hamiltonian_nodes
 from blm_fn.learning.lattice import lattice_nodes
-from blm_fn.learning.marginals import NoiseSd, parameter_laws
-from blm_fn.learning.posterior import Nodes, ScoreDensity, find_modes
+from blm_fn.learning.marginals import NoiseSd, ParameterLaws
+from blm_fn.learning.posterior import Mode, Nodes, ScoreDensity, find_modes
 from blm_fn.learning.priors import read_priors
 from blm_fn.learning.sampling import sampled_nodes
 from blm_fn.learning.surface import Surface
@@ -22,8 +25,28 @@ from blm_fn.learning.surface import Surface
 _NEGLIGIBLE = 1e-6
 """The lightest nodes, up to this total weight, are left out."""
 
+_VISITED = 3.0
+"""In sds, beyond the usual distance of a draw from its peak."""
 _ABSURD = 7.0
 """A score beyond which a prior has a probability of 1e-12."""
+
+
+def _allowing_for(modes: list[Mode], nodes: Nodes) -> Nodes:
+    """A rule that set out from the heaviest peak, with the mass of any it never met in its error."""
+    reach = math.sqrt(nodes.cloud.shape[1]) + _VISITED
+    masses = special.softmax([mode.log_mass for mode in modes])
+    missed = (len(modes) > 1) * sum(
+        mass
+        for mode, mass in zip(modes, masses, strict=True)
+        if nodes.cloud_weights @ (mode.distance(nodes.cloud) < reach) < mass / 100
+    )
+    if missed <= nodes.error:
+        return nodes
+    warn(
+        f"About {missed:.0%} of the posterior may lie elsewhere, at a second peak that the result "
+        "leaves out. Look for a prior that the data contradict, or hold some parameters with fixed=."
+    )
+    return nodes._replace(error=float(missed))
 
 
 def _nodes(density: ScoreDensity) -> Nodes:
@@ -32,27 +55,30 @@ def _nodes(density: ScoreDensity) -> Nodes:
     nodes = None
     if modes and np.abs(modes[0].centre).max() > _ABSURD:  # the warning will matter, not the digits
         density.effort = density.effort._replace(most_points=512)
-    if modes and len(density.parameters) <= 2:
+    d = len(density.parameters)
+    if modes and d <= 2:
         nodes = lattice_nodes(density, modes)
-    elif modes and len(density.parameters) > density.effort.most_weighted:
+    elif d > density.effort.most_weighted and (modes or not searched):
         density.effort = density.effort._replace(large_error=LARGE_ERROR)
-        nodes = hamiltonian_nodes(density, modes[0])
+        modes = modes or [Mode(np.zeros(d), np.eye(d) / 2, 0.0)]  # well inside the prior
+        nodes = _allowing_for(modes, hamiltonian_nodes(density, modes[0]))
     if (nodes := nodes or sampled_nodes(density, modes)) is None:
         density.evidence(density.values(np.zeros((1, len(density.parameters))))[0])  # it says why
         raise NumericalError("The evidence could not be computed at any value of the parameters.")
     return nodes
 
 
-def _learnt(density: ScoreDensity, nodes: Nodes, members: Members[Any]) -> Learnt:
+def _learnt(density: ScoreDensity, nodes: Nodes, kept: Indices, members: Members[Any]) -> Learnt:
+    """What is known of the parameters, given the nodes that were `kept` as members."""
     surface = density.surface
-    weights = nodes.weights
-    laws = parameter_laws(density, nodes)
-    reported = surface.reported(density.values(nodes.scores))
+    weights = nodes.weights[kept] / nodes.weights[kept].sum()
+    marginals = ParameterLaws(density, nodes)
+    laws = {name: marginals.of(name) for name in marginals.cloud}
+    reported = surface.reported(density.values(nodes.scores[kept]))
     columns = [values for values, _ in reported.values()]
     if sds := {name: sd for name in laws if (sd := surface.in_noise_units(name))}:
-        noise = NoiseSd(members, nodes.scores, weights, nodes)
-        cloud = surface.reported(density.values(nodes.cloud))
-        laws |= {sd: noise.times(cloud[name][0]) for name, sd in sds.items()}
+        noise = NoiseSd(members, kept, nodes)
+        laws |= {sd: noise.times(marginals.cloud[name][0]) for name, sd in sds.items()}
         columns += [reported[name][0] * noise.scales for name in sds]
     fewest = min(nodes.fewest, 0.8 / float(weights @ weights))
     bounded = tuple(name for name, (_, within) in reported.items() if within.high < np.inf)
@@ -100,7 +126,7 @@ def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: boo
     weights = nodes.weights[kept]
     weights = weights / weights.sum()
     members = surface.members(settings)
-    learnt = _learnt(density, nodes._replace(scores=nodes.scores[kept], weights=weights), members)
+    learnt = _learnt(density, nodes, kept, members)
     log_evidence = nodes.log_evidence - surface.log_prior_mass(
         lambda size: density.values(np.random.default_rng(0).standard_normal((size, d)))
     )

@@ -162,7 +162,9 @@ class _Regression(Covariances):
             most_weighted=8 if gradients else MOST_DIFFERENCED,
         )
         if gradients and not of_blocks:  # sds and correlations have one peak, and no plateau
-            self.effort = self.effort._replace(climbs=1, starts=2, plateaus=False)
+            self.effort = self.effort._replace(
+                climbs=1, starts=2, contained=0, plateaus=False, ridges=False
+            )
         if self.noise is not None and self.split:
             rows = rows._replace(covariance=given_scales(self.noise, len(rows.y)))
         taken = names_in([*(self.noise.parameters if self.noise else ()), *of_blocks])
@@ -172,6 +174,7 @@ class _Regression(Covariances):
         has_more_columns = bool(self.blocks) and rows.X.shape[1] > len(rows.y)
         self.is_wide = has_more_columns and not self.reference.in_units
         super().__init__(self._problem(rows, of_blocks))
+        self.effort = self.thorough(self.effort)
         self.warn_if_silent()
 
     def _problem(self, rows: Rows, of_blocks: list[Parameter]) -> Problem:

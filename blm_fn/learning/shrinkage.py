@@ -101,7 +101,9 @@ def block_parameter(name: str, block: Block, precision: Array, rows: Rows) -> Pa
     bounds = 1e-12 * unit, 1e8 * unit
     starts = unit / 1e3, unit / 10, 10 * unit
     prior = LinePrior(Range(), math.log(unit), 1.0, logistic=True)  # its share is uniform
-    return Parameter(name, frozenset(["shrink"]), 1.0, bounds, starts, prior, Range(), ("upper",))
+    return Parameter(
+        name, frozenset(["shrink"]), 1.0, bounds, starts, prior, Range(), ("upper",), math.inf
+    )
 
 
 class Penalty(Effects):

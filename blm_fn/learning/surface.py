@@ -20,13 +20,13 @@ _DIFFERENCE_STEP = 1e-4
 class Effort(NamedTuple):
     """How hard the search works, and the quadrature when it samples."""
 
-    climbs: int | None = None  # from the best starts; by default one more than the parameters
+    climbs: int | None = None  # from the best starts; by default a few more than the parameters
     starts: int = 48  # that are ranked, for each parameter
-    rivals: int = 0  # leading parameters that can stand in for the others, so one climb holds them
+    contained: int = 4  # the most simpler models that are climbed from too
     least_gain: float = 1e-8  # in log evidence, for the last climb to go on
-    rescans: bool = False  # whether the pilot's peak may be on a plateau of the whole surface
-    retries: bool = False  # whether a peak far outside the starts gets a second climb
     plateaus: bool = True  # whether a climb can stall where a parameter ceases to matter
+    ridges: bool = True  # whether it can stall where two parameters stand in for each other
+    conflicts: bool = False  # whether the data may contradict a prior, which gives a second peak
     finds_peaks: bool = True  # or else it starts from the prior
     reach: int = 0  # nodes of a line that are taken ahead of need, if a call costs more than a node
     first_round: int = 128
@@ -34,6 +34,7 @@ class Effort(NamedTuple):
     most_weighted: int = 16  # parameters for importance sampling; more get Hamiltonian moves
     gradients: bool = False  # whether `slopes` costs only a few times as much as `heights`
     most_points: int = 2**15
+    most_moves: int = 2**15  # points of Hamiltonian paths, after which no more are begun
     most_members: int = 256
     tolerance: float = 0.01
     large_error: float = 0.03
@@ -81,6 +82,14 @@ class Surface(ABC):
         """One setting, or another for nearly the same model if a search could stall at this one."""
         return values
 
+    def removable(self) -> list[list[int]]:
+        """Sets of parameters whose nulls give a simpler model, the most telling first."""
+        return [[j] for j in range(len(self.parameters))]
+
+    def obstacle(self, place: Array) -> str | None:
+        """If a search cannot be trusted to have converged at a point on the line, why not."""
+        return None
+
     def given_evidence(self) -> float:
         """The log evidence of the model as the user gave it."""
         return self.evidence(np.array([each.value for each in self.parameters]))
@@ -103,24 +112,29 @@ class Surface(ABC):
 
     def slopes(self, places: Array) -> tuple[Array, Array]:
         """The heights at (k, d) points on the line, and their gradients."""
-        heights, gradients = zip(*map(self.differences, places), strict=True)
-        return np.array(heights), np.array(gradients)
+        return self.differenced(places)
 
     def slope(self, place: Array) -> tuple[float, Array]:
-        """The same at one point."""
+        """The height and the gradient at one point."""
         heights, gradients = self.slopes(place[None])
         return heights[0], gradients[0]
 
     def differences(self, place: Array) -> tuple[float, Array]:
-        """`slope`, by central differences."""
-        steps = _DIFFERENCE_STEP * np.eye(len(place))
-        scores = self.heights(np.vstack([place, place + steps, place - steps]))
-        if not np.isfinite(scores[0]):
-            return -math.inf, np.zeros(len(place))
-        sides = scores[1:].reshape(2, -1)
-        usable = np.isfinite(sides)
-        ahead, behind = np.where(usable, sides, scores[0])
-        return scores[0], (ahead - behind) / (_DIFFERENCE_STEP * np.maximum(usable.sum(axis=0), 1))
+        """`slope` by central differences, whatever way a subclass has."""
+        heights, gradients = self.differenced(place[None])
+        return heights[0], gradients[0]
+
+    def differenced(self, places: Array) -> tuple[Array, Array]:
+        """`slopes`, by central differences; or by one-sided ones beside a hole."""
+        k, d = places.shape
+        steps = _DIFFERENCE_STEP * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])
+        scores = self.heights((places[:, None] + steps).reshape(-1, d)).reshape(k, -1)
+        heights = scores[:, 0]
+        sides = scores[:, 1:].reshape(k, 2, d)
+        usable = np.isfinite(sides) & np.isfinite(heights)[:, None, None]
+        sides = np.where(usable, sides, np.nan_to_num(heights, neginf=0.0)[:, None, None])
+        spans = _DIFFERENCE_STEP * np.maximum(usable.sum(axis=1), 1)
+        return heights, (sides[:, 0] - sides[:, 1]) / spans
 
     def pilot(self) -> Surface:
         """A cheaper surface with peaks in about the same places, or else this one."""

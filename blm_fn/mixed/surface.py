@@ -33,6 +33,8 @@ from blm_fn.structures.parameters import held
 _EFFORT = Effort(
     climbs=1,
     starts=2,
+    contained=0,
+    ridges=False,
     most_parameters=MOST_PARAMETERS,
     most_weighted=8,
     gradients=True,
@@ -82,8 +84,9 @@ class Variances(Covariances):
         self.labels = labels
         self.effort = _EFFORT._replace(plateaus=any(isinstance(e, Correlated) for e in effects))
         if errors is not None and errors.differenced:  # a correlation and an effect can be rivals
-            rivals = len(errors.parameters) if errors.blocks is not None and effects else 0
-            self.effort = self.effort._replace(climbs=1 if rivals else 2, starts=8, rivals=rivals)
+            rivals = len(self.problem.structures) if errors.blocks is not None and effects else 0
+            self.effort = self.effort._replace(climbs=2, starts=8, contained=rivals, ridges=True)
+        self.effort = self.thorough(self.effort)
         if self.evaluator is None or self.evaluator.entries > _COSTLY:
             self.effort = self.effort._replace(
                 least_gain=1e-7,

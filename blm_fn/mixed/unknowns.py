@@ -46,6 +46,7 @@ def listed(effect: Effect, units: Array, covariance: Array) -> list[Parameter]:
             (unit / 3, 2 * unit),
             LinePrior(Range(), math.log(unit), 1.0, logistic=True),
             natural_ends=("lower",),
+            null=0.0,
         )
         for j, unit in enumerate(units.tolist())
     ]
@@ -53,7 +54,7 @@ def listed(effect: Effect, units: Array, covariance: Array) -> list[Parameter]:
         each = uniform(
             parameter_name(effect, "partial" if pair[0] else "cor", *pair), value, Range(-1, 1)
         )
-        parameters.append(each._replace(starts=(0.0,), natural_ends=("lower", "upper")))
+        parameters.append(each._replace(starts=(0.0,), natural_ends=("lower", "upper"), null=0.0))
     return parameters
 
 
@@ -195,7 +196,9 @@ class Triangle(GroupEffects):
         reach = math.sqrt(rows_per_level) / LEAST_RATIO
 
         def entry(name: str, value: float, *starts: float) -> Parameter:
-            return Parameter(name, frozenset(), value, (-reach, reach), starts, range=REAL)
+            return Parameter(
+                name, frozenset(), value, (-reach, reach), starts, range=REAL, null=0.0
+            )
 
         floored = np.maximum(entries.diagonal(), _LEAST_START).tolist()
         diagonal = [

@@ -75,7 +75,7 @@ class ARMA(Serial):
                 reach = math.comb(len(values), j + 1)  # with all the roots on the circle
                 within = Range(-reach, reach)
                 each = uniform(f"{kind}[{j}]", np.clip(value, *within), within, kind)
-                parameters.append(each._replace(starts=(-0.3 * reach, 0.0, 0.3 * reach)))
+                parameters.append(each._replace(starts=(-0.3 * reach, 0.0, 0.3 * reach), null=0.0))
         return parameters
 
     def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
@@ -116,7 +116,7 @@ class _UnknownARMA(UnknownNoise):
                 starts = np.clip(np.nan_to_num(arma.partial_correlations(sign * values)), -1, 1)
                 for j, start in zip(places, starts.tolist(), strict=True):
                     each = uniform(free[j].name, start, Range(-1, 1), kind)
-                    parameters[j] = each._replace(starts=(-0.5, 0.0, 0.7))
+                    parameters[j] = each._replace(starts=(-0.9, -0.5, 0.0, 0.5, 0.9), null=0.0)
         super().__init__(noise, parameters, kept)
 
     def _coefficients(self, settings: Array) -> Array:

@@ -220,6 +220,7 @@ class UnknownNoise(Errors):
         self.blocks = None if blocks is None else np.unique(blocks[kept], return_inverse=True)[1]
         self.sources = noise._sources(self.n, self.keep)
         self.sds = noise._sds(self.keep)
+        self.is_batched = not free or type(self).whitened is not UnknownNoise.whitened
 
     def at(self, values: Array) -> Noise:
         """The noise at one setting. It raises if that is not valid."""

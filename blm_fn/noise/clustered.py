@@ -81,7 +81,7 @@ class Exchangeable(Noise):
 
     def _parameters(self, task: Task) -> list[Parameter]:
         largest = _largest(filled(self.groups)[task.kept])
-        return [uniform("rho", self.rho, Range(-1 / max(largest - 1, 1), 1))]
+        return [uniform("rho", self.rho, Range(-1 / max(largest - 1, 1), 1))._replace(null=0.0)]
 
     def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
         return (_UnknownExchangeable if free else UnknownNoise)(self, free, task.kept)

@@ -86,7 +86,9 @@ class LowRank(Noise):
         starts = unit / 5, unit, 5 * unit
         prior = LinePrior(Range(), math.log(unit), 1.0, logistic=True)
         return [
-            Parameter("scale", frozenset(), 1.0, bounds, starts, prior, natural_ends=("lower",))
+            Parameter(
+                "scale", frozenset(), 1.0, bounds, starts, prior, natural_ends=("lower",), null=0.0
+            )
         ]
 
     def _with(self, values: Mapping[str, float]) -> Noise:

@@ -174,6 +174,8 @@ class UnknownProduct(UnknownNoise):
         self.sds = np.exp(self.held)
         if self.inner is not None:
             self.sources = self.inner.sources
+            self.is_underdetermined = self.inner.is_underdetermined
+            self.is_batched = self.inner.is_batched
 
     def _shares(self, settings: Array) -> list[Array]:
         ends = itertools.accumulate(len(part.parameters) for part in self.parts)

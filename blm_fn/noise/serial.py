@@ -31,11 +31,17 @@ from blm_fn.noise.base import (
     read_groups,
     twice_at_once,
 )
+from blm_fn.noise.gaps import GapScale, common_step
 from blm_fn.structures import Reported, Whitened
 from blm_fn.structures.parameters import Parameter, Range, uniform
 
 _WHOLE = 1e-9
 """A gap that is this near to a whole number is one."""
+_NEAR_THE_GRID = 0.11
+"""In steps. A month may be this far from its usual length."""
+_LONGEST_IN_STEPS = 1e6
+"""With a longer gap, ρ for one step may be too near to 1 to hold the correlation over it."""
+_UNEVEN_STARTS = (-0.9, -0.6, -0.2, 0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 @record
@@ -125,8 +131,8 @@ class AR1(Serial):
     """Correlation ρ^|Δt| between the rows of a series, with −1 < ρ < 1.
 
     With `groups`, each group is an independent series. `times` are numbers, dates (in days) or an
-    ordered category, and the rows may then come in any order; ρ may be negative only if all gaps
-    are whole. Without them each row is a step, even one dropped as missing. Either has a value for
+    ordered category, and the rows may then come in any order; ρ may be negative only if the times
+    lie on a grid. Without them each row is a step, even one dropped as missing. Either has a value for
     each row, or is a column's name.
 
     >>> AR1(0.8, groups=["a", "b", "a"])
@@ -137,6 +143,7 @@ class AR1(Serial):
     groups: Indices | str | None
     times: Array | str | None
     _range: float | None  # −1/log|ρ| if it was learnt, since a unit may be far from the usual gap
+    _step: float | None  # if it was learnt, the time in which a negative ρ changes sign; or else 1
 
     def __init__(
         self,
@@ -153,7 +160,7 @@ class AR1(Serial):
             else _as_times(read_variate(times, "times", "quantity"), "times")
         )
         source = times if tables.pandas_index(groups) is None else groups
-        self._set(source, rho=rho, groups=codes, times=when, _range=None)
+        self._set(source, rho=rho, groups=codes, times=when, _range=None, _step=None)
         self._size()
 
     def _wanted(self) -> list[Wanted]:
@@ -201,7 +208,7 @@ class AR1(Serial):
             links = self.rho * lags if isinstance(keep, slice) else (lags > 0) * self.rho**lags
             return Chain(order, links, (1 - links) * (1 + links))
         negative = math.copysign(1, self.rho) < 0 and (self.rho != 0 or self._range is not None)
-        if negative and (broken := np.flatnonzero(lags % 1)).size:
+        if negative and self._step is None and (broken := np.flatnonzero(lags % 1)).size:
             template = (
                 "rho is negative, or may be, so the gaps in time must be whole numbers; that "
                 "before %s is not. To rule out a negative rho, give it a prior on (0, 1)."
@@ -209,7 +216,9 @@ class AR1(Serial):
             raise RowError.of(template, keep, int(broken[0] if order is None else order[broken[0]]))
         with np.errstate(all="ignore"):
             rate = -np.log(abs(self.rho)) if self._range is None else 1 / np.float64(self._range)
-            links, shocks = _links(lags, np.array(rate), np.array(negative))
+            links, shocks = _links(
+                lags, _turns(lags, self._step), np.array(rate), np.array(negative)
+            )
         return Chain(order, links, shocks)
 
     def _first_correlation(self) -> float:
@@ -219,12 +228,17 @@ class AR1(Serial):
         return ["rho"]
 
     def _parameters(self, task: Task) -> list[Parameter]:
-        """A sign can be learnt only from whole gaps, some of them odd."""
+        """A sign can be learnt only from times on a grid."""
         _, lags = self._steps(len(task.kept), task.kept)
-        signed = self.times is None or not lags.any() or (not (lags % 1).any() and (lags % 2).any())
-        return [
-            uniform("rho", self.rho if signed else abs(self.rho), Range(-1 if signed else 0, 1))
-        ]
+        signed = self._grid_step(lags, task.kept) is not None
+        rho = uniform("rho", self.rho if signed else abs(self.rho), Range(-1 if signed else 0, 1))
+        return [rho._replace(null=0.0)]
+
+    def _grid_step(self, lags: Array, kept: Mask) -> float | None:
+        """The step of the grid that the times lie on, if they do."""
+        if self.times is None or not lags.any():
+            return 1.0
+        return common_step(filled(self.times)[kept], np.unique(lags[lags > 0]))
 
     def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
         return _UnknownAR1(self, free[0], task) if free else UnknownNoise(self, free, task.kept)
@@ -233,30 +247,46 @@ class AR1(Serial):
         if "rho" not in values:
             return self
         if "range" in values:
-            return replaced(self, rho=values["rho"], _range=values["range"])
+            return replaced(
+                self, rho=values["rho"], _range=values["range"], _step=values.get("step")
+            )
         rho = scalars.number(values["rho"], "rho", above=-1, below=1)
-        return replaced(self, rho=rho, _range=None)
+        return replaced(self, rho=rho, _range=None, _step=None)
 
     def _stated(self) -> dict[str, float]:
-        return {"rho": self.rho} | ({} if self._range is None else {"range": self._range})
+        values = {"rho": self.rho, "range": self._range, "step": self._step}
+        return {name: value for name, value in values.items() if value is not None}
 
     def _remarks(self) -> list[str]:
         if self._range is None:
             return []
-        return ["rho is for one unit of time, or a day. At the range, the correlation is 0.37."]
+        remark = "rho is for one unit of time, or a day. At the range, the correlation is 0.37."
+        if self._step is None:
+            return [remark]
+        return [f"{remark} A negative one changes its sign in every {self._step:.4g} units."]
 
 
-def _links(lags: Array, rates: Array, negative: Mask) -> tuple[Array, Array]:
+def _turns(lags: Array, step: float | None) -> Array:
+    """What a negative ρ multiplies each link by: −1 for each step, and a cosine in between."""
+    steps = lags / (step or 1.0)
+    nearest = np.rint(steps)
+    is_on_the_grid = np.abs(steps - nearest) < _NEAR_THE_GRID
+    return np.where(is_on_the_grid, 1 - 2 * (nearest % 2), np.cos(np.pi * steps))
+
+
+def _links(lags: Array, turns: Array, rates: Array, negative: Mask) -> tuple[Array, Array]:
     """a = ±exp(−rate·lag), with 0 at the start of a series; and 1 − a²."""
     exponents = np.where(lags > 0, -rates * lags, -np.inf)
-    return np.where(negative & (lags % 2 == 1), -1, 1) * np.exp(exponents), -np.expm1(2 * exponents)
+    sizes = np.exp(exponents)
+    signs = np.where(negative, turns, 1.0)
+    return signs * sizes, sizes**2 * (1 - signs**2) - np.expm1(2 * exponents)
 
 
 class _UnknownAR1(UnknownNoise):
     """A row `lag` after the last has the innovation (εᵢ − aεᵢ₋₁)/√(1 − a²), with a = ρ^lag.
 
-    With times, the parameter is the correlation over their median `gap`, so that its default prior
-    does not depend on their unit. A prior of the user's is for ρ itself.
+    With times, the parameter is the u of a `GapScale`, with ρ's sign, so that neither the search nor
+    the default prior depends on their unit. A prior of the user's is for ρ itself.
     """
 
     def __init__(self, noise: AR1, rho: Parameter, task: Task) -> None:
@@ -266,25 +296,35 @@ class _UnknownAR1(UnknownNoise):
         self.lags, self.which, self.counts = np.unique(
             lags, return_inverse=True, return_counts=True
         )
-        per_unit = noise.times is None or "rho" in task.given or not lags.any()
-        self.gap = 1.0 if per_unit else float(np.median(lags[lags > 0]))
-        if self.gap != 1:
-            size = (
-                abs(rho.value) ** self.gap
-                if noise._range is None
-                else math.exp(-self.gap / noise._range)
-            )
-            rho = rho._replace(value=math.copysign(size, rho.value))
+        step = noise._grid_step(lags, task.kept)
+        self.step = None if step is None or step % 2 == 1 else step  # the parity of a lag will do
+        self.turns = _turns(self.lags, self.step)
+        gaps = self.lags[self.lags > 0] if noise.times is not None and lags.any() else np.ones(1)
+        self.scale = GapScale(float(gaps[0]), float(gaps[-1]))
+        is_stepwise = gaps[0] == 1 and gaps[-1] < _LONGEST_IN_STEPS and self.step is None
+        self.has_range = not is_stepwise or (len(gaps) > 1 and np.median(lags[lags > 0]) != 1)
+        starts = np.array(rho.starts)
+        if self.scale.longest > self.scale.shortest:
+            starts = np.array([u for u in _UNEVEN_STARTS if u > rho.range.low])
+        if "rho" in task.given:
+            starts = np.copysign(np.exp(-self.scale.rates(np.abs(starts))), starts)
+            self.scale = GapScale(1.0, 1.0)
+            self.has_range = self.step is not None
+        else:
+            with np.errstate(divide="ignore"):
+                rate = (
+                    -np.log(abs(rho.value))
+                    if noise._range is None
+                    else 1 / np.float64(noise._range)
+                )
+            rho = rho._replace(value=math.copysign(self.scale.at_rate(rate), rho.value))
         if rho.range.low == 0:  # no correlation is then an end of the range
             rho = rho._replace(natural_ends=("lower",))
-        super().__init__(noise, [rho], task.kept)
-
-    def _rates(self, settings: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            return -np.log(np.abs(settings)) / self.gap
+        super().__init__(noise, [rho._replace(starts=tuple(starts.tolist()))], task.kept)
 
     def whitened(self, settings: Array, columns: Array) -> Whitened:
-        links, shocks = _links(self.lags, self._rates(settings), settings < 0)
+        rates = self.scale.rates(np.abs(settings))
+        links, shocks = _links(self.lags, self.turns, rates, settings < 0)
         ordered = columns if self.order is None else columns[..., self.order]
         innovations = np.empty((len(settings), *ordered.shape[1:]))
         innovations[..., 0] = 0.0
@@ -294,8 +334,13 @@ class _UnknownAR1(UnknownNoise):
         return Whitened(innovations, np.log(shocks) @ self.counts)
 
     def reported(self, settings: Array) -> Reported:
-        if self.gap == 1:
+        if self.scale == (1, 1) and not self.has_range:
             return super().reported(settings)
-        rates = np.maximum(self._rates(settings[:, 0]), EPS / self.gap)
-        rhos = np.copysign(np.exp(-rates), settings[:, 0])
-        return {"rho": (rhos, self.parameters[0].range), "range": (1 / rates, Range())}
+        u = settings[:, 0]
+        rates = np.maximum(self.scale.rates(np.abs(u)), EPS / self.scale.longest)
+        reported = {"rho": (np.copysign(np.exp(-rates), u), self.parameters[0].range)}
+        if self.has_range:
+            reported["range"] = 1 / rates, Range()
+        if self.step is not None:
+            reported["step"] = np.full(len(u), self.step), Range()
+        return reported

@@ -263,6 +263,7 @@ class _UnknownCovariance(UnknownNoise):
         super().__init__(noise, free, task.kept)
         self.title = title
         self.levels = levels
+        self.is_underdetermined = len(grid.patterns) <= len(levels) + 1
         # With the groups in the order of their patterns, each pattern's sum is over a run of them.
         order = np.argsort(grid.patterns, kind="stable")
         self.grid = grid._replace(

@@ -18,7 +18,7 @@ from blm_fn.storage.fields import Fields
 
 __all__ = ["dumps", "load", "loads", "save"]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_BYTES = 2**27
 
 

@@ -15,7 +15,8 @@
 `notes` serve only for warnings: whether some Σ was `weighted`, with a diagonal other than 1;
 whether 1/λ is the variance of a `process`; and the `flatness` of an improper prior. That has the
 number of `directions`, `alpha` if β₀ was 0, the flat `columns`, and for each its `excess`:
-x′y − x′Σ⁻¹y. Version 1 lacks `notes`, `weighted` and `excess`.
+x′y − x′Σ⁻¹y. Version 1 lacks `notes`, `weighted` and `excess`. From version 4, the notes have
+`hints`: the levels of a formula's `factors`, and whether the rows may be a `serial` noise's.
 
 `minimum`, if not null, holds the refined θₙ = `high` + `low`, and the refined `rho`. `removed`, if
 not null, is the factor of all the rows that `downdate` has taken out.
@@ -55,7 +56,14 @@ def _write_notes(notes: Notes) -> Json:
         "columns": notes.flatness.columns,
         "excess": notes.flatness.excess,
     }
-    return {"weighted": notes.weighted, "process": notes.process, "flatness": flatness}
+    levels = [{"factor": name, "levels": each} for name, each in notes.hints.levels.items()]
+    hints = {"factors": levels, "serial": notes.hints.may_be_serial}
+    return {
+        "weighted": notes.weighted,
+        "process": notes.process,
+        "flatness": flatness,
+        "hints": hints,
+    }
 
 
 def _read_notes(fields: Fields, p: int) -> Notes:
@@ -68,7 +76,14 @@ def _read_notes(fields: Fields, p: int) -> Notes:
         alpha = flat.number("alpha") if flat.has("alpha") else None
         flatness = Flatness(flat.integer("directions"), alpha, tuple(map(int, columns)), excess)
     notes = Notes(fields.flag("weighted"), fields.flag("process"), flatness)
-    return notes.hinting(may_be_serial=True)  # a file does not say
+    if not fields.added("hints"):
+        return notes.hinting(may_be_serial=True)
+    hints = fields.inner("hints")
+    levels = {
+        str(each.raw("factor")): tuple(map(str, each.items("levels")))
+        for each in hints.each("factors")
+    }
+    return notes.hinting(levels=levels, may_be_serial=hints.flag("serial"))
 
 
 def _write_ledger(ledger: Ledger) -> Json:

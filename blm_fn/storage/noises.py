@@ -6,7 +6,7 @@
     noise.Product         parts
 
 The others have their constructor's arguments, with groups numbered from 0 or as a column's name. A
-learnt `AR1` keeps its `range` too.
+learnt `AR1` keeps its `range` too, and from version 4 the `step` in which a negative rho changes sign.
 """
 
 from __future__ import annotations
@@ -66,7 +66,7 @@ def read_variate(fields: Fields, *, gaps: bool = False) -> Variate:
 
 def write_ar1(noise: AR1) -> Json:
     fields = {"rho": noise.rho, "groups": noise.groups, "times": noise.times}
-    return fields | {"range": values_of(noise).get("range")}
+    return fields | {name: values_of(noise).get(name) for name in ("range", "step")}
 
 
 def read_ar1(fields: Fields) -> Any:
@@ -74,7 +74,10 @@ def read_ar1(fields: Fields) -> Any:
     if not fields.added("range"):
         return AR1(fields.raw("rho"), **rows)
     rho = fields.number("rho", -1, 1)  # over a tiny unit of time, it rounds to 1
-    return with_values(AR1(**rows), {"rho": rho, "range": fields.number("range", 0)})
+    values = {"rho": rho, "range": fields.number("range", 0)}
+    if fields.added("step"):
+        values["step"] = fields.number("step", 1e-300)
+    return with_values(AR1(**rows), values)
 
 
 def _write_term(term: Term) -> Json:

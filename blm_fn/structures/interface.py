@@ -41,7 +41,7 @@ def shown(names: Iterable[str], penalties: Collection[str] = ()) -> list[str]:
     def is_a(name: str, *prefixes: str) -> bool:
         return name not in penalties and name.startswith(prefixes)
 
-    kept = (name for name in names if not is_a(name, "ratio(", "offset("))
+    kept = (name for name in names if not is_a(name, "ratio(", "offset(", "step"))
     return sorted(kept, key=lambda name: is_a(name, "cor("))
 
 
@@ -137,6 +137,12 @@ class Errors(Structure):
 
     sds: Array | float = 1.0
     """The scale of the rows, as far as it is given."""
+
+    is_underdetermined = False
+    """Whether the rows are too few for its parameters, so that the evidence has spikes of no mass."""
+
+    is_batched = True
+    """Whether whitening under many settings costs little more than under one."""
 
     @property
     def differenced(self) -> int:

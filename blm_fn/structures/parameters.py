@@ -117,6 +117,7 @@ class Parameter(NamedTuple):
     prior: ScorePrior = log_normal(1.0, 1.0)
     range: Range = Range()
     natural_ends: tuple[str, ...] = ()  # "lower" or "upper", where a peak is no cause for warning
+    null: float = math.nan  # its value in the simpler model that lacks it, if there is one
     unit: float = 1.0  # its value when the quantity that users give priors to is 1
 
 
@@ -132,7 +133,9 @@ def uniform(name: str, value: float, within: Range, *aliases: str) -> Parameter:
 def real(name: str, value: float, spread: float, *aliases: str) -> Parameter:
     """A parameter on the whole line that is of order 1, such as a log sd."""
     bounds = -_FAR_LOG_SD, _FAR_LOG_SD
-    return Parameter(name, frozenset(aliases), value, bounds, (0.0,), Centred(spread), REAL)
+    return Parameter(
+        name, frozenset(aliases), value, bounds, (0.0,), Centred(spread), REAL, null=0.0
+    )
 
 
 def read_fixed(fixed: str | Iterable[str]) -> tuple[str, ...]:
