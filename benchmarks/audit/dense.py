@@ -166,7 +166,7 @@ def highest_evidence(model, rng):
 
 
 class Grid:
-    """The posterior of up to three unknowns by the midpoint rule, with small cells under the mass."""
+    """The posterior of up to three unknowns by the midpoint rule, on cells that follow the mass."""
 
     def __init__(self, model):
         self.model = model

@@ -44,6 +44,8 @@ _LARGEST_PROBED = 2**21
 _ONE_CALL = 2**13
 """Entries of the evaluator's arrays that take about as long as the overhead of a call."""
 _MOST_CLIMBS, _UNBATCHED_CLIMBS = 8, 5
+_PLENTY_OF_LEVELS, _PLENTY_OF_ROWS = 15, 25
+"""For each group, and for each parameter."""
 
 _SEARCH_ERROR = 1e-6
 """A log evidence that cross-products may have moved by more is taken from the engine's factors."""
@@ -138,7 +140,7 @@ class Covariances(Surface):
             gradients[is_lost] = np.nan
             self.highest = max(self.highest, values[doubtful].max())
             cost = np.count_nonzero(doubtful) + 2 * settings[is_lost].size
-            self.spare_refits -= cost * with_gradients
+            self.spare_refits -= int(cost) * with_gradients
         values[~np.isfinite(values)] = -math.inf
         return found
 
@@ -185,32 +187,47 @@ class Covariances(Surface):
         structures = [share[0].astype(int).tolist() for share in places.values()]
         return [*structures, *super().removable()]
 
+    def _may_conflict(self) -> bool:
+        """Whether the prior says anything of θ, apart from the penalties that are learnt."""
+        problem = self.problem
+        if any(each.codes is None for each in problem.effects):  # the penalties of a wide fit
+            return False
+        penalised = (
+            sum(b.rank for b in problem.unknown_prior.blocks) if problem.unknown_prior else 0
+        )
+        return problem.prior.ledger.flat + penalised < problem.prior.p
+
+    def _has_plenty(self) -> bool:
+        """Whether only variances are unknown, with rows and groups enough to give them one peak."""
+        problem = self.problem
+        errors = problem.errors
+        if problem.unknown_prior or (errors and errors.parameters and errors.blocks is not None):
+            return False
+        has_groups = all(each.levels >= _PLENTY_OF_LEVELS for each in problem.effects)
+        return has_groups and len(problem.y) >= _PLENTY_OF_ROWS * len(self.parameters)
+
     def thorough(self, effort: Effort) -> Effort:
         """An effort, with as many more climbs as cost little beside the first."""
-        problem = self.problem
-        penalised = (
-            sum(block.rank for block in problem.unknown_prior.blocks)
-            if problem.unknown_prior
-            else 0
-        )
-        is_informative = problem.prior.ledger.flat + penalised < problem.prior.p
-        effort = effort._replace(
-            conflicts=is_informative and not any(e.codes is None for e in problem.effects)
-        )
-        if problem.errors is not None and problem.errors.is_underdetermined:
-            return effort._replace(
-                climbs=1, contained=0, plateaus=False, ridges=False, finds_peaks=False, most_moves=0
+        errors = self.problem.errors
+        effort = effort._replace(conflicts=self._may_conflict())
+        if errors is not None and errors.is_underdetermined:
+            hasty = effort._replace(
+                climbs=1, contained=0, plateaus=False, scans=False, ridges=False
             )
+            return hasty._replace(finds_peaks=len(self.parameters) <= 2, most_moves=0)
         spare = 0 if self.evaluator is None else _ONE_CALL // self.evaluator.entries
-        if problem.errors is not None and not problem.errors.is_batched:
+        if errors is not None and not errors.is_batched:
             spare = min(spare, _UNBATCHED_CLIMBS)
         if spare < 2:
             return effort
+        if self._has_plenty():
+            return effort._replace(scans=True)
         return effort._replace(
             climbs=effort.climbs and max(effort.climbs, min(spare, _MOST_CLIMBS)),
             starts=max(effort.starts, min(spare, 32)),
             contained=max(effort.contained, min(spare, _MOST_CLIMBS)),
             plateaus=True,
+            scans=True,
             ridges=True,
         )
 

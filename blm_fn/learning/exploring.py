@@ -1,8 +1,8 @@
 """Where to climb from, so that no peak is missed. `tune` and `integrate` both explore in this way.
 
-The first climbs start from a grid and from the simpler models that this one contains. Then each axis
-through the best peak is scanned, since on a plateau the slope says nothing, and since a prior that
-the data contradict gives a second peak where some sd is large enough to absorb the conflict.
+The first climbs start from a grid and from the simpler models that this one contains. Then each
+axis through the best peak is scanned. On a plateau the slope says nothing; and a prior that the
+data contradict gives a second peak, where some sd is large enough to absorb the conflict.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blm_fn._record import Array, Mask
-from blm_fn.learning.climbing import Peak, climb_together
+from blm_fn.learning.climbing import Peak, climb, climb_together
 from blm_fn.learning.surface import Effort, Surface
 from blm_fn.structures.parameters import Parameter
 
@@ -45,7 +45,7 @@ def rungs_of(parameter: Parameter, effort: Effort) -> Array:
     count = _RUNGS
     if effort.conflicts:
         count = min(math.ceil((high - low) / _CONFLICT_SPACING), _MOST_RUNGS)
-    return np.r_[np.linspace(low, high, count), parameter.range.to_line(parameter.starts)]
+    return np.append(np.linspace(low, high, count), parameter.range.to_line(parameter.starts))
 
 
 def grid(options: Sequence[Array], effort: Effort) -> Array:
@@ -90,6 +90,11 @@ def _contained(surface: Surface, chart: Chart) -> Mask:
     return np.array([np.isin(range(d), axes) for axes in chosen], dtype=bool).reshape(-1, d)
 
 
+def _is_top(heights: Array) -> Mask:
+    padded = np.r_[-np.inf, heights, -np.inf]
+    return np.asarray((heights > padded[:-2]) & (heights >= padded[2:]))
+
+
 def hilltops(surface: Surface, peak: Peak, lines: Sequence[Array]) -> list[Peak]:
     """The local maxima along some lines through a peak, other than itself, highest first.
 
@@ -100,20 +105,21 @@ def hilltops(surface: Surface, peak: Peak, lines: Sequence[Array]) -> list[Peak]
     for line, heights in zip(
         lines, np.split(every, np.cumsum(list(map(len, lines)))), strict=False
     ):
-        padded = np.r_[-np.inf, heights, -np.inf]
         home = int(np.argmin(np.abs(line - peak.place).max(axis=1)))
-        for i in np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:])).tolist():
+        for i in np.flatnonzero(_is_top(heights)).tolist():
             between = heights[min(i, home) : max(i, home) + 1]
             if heights[i] > peak.height + _LEVEL or heights[i] > between.min() + _LEVEL:
                 tops.append(Peak(float(heights[i]), line[i]))
     return sorted(tops, key=lambda top: -top.height)
 
 
-def _axes_through(place: Array, chart: Chart) -> list[Array]:
+def _axes_through(place: Array, chart: Chart, parameters: Sequence[Parameter]) -> list[Array]:
     lines = []
     for axis, rungs in enumerate(chart.rungs):
         values = np.r_[rungs, place[axis] + _NEAR_RUNGS, place[axis]]
         values = np.unique(np.clip(values, *chart.box[axis]))
+        if parameters[axis].is_mirrored:
+            values = np.unique(np.copysign(values, place[axis]))
         line = np.tile(place, (len(values), 1))
         line[:, axis] = values
         lines.append(line)
@@ -123,10 +129,11 @@ def _axes_through(place: Array, chart: Chart) -> list[Array]:
 def _scanned(surface: Surface, chart: Chart, peaks: list[Peak], tolerance: float) -> list[Peak]:
     """The peaks, with any that a scan of the axes through the best of them leads to."""
     effort = surface.effort
-    depth = math.inf if effort.conflicts else _WORTH_A_CLIMB if effort.contained else 0.0
+    depth = math.inf if effort.conflicts else _WORTH_A_CLIMB if effort.scans else 0.0
+    tolerance = max(tolerance, _LEVEL)
     for _ in range(_SCAN_ROUNDS):
         best = peaks[0]
-        tops = hilltops(surface, best, _axes_through(best.place, chart))
+        tops = hilltops(surface, best, _axes_through(best.place, chart, surface.parameters))
         starts = [top.place for top in tops if top.height > best.height - depth]
         if not starts:
             break
@@ -138,9 +145,21 @@ def _scanned(surface: Surface, chart: Chart, peaks: list[Peak], tolerance: float
     return peaks
 
 
+def _on_a_line(surface: Surface, chart: Chart) -> Array:
+    """With one parameter, the starts and the rungs that are above their neighbours."""
+    rungs = chart.rungs[0] if surface.effort.scans or surface.effort.conflicts else ()
+    places = np.unique(np.clip(np.r_[chart.given[:, 0], chart.options[0], rungs], *chart.box[0]))
+    heights = surface.heights(places[:, None])
+    is_top = _is_top(heights)
+    is_top[np.argmax(heights)] = True
+    return places[is_top, None]
+
+
 def rough_peaks(surface: Surface, chart: Chart, tolerance: float) -> list[Peak]:
     """The peaks that can be found, highest first. One may be there more than once."""
     effort = surface.effort
+    if len(chart.box) == 1:
+        return climb_together(surface.slopes, _on_a_line(surface, chart), chart.box, tolerance)
     ranked = ranked_starts(surface, chart)
     starts = _varied(ranked, effort.climbs or len(chart.box) + 2)
     if effort.climbs is None or effort.climbs > len(chart.box):
@@ -148,7 +167,10 @@ def rough_peaks(surface: Surface, chart: Chart, tolerance: float) -> list[Peak]:
     simpler = _contained(surface, chart)
     held = np.vstack([np.zeros(starts.shape, dtype=bool), simpler])
     starts = np.vstack([starts, np.where(simpler, chart.nulls, ranked[0])])
-    peaks = climb_together(surface.slopes, starts, chart.box, tolerance, held)
-    if (effort.plateaus or effort.conflicts) and np.isfinite(peaks[0].height):
+    if len(starts) == 1:
+        peaks = [climb(surface.slopes, starts[0], chart.box, tolerance)]
+    else:
+        peaks = climb_together(surface.slopes, starts, chart.box, tolerance, held)
+    if (effort.scans or effort.plateaus or effort.conflicts) and np.isfinite(peaks[0].height):
         return _scanned(surface, chart, peaks, tolerance)
     return peaks

@@ -22,9 +22,9 @@ _DEPTHS = {1: 11.0, 2: 8.5}
 
 _TOLERANCE = 2e-3
 _BETWEEN_NODES, _OF_TABLES = 1 / 8, 2e-4
-"""A coefficient's law is smooth in the parameters, so its error goes as the square of the roughness.
-A parameter's own law must be interpolated between the nodes, which costs about this share of the
-roughness, and is then kept as a table, which costs this much. Both are set by a dense grid's answers."""
+"""The error in a coefficient's law goes as the square of the roughness. A parameter's own law is
+worse: it is interpolated between the nodes, which costs about this share of the roughness, and kept
+as a table, which costs this much. Both come from comparisons with dense grids."""
 _MOST_NODES = 3000
 _FINER, _MOST_FINE_POINTS = 12, 2**19
 _FEWEST_PER_AXIS = 2.7

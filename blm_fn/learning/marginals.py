@@ -58,9 +58,9 @@ def _marginal_law(places: Array, nodes: Nodes, df: float = math.inf) -> Tabulate
     weights = nodes.cloud_weights[live] / nodes.cloud_weights[live].sum()
     width = _kernel_width(places, weights, nodes.blur)
     of_chi = math.sqrt(special.polygamma(1, df / 2)) / 2 if math.isfinite(df) else 0.0
-    step = max(width / _BINS_PER_BLUR, of_chi / _BINS_PER_CHI, np.ptp(places) / _MOST_BINS)
+    step = max(width / _BINS_PER_BLUR, float(np.ptp(places)) / _MOST_BINS)
     if of_chi > width:  # the χ² is smoothing enough
-        step = max(of_chi / _BINS_PER_CHI, np.ptp(places) / _MOST_BINS)
+        step = max(of_chi / _BINS_PER_CHI, float(np.ptp(places)) / _MOST_BINS)
         width = step / 100
 
     # Smoothing adds width² to the variance. A lattice's cloud is even enough for a kernel that
@@ -134,7 +134,7 @@ class ParameterLaws:
         if len(axes) != 1:
             law = _marginal_law(within.to_line(np.clip(values, *within)), self.nodes)
             return Tabulated(within.from_line(law.quantiles), law.scores)
-        (axis,) = axes
+        axis = int(axes[0])
         law = _marginal_law(self.nodes.cloud[:, axis], self.nodes)
         prior = self.density.priors[axis]
         if np.array_equal(values, self.settings[:, axis]):

@@ -40,7 +40,9 @@ class ScoreDensity(Surface):
         is_the_users = any(
             p is not each.prior for p, each in zip(priors, self.parameters, strict=True)
         )
-        self.effort = surface.effort._replace(conflicts=surface.effort.conflicts or is_the_users)
+        conflicts = surface.effort.conflicts or is_the_users
+        # In the scores, the prior gives every plateau a slope.
+        self.effort = surface.effort._replace(conflicts=conflicts, plateaus=False)
 
     def values(self, scores: Array) -> Array:
         """Scores, (k, d), as the parameters' values."""

@@ -45,7 +45,7 @@ class Given(NamedTuple):
         inside = 1 - self.below - self.above
         lower = np.clip((self.law.cdf(values / self.unit) - self.below) / inside, 0, 1)
         upper = np.clip((self.law.sf(values / self.unit) - self.above) / inside, 0, 1)
-        return np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper))
+        return np.asarray(np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper)))
 
 
 def _given(law: Any, parameter: Parameter) -> Given:

@@ -32,7 +32,7 @@ _ABSURD = 7.0
 
 
 def _allowing_for(modes: list[Mode], nodes: Nodes) -> Nodes:
-    """A rule that set out from the heaviest peak, with the mass of any it never met in its error."""
+    """A rule that set out from the heaviest peak, with the mass of any it missed in its error."""
     reach = math.sqrt(nodes.cloud.shape[1]) + _VISITED
     masses = special.softmax([mode.log_mass for mode in modes])
     missed = (len(modes) > 1) * sum(
@@ -44,7 +44,7 @@ def _allowing_for(modes: list[Mode], nodes: Nodes) -> Nodes:
         return nodes
     warn(
         f"About {missed:.0%} of the posterior may lie elsewhere, at a second peak that the result "
-        "leaves out. Look for a prior that the data contradict, or hold some parameters with fixed=."
+        "leaves out. Look for a prior that the data contradict, or hold a parameter with fixed=."
     )
     return nodes._replace(error=float(missed))
 

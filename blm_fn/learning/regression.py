@@ -163,7 +163,7 @@ class _Regression(Covariances):
         )
         if gradients and not of_blocks:  # sds and correlations have one peak, and no plateau
             self.effort = self.effort._replace(
-                climbs=1, starts=2, contained=0, plateaus=False, ridges=False
+                climbs=1, starts=2, contained=0, plateaus=False, scans=False, ridges=False
             )
         if self.noise is not None and self.split:
             rows = rows._replace(covariance=given_scales(self.noise, len(rows.y)))

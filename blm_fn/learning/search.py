@@ -30,6 +30,7 @@ _MARGIN = math.log(100)
 _UNREACHABLE = 100.0
 """A start this far outside the bounds, such as a variance of 0, is only compared at the end."""
 _RIDGE_ROUNDS = 6
+_STILL_RISING = "the evidence was still rising along a ridge"
 _ALONG_A_RIDGE = np.array([-12, -8, -5, -3, -1.5, -0.5, 0, 0.5, 1.5, 3, 5, 8, 12])
 _FLAT, _MOST_RIDGES = 1.0, 3
 """A direction of less curvature may be a ridge, and so many of those are followed."""
@@ -85,7 +86,7 @@ def _is_astray(peak: Peak, chart: Chart) -> bool:
 
 
 def _further(surface: Surface, peak: Peak, chart: Chart) -> Peak:
-    """A higher point that a climb could not see, past a saddle or along a ridge; or else the peak."""
+    """A higher point that a climb could not see, past a saddle or along a ridge; or the peak."""
     values = values_at(surface.parameters, peak.place)
     starts = []
     if not np.array_equal(other := surface.off_saddle(values), values):
@@ -117,14 +118,14 @@ def _summit(surface: Surface, chart: Chart) -> tuple[Peak, bool]:
     """The highest point that can be found, and whether the search came to rest there."""
     effort = surface.effort
     pilot = surface.pilot()
-    has_one_peak = effort.climbs == 1 and not (
-        effort.contained or effort.plateaus or effort.conflicts
-    )
-    if pilot is surface and has_one_peak:  # a second climb would only relearn the curvature
-        start = ranked_starts(surface, chart)[0]
+    if pilot is surface and effort.climbs == 1 and not effort.contained and len(chart.box) > 1:
+        # One climb goes all the way, since a second would have to learn the curvature again.
+        peak, *others = rough_peaks(surface, chart, effort.least_gain)
+        if others:
+            peak = climb(surface.slopes, peak.place, chart.box, effort.least_gain)
     else:
         start = _foothill(surface, pilot, chart).place
-    peak = climb(surface.slopes, start, chart.box, effort.least_gain)
+        peak = climb(surface.slopes, start, chart.box, effort.least_gain)
     if not np.isfinite(peak.height):
         return peak, True
     for _ in range(_RIDGE_ROUNDS):
@@ -174,11 +175,11 @@ def best_values(surface: Surface, progress: bool) -> Array | None:
     except FAILURES:
         if not np.isfinite(peak.height):  # nothing could be evaluated, and this says why
             raise
-    if (cause := surface.obstacle(peak.place)) or not is_at_rest:
+    cause = surface.obstacle(peak.place)
+    if cause or not is_at_rest:
         warn(
-            f"The search did not converge: {cause or 'the evidence was still rising along a ridge'}. "
-            "The values shown may be far from the best. Use a model with fewer unknowns, hold some "
-            "with fixed=, or integrate."
+            f"The search did not converge: {cause or _STILL_RISING}. The values shown may be far "
+            "from the best. Use a model with fewer unknowns, hold some with fixed=, or integrate."
         )
     _warn_at_bounds(parameters, peak.place, chart.box)
     return values_at(parameters, peak.place)

@@ -25,6 +25,7 @@ class Effort(NamedTuple):
     contained: int = 4  # the most simpler models that are climbed from too
     least_gain: float = 1e-8  # in log evidence, for the last climb to go on
     plateaus: bool = True  # whether a climb can stall where a parameter ceases to matter
+    scans: bool = True  # whether each axis is searched for other peaks
     ridges: bool = True  # whether it can stall where two parameters stand in for each other
     conflicts: bool = False  # whether the data may contradict a prior, which gives a second peak
     finds_peaks: bool = True  # or else it starts from the prior

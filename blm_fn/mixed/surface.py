@@ -34,6 +34,7 @@ _EFFORT = Effort(
     climbs=1,
     starts=2,
     contained=0,
+    scans=False,
     ridges=False,
     most_parameters=MOST_PARAMETERS,
     most_weighted=8,
@@ -85,7 +86,9 @@ class Variances(Covariances):
         self.effort = _EFFORT._replace(plateaus=any(isinstance(e, Correlated) for e in effects))
         if errors is not None and errors.differenced:  # a correlation and an effect can be rivals
             rivals = len(self.problem.structures) if errors.blocks is not None and effects else 0
-            self.effort = self.effort._replace(climbs=2, starts=8, contained=rivals, ridges=True)
+            self.effort = self.effort._replace(
+                climbs=2, starts=8, contained=rivals, scans=True, ridges=True
+            )
         self.effort = self.thorough(self.effort)
         if self.evaluator is None or self.evaluator.entries > _COSTLY:
             self.effort = self.effort._replace(

@@ -208,7 +208,7 @@ class Triangle(GroupEffects):
             entry(parameter_name(effect, "cor", i, j), entries[j, i], 0.0)
             for i, j in pairs_of(effect)
         ]
-        self.parameters = (*diagonal, *below)
+        self.parameters = (*(each._replace(is_mirrored=True) for each in diagonal), *below)
         self.columns, self.rows = np.transpose([*((j, j) for j in range(q)), *pairs_of(effect)])
 
     def _described(self, settings: Array) -> Array:

@@ -18,7 +18,7 @@ _FEWEST_DAYS_A_MONTH, _FARTHEST_DAY = 28, 10**6
 
 
 def _months_apart(times: Array, gaps: Array) -> int:
-    """If times are days that all fall on one day of the month, or on its last: their step in months."""
+    """The step in months of days that all fall on one day of the month, or on its last; else 0."""
     if gaps.min() < _FEWEST_DAYS_A_MONTH or np.abs(times).max() > _FARTHEST_DAY:
         return 0
     for days in (np.rint(times), np.rint(times) + 1):

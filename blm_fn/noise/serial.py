@@ -143,7 +143,7 @@ class AR1(Serial):
     groups: Indices | str | None
     times: Array | str | None
     _range: float | None  # −1/log|ρ| if it was learnt, since a unit may be far from the usual gap
-    _step: float | None  # if it was learnt, the time in which a negative ρ changes sign; or else 1
+    _step: float | None  # the time in which a negative ρ changes sign, if that is learnt and not 1
 
     def __init__(
         self,
@@ -285,8 +285,8 @@ def _links(lags: Array, turns: Array, rates: Array, negative: Mask) -> tuple[Arr
 class _UnknownAR1(UnknownNoise):
     """A row `lag` after the last has the innovation (εᵢ − aεᵢ₋₁)/√(1 − a²), with a = ρ^lag.
 
-    With times, the parameter is the u of a `GapScale`, with ρ's sign, so that neither the search nor
-    the default prior depends on their unit. A prior of the user's is for ρ itself.
+    With times, the parameter is the u of a `GapScale`, with ρ's sign. So neither the search nor the
+    default prior depends on their unit. A prior of the user's is for ρ itself.
     """
 
     def __init__(self, noise: AR1, rho: Parameter, task: Task) -> None:

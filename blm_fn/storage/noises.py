@@ -6,7 +6,8 @@
     noise.Product         parts
 
 The others have their constructor's arguments, with groups numbered from 0 or as a column's name. A
-learnt `AR1` keeps its `range` too, and from version 4 the `step` in which a negative rho changes sign.
+learnt `AR1` keeps its `range` too, and from version 4 the `step` in
+which a negative rho changes sign.
 """
 
 from __future__ import annotations

@@ -139,7 +139,7 @@ class Errors(Structure):
     """The scale of the rows, as far as it is given."""
 
     is_underdetermined = False
-    """Whether the rows are too few for its parameters, so that the evidence has spikes of no mass."""
+    """Whether the rows are too few for its parameters, which gives the evidence narrow spikes."""
 
     is_batched = True
     """Whether whitening under many settings costs little more than under one."""

@@ -118,6 +118,7 @@ class Parameter(NamedTuple):
     range: Range = Range()
     natural_ends: tuple[str, ...] = ()  # "lower" or "upper", where a peak is no cause for warning
     null: float = math.nan  # its value in the simpler model that lacks it, if there is one
+    is_mirrored: bool = False  # whether its sign adds nothing to the models that can be reached
     unit: float = 1.0  # its value when the quantity that users give priors to is 1
 
 
