@@ -68,7 +68,7 @@ def unknowns(model: Model, X: Array, reach: float, known: bool) -> dict[Place, P
                 frozenset([name]),
                 part.W[j, j],
                 (1e-14 * unit, 1e6 * reach * unit),
-                (1e-5 * unit, 1e-2 * unit, reach * unit),
+                (1e-5 * unit, 1e-2 * unit, 0.3 * unit, 3 * reach * unit),
                 LinePrior(Range(), math.log(median), 2.0, logistic=True),
                 natural_ends=("lower",),
                 null=0.0,

@@ -25,7 +25,7 @@ from blm_fn.engine import (
 )
 from blm_fn.errors import FAILURES, NumericalError
 from blm_fn.gp.averages import Processes
-from blm_fn.gp.kernels import BLOCK_ENTRIES
+from blm_fn.gp.kernels import BLOCK_ENTRIES, Sum
 from blm_fn.gp.process import Prior, Sites, fit, half_covariance, noise_of, rows_of
 from blm_fn.learning.surface import Effort, Surface
 from blm_fn.linalg import triangular
@@ -84,9 +84,25 @@ class Objective(Surface):
         self.sites = sites
         self.relative = relative and bool(free[-1])
         self.labels = labels
-        if sum("length" in each.aliases for each in parameters) > 1 and len(sites.y) <= _FEW_SITES:
-            # Either length may be the short one, and each way round has its own peaks.
+        if len(sites.y) <= _FEW_SITES:  # whose evidence is the most ragged, and the cheapest
             self.effort = self.effort._replace(climbs=min(4 * len(parameters), _MOST_CLIMBS))
+
+    def off_saddle(self, values: Array) -> Array:
+        """In a sum of two kernels either may be the short one, so they exchange their parts."""
+        lengths, scales = (
+            [j for j, each in enumerate(self.parameters) if kind in each.aliases]
+            for kind in ("length", "scale")
+        )
+        if (
+            len(lengths) != 2
+            or not isinstance(self.prior.kernel, Sum)
+            or len(self.sites.y) > _FEW_SITES
+        ):
+            return values
+        exchanged = values.copy()
+        exchanged[lengths] = values[lengths[::-1]]
+        exchanged[scales] = values[scales[::-1]] if len(scales) == 2 else 1 / values[scales]
+        return exchanged
 
     def prior_at(self, values: Array) -> Prior:
         every = np.array([*(p.value for p in self.prior.kernel._parameters()), self.prior.nugget])

@@ -92,7 +92,7 @@ def _ranged_nugget(nugget: Parameter, unit: float) -> Parameter:
     likely = unit * _LIKELY_NUGGET
     return nugget._replace(
         bounds=(least, unit * 1e6),
-        starts=(likely / 200, likely, 25 * likely),
+        starts=(likely / 200, likely, 25 * likely, 300 * likely),
         prior=LinePrior(Range(least), math.log(likely), 3.0),
         null=least,
     )

@@ -166,6 +166,8 @@ def climb_together(
 
     A climber first finds its peak with some axes `held`, and then climbs on along them all.
     """
+    if len(starts) == 1 and (held is None or not held.any()):
+        return [climb(slopes, starts[0], box, tolerance)]
     party = _Party(slopes, starts, np.zeros(starts.shape, bool) if held is None else held, box)
     for _ in range(_MOST_ROUGH_STEPS):
         if not party.is_climbing.any():

@@ -15,14 +15,18 @@ from typing import NamedTuple
 import numpy as np
 
 from blm_fn._record import Array, Mask
-from blm_fn.learning.climbing import Peak, climb, climb_together
+from blm_fn.learning.climbing import Peak, climb_together
 from blm_fn.learning.surface import Effort, Surface
 from blm_fn.structures.parameters import Parameter
 
 _SCAN_ROUNDS = 3
+_WAVES, _WAVE, _UNLIKE = 3, 24, 0.01
+"""The most further waves, the climbers in each, and the least height that tells two peaks apart."""
+_THOROUGH, _MOST_SCANNED = 4, 3
+"""A search that can afford so many contained models scans through so many peaks."""
 _RUNGS, _CONFLICT_SPACING, _MOST_RUNGS = 9, 0.5, 100
-_NEAR_RUNGS = np.array([-3.0, -1.5, 1.5, 3.0])
-"""Rungs about the peak itself."""
+_NEAR_RUNGS = np.array([-3.0, -1.5, -0.5, -0.15, 0.15, 0.5, 1.5, 3.0])
+"""Rungs about a peak, which may be a saddle or lie beside a cusp."""
 _LEVEL = 1e-4
 """Heights that differ by less are those of one plateau."""
 _WORTH_A_CLIMB = 4.0
@@ -126,29 +130,67 @@ def _axes_through(place: Array, chart: Chart, parameters: Sequence[Parameter]) -
     return lines
 
 
+def _rivals(peaks: list[Peak], count: int) -> list[Peak]:
+    """The best peak, and the next that are neither far below it nor on one plateau with another."""
+    pairs = itertools.pairwise(peaks)
+    others = [below for above, below in pairs if above.height > below.height + 10 * _LEVEL]
+    return [peaks[0], *(each for each in others if each.height > peaks[0].height - _WORTH_A_CLIMB)][
+        :count
+    ]
+
+
 def _scanned(surface: Surface, chart: Chart, peaks: list[Peak], tolerance: float) -> list[Peak]:
     """The peaks, with any that a scan of the axes through the best of them leads to."""
     effort = surface.effort
     depth = math.inf if effort.conflicts else _WORTH_A_CLIMB if effort.scans else 0.0
     tolerance = max(tolerance, _LEVEL)
+    most = max(effort.climbs or len(chart.box), 3 * effort.conflicts)
+    centres = _rivals(peaks, _MOST_SCANNED if effort.contained >= _THOROUGH else 1)
     for _ in range(_SCAN_ROUNDS):
         best = peaks[0]
-        tops = hilltops(surface, best, _axes_through(best.place, chart, surface.parameters))
-        starts = [top.place for top in tops if top.height > best.height - depth]
+        lines = ((peak, _axes_through(peak.place, chart, surface.parameters)) for peak in centres)
+        tops = [top for peak, axes in lines for top in hilltops(surface, peak, axes)]
+        tops.sort(key=lambda top: -top.height)
+        starts = [top.place for top in tops if top.height > best.height - depth][:most]
         if not starts:
             break
-        count = max(effort.climbs or len(chart.box), 3 * effort.conflicts)
-        found = climb_together(surface.slopes, np.array(starts[:count]), chart.box, tolerance)
+        found = climb_together(surface.slopes, np.array(starts), chart.box, tolerance)
         peaks = sorted([*peaks, *found], key=lambda peak: -peak.height)
         if peaks[0].height < best.height + 10 * tolerance:
+            break
+        centres = peaks[:1]
+    return peaks
+
+
+def more_peaks(surface: Surface, chart: Chart, peaks: list[Peak], tolerance: float) -> list[Peak]:
+    """The peaks, with those of more waves of climbers for as long as the surface seems ragged.
+
+    Where two peaks of nearly one height have been found, there is often a third.
+    """
+    if (surface.effort.climbs or 0) < _THOROUGH or len(chart.box) < 3:
+        return peaks
+    rng = np.random.default_rng(1)  # a fixed design: the result is a function of the data
+    reach = np.array([(each.min() - 2, each.max() + 2) for each in chart.options])
+    for _ in range(_WAVES):
+        best = peaks[0].height
+        if not any(_UNLIKE < best - each.height < _WORTH_A_CLIMB for each in peaks):
+            break
+        starts = np.clip(rng.uniform(*reach.T, (_WAVE, len(reach))), *chart.box.T)
+        found = climb_together(surface.slopes, starts, chart.box, tolerance)
+        peaks = sorted([*peaks, *found], key=lambda peak: -peak.height)
+        if peaks[0].height < best + _UNLIKE:
             break
     return peaks
 
 
 def _on_a_line(surface: Surface, chart: Chart) -> Array:
     """With one parameter, the starts and the rungs that are above their neighbours."""
-    rungs = chart.rungs[0] if surface.effort.scans or surface.effort.conflicts else ()
+    rungs = np.zeros(0)
+    if surface.effort.scans or surface.effort.conflicts:
+        rungs = np.r_[chart.rungs[0], np.nan_to_num(chart.nulls[0]) + _NEAR_RUNGS]
     places = np.unique(np.clip(np.r_[chart.given[:, 0], chart.options[0], rungs], *chart.box[0]))
+    if surface.parameters[0].is_mirrored:
+        places = np.unique(np.abs(places))
     heights = surface.heights(places[:, None])
     is_top = _is_top(heights)
     is_top[np.argmax(heights)] = True
@@ -167,10 +209,7 @@ def rough_peaks(surface: Surface, chart: Chart, tolerance: float) -> list[Peak]:
     simpler = _contained(surface, chart)
     held = np.vstack([np.zeros(starts.shape, dtype=bool), simpler])
     starts = np.vstack([starts, np.where(simpler, chart.nulls, ranked[0])])
-    if len(starts) == 1:
-        peaks = [climb(surface.slopes, starts[0], chart.box, tolerance)]
-    else:
-        peaks = climb_together(surface.slopes, starts, chart.box, tolerance, held)
+    peaks = climb_together(surface.slopes, starts, chart.box, tolerance, held)
     if (effort.scans or effort.plateaus or effort.conflicts) and np.isfinite(peaks[0].height):
         return _scanned(surface, chart, peaks, tolerance)
     return peaks

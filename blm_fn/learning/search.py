@@ -17,7 +17,14 @@ from blm_fn._record import Array
 from blm_fn.errors import FAILURES, warn
 from blm_fn.inputs import scalars
 from blm_fn.learning.climbing import Peak, climb, climb_together
-from blm_fn.learning.exploring import Chart, hilltops, ranked_starts, rough_peaks, rungs_of
+from blm_fn.learning.exploring import (
+    Chart,
+    hilltops,
+    more_peaks,
+    ranked_starts,
+    rough_peaks,
+    rungs_of,
+)
 from blm_fn.learning.surface import Surface
 from blm_fn.structures.parameters import Parameter, places_of, values_at
 
@@ -57,7 +64,7 @@ def _chart(surface: Surface) -> Chart:
 def _foothill(surface: Surface, pilot: Surface, chart: Chart) -> Peak:
     """The best of the peaks that the pilot finds, as judged on the whole surface."""
     pilot.tick = surface.tick
-    peaks = rough_peaks(pilot, chart, _ROUGH)
+    peaks = more_peaks(pilot, chart, rough_peaks(pilot, chart, _ROUGH), _ROUGH)
     if pilot is surface:
         return peaks[0]
     pairs = itertools.pairwise(peaks)
@@ -90,7 +97,7 @@ def _further(surface: Surface, peak: Peak, chart: Chart) -> Peak:
     values = values_at(surface.parameters, peak.place)
     starts = []
     if not np.array_equal(other := surface.off_saddle(values), values):
-        starts.append(places_of(surface.parameters, other))
+        starts.append(np.clip(places_of(surface.parameters, other), *chart.box.T))
     is_worth_it = surface.effort.contained or _is_astray(peak, chart)
     if is_worth_it and surface.effort.ridges and 1 < len(values) <= _MOST_FOR_RIDGES:
         lines = _ridges_through(surface, peak, chart.box)

@@ -132,8 +132,8 @@ class AR1(Serial):
 
     With `groups`, each group is an independent series. `times` are numbers, dates (in days) or an
     ordered category, and the rows may then come in any order; ρ may be negative only if the times
-    lie on a grid. Without them each row is a step, even one dropped as missing. Either has a value for
-    each row, or is a column's name.
+    lie on a grid. Without them each row is a step, even one dropped as missing. Either has a
+    value for each row, or is a column's name.
 
     >>> AR1(0.8, groups=["a", "b", "a"])
     AR1(rho=0.8, groups=[0, 1, 0])

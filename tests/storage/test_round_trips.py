@@ -115,3 +115,13 @@ def test_a_posterior_with_a_prior_on_an_sd_opens_as_1_2_0_wrote_it(name):
         "spread": [4.274983182322729],
     }
     close(blm.marginal(loaded).ppf(0.9), written[name], 1e-8)
+
+
+def test_samples_of_version_4_keep_a_step_and_a_baseline():
+    folder = Path(__file__).with_name("version_4")
+    noise = blm.load(folder / "tuned_on_a_grid.json").noise
+    errors = blm.predictive(blm.NormalPrior(0, 1, 1), np.zeros(12), noise=noise, joint=True)
+    close(errors.cov()[0, 1], -(noise.rho**2))
+    prior = blm.load(folder / "posterior_of_a_factor.json")
+    with pytest.warns(blm.BlmWarning, match="mean something else"):
+        formula.fit("y ~ g", {"y": [1, 2, 3], "g": ["A", "b", "b"]}, prior=prior)

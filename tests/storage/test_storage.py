@@ -132,7 +132,7 @@ def test_a_resaved_file_opens(encoding, tmp_path):
         (b"\x80\x04\x95pickle", "not complete JSON"),
         (TEXT.replace('"n": 12', '"n": 13'), "edited"),
         (TEXT.replace('"n": 12', '"n": 1, "n": 12'), "repeats a key"),
-        (TEXT.replace('"version": 3', '"version": 4'), "newer"),
+        (TEXT.replace('"version": 4', '"version": 5'), "newer"),
         ("[" * 10**6, "nested"),
         ('{"a": 1}', "not a saved record"),
         (

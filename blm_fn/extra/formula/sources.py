@@ -16,6 +16,8 @@ from blm_fn.inputs.columns import Column, read_column
 
 _CHECKED = 64
 """Rows by which a lazy table is known again."""
+_SMALL = 2**20
+"""Entries of a pandas table, up to which it is quickest to copy it whole."""
 _NUMERIC = ("int", "uint", "float", "double")
 _PANDAS_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -53,6 +55,9 @@ class Source:
         if is_lazy(table):
             self.table = table
             self.sample = _sample(variables.in_table)
+            return
+        if isinstance(table, pd.DataFrame) and table.size <= _SMALL:
+            self.table = table.copy()
             return
         opened = tables.columns_of(native(table))
         assert opened is not None
