@@ -245,5 +245,5 @@ def reweighted(
     pairs = zip(old.learnt.laws, old.learnt.settings.T, strict=True)
     laws = tuple(tilted(law, values, old.weights, weights) for law, values in pairs)
     evidence = old.log_evidence + float(special.logsumexp(logs))
-    learnt = old.learnt._replace(laws=laws)
+    learnt = old.learnt._replace(laws=laws, noise_sd=None)
     return Average(Weighted(weights, members, error, evidence, learnt, old.labels))

@@ -38,6 +38,7 @@ class Learnt(NamedTuple):
     parts: tuple[Learnt, ...] = ()  # of the fits that `average` joined
     bounded: tuple[str, ...] = ()  # those names whose range is finite, and so their moments too
     shown: tuple[str, ...] | None = None  # those that a table lists; None in a file of format 2
+    noise_sd: Tabulated | None = None  # if it is known better than the members' mixture gives it
 
     @classmethod
     def nothing(cls, members: int) -> Learnt:

@@ -168,6 +168,10 @@ class Covariances(Surface):
     def in_noise_units(self, name: str) -> str | None:
         return None if name in self.penalties else in_noise_units(name)
 
+    def has_unknown_noise(self) -> bool:
+        is_wide = any(each.codes is None for each in self.problem.effects)
+        return self.problem.prior.ledger.noise_precision is None and not is_wide
+
     def shown(self, names: Iterable[str]) -> list[str]:
         return shown(names, self.penalties)
 

@@ -170,12 +170,12 @@ def more_peaks(surface: Surface, chart: Chart, peaks: list[Peak], tolerance: flo
     if (surface.effort.climbs or 0) < _THOROUGH or len(chart.box) < 3:
         return peaks
     rng = np.random.default_rng(1)  # a fixed design: the result is a function of the data
-    reach = np.array([(each.min() - 2, each.max() + 2) for each in chart.options])
+    low, high = np.transpose([(each.min() - 2, each.max() + 2) for each in chart.options])
     for _ in range(_WAVES):
         best = peaks[0].height
         if not any(_UNLIKE < best - each.height < _WORTH_A_CLIMB for each in peaks):
             break
-        starts = np.clip(rng.uniform(*reach.T, (_WAVE, len(reach))), *chart.box.T)
+        starts = np.clip(rng.uniform(low, high, (_WAVE, len(low))), *chart.box.T)
         found = climb_together(surface.slopes, starts, chart.box, tolerance)
         peaks = sorted([*peaks, *found], key=lambda peak: -peak.height)
         if peaks[0].height < best + _UNLIKE:

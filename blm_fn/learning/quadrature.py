@@ -76,15 +76,28 @@ def _learnt(density: ScoreDensity, nodes: Nodes, kept: Indices, members: Members
     laws = {name: marginals.of(name) for name in marginals.cloud}
     reported = surface.reported(density.values(nodes.scores[kept]))
     columns = [values for values, _ in reported.values()]
-    if sds := {name: sd for name in laws if (sd := surface.in_noise_units(name))}:
+    sds = {name: sd for name in laws if (sd := surface.in_noise_units(name))}
+    # The members' scales are far apart in a lattice's tails, so their mixture rises in steps.
+    has_noise_sd = surface.has_unknown_noise() and nodes.interpolate is not None
+    noise_sd = None
+    if sds or has_noise_sd:
         noise = NoiseSd(members, kept, nodes)
         laws |= {sd: noise.times(marginals.cloud[name][0]) for name, sd in sds.items()}
         columns += [reported[name][0] * noise.scales for name in sds]
+        noise_sd = noise.times(np.ones(1)) if has_noise_sd else None
     fewest = min(nodes.fewest, 0.8 / float(weights @ weights))
     bounded = tuple(name for name, (_, within) in reported.items() if within.high < np.inf)
     settings = np.column_stack(columns)
     shown = tuple(surface.shown(laws))
-    return Learnt(tuple(laws), tuple(laws.values()), settings, fewest, bounded=bounded, shown=shown)
+    return Learnt(
+        tuple(laws),
+        tuple(laws.values()),
+        settings,
+        fewest,
+        bounded=bounded,
+        shown=shown,
+        noise_sd=noise_sd,
+    )
 
 
 def require_integrable(count: int, limit: int) -> None:

@@ -71,6 +71,10 @@ class Surface(ABC):
         """For a reported parameter that is an sd over the noise's: the name of that sd."""
         return None
 
+    def has_unknown_noise(self) -> bool:
+        """Whether a report shows the noise's sd, which each member has its own law of."""
+        return False
+
     def shown(self, names: Iterable[str]) -> list[str]:
         """Those of the reported parameters that a table lists, in its order."""
         return list(names)

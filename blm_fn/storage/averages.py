@@ -3,7 +3,8 @@
 An `Average` has `weights`, `members`, `error`, `log_evidence`, `labels` and `learnt`. That holds
 the parameters' `names`, their `laws` as `quantiles` at normal `scores`, each member's `settings`,
 the `fewest` effective members that will do, which names are `of_noise` and which `bounded`, and
-the same for the `parts` that `average` joined. Its members are one of:
+the same for the `parts` that `average` joined. From version 4 it may have the law of the
+`noise_sd`. Its members are one of:
 
     members.Listed       the posteriors as items
     members.Joined       other members as parts
@@ -52,10 +53,15 @@ from blm_fn.storage.labels import read_labels, write_labels
 from blm_fn.storage.registry import decode, encode, inner
 
 
+def _write_law(law: Tabulated) -> Json:
+    return {"quantiles": law.quantiles, "scores": law.scores}
+
+
 def _write_learnt(learnt: Learnt) -> Json:
     return {
         "names": learnt.names,
-        "laws": [{"quantiles": law.quantiles, "scores": law.scores} for law in learnt.laws],
+        "laws": list(map(_write_law, learnt.laws)),
+        "noise_sd": None if learnt.noise_sd is None else _write_law(learnt.noise_sd),
         "settings": learnt.settings,
         "fewest": learnt.fewest,
         "of_noise": learnt.of_noise,
@@ -88,6 +94,7 @@ def _read_learnt(fields: Fields) -> Learnt:
         tuple(map(_read_learnt, fields.each("parts"))),
         tuple(map(str, fields.items("bounded"))) if fields.added("bounded") else (),
         shown,
+        _read_law(fields.inner("noise_sd")) if fields.added("noise_sd") else None,
     )
 
 

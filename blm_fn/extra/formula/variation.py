@@ -32,6 +32,8 @@ def _noise_sd(weighted: Weighted[Any], is_robust: bool) -> Part:
         return Part(float(scales[0]))
     if not (np.isfinite(dfs).all() or SIGMA in weighted.shown_parameters()):
         return Part(float(scales[0]), mark="(known)")
+    if (law := weighted.learnt.noise_sd) is not None:
+        return Part(*law.ppf([0.5, 0.025, 0.975]).tolist())
     variance = weighted.noise_variance()
     middle = scales[0] if len(scales) == 1 else math.sqrt(variance.ppf(0.5))
     lower, upper = np.sqrt(variance.interval())
