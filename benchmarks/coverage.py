@@ -12,8 +12,7 @@ import numpy as np
 import blm_fn as blm
 from benchmarks.harness import figure
 from benchmarks.sandwiches import coverage_rows
-from blm_fn import dlm, gp, mixed
-from blm_fn.extra import formula
+from blm_fn import dlm, formula, gp, mixed
 from blm_fn.noise import AR1, ARMA, Exchangeable, Spread, Unstructured
 
 

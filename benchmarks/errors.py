@@ -12,7 +12,7 @@ from scipy import signal
 import blm_fn as blm
 from benchmarks.grouped import rscript
 from benchmarks.harness import agree, figure, memory, peak_megabytes, ratio, skipped, timed
-from blm_fn.extra import formula
+from blm_fn import formula
 from blm_fn.noise import AR1, Spread, Unstructured
 
 REFERENCE = Path(os.environ.get("BLM_FN_REFERENCE_DIR", "reference"))

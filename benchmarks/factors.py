@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import agree, race, ratio
-from blm_fn.extra import formula
+from blm_fn import formula
 
 
 def many_levels(n, levels, rounds):

@@ -15,8 +15,7 @@ from scipy import special
 
 import blm_fn as blm
 from benchmarks.harness import agree, figure, memory, peak_megabytes, ratio, skipped, timed
-from blm_fn import mixed
-from blm_fn.extra import formula
+from blm_fn import formula, mixed
 from blm_fn.mixed import Effect
 
 KB07 = Path(os.environ.get("BLM_FN_REFERENCE_DIR", "reference"), "mixed_kb07", "data.csv")

@@ -20,8 +20,7 @@ import pandas as pd
 
 import blm_fn as blm
 from benchmarks.harness import figure, skipped
-from blm_fn import mixed
-from blm_fn.extra import formula
+from blm_fn import formula, mixed
 
 ROWS = 240
 JUDGE = """

@@ -14,7 +14,7 @@ from scipy import stats
 from benchmarks.errors import reported
 from benchmarks.grouped import rscript
 from benchmarks.harness import agree, figure, memory, peak_megabytes, ratio, skipped, timed
-from blm_fn.extra import formula
+from blm_fn import formula
 
 FOLDS = 5
 TABLES = {

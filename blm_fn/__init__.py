@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 from blm_fn import distributions, linalg, noise
 from blm_fn.conjugate.averages import Average
 from blm_fn.conjugate.beliefs import (
-    Belief,
     NormalGammaPosterior,
     NormalGammaPrior,
     NormalPosterior,
@@ -20,6 +19,7 @@ from blm_fn.conjugate.beliefs import (
     reference_prior,
 )
 from blm_fn.conjugate.diagnostics import decompose, loo
+from blm_fn.conjugate.fitted import Belief
 from blm_fn.conjugate.many import rolling, update_each
 from blm_fn.conjugate.parameters import (
     describe,
@@ -46,6 +46,7 @@ from blm_fn.errors import BlmError, BlmWarning, ImproperError, InputError, Numer
 
 if TYPE_CHECKING:
     from blm_fn import dlm, gp, mixed, selection
+    from blm_fn import formula as formula  # not in __all__, since it needs an extra
     from blm_fn.learning.regression import integrate, tune
     from blm_fn.storage import dumps, load, loads, save
 
@@ -105,8 +106,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # The learning, the model families, and the storage that knows them all load on first use.
-    if name in ("dlm", "gp", "mixed", "selection"):
+    # The learning, the model families, the formula and the storage all load on first use.
+    if name in ("dlm", "formula", "gp", "mixed", "selection"):
         return importlib.import_module(f"blm_fn.{name}")
     if name in ("integrate", "tune"):
         return getattr(importlib.import_module("blm_fn.learning.regression"), name)

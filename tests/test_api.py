@@ -1,6 +1,7 @@
 """The public names and signatures are a promise. A line of `api.txt` may be added, never lost."""
 
 import ast
+import importlib
 import inspect
 import subprocess
 import sys
@@ -85,6 +86,12 @@ def test_every_function_has_a_readable_signature_and_every_plot_an_example():
 
 def python(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+
+
+def test_the_formula_has_the_same_names_under_both_its_paths():
+    old, new = map(importlib.import_module, ("blm_fn.extra.formula", "blm_fn.formula"))
+    assert all(getattr(old, name) is getattr(new, name) for name in new.__all__)
+    assert python("import blm_fn as blm; blm.formula.fit").returncode == 0
 
 
 def test_importing_loads_only_what_is_required():

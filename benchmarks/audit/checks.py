@@ -8,7 +8,7 @@ import numpy as np
 import blm_fn as blm
 from benchmarks.audit import problems
 from benchmarks.audit.dense import Grid, highest_evidence
-from blm_fn.extra import formula
+from blm_fn import formula
 from blm_fn.noise import AR1
 
 DOUBTS = ("did not converge", "quadrature is rough", "may lie elsewhere", "far beyond")

@@ -12,8 +12,7 @@ from scipy.linalg import block_diag
 import blm_fn as blm
 from benchmarks.audit import parts
 from benchmarks.audit.dense import Dense, Part
-from blm_fn import dlm, gp
-from blm_fn.extra import formula
+from blm_fn import dlm, formula, gp
 from blm_fn.noise import AR1, ARMA, Exchangeable, LowRank, Spread, Unstructured
 
 SCHEDULES = (

@@ -9,7 +9,6 @@ from blm_fn.conjugate.averages import (
     weighted_of,
 )
 from blm_fn.conjugate.beliefs import (
-    Belief,
     Built,
     NormalGammaPosterior,
     NormalGammaPrior,
@@ -21,15 +20,13 @@ from blm_fn.conjugate.beliefs import (
     state_of,
     trend_state,
 )
+from blm_fn.conjugate.coefficients import Coefficients, Law, Layout, Sample
 from blm_fn.conjugate.fitted import (
     REGRESSION,
-    Coefficients,
+    Belief,
     Exact,
     Family,
     Fitted,
-    Law,
-    Layout,
-    Sample,
     coefficients_of,
     core_of,
     curves,

@@ -12,8 +12,9 @@ from scipy import special
 
 from blm_fn._record import Array, Names, frozen, record
 from blm_fn._table import Table
-from blm_fn.conjugate.beliefs import Belief, Posterior, state_of
-from blm_fn.conjugate.fitted import REGRESSION, Exact, Family, Fitted, Law, left_out
+from blm_fn.conjugate.beliefs import Posterior, state_of
+from blm_fn.conjugate.coefficients import Law
+from blm_fn.conjugate.fitted import REGRESSION, Belief, Exact, Family, Fitted, left_out
 from blm_fn.conjugate.members import Listed, Member, Members
 from blm_fn.conjugate.weighted import Learnt, Weighted
 from blm_fn.distributions.mixture import Mixture, joined, side_by_side

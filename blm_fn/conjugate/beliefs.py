@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blm_fn._record import Array, Names, freeze, frozen, record, trusted
-from blm_fn.conjugate.fitted import Exact, not_a_belief
+from blm_fn.conjugate.fitted import Belief, Exact, not_a_belief
 from blm_fn.conjugate.single import Single
 from blm_fn.engine import Factor, State, assemble, mean_of, solve, start
 from blm_fn.errors import InputError, guarded
@@ -20,18 +20,6 @@ from blm_fn.linalg import triangular
 
 _SMALL_TREND = 100
 """Up to this size, a default trend is kept, since a quadrature asks for it at every node."""
-
-
-class Belief(Exact):
-    """A prior or a posterior, which every verb takes alike; for annotations and `isinstance`."""
-
-    _state: State
-
-    def _core(self) -> Belief:
-        return self
-
-    def _coefficients(self) -> Single:
-        return Single(self._state)
 
 
 def _normal_part(mean: ArrayLike, precision: ArrayLike, names: Any) -> dict[str, Any]:

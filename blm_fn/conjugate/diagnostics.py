@@ -8,7 +8,8 @@ import numpy as np
 
 from blm_fn._record import Array, Data, Record, record
 from blm_fn.conjugate.averages import Average, core_average, for_members, noises
-from blm_fn.conjugate.beliefs import Belief, state_of
+from blm_fn.conjugate.beliefs import state_of
+from blm_fn.conjugate.fitted import Belief
 from blm_fn.distributions.mixture import Mixture, mixture_of
 from blm_fn.distributions.student import StudentT
 from blm_fn.engine import (

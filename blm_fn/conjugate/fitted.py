@@ -1,29 +1,18 @@
-"""What has coefficients: the one interface that the verbs about θ and λ call.
+"""The base classes of everything that has coefficients: beliefs, posteriors, averages and fits.
 
 A public record keeps its side of it private. The functions here are how other modules reach that.
 """
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from blm_fn._record import Array, Data, Names, Record, record
-from blm_fn._table import Table
-from blm_fn.distributions import Gamma, InverseGamma, Mixture, StudentT
-from blm_fn.distributions.joint_mixture import JointLaw
-from blm_fn.distributions.tabulated import Tabulated
+from blm_fn._record import Array, Data, Record
+from blm_fn.conjugate.coefficients import Coefficients, Law
+from blm_fn.conjugate.single import Single
 from blm_fn.engine import State
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
-
-if TYPE_CHECKING:
-    from blm_fn.conjugate.beliefs import Belief
-
-Law: TypeAlias = StudentT | Mixture
-"""Pointwise: exact, or averaged over what is unknown."""
 
 
 class Family(NamedTuple):
@@ -35,58 +24,6 @@ class Family(NamedTuple):
 
 
 REGRESSION = Family("regression")
-
-
-@record
-class Sample(Record):
-    """Joint draws: `coefficients` (size, p) and `noise_precision` (size,)."""
-
-    coefficients: Array
-    noise_precision: Array
-
-
-class Layout(NamedTuple):
-    """The number and the names of some coefficients."""
-
-    p: int
-    names: Names
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        return self.names or tuple(f"x{j}" for j in range(self.p))
-
-
-class Coefficients(ABC):
-    """What is known of θ and λ. Each method is the verb of its name, on checked arguments."""
-
-    @property
-    @abstractmethod
-    def layout(self) -> Layout: ...
-
-    @abstractmethod
-    def marginal(self, T: Any) -> Law: ...
-
-    @abstractmethod
-    def joint_marginal(self, T: Any) -> JointLaw: ...
-
-    @abstractmethod
-    def noise_precision(self) -> Gamma | Mixture | Tabulated: ...
-
-    @abstractmethod
-    def noise_variance(self) -> InverseGamma | Mixture | Tabulated: ...
-
-    @abstractmethod
-    def sample(self, size: int, rng: np.random.Generator) -> Sample: ...
-
-    @abstractmethod
-    def describe(self, level: float) -> Table: ...
-
-    @abstractmethod
-    def evidence(self, allow_improper: bool) -> float | Array: ...
-
-    @abstractmethod
-    def rival(self) -> State:
-        """For `compare`: a state with the same rows, whose prior is improper in the same way."""
 
 
 class Fitted(Record):
@@ -142,6 +79,18 @@ class Exact(Fitted):
     def _core(self) -> Belief:
         """The belief about θ and λ within it, which holds the evidence."""
         raise NotImplementedError
+
+
+class Belief(Exact):
+    """A prior or a posterior, which every verb takes alike; for annotations and `isinstance`."""
+
+    _state: State
+
+    def _core(self) -> Belief:
+        return self
+
+    def _coefficients(self) -> Single:
+        return Single(self._state)
 
 
 def fitted(value: object, name: str = "belief") -> Fitted:

@@ -10,10 +10,8 @@ from blm_fn._record import (
     Labels,
     Mask,
 )
-from blm_fn.conjugate.beliefs import (
-    Belief,
-    state_of,
-)
+from blm_fn.conjugate.beliefs import state_of
+from blm_fn.conjugate.fitted import Belief
 from blm_fn.conjugate.stacks import Stack, stack_of, stacked_of
 from blm_fn.engine import States, absorb_each, absorb_windows, joined
 from blm_fn.errors import InputError, guarded

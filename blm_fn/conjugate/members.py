@@ -11,12 +11,13 @@ import numpy as np
 
 from blm_fn._labels import BadIndex
 from blm_fn._record import Array, Record, brief, freeze, record
-from blm_fn.conjugate.beliefs import Belief, Posterior, posterior_of, state_of
+from blm_fn.conjugate.beliefs import Posterior, posterior_of, state_of
+from blm_fn.conjugate.coefficients import Layout
 from blm_fn.conjugate.fitted import (
     REGRESSION,
+    Belief,
     Exact,
     Family,
-    Layout,
     core_of,
     family_of,
     response_of,

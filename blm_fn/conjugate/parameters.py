@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from blm_fn._record import Array
 from blm_fn._table import Table
 from blm_fn.conjugate.averages import Average
-from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.conjugate.fitted import Exact, Fitted, Law, Sample, coefficients_of, require_estimable
+from blm_fn.conjugate.beliefs import state_of
+from blm_fn.conjugate.coefficients import Law, Sample
+from blm_fn.conjugate.fitted import Belief, Exact, Fitted, coefficients_of, require_estimable
 from blm_fn.conjugate.single import Single
 from blm_fn.conjugate.stacks import Stack
 from blm_fn.distributions import Gamma, InverseGamma, Mixture, MultivariateStudentT, StudentT

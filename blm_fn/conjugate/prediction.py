@@ -8,8 +8,9 @@ import numpy as np
 
 from blm_fn._record import Data
 from blm_fn.conjugate.averages import Average, core_average, for_members, noises
-from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.conjugate.fitted import Law
+from blm_fn.conjugate.beliefs import state_of
+from blm_fn.conjugate.coefficients import Law
+from blm_fn.conjugate.fitted import Belief
 from blm_fn.conjugate.stacks import Stack, one_at_a_time, stacked_of
 from blm_fn.conjugate.weighted import Weighted
 from blm_fn.distributions.joint import MultivariateStudentT

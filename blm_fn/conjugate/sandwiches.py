@@ -9,8 +9,9 @@ import numpy as np
 
 from blm_fn._record import Array, Data, Indices, record, replaced
 from blm_fn._table import Table
-from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.conjugate.fitted import Coefficients, Family, Fitted, Layout, Sample
+from blm_fn.conjugate.beliefs import state_of
+from blm_fn.conjugate.coefficients import Coefficients, Layout, Sample
+from blm_fn.conjugate.fitted import Belief, Family, Fitted
 from blm_fn.distributions import Gamma, InverseGamma
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
 from blm_fn.distributions.pointwise import labelled

@@ -9,7 +9,7 @@ import numpy as np
 
 from blm_fn._record import Array, Labels, trusted
 from blm_fn._table import Table
-from blm_fn.conjugate.fitted import Coefficients, Layout, Sample
+from blm_fn.conjugate.coefficients import Coefficients, Layout, Sample
 from blm_fn.distributions import Gamma, InverseGamma
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
 from blm_fn.distributions.pointwise import labelled

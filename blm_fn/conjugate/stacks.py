@@ -23,13 +23,9 @@ from blm_fn._record import (
     record,
     trusted,
 )
-from blm_fn.conjugate.beliefs import (
-    NormalGammaPosterior,
-    NormalPosterior,
-    Posterior,
-    posterior_of,
-)
-from blm_fn.conjugate.fitted import Coefficients, Fitted, Layout
+from blm_fn.conjugate.beliefs import NormalGammaPosterior, NormalPosterior, Posterior, posterior_of
+from blm_fn.conjugate.coefficients import Coefficients, Layout
+from blm_fn.conjugate.fitted import Fitted
 from blm_fn.conjugate.single import LEAST_SCALE, Single, require_proper, require_unknown_noise
 from blm_fn.distributions import Gamma, InverseGamma
 from blm_fn.distributions.student import StudentT, student, with_gaps

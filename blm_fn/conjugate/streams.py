@@ -10,7 +10,6 @@ import numpy as np
 
 from blm_fn._record import Array, Data, Names, Record, record
 from blm_fn.conjugate.beliefs import (
-    Belief,
     NormalGammaPosterior,
     NormalGammaPrior,
     NormalPosterior,
@@ -19,6 +18,7 @@ from blm_fn.conjugate.beliefs import (
     posterior_of,
     state_of,
 )
+from blm_fn.conjugate.fitted import Belief
 from blm_fn.engine import (
     Factor,
     State,

@@ -10,7 +10,6 @@ from scipy.linalg.blas import ddot
 from blm_fn._record import Data
 from blm_fn.conjugate.averages import Average, core_average, for_members, noises, reweighted
 from blm_fn.conjugate.beliefs import (
-    Belief,
     NormalGammaPosterior,
     NormalGammaPrior,
     NormalPosterior,
@@ -19,6 +18,7 @@ from blm_fn.conjugate.beliefs import (
     posterior_of,
     state_of,
 )
+from blm_fn.conjugate.fitted import Belief
 from blm_fn.conjugate.members import Listed
 from blm_fn.engine import (
     Given,

@@ -12,8 +12,9 @@ import numpy as np
 
 from blm_fn._record import Array, Indices, Labels, Names, Record, frozen, record, trusted
 from blm_fn._table import Bound, Table
-from blm_fn.conjugate.beliefs import Belief, state_of
-from blm_fn.conjugate.fitted import REGRESSION, Coefficients, Layout, Sample
+from blm_fn.conjugate.beliefs import state_of
+from blm_fn.conjugate.coefficients import Coefficients, Layout, Sample
+from blm_fn.conjugate.fitted import REGRESSION, Belief
 from blm_fn.conjugate.members import Joined, Member, Members, Scale, by_part
 from blm_fn.conjugate.single import LEAST_SCALE, Single
 from blm_fn.distributions import Gamma, InverseGamma

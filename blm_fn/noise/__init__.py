@@ -9,10 +9,10 @@ from blm_fn.noise.arma import ARMA
 from blm_fn.noise.base import Noise
 from blm_fn.noise.clustered import Exchangeable
 from blm_fn.noise.given import Dense, LowRank
-from blm_fn.noise.scales import Weights
 from blm_fn.noise.serial import AR1
 from blm_fn.noise.spread import Spread
 from blm_fn.noise.unstructured import Unstructured
+from blm_fn.noise.weights import Weights
 
 __all__ = [
     "AR1",

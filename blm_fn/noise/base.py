@@ -12,7 +12,7 @@ import numpy as np
 
 from blm_fn._record import Array, Indices, Labels, Mask, Record, record
 from blm_fn.errors import FAILURES, InputError
-from blm_fn.inputs import tables
+from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.variates import Role, Variate, group_codes
 from blm_fn.linalg.covariance import Covariance
 from blm_fn.structures import Errors, Whitened
@@ -91,9 +91,17 @@ class Noise(Record, ABC):
     _labels: Labels = attrs.field(eq=False, init=False)  # of the pandas object it was made from
 
     def __mul__(self, other: Noise) -> Noise:
-        from blm_fn.noise.product import product
+        if not isinstance(other, Noise):
+            raise scalars.wrong_type(other, "What multiplies a noise", "another noise")
+        return self._times(other)
 
-        return product(self, other)
+    def _times(self, other: Noise) -> Noise:
+        """self * other. A correlation leaves that to the other noise, which must scale it."""
+        return other._scaling(self)
+
+    def _scaling(self, correlation: Noise) -> Noise:
+        """correlation * self."""
+        raise not_a_product([correlation, self])
 
     def _set(self, source: object, **fields: Any) -> None:
         self.__setstate__({**fields, "_labels": tables.pandas_index(source)})
@@ -249,6 +257,12 @@ class UnknownNoise(Errors):
             log_det[i] = covariance.log_det()
         absent = np.full(next(iter(each.values()), columns[0]).shape, np.nan)
         return Whitened(np.array([each.get(i, absent) for i in range(len(settings))]), log_det)
+
+
+def not_a_product(correlations: Sequence[Noise]) -> InputError:
+    """The error for a product with several correlations, or with nothing to scale one."""
+    kinds = " and ".join(type(each).__name__ for each in correlations)
+    return InputError(f"A product takes Weights and Spreads, and one other noise; got {kinds}.")
 
 
 def read_groups(groups: Any, name: str = "groups") -> Indices | str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -13,10 +14,49 @@ from blm_fn.errors import InputError
 from blm_fn.inputs import scalars, tables
 from blm_fn.linalg.covariance import Covariance, Diagonal
 from blm_fn.linalg.scaled import Scaled
-from blm_fn.noise.base import Keep, Noise, Task, UnknownNoise, Variates, Wanted
-from blm_fn.noise.scales import LogSds, Scale
+from blm_fn.noise.base import Keep, Noise, Task, UnknownNoise, Variates, Wanted, not_a_product
 from blm_fn.structures import Reported, Structure, Whitened
 from blm_fn.structures.parameters import Parameter
+
+
+class LogSds(Structure):
+    """The log sd of each row kept, as a function of some parameters."""
+
+    @abstractmethod
+    def at(self, settings: Array) -> Array:
+        """(k, n)."""
+
+    @abstractmethod
+    def pull_back(self, settings: Array, adjoint: Array) -> Array:
+        """The gradient, from that with respect to the log sds."""
+
+
+@record
+class Scale(Noise):
+    """Σ = S², for a diagonal S."""
+
+    @abstractmethod
+    def _sds(self, keep: Keep) -> Array: ...
+
+    def _times(self, other: Noise) -> Noise:
+        return product(self, other)
+
+    def _scaling(self, correlation: Noise) -> Noise:
+        return product(correlation, self)
+
+    def _names_its_groups(self) -> bool:
+        return False
+
+    def _blocks(self, n: int) -> None:
+        return None
+
+    def _covariance(self, n: int, keep: Keep) -> Covariance:
+        sds = self._sds(keep)
+        return Diagonal(len(sds), sds**2)
+
+    def _log_sds(self, free: Sequence[Parameter], task: Task) -> tuple[Array, list[LogSds]]:
+        """The part of them that is held, and those that are not."""
+        return np.log(self._sds(task.kept)), []
 
 
 @record
@@ -33,6 +73,12 @@ class Product(Noise):
     def _mapped(self, change: Callable[[Noise], Noise]) -> Noise:
         correlation = self.correlation and change(self.correlation)
         return replaced(self, scales=tuple(map(change, self.scales)), correlation=correlation)
+
+    def _times(self, other: Noise) -> Noise:
+        return product(self, other)
+
+    def _scaling(self, correlation: Noise) -> Noise:
+        return product(correlation, self)
 
     def __repr__(self) -> str:
         return " * ".join(map(repr, self._parts))
@@ -134,8 +180,7 @@ def product(*noises: object) -> Product:
     scales = tuple(part for part in parts if isinstance(part, Scale))
     others = [part for part in parts if not isinstance(part, Scale)]
     if len(others) > 1 or not scales:
-        kinds = " and ".join(type(part).__name__ for part in others)
-        raise InputError(f"A product takes Weights and Spreads, and one other noise; got {kinds}.")
+        raise not_a_product(others)
     names = [name for part in parts for name in part._in_table()._learns()]
     if any(f"spread({title})" in names for part in others for title in part._sds_by()):
         raise InputError("Unstructured already has an sd for each occasion. Leave the Spread out.")

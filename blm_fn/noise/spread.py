@@ -25,8 +25,7 @@ from blm_fn.noise.base import (
     common_size,
     literal,
 )
-from blm_fn.noise.product import UnknownProduct
-from blm_fn.noise.scales import LogSds, Scale
+from blm_fn.noise.product import LogSds, Scale, UnknownProduct
 from blm_fn.noise.strata import contrast_parameters, contrasts, places_among, ratio_name
 from blm_fn.structures import Reported, in_noise_units
 from blm_fn.structures.interface import stretches

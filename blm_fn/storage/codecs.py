@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import TypeAlias
 
 from blm_fn import dlm, gp, mixed, noise, selection
-from blm_fn.conjugate import Average, Batch, Fitted, Joined, Listed, beliefs
+from blm_fn.conjugate import Average, Batch, Belief, Fitted, Joined, Listed, beliefs
 from blm_fn.conjugate.stacks import Stack
 from blm_fn.conjugate.streams import SufficientStatistics
 from blm_fn.dlm.logs import LoggedRun
@@ -48,7 +48,7 @@ Saved: TypeAlias = (
 
 def _read_tuned(fields: Fields) -> Tuned:
     structure = inner(fields, "noise", noise.Noise) if fields.has("noise") else None
-    return Tuned(inner(fields, "prior", beliefs.Belief), structure)
+    return Tuned(inner(fields, "prior", Belief), structure)
 
 
 CODECS |= {

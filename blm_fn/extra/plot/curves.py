@@ -14,8 +14,8 @@ from blm_fn.conjugate import Law, coefficients_of
 from blm_fn.extra.plot.drawing import Axes, axes_of, chosen_names, draw, legend, percent, text
 
 if TYPE_CHECKING:
-    from blm_fn.extra.formula import Fit
-    from blm_fn.extra.formula.smooths import Curve
+    from blm_fn.formula import Fit
+    from blm_fn.formula.language.smooths import Curve
 
 _POINTS, _CELLS = 200, 50
 _PANELS_ACROSS = 3
@@ -101,11 +101,11 @@ def smooths(fit: Fit, names: Any = None, *, level: float = 0.95, ax: Axes | None
     first; the others are in `.figure.axes`. A curve is without its level's own constant, so for
     the differences between levels use `formula.differences` with `at=`.
 
-    >>> from blm_fn.extra import formula
+    >>> from blm_fn import formula
     >>> x = np.arange(40.0)
     >>> ax = smooths(formula.fit("y ~ s(x)", {"x": x, "y": np.sin(x / 6) + np.cos(x**2) / 4}))
     """
-    from blm_fn.extra.formula.fits import route_of
+    from blm_fn.formula.fits import route_of
 
     reading = route_of(fit).reading
     if not reading.curves:

@@ -208,7 +208,7 @@ def coefficients(
 def means(table: Table, *, ax: Axes | None = None) -> Axes:
     """Each row of `formula.means` or `formula.differences`, with its interval.
 
-    >>> from blm_fn.extra import formula
+    >>> from blm_fn import formula
     >>> ax = means(formula.means(formula.fit("y ~ g", {"y": [1, 3, 5, 9], "g": list("aabb")}), "g"))
     """
     needed = ("median", "lower", "upper")

@@ -1,0 +1,32 @@
+"""From a formula and a table to a named design, or to a whole analysis.
+
+A formula is Python code and is run as such: never take one from someone you do not trust. For
+the same reason a `Design` or a `Fit` cannot be saved; a fit's `posterior` can.
+
+The verbs are in this folder. Under it, `language` makes columns of a formula and a table, `fitting`
+makes a posterior of those, and `reporting` reads tables and notes off the posterior.
+"""
+
+from blm_fn._optional import needs
+
+with needs("formula"):
+    from blm_fn.formula.analysis import fit
+    from blm_fn.formula.fits import Fit, latent, predictive
+    from blm_fn.formula.language.design import Design, build, encode
+    from blm_fn.formula.marginal_means import differences, means
+    from blm_fn.formula.reporting.estimates import Means
+    from blm_fn.formula.robustness import robust
+
+__all__ = [
+    "Design",
+    "Fit",
+    "Means",
+    "build",
+    "differences",
+    "encode",
+    "fit",
+    "latent",
+    "means",
+    "predictive",
+    "robust",
+]

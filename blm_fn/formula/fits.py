@@ -1,0 +1,233 @@
+"""The result of `fit`, and the laws of new rows under it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, Literal, overload
+
+import attrs
+import numpy as np
+
+from blm_fn._record import Array, Data, record
+from blm_fn._table import Table
+from blm_fn.conjugate import Coefficients, Family, Fitted, Law, coefficients_of, weighted_of
+from blm_fn.conjugate.sandwiches import NO_MODEL, ROBUST, Sandwiched
+from blm_fn.distributions.joint_mixture import JointLaw
+from blm_fn.distributions.shifts import shifted
+from blm_fn.errors import BlmError, InputError, guarded
+from blm_fn.formula.fitting.route import AnyPosterior, Route
+from blm_fn.formula.language.design import Design, matrix_of
+from blm_fn.formula.reporting import report
+from blm_fn.formula.reporting.report import Report
+from blm_fn.formula.reporting.stiffness import smooth_cautions
+from blm_fn.formula.reporting.terms import robust_term_table, term_table
+from blm_fn.formula.reporting.variation import Part, variation_parts, variation_table
+from blm_fn.inputs import scalars, tables
+from blm_fn.inputs.tables import Missing
+from blm_fn.noise import Noise
+
+_FORMULA = Family("formula", "Use formula.predictive for new rows, or take the fit's .posterior.")
+
+
+@record
+class Fit(Fitted):
+    """What `fit` returns: its `design` and `posterior`, `terms`, `variation` and `r_squared`.
+
+    Print it. `marginal`, `describe`, `sample`, `evidence`, `compare` and the plots take it too.
+    """
+
+    formula: str
+    design: Design
+    posterior: AnyPosterior
+    _route: Route
+    _has_prior: bool
+    _priors: tuple[tuple[str, str], ...]  # each name with a law of the user's, and that in words
+    _warnings: tuple[str, ...]  # those that fitting gave
+    _sandwich: Sandwiched | None = attrs.field(eq=False, default=None)  # if it is robust
+    _clusters: tuple[str | None, ...] = ()  # and then the argument that made it so
+
+    @cached_property
+    @guarded
+    def terms(self) -> Table:
+        """For each term: `F`, `df` and `tail`, given all the terms that do not contain it.
+
+        A smooth's `df` is its effective df.
+        """
+        if self._sandwich is not None:
+            return robust_term_table(self._route.reading, self._sandwich)
+        return term_table(self._route.reading, weighted_of(self.posterior), dict(self._route.tuned))
+
+    @cached_property
+    def _variation(self) -> dict[str, Part]:
+        return variation_parts(self._route, self.posterior, self._sandwich is not None)
+
+    @property
+    @guarded
+    def variation(self) -> Table:
+        """For each sd, correlation and other parameter: its `estimate`, `lower` and `upper`.
+
+        Sds are in the units of y. The interval is of 95%, and NaN for one that was tuned or held,
+        and in a robust fit.
+        """
+        return variation_table(self._variation, self._route.remarks(self.posterior))
+
+    @cached_property
+    @guarded
+    def r_squared(self) -> float:
+        """The share of y's sum of squares that Xθₙ explains; centred, if X spans a constant."""
+        return self._route.r_squared(self.posterior)
+
+    def _family(self) -> Family:
+        return _FORMULA if self._sandwich is None else ROBUST
+
+    def _coefficients(self) -> Coefficients:
+        return self._sandwich or coefficients_of(self.posterior)
+
+    def _posterior(self) -> Fitted:
+        return self.posterior
+
+    def _response(self) -> Array:
+        return self.design.y + self._offset()
+
+    def _tuned(self) -> frozenset[str]:
+        return frozenset(name for name, _ in self._route.tuned)
+
+    def _offset(self) -> Array | float:
+        return matrix_of(self.design).offset
+
+    def _columns(self, places: tuple[int, ...]) -> Array:
+        return np.asarray(self._route.reading.X.to_numpy()[:, list(places)])
+
+    def _left_out(self, lenient: bool) -> tuple[Law, Array]:
+        return shifted(
+            self._route.left_out(self.posterior, lenient), self._offset()
+        ), self._response()
+
+    def _curves(self, rows: Data) -> tuple[Law, Law | None] | None:
+        """Rows without their groups have the population's line, and no law of new data."""
+        found = set(tables.column_names(rows, "X") or ())
+        if not (found and found.issuperset(matrix_of(self.design).encoding.specimens)):
+            return None
+        line = latent(self, rows, effects=found.issuperset(self._route.groups))
+        predicts = self._sandwich is None and self._route.predicts(found)
+        return line, predictive(self, rows) if predicts else None
+
+    def _require_estimable(self, T: Any) -> None:
+        found = tables.column_names(T, "T") if self._route.reading.aliased else None
+        if found is not None and set(found).issuperset(self.design.names):
+            rows = tables.design(T, len(self.design.names), self.design.names, "T").values
+            self._route.reading.require_estimable(rows, np.arange(len(rows)), "T")
+
+    def _method_words(self) -> str:
+        if self._sandwich is not None:
+            return f"Least squares, with confidence intervals {self._sandwich.method}."
+        weighted = weighted_of(self.posterior)
+        return report.method_words(weighted, bool(self._route.tuned), self._has_prior)
+
+    @guarded
+    def _report(self) -> Report:
+        route = self._route
+        weighted = weighted_of(self.posterior)
+        n = len(self.design.y)
+        sizes = "; ".join([f"{n:,} row{'s' * (n > 1)}", *route.counts(self.posterior)])
+        cautions = [*report.reading_cautions(route.reading), *self._warnings]
+        try:
+            heading = f"{sizes}. {self._method_words()}"
+            sections = [
+                report.coefficient_section(route.reading, self._coefficients(), weighted),
+                report.variation_section(route, self.posterior, self._variation),
+            ]
+            if self.terms.labels:
+                sections.append(report.term_section(self.terms, route.reading, weighted))
+            if self._priors:
+                sections.append(report.prior_section(self._priors))
+            cautions += smooth_cautions(self.terms, route, self.posterior)
+            if self._sandwich is None:
+                cautions += report.narrow_cautions(route, self.posterior)
+            cautions += report.fit_cautions(route, self.posterior)
+        except BlmError as error:  # such as too few rows
+            return Report(self.formula, f"{sizes}.", [], [*cautions, str(error)])
+        return Report(self.formula, heading, sections, cautions)
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+
+def route_of(fit: object) -> Route:
+    """That of an argument that must be a fit."""
+    return scalars.instance(fit, Fit, "fit", "the result of formula.fit")._route
+
+
+def warnings_of(fit: Fit) -> tuple[str, ...]:
+    """The warnings that fitting gave, which the report repeats."""
+    return fit._warnings
+
+
+def sandwich_of(fit: Fit) -> Sandwiched | None:
+    """That of a robust fit."""
+    return fit._sandwich
+
+
+@guarded
+def predictive(
+    fit: Fit,
+    table: Data,
+    *,
+    noise: Noise | None = None,
+    continuing: bool = False,
+    missing: Missing = "raise",
+) -> Law:
+    """The law of a new observation at each row of a table, with its index. Try `.to_frame()`.
+
+    A new label of a group is a new group. Under a noise that names its columns, a row is predicted
+    given the fitted rows of its group. Otherwise `noise` is the new rows', as for `blm.predictive`.
+    If `continuing`, the rows come straight after the fitted table's, and lean on its last
+    residuals: that is a forecast. `noise` then spans both, and is by default the fit's own.
+
+    >>> from blm_fn import formula
+    >>> fit = formula.fit("y ~ x", {"y": [1, 2, 6], "x": [0, 1, 2]})
+    >>> predictive(fit, {"x": [3]}).loc.round(9).tolist()
+    [8.0]
+    """
+    continuing = scalars.flag(continuing, "continuing")
+    route = route_of(fit)
+    if sandwich_of(fit) is not None:
+        raise InputError(NO_MODEL)
+    return route.predictive(fit.posterior, table, noise, continuing, missing)
+
+
+@overload
+def latent(
+    fit: Fit,
+    table: Data,
+    *,
+    effects: bool = True,
+    joint: Literal[False] = False,
+    missing: Missing = "raise",
+) -> Law: ...
+@overload
+def latent(
+    fit: Fit, table: Data, *, effects: bool = True, joint: Literal[True], missing: Missing = "raise"
+) -> JointLaw: ...
+@guarded
+def latent(
+    fit: Fit, table: Data, *, effects: bool = True, joint: bool = False, missing: Missing = "raise"
+) -> Law | JointLaw:
+    """The law of the mean at each row of a table: `predictive` without the noise.
+
+    Without `effects` it is the population's mean, and the table needs no column of groups.
+
+    >>> from blm_fn import formula
+    >>> fit = formula.fit("y ~ (1 | g)", {"y": [1, 2, 5, 6], "g": list("aabb")}, method="tune")
+    >>> latent(fit, {"any": [0]}, effects=False).ppf(0.5).round(9).tolist()
+    [3.5]
+    """
+    effects = scalars.flag(effects, "effects")
+    joint = scalars.flag(joint, "joint")
+    route = route_of(fit)
+    if sandwich_of(fit) is not None:
+        return route.population(fit, table, joint, missing)
+    return route.latent(fit.posterior, table, effects, joint, missing)

@@ -1,0 +1,1 @@
+"""Fitting: from a formula's columns, a noise and priors to a posterior."""

@@ -1,0 +1,124 @@
+"""How a fit read its table, and reads new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from blm_fn._record import Array, Data, Indices, Labels, Mask, Record, record
+from blm_fn.errors import ImproperError
+from blm_fn.formula.fitting.aliasing import Aliasing
+from blm_fn.formula.fitting.sources import Source
+from blm_fn.formula.language.design import Design, Encoding, Roles, matrix_of, read_new_rows
+from blm_fn.formula.language.factors import Factor
+from blm_fn.formula.language.smooths import Curve
+from blm_fn.formula.language.variables import Variables
+from blm_fn.linalg.triangular import column_norms
+
+
+def padded(values: Array, kept: Mask) -> Array:
+    """The values of the rows kept, with NaN in the others, which keep their steps in time."""
+    if kept.all():
+        return values
+    whole = np.full((len(kept), *values.shape[1:]), np.nan)
+    whole[kept] = values
+    return whole
+
+
+def padded_design(X: pd.DataFrame, variables: Variables) -> pd.DataFrame:
+    """The same for a design, with the index of all the rows."""
+    if variables.kept.all():
+        return X
+    return pd.DataFrame(padded(X.to_numpy(), variables.kept), variables.labels, X.columns)
+
+
+@record
+class Reading(Record):
+    """A design, with the table's rows that it `kept` and the columns that the fit kept of it."""
+
+    design: Design
+    kept: Mask
+    labels: Labels = attrs.field(eq=False)  # of all the table's rows, if it had any
+    aliasing: Aliasing = attrs.field(eq=False)
+    dropped: int  # of the rows not kept, those with a gap; the others have a weight of 0
+    source: Source | None = attrs.field(eq=False, default=None)  # if `robust` can take the fit
+
+    @property
+    def aliased(self) -> list[str]:
+        """The columns that were left out."""
+        kept = set(self.aliasing.kept.tolist())
+        return [name for j, name in enumerate(self.design.names) if j not in kept]
+
+    @property
+    def X(self) -> pd.DataFrame:
+        """The other columns, without a copy if they are all."""
+        matrix = matrix_of(self.design)
+        X = pd.DataFrame(matrix.values, matrix.index, list(self.design.names), copy=False)
+        return X.iloc[:, self.aliasing.kept] if self.aliased else X
+
+    def new_rows(
+        self, table: Data, missing: str, others: Sequence[Encoding] = (), also: Roles = ()
+    ) -> tuple[pd.DataFrame, Variables]:
+        """X of the rows that are complete in its columns, in the `others`' and in those `also`."""
+        encoding = matrix_of(self.design).encoding
+        variables = read_new_rows([encoding, *others], also, table, missing)
+        X = pd.DataFrame(encoding.matrix(variables), variables.index, list(encoding.names))
+        self.require_estimable(X.to_numpy(), np.flatnonzero(variables.kept), "table")
+        return X.iloc[:, self.aliasing.kept] if self.aliased else X, variables
+
+    @property
+    def curves(self) -> tuple[Curve, ...]:
+        return matrix_of(self.design).encoding.curves
+
+    @property
+    def shrink(self) -> dict[str, tuple[str, ...]]:
+        """The columns of each smooth's penalty."""
+        return {curve.name: curve.penalised for curve in self.curves}
+
+    def is_date(self, factor: Factor) -> bool:
+        """Whether a factor is a column of dates."""
+        seen = matrix_of(self.design).encoding.specimens.get(factor.column or "")
+        return seen is not None and seen.kind == "date"
+
+    def offset(self, variables: Variables) -> Array | float:
+        """That of some new rows."""
+        return matrix_of(self.design).encoding.offset(variables)
+
+    def require_estimable(self, X: Array, rows: Indices, name: str) -> None:
+        """Refuse any of some rows of an argument that needs a column that was left out."""
+        if (broken := self.aliasing.unestimable(X)).any():
+            row, column = np.argwhere(broken)[0]
+            raise ImproperError(
+                f"Row {rows[row]} of {name} needs the coefficient of "
+                f"{self.design.names[column]!r}, which the fitted rows could not tell from the "
+                "others: it may be in an empty cell. Leave it out, or give fit a proper prior."
+            )
+
+    def line(self, coefficients: Array) -> Array:
+        """Xθ at the fitted rows."""
+        theta = np.zeros(len(self.design.names))
+        theta[self.aliasing.kept] = coefficients
+        return np.asarray(np.einsum("ij,j->i", matrix_of(self.design).values, theta))
+
+    def spans_a_constant(self) -> bool:
+        """As an intercept does, or a factor's dummies; only other ways need a factorisation."""
+        X = matrix_of(self.design).values
+        terms = matrix_of(self.design).terms
+        if sum(len(term.columns) for term in terms) < X.shape[1]:
+            return True
+        start = 0
+        for term in terms:
+            if (X[:, start : start + len(term.columns)].sum(axis=1) == 1).all():
+                return True
+            start += len(term.columns)
+        return X.shape[1] not in Aliasing.of(np.column_stack([X, np.ones(len(X))])).kept
+
+    def r_squared(self, line: Array, weights: Array) -> float:
+        """1 − Σw(y − line)²/Σwy², where y is centred if X spans a constant."""
+        y = self.design.y
+        centred = y - np.average(y, weights=weights) if self.spans_a_constant() else y
+        left, whole = column_norms((np.array([y - line, centred]) * np.sqrt(weights)).T)
+        return round(float(1 - (left / whole) ** 2), 14) + 0.0 if whole else np.nan

@@ -1,0 +1,1 @@
+"""Reporting: the tables and notes that are read off a posterior."""

@@ -1,0 +1,290 @@
+"""What a printed fit shows, as text of 80 columns or as HTML."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from blm_fn._digits import aligned, decimals_for, rounded, significant, tail_text
+from blm_fn._record import Array
+from blm_fn._table import Sheet, Table, printable, tagged
+from blm_fn.conjugate import Coefficients, Law, Weighted, state_of, weighted_of
+from blm_fn.conjugate.sandwiches import Sandwiched
+from blm_fn.distributions import StudentT
+from blm_fn.distributions.pointwise import centre
+from blm_fn.engine import solve
+from blm_fn.formula.fitting.reading import Reading
+from blm_fn.formula.fitting.route import Route
+from blm_fn.formula.language.design import matrix_of
+from blm_fn.formula.reporting.narrowness import narrowness
+from blm_fn.formula.reporting.terms import LEAST_TAIL
+from blm_fn.formula.reporting.variation import Part
+
+WIDTH = 80
+_MOST_COLUMNS = 12
+"""A term with more is folded into a line."""
+
+_ROUNDING = 1e-14
+"""Of the largest y."""
+
+_LEAST_ERROR = 1e-4
+"""That is claimed for a quadrature."""
+
+_DISAGREEMENT = 0.01
+"""The tail of Cochran's Q that is worth a word."""
+
+UNSEEN = (
+    "A row with no interval involves a coefficient that rests on one row or cluster, such as a "
+    "cluster's own dummy, whose error no residual shows."
+)
+
+_ONE_SD = special.ndtr(1.0) - special.ndtr(-1.0)
+
+
+class Section(NamedTuple):
+    """A table, and the remarks under it."""
+
+    sheet: Sheet
+    remarks: list[str]
+
+
+class Report(NamedTuple):
+    """All that is shown."""
+
+    formula: str
+    heading: str
+    sections: list[Section]
+    cautions: list[str]
+
+    def text(self) -> str:
+        def wrapped(words: str, first: str = "", later: str = "") -> list[str]:
+            wrapper = textwrap.TextWrapper(
+                WIDTH, first, later, break_long_words=False, break_on_hyphens=False
+            )
+            return wrapper.wrap(printable(words))
+
+        blocks = [wrapped(self.formula, later="    ") + wrapped(self.heading)]
+        for sheet, remarks in self.sections:
+            lines = sheet.lines(WIDTH) if sheet.rows else []
+            blocks.append(lines + [line for remark in remarks for line in wrapped(remark)])
+        if self.cautions:
+            bullets = (wrapped(caution, "- ", "  ") for caution in self.cautions)
+            blocks.append(["Take care", *(line for bullet in bullets for line in bullet)])
+        return "\n\n".join(map("\n".join, blocks))
+
+    def html(self) -> str:
+        parts = [f"<p>{tagged('code', self.formula)}<br>{tagged('span', self.heading)}</p>"]
+        for sheet, remarks in self.sections:
+            parts.append(sheet.html() if sheet.rows else "")
+            parts.append(f"<p>{'<br>'.join(tagged('small', remark) for remark in remarks)}</p>")
+        if self.cautions:
+            bullets = "".join(tagged("li", caution) for caution in self.cautions)
+            parts.append(f"<p>{tagged('strong', 'Take care')}</p><ul>{bullets}</ul>")
+        return f"<div>{''.join(parts)}</div>"
+
+
+def least_tail(weighted: Weighted[Any]) -> float:
+    """That which a fit can be trusted for."""
+    return LEAST_TAIL if weighted.error > 0 else 0.0
+
+
+def errors_of(law: Law) -> Array:
+    """A t's scale. A mixture's sd can be infinite, so its error is read from its quantiles."""
+    if isinstance(law, StudentT):
+        return law.scale
+    return np.asarray(np.diff(law.interval(_ONE_SD), axis=0)[0] / 2)
+
+
+def _coefficient_rows(coefficients: Coefficients, names: list[str], least: float) -> dict[str, Any]:
+    if not names:
+        return {}
+    law = coefficients.marginal(None if len(names) == coefficients.layout.p else names)
+    estimates = centre(law)
+    errors = errors_of(law)
+    decimals = aligned(map(decimals_for, errors, estimates))
+    numbers = np.transpose([estimates, errors, *law.interval()])
+    return {
+        name: [f"{significant(row[0])}, which rests on one row or cluster"]
+        if np.isnan(row[1])
+        else [*(rounded(number, places) for number in row), tail_text(tail, least)]
+        for name, row, places, tail in zip(names, numbers, decimals, law.tail(0), strict=True)
+    }
+
+
+def coefficient_section(
+    reading: Reading, coefficients: Coefficients, weighted: Weighted[Any]
+) -> Section:
+    """Each coefficient; or for a term with many, their number and range."""
+    in_smooths = {name for curve in reading.curves for name in curve.columns}
+    pairs = zip(coefficients.layout.labels, weighted.mean(), strict=True)
+    means = {name: mean for name, mean in pairs if name not in in_smooths}
+    folded = {
+        column: term
+        for term in matrix_of(reading.design).terms
+        if len(term.columns) > _MOST_COLUMNS
+        for column in term.columns
+    }
+    listed = [name for name in means if name not in folded]
+    cells = _coefficient_rows(coefficients, listed, least_tail(weighted))
+    rows = {}
+    for name in means:
+        if (term := folded.get(name)) is None:
+            rows[name] = cells[name]
+        elif term.name not in rows:
+            values = [means[column] for column in term.columns if column in means]
+            ends = f"{significant(min(values))} to {significant(max(values))}"
+            rows[term.name] = [f"{len(values)} coefficients, from {ends}"]
+    head = ["Coefficients", "estimate", "error", "lower", "upper", "tail"]
+    sheet = Sheet(head, [[label, *row] for label, row in rows.items()])
+    tail = "twice the probability of the other sign"
+    if isinstance(coefficients, Sandwiched):
+        tail = "the p of a t test, with each one's own df"
+    return Section(sheet, [f"95% intervals. The tail is {tail}."])
+
+
+def _end(name: str, value: float, decimals: int) -> str:
+    """An sd is never rounded to 0."""
+    is_small = name.startswith("sd(") and abs(value) < 10.0**-decimals
+    return significant(value, 1) if is_small else rounded(value, decimals)
+
+
+def _with_interval(name: str, middle: float, lower: float, upper: float) -> list[str]:
+    decimals = decimals_for((upper - lower) / 4, middle)
+    return [name, *(_end(name, number, decimals) for number in (middle, lower, upper))]
+
+
+def _variation_row(name: str, part: Part) -> list[str]:
+    if not math.isnan(part.lower):
+        return _with_interval(name, part.estimate, part.lower, part.upper)
+    text = rounded(part.estimate, 2) if name.startswith("cor(") else significant(part.estimate)
+    return [name, text, part.mark, ""]
+
+
+def variation_section(route: Route, posterior: Any, parts: Mapping[str, Part]) -> Section:
+    """Each sd and correlation, and the shares of the variance."""
+    rows = [_variation_row(name, part) for name, part in parts.items()]
+    shares = route.shares(posterior).items()
+    summary = "; ".join(f"{name} = {share:.3f}" for name, share in shares if math.isfinite(share))
+    sheet = Sheet(["Variation", "estimate", "lower", "upper"], rows)
+    return Section(sheet, [*route.remarks(posterior), summary])
+
+
+def term_section(terms: Table, reading: Reading, weighted: Weighted[Any]) -> Section:
+    """`Fit.terms`."""
+    rows = [
+        [
+            name,
+            significant(F),
+            f"{df:.1f}" if name in reading.shrink else f"{df:.0f}",
+            tail_text(tail, least_tail(weighted)),
+        ]
+        if not np.isnan(tail)
+        else [name, "", f"{df:.0f}", "no test" if df else ""]
+        for name, (F, df, tail) in zip(terms.labels, terms.values, strict=True)
+    ]
+    remarks = ["Each is tested after the others, but for those that contain it."]
+    if weighted.error > 0:
+        remarks.append("F and the tail are each averaged over the parameters.")
+    if any("no test" in row for row in rows):
+        remarks.append(
+            "A term has no test if it rests on single clusters, or has too many columns."
+        )
+    if reading.curves:
+        remarks.append("A smooth's df is its effective df, of which a straight line has 1.")
+    return Section(Sheet(["Terms", "F", "df", "tail"], rows), remarks)
+
+
+def prior_section(laws: Iterable[tuple[str, str]]) -> Section:
+    """The priors that were given by name."""
+    return Section(Sheet(["Priors", ""], [[name, words] for name, words in laws]), [])
+
+
+def _disagreement(weighted: Weighted[Any]) -> list[str]:
+    """Cochran's Q = r′Σ⁻¹r, at the likeliest Σ, is χ² if the model holds all that varies."""
+    state = state_of(weighted.members.core(int(np.argmax(weighted.weights))))
+    df = state.n - state.p
+    if df < 1 or state.ledger.flat < state.p or state.ledger.noise_precision != 1:
+        return []
+    Q = solve(state).minimum.rho ** 2
+    if special.chdtrc(df, Q) >= _DISAGREEMENT:
+        return []
+    return [
+        f"The rows differ more than the model allows (Q = {Q:.1f} on {df} df), so the intervals "
+        "may be too narrow. Add an effect for each row, as in (1 | study) or (1 | paper/study)."
+    ]
+
+
+def narrow_cautions(route: Route, posterior: Any) -> list[str]:
+    """For least squares and known errors: intervals that the residuals show to be too narrow."""
+    if route.has_known_errors:
+        return _disagreement(weighted_of(posterior))
+    if (weights := route.least_squares_weights(posterior)) is None:
+        return []
+    reading = route.reading
+    state = weighted_of(posterior).members.specimen()
+    names = state.names or ()
+    terms = matrix_of(reading.design).terms
+    listed = {name for term in terms if len(term.columns) <= _MOST_COLUMNS for name in term.columns}
+    columns = [j for j, name in enumerate(names) if name in listed or not terms]
+    X = matrix_of(reading.design).values if state.p == len(reading.design.names) else reading.X
+    if (found := narrowness(state, np.asarray(X), reading.design.y, weights, columns)) is None:
+        return []
+    column, ratio, by_neighbours = found
+    if by_neighbours:
+        return [
+            f"Neighbouring rows have like residuals, so the interval of {names[column]} should be "
+            f"at least {ratio:.1f} times as wide. Use formula.robust(fit, clusters), an effect, "
+            "noise=AR1() or a smooth."
+        ]
+    return [
+        f"The residuals' spread is unequal, so the interval of {names[column]} should be about "
+        f"{ratio:.1f} times as wide. Use formula.robust(fit), or noise=Spread(...)."
+    ]
+
+
+def method_words(weighted: Weighted[Any], tuned: bool, has_prior: bool) -> str:
+    """How the unknowns were treated."""
+    under = " under the prior given" * has_prior
+    if weighted.error > 0:
+        error = max(weighted.error, _LEAST_ERROR)
+        return f"Parameters integrated out{under}, with probabilities good to {error:.1g}."
+    df = weighted.members.cores.noise_laws().dfs[0]
+    degrees = f"; {df:g} df" if math.isfinite(df) else ""
+    if not tuned:
+        return f"Exact{under}{degrees}."
+    return f"Parameters tuned by {'the evidence' if has_prior else 'REML'}{under}{degrees}."
+
+
+def fit_cautions(route: Route, posterior: Any) -> list[str]:
+    """What the fit itself gives cause for."""
+    cautions = []
+    if route.tuned:
+        cautions.append(
+            "The tuned parameters are taken as known, so with few groups or rows the intervals are "
+            'too narrow. The default method, "integrate", allows for them.'
+        )
+    y = route.reading.design.y
+    line = route.reading.line(posterior.trend.mean)
+    is_learnt = weighted_of(posterior).members.specimen().ledger.noise_precision is None
+    if is_learnt and np.abs(y - line).max() <= _ROUNDING * np.abs(y).max():
+        cautions.append("The model fits exactly, so its errors and tails may be only rounding.")
+    return cautions
+
+
+def reading_cautions(reading: Reading) -> list[str]:
+    """What was left out of the table."""
+    cautions = []
+    if dropped := reading.dropped:
+        cautions.append(f"{dropped:,} row{'s' * (dropped > 1)} with gaps dropped.")
+    if aliased := reading.aliased:
+        more = f" and {len(aliased) - _MOST_COLUMNS} more" * (len(aliased) > _MOST_COLUMNS)
+        listed = ", ".join(aliased[:_MOST_COLUMNS])
+        cautions.append(f"Aliased with earlier columns, and left out: {listed}{more}.")
+    if any(name in aliased for curve in reading.curves for name in curve.straight):
+        cautions.append("A smooth whose straight part is left out takes that of an earlier term.")
+    return cautions
