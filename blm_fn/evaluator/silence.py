@@ -13,7 +13,7 @@ from blm_fn._record import Array, Mask
 from blm_fn.evaluator.elimination import evaluator_of
 from blm_fn.evaluator.problem import Problem
 from blm_fn.linalg.triangular import row_squares
-from blm_fn.structures.parameters import places_of, values_at
+from blm_fn.structures.parameters import Parameter, places_of, values_at
 
 _SPARE_PROBES = 3
 _STEP = 1e-4
@@ -23,6 +23,7 @@ _SILENT = 1e-5
 row can speak of has about 1."""
 
 _INVOLVED = 0.01
+_FAR_FROM_THE_STARTS = 2.0
 
 
 def _probes(problem: Problem, setting: Array, count: int, rng: np.random.Generator) -> Array:
@@ -39,13 +40,25 @@ def _probes(problem: Problem, setting: Array, count: int, rng: np.random.Generat
     return probes
 
 
+def _probed_value(parameter: Parameter, rng: np.random.Generator) -> float:
+    """A random value, since a special one, such as equal ar and ma, hides more than almost all do.
+
+    It is from the middle of the prior, unless that is far from where the rows have a say, as it is
+    for a uniform ρ over an hour among weekly rows.
+    """
+    value = parameter.prior.values(rng.uniform(-0.6, 0.6, 1))
+    starts = parameter.range.to_line(parameter.starts)
+    if np.abs(starts - parameter.range.to_line(value)).min() > _FAR_FROM_THE_STARTS:
+        value = parameter.range.from_line(np.quantile(starts, rng.uniform(0.55, 0.8, 1)))
+    return float(value[0])
+
+
 def silent_parameters(problem: Problem) -> Mask:
     """For each parameter, whether it has a part in a direction that the data cannot see."""
     parameters = [each for structure in problem.structures for each in structure.parameters]
     d = len(parameters)
     rng = np.random.default_rng(0)
-    # At a special setting, such as equal ar and ma, more is hidden than at almost all.
-    setting = np.array([each.prior.values(rng.uniform(-0.6, 0.6, 1))[0] for each in parameters])
+    setting = np.array([_probed_value(each, rng) for each in parameters])
     count = d + 1 + _SPARE_PROBES
     if (evaluator := evaluator_of(problem, _probes(problem, setting, count, rng))) is None:
         return np.zeros(d, dtype=bool)

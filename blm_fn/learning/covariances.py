@@ -51,7 +51,7 @@ _SEARCH_ERROR = 1e-6
 """A log evidence that cross-products may have moved by more is taken from the engine's factors."""
 
 _SHARE_OF_THE_DROP = 1e-3
-"""One that is far below the highest so far may be off by this share of the difference."""
+"""An evidence far below the highest so far may be off by this share of the difference."""
 _GRADIENT_ERROR = 1e-3
 """Past this error in the log evidence, its gradient is taken from differences of exact values."""
 _MANY_OF_NOISE, _MOST_REFITS = 5, 100

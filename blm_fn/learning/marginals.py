@@ -144,8 +144,8 @@ class ParameterLaws:
         return _law_of_image(self.density.surface.reported(settings)[name][0])
 
 
-def _cubics(scores: Array, about: Array, weights: Array) -> Array:
-    """Features of some points, held within the range of those `about`, and fewer than they."""
+def _powers(scores: Array, about: Array, weights: Array) -> Array:
+    """Powers of some points, up to cubes if those `about` are enough, held within their range."""
     within = np.clip(scores, about.min(axis=0), about.max(axis=0))
     z = (within - weights @ about) / (about.std(axis=0) + 1e-100)
     k, d = about.shape
@@ -170,11 +170,11 @@ class NoiseSd:
         weights = nodes.weights[kept]
         logs = np.log(self.scales)
         roots = np.sqrt(weights)
-        features = _cubics(scores, scores, weights)
+        features = _powers(scores, scores, weights)
         slopes = np.linalg.lstsq(features * roots[:, None], logs * roots, rcond=1e-8)[0]
         left = np.zeros(len(nodes.weights))
         left[kept] = logs - features @ slopes
-        fitted = _cubics(nodes.cloud, scores, weights) @ slopes
+        fitted = _powers(nodes.cloud, scores, weights) @ slopes
         if nodes.interpolate is not None:
             fitted += nodes.interpolate(left)
         self.logs = np.clip(fitted, logs.min() - _BEYOND, logs.max() + _BEYOND)

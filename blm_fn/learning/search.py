@@ -41,6 +41,8 @@ _STILL_RISING = "the evidence was still rising along a ridge"
 _ALONG_A_RIDGE = np.array([-12, -8, -5, -3, -1.5, -0.5, 0, 0.5, 1.5, 3, 5, 8, 12])
 _FLAT, _MOST_RIDGES = 1.0, 3
 """A direction of less curvature may be a ridge, and so many of those are followed."""
+_WORTH_A_CLIMB = 1.0
+"""How far below the peak a hilltop on a ridge may be."""
 _CURVATURE_STEP = 1e-3
 _MOST_FOR_RIDGES = 64
 """Parameters. The curvature takes a gradient for each."""
@@ -102,7 +104,9 @@ def _further(surface: Surface, peak: Peak, chart: Chart) -> Peak:
     if is_worth_it and surface.effort.ridges and 1 < len(values) <= _MOST_FOR_RIDGES:
         lines = _ridges_through(surface, peak, chart.box)
         tops = hilltops(surface, peak, lines) if lines else []
-        starts += [top.place for top in tops[:_MOST_RIDGES] if top.height > peak.height - _FLAT]
+        starts += [
+            top.place for top in tops[:_MOST_RIDGES] if top.height > peak.height - _WORTH_A_CLIMB
+        ]
     if not starts:
         return peak
     if len(starts) > 1:

@@ -25,8 +25,8 @@ class Effort(NamedTuple):
     contained: int = 4  # the most simpler models that are climbed from too
     least_gain: float = 1e-8  # in log evidence, for the last climb to go on
     plateaus: bool = True  # whether a climb can stall where a parameter ceases to matter
+    ridges: bool = True  # whether one can stall where two parameters stand in for each other
     scans: bool = True  # whether each axis is searched for other peaks
-    ridges: bool = True  # whether it can stall where two parameters stand in for each other
     conflicts: bool = False  # whether the data may contradict a prior, which gives a second peak
     finds_peaks: bool = True  # or else it starts from the prior
     reach: int = 0  # nodes of a line that are taken ahead of need, if a call costs more than a node
@@ -84,7 +84,7 @@ class Surface(ABC):
         return 0.0
 
     def off_saddle(self, values: Array) -> Array:
-        """One setting, or another for nearly the same model if a search could stall at this one."""
+        """Another setting to climb from, if a search could stall at this one; or else this one."""
         return values
 
     def removable(self) -> list[list[int]]:
@@ -118,16 +118,6 @@ class Surface(ABC):
     def slopes(self, places: Array) -> tuple[Array, Array]:
         """The heights at (k, d) points on the line, and their gradients."""
         return self.differenced(places)
-
-    def slope(self, place: Array) -> tuple[float, Array]:
-        """The height and the gradient at one point."""
-        heights, gradients = self.slopes(place[None])
-        return heights[0], gradients[0]
-
-    def differences(self, place: Array) -> tuple[float, Array]:
-        """`slope` by central differences, whatever way a subclass has."""
-        heights, gradients = self.differenced(place[None])
-        return heights[0], gradients[0]
 
     def differenced(self, places: Array) -> tuple[Array, Array]:
         """`slopes`, by central differences; or by one-sided ones beside a hole."""

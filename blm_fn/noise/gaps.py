@@ -13,6 +13,10 @@ _EXACT = 1e-6
 """In steps: how near to a whole number of them a gap must be."""
 _MOST_STEPS_IN_A_GAP = 100
 """In the shortest gap. Times on a finer grid are taken as continuous."""
+_MOST_STEPS = 1e9
+"""In the longest gap. Past this, rounding could not tell a whole number of them from any other."""
+_NEARLY = 0.05
+"""In steps: how far a gap may be off the grid, as by a change of the clocks or by rounding."""
 _DAYS_A_MONTH = 365.2425 / 12
 _FEWEST_DAYS_A_MONTH, _FARTHEST_DAY = 28, 10**6
 
@@ -28,13 +32,9 @@ def _months_apart(times: Array, gaps: Array) -> int:
     return 0
 
 
-def common_step(times: Array, gaps: Array) -> float | None:
-    """The longest step of which every gap is a whole number; None if the times are on no grid."""
-    shortest = float(gaps.min())
-    slack = max(_EXACT, 8 * float(np.spacing(np.abs(times).max())) / shortest)
-    if gaps.max() > shortest * (1 + slack) and (months := _months_apart(times, gaps)):
-        return months * _DAYS_A_MONTH
-    parts = 1
+def _exact_step(gaps: Array, slack: float) -> float | None:
+    """The longest step of which every gap is a whole number, to a relative `slack`."""
+    shortest, parts = float(gaps.min()), 1
     while parts <= _MOST_STEPS_IN_A_GAP:
         counts = gaps * (parts / shortest)
         strays = counts[np.abs(counts - np.rint(counts)) > np.minimum(slack * counts, 1e-3)]
@@ -42,6 +42,28 @@ def common_step(times: Array, gaps: Array) -> float | None:
             return shortest / parts
         parts *= max(Fraction(strays[0]).limit_denominator(_MOST_STEPS_IN_A_GAP).denominator, 2)
     return None
+
+
+def _rough_step(gaps: Array) -> float | None:
+    """The usual length of the shortest gaps, if every gap is nearly a whole number of those."""
+    usual = np.median(gaps[gaps < 1.5 * gaps.min()])
+    counts = np.rint(gaps / usual)
+    step = float(gaps.sum() / counts.sum())
+    return step if np.abs(gaps / step - counts).max() < _NEARLY else None
+
+
+def common_step(times: Array, gaps: Array) -> float | None:
+    """The step of the coarsest grid that some times lie on, given their gaps; or None."""
+    shortest = float(gaps.min())
+    if gaps.max() > _MOST_STEPS * shortest:
+        return None
+    slack = max(_EXACT, 8 * float(np.spacing(np.abs(times).max())) / shortest)
+    exact = _exact_step(gaps, slack)
+    if exact == shortest:
+        return exact
+    if months := _months_apart(times, gaps):
+        return months * _DAYS_A_MONTH
+    return _rough_step(gaps) or exact
 
 
 class GapScale(NamedTuple):

@@ -37,8 +37,8 @@ from blm_fn.structures.parameters import Parameter, Range, uniform
 
 _WHOLE = 1e-9
 """A gap that is this near to a whole number is one."""
-_NEAR_THE_GRID = 0.11
-"""In steps. A month may be this far from its usual length."""
+_PAST_HALF = 0.5 + 1e-6
+"""Rounds a count of steps to the nearest, and a half upwards whatever its last digits."""
 _LONGEST_IN_STEPS = 1e6
 """With a longer gap, ρ for one step may be too near to 1 to hold the correlation over it."""
 _UNEVEN_STARTS = (-0.9, -0.6, -0.2, 0.05, 0.25, 0.5, 0.75, 0.95)
@@ -131,9 +131,9 @@ class AR1(Serial):
     """Correlation ρ^|Δt| between the rows of a series, with −1 < ρ < 1.
 
     With `groups`, each group is an independent series. `times` are numbers, dates (in days) or an
-    ordered category, and the rows may then come in any order; ρ may be negative only if the times
-    lie on a grid. Without them each row is a step, even one dropped as missing. Either has a
-    value for each row, or is a column's name.
+    ordered category, and the rows may then come in any order; a negative ρ needs whole gaps,
+    or if it is learnt a grid. Without them each row is a step, even one dropped as missing. Either
+    has a value for each row, or is a column's name.
 
     >>> AR1(0.8, groups=["a", "b", "a"])
     AR1(rho=0.8, groups=[0, 1, 0])
@@ -211,15 +211,30 @@ class AR1(Serial):
         if negative and self._step is None and (broken := np.flatnonzero(lags % 1)).size:
             template = (
                 "rho is negative, or may be, so the gaps in time must be whole numbers; that "
-                "before %s is not. To rule out a negative rho, give it a prior on (0, 1)."
+                "before %s is not. To rule out a negative rho, integrate with a prior on (0, 1)."
             )
             raise RowError.of(template, keep, int(broken[0] if order is None else order[broken[0]]))
-        with np.errstate(all="ignore"):
-            rate = -np.log(abs(self.rho)) if self._range is None else 1 / np.float64(self._range)
-            links, shocks = _links(
-                lags, _turns(lags, self._step), np.array(rate), np.array(negative)
-            )
+        steps = lags if self._step is None else self._grid_lags(self._step, n, keep, order)
+        links, shocks = _links(lags, np.array(self._rate()), negative & _is_odd(steps))
         return Chain(order, links, shocks)
+
+    def _rate(self) -> float:
+        """−log|ρ|."""
+        with np.errstate(divide="ignore"):
+            return float(
+                -np.log(abs(self.rho)) if self._range is None else 1 / np.float64(self._range)
+            )
+
+    def _grid_lags(self, step: float, n: int, keep: Keep, order: Indices | None) -> Array:
+        """The steps from each ordered row's predecessor, with each at its nearest point of a grid.
+
+        A series' grid passes through its first row in the table. So a row's point, and with it the
+        sign of its correlations, is the same whichever new rows follow.
+        """
+        times = filled(self.times)[keep]
+        _, firsts, series = np.unique(self._blocks(n)[keep], return_index=True, return_inverse=True)
+        points = np.floor((times - times[firsts][series]) / step + _PAST_HALF)
+        return np.asarray(np.diff(points if order is None else points[order], prepend=0))
 
     def _first_correlation(self) -> float:
         return self.rho
@@ -229,16 +244,21 @@ class AR1(Serial):
 
     def _parameters(self, task: Task) -> list[Parameter]:
         """A sign can be learnt only from times on a grid."""
-        _, lags = self._steps(len(task.kept), task.kept)
-        signed = self._grid_step(lags, task.kept) is not None
+        signed = self._grid_step(task.kept, *self._steps(len(task.kept), task.kept)) is not None
         rho = uniform("rho", self.rho if signed else abs(self.rho), Range(-1 if signed else 0, 1))
         return [rho._replace(null=0.0)]
 
-    def _grid_step(self, lags: Array, kept: Mask) -> float | None:
+    def _grid_step(self, kept: Mask, order: Indices | None, lags: Array) -> float | None:
         """The step of the grid that the times lie on, if they do."""
         if self.times is None or not lags.any():
             return 1.0
-        return common_step(filled(self.times)[kept], np.unique(lags[lags > 0]))
+        follows = lags > 0
+        step = common_step(filled(self.times)[kept], lags[follows])
+        if step is None:
+            return None
+        on_the_grid = self._grid_lags(step, len(kept), kept, order)
+        has_drifted = (on_the_grid != np.rint(lags / step))[follows].any()
+        return None if has_drifted else step
 
     def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
         return _UnknownAR1(self, free[0], task) if free else UnknownNoise(self, free, task.kept)
@@ -266,20 +286,20 @@ class AR1(Serial):
         return [f"{remark} A negative one changes its sign in every {self._step:.4g} units."]
 
 
-def _turns(lags: Array, step: float | None) -> Array:
-    """What a negative ρ multiplies each link by: −1 for each step, and a cosine in between."""
-    steps = lags / (step or 1.0)
-    nearest = np.rint(steps)
-    is_on_the_grid = np.abs(steps - nearest) < _NEAR_THE_GRID
-    return np.where(is_on_the_grid, 1 - 2 * (nearest % 2), np.cos(np.pi * steps))
+def _is_odd(steps: Array) -> Mask:
+    return np.asarray(np.rint(steps) % 2 == 1)
 
 
-def _links(lags: Array, turns: Array, rates: Array, negative: Mask) -> tuple[Array, Array]:
+def _links(lags: Array, rates: Array, negative: Mask) -> tuple[Array, Array]:
     """a = ±exp(−rate·lag), with 0 at the start of a series; and 1 − a²."""
-    exponents = np.where(lags > 0, -rates * lags, -np.inf)
-    sizes = np.exp(exponents)
-    signs = np.where(negative, turns, 1.0)
-    return signs * sizes, sizes**2 * (1 - signs**2) - np.expm1(2 * exponents)
+    with np.errstate(invalid="ignore"):
+        exponents = np.where(lags > 0, -rates * lags, -np.inf)
+    return np.where(negative, -1.0, 1.0) * np.exp(exponents), -np.expm1(2 * exponents)
+
+
+def _is_stepwise(gaps: Array) -> bool:
+    """Whether ρ for one unit of time says enough, without a range."""
+    return bool(gaps.min() == np.median(gaps) == 1 and gaps.max() < _LONGEST_IN_STEPS)
 
 
 class _UnknownAR1(UnknownNoise):
@@ -296,35 +316,31 @@ class _UnknownAR1(UnknownNoise):
         self.lags, self.which, self.counts = np.unique(
             lags, return_inverse=True, return_counts=True
         )
-        step = noise._grid_step(lags, task.kept)
-        self.step = None if step is None or step % 2 == 1 else step  # the parity of a lag will do
-        self.turns = _turns(self.lags, self.step)
-        gaps = self.lags[self.lags > 0] if noise.times is not None and lags.any() else np.ones(1)
-        self.scale = GapScale(float(gaps[0]), float(gaps[-1]))
-        is_stepwise = gaps[0] == 1 and gaps[-1] < _LONGEST_IN_STEPS and self.step is None
-        self.has_range = not is_stepwise or (len(gaps) > 1 and np.median(lags[lags > 0]) != 1)
+        step = noise._grid_step(task.kept, self.order, lags)
+        self.is_odd = _is_odd(self.lags / (step or 1.0))
+        is_in_whole_units = step == 1 and not (self.lags % 1).any()
+        self.step = None if is_in_whole_units else step  # as `AR1._step` has it
+
+        gaps = lags[lags > 0] if noise.times is not None and lags.any() else np.ones(1)
+        scale = GapScale(float(gaps.min()), float(gaps.max()))
         starts = np.array(rho.starts)
-        if self.scale.longest > self.scale.shortest:
+        if scale.longest > scale.shortest:
             starts = np.array([u for u in _UNEVEN_STARTS if u > rho.range.low])
         if "rho" in task.given:
-            starts = np.copysign(np.exp(-self.scale.rates(np.abs(starts))), starts)
-            self.scale = GapScale(1.0, 1.0)
+            self.scale = GapScale(1.0, 1.0)  # u is ρ
             self.has_range = self.step is not None
+            starts = np.copysign(np.exp(-scale.rates(np.abs(starts))), starts)
         else:
-            with np.errstate(divide="ignore"):
-                rate = (
-                    -np.log(abs(rho.value))
-                    if noise._range is None
-                    else 1 / np.float64(noise._range)
-                )
-            rho = rho._replace(value=math.copysign(self.scale.at_rate(rate), rho.value))
+            self.scale = scale
+            self.has_range = self.step is not None or not _is_stepwise(gaps)
+            rho = rho._replace(value=math.copysign(scale.at_rate(noise._rate()), rho.value))
         if rho.range.low == 0:  # no correlation is then an end of the range
             rho = rho._replace(natural_ends=("lower",))
         super().__init__(noise, [rho._replace(starts=tuple(starts.tolist()))], task.kept)
 
     def whitened(self, settings: Array, columns: Array) -> Whitened:
         rates = self.scale.rates(np.abs(settings))
-        links, shocks = _links(self.lags, self.turns, rates, settings < 0)
+        links, shocks = _links(self.lags, rates, (settings < 0) & self.is_odd)
         ordered = columns if self.order is None else columns[..., self.order]
         innovations = np.empty((len(settings), *ordered.shape[1:]))
         innovations[..., 0] = 0.0

@@ -41,7 +41,8 @@ def shown(names: Iterable[str], penalties: Collection[str] = ()) -> list[str]:
     def is_a(name: str, *prefixes: str) -> bool:
         return name not in penalties and name.startswith(prefixes)
 
-    kept = (name for name in names if not is_a(name, "ratio(", "offset(", "step"))
+    kept = (name for name in names if not is_a(name, "ratio(", "offset("))
+    kept = (name for name in kept if name != "step" or name in penalties)
     return sorted(kept, key=lambda name: is_a(name, "cor("))
 
 

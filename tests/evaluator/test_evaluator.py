@@ -43,7 +43,7 @@ def check(surface, rng):
     settings = np.transpose(draws)
     found = evaluator.scores(surface.evaluator, settings, with_gradients=True)
     close(found.values, [surface.evidence(values) for values in settings], 1e-9, floor=1)
-    differences = [surface.differences(p)[1] for p in places_of(surface.parameters, settings)]
+    differences = surface.differenced(places_of(surface.parameters, settings))[1]
     close(found.gradients, differences, 1e-6, floor=1)
 
 

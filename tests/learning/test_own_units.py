@@ -131,8 +131,8 @@ def test_the_gradient_with_every_kind_of_parameter(rng):
         mixed.integrate, prior, table, table.y, X, shrink=[[2, 3, 4]], priors=priors
     )
     place = rng.uniform(-0.5, 0.5, 6)
-    height, gradient = surface.slope(place)
-    close(gradient, surface.differences(place)[1], 1e-6, floor=1)
+    (height,), (gradient,) = surface.slopes(place[None])
+    close(gradient, surface.differenced(place[None])[1][0], 1e-6, floor=1)
     values = np.array(
         [p.range.from_line(x) for p, x in zip(surface.parameters, place, strict=True)]
     )
