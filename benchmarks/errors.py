@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import signal
 import blm_fn as blm
 from benchmarks.grouped import rscript
 from benchmarks.harness import agree, figure, memory, peak_megabytes, ratio, skipped, timed
-from blm_fn import formula
+from blm_fn import formula, mixed
 from blm_fn.noise import AR1, Spread, Unstructured
 
 REFERENCE = Path(os.environ.get("BLM_FN_REFERENCE_DIR", "reference"))
@@ -98,10 +99,26 @@ def long_panels():
         yield memory("its memory", peak_megabytes(ours), 1000)
 
 
+def forecasts():
+    """The next step of 100 subjects, against the first of 100 new ones."""
+    table = panel(2000)
+    fit = formula.fit("y ~ x + (1 | subject)", table, noise=AR1(groups="subject", times="time"))
+    seen = table[table.time == 0][:100].assign(time=10)
+    new = seen.assign(subject=-1 - seen.subject)
+    X = pd.DataFrame({"Intercept": 1.0, "x": seen.x})
+    for name, posterior in (("", fit.posterior), (", loaded", blm.loads(blm.dumps(fit.posterior)))):
+        of_seen, of_new = (
+            min(timed(partial(mixed.predictive, posterior, asked, X))[0] for _ in range(5))
+            for asked in (seen, new)
+        )
+        yield ratio(f"A forecast for seen groups{name}", of_seen, "new groups", of_new, 2)
+
+
 def rows():
     for name in CASES:
         if shutil.which("Rscript") and (REFERENCE / f"errors_{name}").exists():
             yield from against_nlme(name)
         else:
             yield skipped(name, "needs R, and the data in BLM_FN_REFERENCE_DIR")
+    yield from forecasts()
     yield from long_panels()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -79,12 +80,20 @@ def _lengths(effects: Effects, sds: Array | float) -> Array:
     return np.where(np.array(shares) > 0, norms * np.sqrt(shares), 1.0)
 
 
+def _spans(sizes: dict[int, int]) -> dict[int, slice]:
+    """The places of some effects' columns, side by side."""
+    ends = itertools.pairwise(itertools.accumulate(sizes.values(), initial=0))
+    return {effect: slice(*pair) for effect, pair in zip(sizes, ends, strict=True)}
+
+
 class Evaluator:
     """What the evidence needs of a problem, whatever its parameters.
 
-    The corner's columns are the crossed groups, the effects that are spelt out, X̃ and ỹ. Each term
-    is divided by its `lengths`. With `probes`, (c, n), those columns take the place of ỹ, each with
-    1 added to its sum of squares, so that they are independent however few the rows are.
+    The corner's columns are the crossed groups, the effects that are spelt out, X̃ and ỹ; those of
+    the effects are `width` in all. Each term is divided by its `lengths`.
+
+    With `probes`, (c, n), those columns take the place of ỹ, each with 1 added to its sum of
+    squares, so that they are independent however few the rows are.
 
     Effects with no codes are spelt out, as a column for each level. So is a group that whitening
     would mix the levels of; and under an R with unknowns, any that is not in the chain.
@@ -110,12 +119,11 @@ class Evaluator:
         chained = [groups.pop(stage.effect) for stage in self.stages]
         if varies:
             spelt |= {i: groups.pop(i).spelt_out() for i in list(groups)}
-        self.spans: dict[int, slice] = {}
-        self.width = 0  # of the effects in the corner
-        for i in (*groups, *spelt):
-            start = self.width
-            self.width += problem.effects[i].levels * problem.effects[i].size
-            self.spans[i] = slice(start, self.width)
+        effects = problem.effects
+        self.spans = _spans({i: effects[i].levels * effects[i].size for i in (*groups, *spelt)})
+        self.width = max((span.stop for span in self.spans.values()), default=0)
+        in_order = (*(stage.effect for stage in self.stages), *groups)
+        self.coded = _spans({i: effects[i].size for i in in_order})  # places among `columns`
         blocks = problem.unknown_prior.blocks if problem.unknown_prior else ()
         self.priors = self.basis.grams(problem.prior.factor, blocks)
         self.finest: Finest | None = None

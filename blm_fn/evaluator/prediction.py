@@ -37,11 +37,33 @@ class Targets(NamedTuple):
         )
 
 
+class Leaning(NamedTuple):
+    """What targets take from the fitted rows that their errors are correlated with.
+
+    With K = R₂₁R₁₁⁻¹, such a target gains K(y − Xθ − Zb). Its fitted rows are of one block of R, so
+    they share their level of any group that is not spelt out.
+    """
+
+    partners: Indices  # for each target, a fitted row of its block
+    columns: Array  # K times each of the evaluator's columns, (k, columns, targets)
+
+    def taken(self, batch: slice, rows: slice) -> Leaning:
+        return Leaning(self.partners[rows], self.columns[batch, :, rows])
+
+
 class Moments(NamedTuple):
     """Under k Σ's, with variances in units of 1/λ."""
 
     means: Array  # (k, targets)
     spreads: Array  # the variances, (k, targets); or the covariances, (k, targets, targets)
+
+
+class _Terms(NamedTuple):
+    """Weights of the targets on one level each of an effect, in the units of its columns."""
+
+    effect: int
+    levels: Indices
+    weights: Array  # (k or 1, q, targets)
 
 
 class _Loadings(NamedTuple):
@@ -64,33 +86,43 @@ def _spread(together: Sequence[_Loadings], joint: bool) -> Array:
     return np.asarray(total)
 
 
-def _seen(evaluator: Evaluator, targets: Targets, effect: int) -> tuple[Indices, Array]:
-    """The targets' levels of an effect and their standardised terms, (q, targets); 0 if new."""
-    old = targets.codes[effect] < evaluator.problem.effects[effect].levels
-    terms = targets.terms[effect] / evaluator.lengths[effect]
-    return targets.codes[effect] * old, terms.T * old
+def _own_terms(evaluator: Evaluator, targets: Targets) -> Iterator[_Terms]:
+    """The targets' own, which are 0 at a new level."""
+    for effect, each in enumerate(evaluator.problem.effects):
+        old = targets.codes[effect] < each.levels
+        terms = targets.terms[effect] / evaluator.lengths[effect]
+        yield _Terms(effect, targets.codes[effect] * old, (terms.T * old)[None])
 
 
-def _corner_weights(evaluator: Evaluator, targets: Targets) -> Array:
-    """(m, targets)."""
+def _leant_terms(evaluator: Evaluator, leaning: Leaning) -> Iterator[_Terms]:
+    """−KZ, for the effects that are not spelt out."""
+    for effect, span in evaluator.coded.items():
+        codes = evaluator.problem.effects[effect].codes
+        assert codes is not None
+        yield _Terms(effect, codes[leaning.partners], -leaning.columns[:, span])
+
+
+def _corner_weights(evaluator: Evaluator, k: int, X: Array, terms: Sequence[_Terms]) -> Array:
+    """The targets' weights on the corner's columns, (k, columns, targets)."""
     R = evaluator.basis.triangle[:-1, :-1]
-    weights = np.zeros((evaluator.width + len(R) + 1, len(targets.X)))
-    weights[evaluator.width : -1] = triangular.solve(R, targets.X.T, transposed=True)
-    for effect, span in evaluator.spans.items():
-        levels, terms = _seen(evaluator, targets, effect)
-        firsts = span.start + evaluator.problem.effects[effect].levels * np.arange(len(terms))
-        weights[firsts[:, None] + levels, np.arange(len(levels))] = terms
+    weights = np.zeros((k, evaluator.size, len(X)))
+    weights[:, evaluator.width : -1] = triangular.solve(R, X.T, transposed=True)
+    for effect, levels, values in terms:
+        if (span := evaluator.spans.get(effect)) is not None:
+            count = evaluator.problem.effects[effect].levels
+            firsts = span.start + count * np.arange(values.shape[1])
+            weights[:, firsts[:, None] + levels, np.arange(len(X))] += values
     return weights
 
 
 def _climbed(
-    evaluator: Evaluator, eliminated: Elimination, targets: Targets, first: int, corner: Array
+    evaluator: Evaluator, eliminated: Elimination, terms: _Terms, first: int, corner: Array
 ) -> Iterator[_Loadings]:
     """Pass the weights on one stage's effects up the chain, and take their share from `corner`."""
-    stage = evaluator.stages[first]
-    levels, terms = _seen(evaluator, targets, stage.effect)
-    levels = stage.ranks[levels]
-    weights = np.pad(terms, ((0, eliminated.steps[first].above), (0, 0)))[None, :, None]
+    levels = evaluator.stages[first].ranks[terms.levels]
+    weights = np.pad(terms.weights, ((0, 0), (0, eliminated.steps[first].above), (0, 0)))[
+        :, :, None
+    ]
     for stage, step in zip(evaluator.stages[first:], eliminated.steps[first:], strict=True):
         J = step.J[..., levels]
         loadings = chain.times(chain.turned(J), weights[:, : step.size])
@@ -105,15 +137,27 @@ def _climbed(
 
 
 def _moments(
-    evaluator: Evaluator, eliminated: Elimination, targets: Targets, joint: bool
+    evaluator: Evaluator,
+    eliminated: Elimination,
+    targets: Targets,
+    leaning: Leaning | None,
+    joint: bool,
 ) -> Moments:
-    weights = np.tile(_corner_weights(evaluator, targets), (len(eliminated.corner.lower), 1, 1))
+    every = list(_own_terms(evaluator, targets))
+    if leaning is not None:
+        every += _leant_terms(evaluator, leaning)
+    weights = _corner_weights(evaluator, len(eliminated.corner.lower), targets.X, every)
+    if leaning is not None:  # both end with the effects that are spelt out, X̃ and ỹ
+        coded = max((span.stop for span in evaluator.coded.values()), default=0)
+        dense = leaning.columns[:, coded:-1]
+        weights[:, -1 - dense.shape[1] : -1] -= dense
     # A new row may pair a level with another parent than its own, so each group has its own path.
     by_stage: list[list[_Loadings]] = [[] for _ in evaluator.stages]
-    for first in range(len(by_stage)):
-        path = _climbed(evaluator, eliminated, targets, first, weights)
-        for together, loadings in zip(by_stage[first:], path, strict=True):
-            together.append(loadings)
+    for first, stage in enumerate(evaluator.stages):
+        for own in (each for each in every if each.effect == stage.effect):
+            path = _climbed(evaluator, eliminated, own, first, weights)
+            for together, loadings in zip(by_stage[first:], path, strict=True):
+                together.append(loadings)
     solved = eliminated.corner.loadings(weights)
     parts = [*by_stage, [_Loadings(solved[:, :-1], np.zeros(len(targets.X), dtype=np.intp))]]
     for effect, each in enumerate(evaluator.problem.effects):
@@ -123,10 +167,18 @@ def _moments(
             parts.append([_Loadings(rows, targets.codes[effect])])
     basis = evaluator.basis
     means = targets.X @ basis.origin + basis.unit * solved[:, -1]
+    if leaning is not None:
+        means += basis.unit * leaning.columns[:, -1]
     return Moments(means, np.asarray(sum(_spread(together, joint) for together in parts)))
 
 
-def moments(evaluator: Evaluator, pieces: Pieces, targets: Targets, joint: bool) -> Moments:
+def moments(
+    evaluator: Evaluator,
+    pieces: Pieces,
+    targets: Targets,
+    joint: bool,
+    leaning: Leaning | None = None,
+) -> Moments:
     """Those of some targets, for a problem whose effects all have codes."""
     k = len(pieces.of_errors)
     count = len(targets.X)
@@ -138,7 +190,8 @@ def moments(evaluator: Evaluator, pieces: Pieces, targets: Targets, joint: bool)
             pieces, min(step, count) * (height + joint * count)
         ):
             for some in (slice(start, start + step) for start in range(0, count, step)):
-                means, spreads = _moments(evaluator, eliminated, targets.rows(some), joint)
+                leant = leaning and leaning.taken(batch, some)
+                means, spreads = _moments(evaluator, eliminated, targets.rows(some), leant, joint)
                 result.means[batch, some] = means
                 result.spreads[batch, some] = spreads
     return result

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
@@ -59,6 +59,11 @@ class Covariance(Precision):
     @abstractmethod
     def condition(self, seen: Array) -> tuple[Array, Covariance]:
         """Given the leading rows: Σ₂₁Σ₁₁⁻¹seen, and the covariance Σ₂₂ − Σ₂₁Σ₁₁⁻¹Σ₁₂."""
+
+    @classmethod
+    def condition_each(cls, some: Sequence[Self], seen: Array) -> list[tuple[Array, Covariance]]:
+        """`condition` for one noise on the same rows, under several values of its parameters."""
+        return [each.condition(seen) for each in some]
 
     def whitened_blocks(self, read: Reader, step: int) -> Iterator[Array]:
         """The whitened rows, about `step` at a time. `read` returns a fresh copy of raw rows."""

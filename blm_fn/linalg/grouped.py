@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -82,12 +82,12 @@ class Chain(InSeries):
         shocks = rng.standard_normal((len(self.links), count)) * np.sqrt(self.shocks)[:, None]
         return self._unsorted(recur(self.links, shocks))
 
-    def condition(self, seen: Array) -> tuple[Array, Covariance]:
+    def condition(self, seen: Array) -> tuple[Array, Chain]:
         """The new rows are again a chain, with a pull towards the next seen row of their series.
 
         If that row is N(a·εᵢ, v), then εᵢ given it and εᵢ₋₁ has the precision 1/shocksᵢ + a²/v.
         """
-        order = np.arange(len(self.links)) if self.order is None else self.order
+        order = self._places()
         is_new = order >= len(seen)
         new = np.flatnonzero(is_new)
         # What follows each new row, from the last back. A zero link ends the series.
@@ -109,6 +109,23 @@ class Chain(InSeries):
         inputs[resumes] += links[resumes, None] * seen[order[new[resumes] - 1]]
         rest = Chain(order[new] - len(seen), np.where(resumes, 0.0, links), shocks)
         return rest._unsorted(recur(rest.links, inputs)), rest
+
+    @classmethod
+    def condition_each(cls, some: Sequence[Chain], seen: Array) -> list[tuple[Array, Covariance]]:
+        """End to end they are one chain, with all their seen rows before all their new ones."""
+        k, n, order = len(some), len(seen), some[0]._places()
+        m = len(order) - n
+        copies = np.arange(k)[:, None]
+        places = np.where(order < n, order + n * copies, order - n + m * copies + n * k)
+        links = np.concatenate([each.links for each in some])
+        shocks = np.concatenate([each.shocks for each in some])
+        shifts, rest = Chain(places.ravel(), links, shocks).condition(np.tile(seen, (k, 1)))
+        own_order = rest._places()[:m]
+        spans = (slice(i * m, (i + 1) * m) for i in range(k))
+        return [(shifts[s], Chain(own_order, rest.links[s], rest.shocks[s])) for s in spans]
+
+    def _places(self) -> Indices:
+        return np.arange(len(self.links)) if self.order is None else self.order
 
 
 @record

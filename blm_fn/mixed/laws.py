@@ -25,11 +25,13 @@ from blm_fn.inputs import scalars
 from blm_fn.linalg.covariance import Covariance, Diagonal, Full
 from blm_fn.linalg.triangular import row_squares
 from blm_fn.mixed.covariance import dense
-from blm_fn.mixed.members import Fits
+from blm_fn.mixed.members import Batched, Fits
 from blm_fn.mixed.model import Prior, outline_of
 from blm_fn.mixed.posterior import Posterior, prior_of, solved_of
 from blm_fn.mixed.summary import filled_columns
 from blm_fn.mixed.targets import Asked
+
+_LEANT_AT_ONCE = 2**20
 
 
 def _spread(covariance: Covariance, joint: bool) -> Array:
@@ -47,13 +49,15 @@ def _given_rows(
     X = asked.X
     shift: Array = np.zeros(len(X))
     T = layout.matrix(codes, values, layout.spelt_out(codes, values, len(X)))
-    if asked.partners is not None:
+    if asked.kin is not None:
         sites = solved.sites
         parts = sites.terms, filled_columns(posterior.prior, sites, layout), sites.X
-        leant, errors = errors.condition(np.column_stack([*parts, sites.y]))
+        leant, errors = errors.condition(np.column_stack([*parts, sites.y])[asked.kin.rows])
         terms, filled, of_X, of_y = np.split(leant, np.cumsum([p.shape[1] for p in parts]), axis=1)
         of_partners = [terms @ loadings for loadings in outline_of(posterior.prior).loadings()]
-        T = T - layout.matrix([each[asked.partners] for each in sites.codes], of_partners, filled)
+        T = T - layout.matrix(
+            [each[asked.kin.partners] for each in sites.codes], of_partners, filled
+        )
         X = X - of_X
         shift = of_y[:, 0]
     shrunk = T @ solved.covariance.shrunk(summary.data)
@@ -93,29 +97,53 @@ def law_of(
     return observation_law(solve(state), Targets(X, shift, covariance, asked.labels), joint)
 
 
+def _targets(fits: Fits, batched: Batched, asked: Asked) -> evaluator.Targets:
+    """The rows asked for, as the evaluator takes them."""
+    codes = []
+    terms = []
+    for each in batched.effects:
+        group, columns = outline_of(fits.prior).places(each.effect)
+        codes.append(asked.codes[group])
+        terms.append(each.centred_terms(asked.terms_of(each.effect.group)[:, columns]))
+    return evaluator.Targets(codes, terms, asked.X)
+
+
+def _moments(fits: Fits, batched: Batched, asked: Asked, joint: bool) -> tuple[Array, Array]:
+    """Each member's means and scale-free spreads, with the rows' own errors."""
+    solver, _, pieces = batched
+    targets = _targets(fits, batched, asked)
+    learnt = fits.varied.noise_values
+    if asked.kin is None:
+        means, spreads = evaluator.moments(solver, pieces, targets, joint)
+        distinct = range(len(fits) if fits.varied.of_noise and asked.errors else 1)
+        return means, spreads + [_spread(asked.covariance(learnt(i)), joint) for i in distinct]
+    columns = solver.columns[0][:, asked.kin.rows].T
+    step = max(_LEANT_AT_ONCE // (columns.size + columns.shape[1] * len(asked.X)), 1)
+    parts = []
+    for start in range(0, len(fits), step):
+        spanning = [asked.covariance(learnt(i)) for i in range(len(fits))[start : start + step]]
+        leant, errors = zip(*spanning[0].condition_each(spanning, columns), strict=True)
+        leaning = evaluator.Leaning(asked.kin.partners, np.swapaxes(leant, 1, 2))
+        some = pieces.taken(slice(start, start + step))
+        means, spreads = evaluator.moments(solver, some, targets, joint, leaning)
+        parts.append((means, spreads + [_spread(each, joint) for each in errors]))
+    all_means, all_spreads = map(np.concatenate, zip(*parts, strict=True))
+    return all_means, all_spreads
+
+
 def laws_of(fits: Fits, asked: Asked, joint: bool) -> Any:
     """Each member's law: a list of them if they are `joint`, or else side by side."""
     k = len(fits)
     m = len(asked.X)
     scalars.afford(3 * k * m * (m if joint else 1), "The mixture", "Ask for less at a time.")
     learnt = fits.varied.noise_values
-    if fits.batched is None or asked.partners is not None:
-        laws = [law_of(fits[i], asked, joint, learnt(i)) for i in range(k)]
-        return laws if joint else side_by_side(laws)
     exact = {
         i: law_of(fits[i], asked, joint, learnt(i)) for i in np.flatnonzero(fits.lossy).tolist()
     }
-    codes = []
-    terms = []
-    for each in fits.batched.effects:
-        group, columns = outline_of(fits.prior).places(each.effect)
-        codes.append(asked.codes[group])
-        terms.append(each.centred_terms(asked.terms_of(each.effect.group)[:, columns]))
-    targets = evaluator.Targets(codes, terms, asked.X)
-    means, spreads = evaluator.moments(fits.batched.evaluator, fits.batched.pieces, targets, joint)
+    if fits.batched is None or len(exact) == k:
+        return list(exact.values()) if joint else side_by_side(list(exact.values()))
+    means, spreads = _moments(fits, fits.batched, asked, joint)
     spreads[fits.lossy] = 0.0
-    distinct = range(k if fits.varied.of_noise and asked.errors else 1)
-    spreads += [_spread(asked.covariance(learnt(i)), joint) for i in distinct]
     units, (df, *_) = fits.cores.noise_laws()
     if joint:
         return [

@@ -31,9 +31,11 @@ from blm_fn.mixed.posterior import MIXED, Posterior, fit, solved_of
 from blm_fn.mixed.sites import Sites
 from blm_fn.mixed.summary import Summary, errors_of, summarize_sites
 from blm_fn.mixed.unknowns import GroupEffects
+from blm_fn.noise import Noise
 from blm_fn.noise.arguments import with_values
 from blm_fn.noise.base import UnknownNoise
 from blm_fn.structures import Scalings, UnknownPrior, shown
+from blm_fn.structures.parameters import real
 
 
 def rows_of(sites: Sites, errors: UnknownNoise | None) -> Rows:
@@ -81,6 +83,17 @@ class Varied(NamedTuple):
         return replaced(prior, noise=with_values(base.noise, self.noise_values(i)))
 
 
+class _ListedNoise(UnknownNoise):
+    """The noises of some members, whose one parameter is the member's number."""
+
+    def __init__(self, held: UnknownNoise, varied: Varied) -> None:
+        super().__init__(held.noise, [real("member", 0.0, 1.0)], held.kept)
+        self.varied = varied
+
+    def at(self, values: Array) -> Noise:
+        return with_values(self.noise, self.varied.noise_values(int(values[0])))
+
+
 class Batched(NamedTuple):
     """The members as the evaluator takes them."""
 
@@ -116,15 +129,18 @@ class Fits(Members[Posterior]):
 
     @classmethod
     def of(cls, prior: Prior, varied: Varied, sites: Sites, labels: Labels) -> Fits:
-        """From a file. Members that differ in their noise are then read one by one."""
-        if varied.of_noise:
-            return cls(prior, varied, sites, labels, None)
+        """From a file."""
         effects = [GroupEffects(each, *sites.of_effect(prior, each)) for each in prior.effects]
-        problem = problem_of(prior, sites, effects, errors_of(prior, sites))
+        errors = errors_of(prior, sites)
+        of_errors = np.zeros((varied.size, 0))
+        if errors is not None and varied.of_noise:
+            errors = _ListedNoise(errors, varied)
+            of_errors = np.arange(varied.size, dtype=float)[:, None]
+        problem = problem_of(prior, sites, effects, errors)
         if varied.scalings is not None:
             problem = problem._replace(unknown_prior=UnknownPrior(varied.scalings.blocks))
         evaluator = evaluator_of(problem)
-        batched = Batched.of(evaluator, effects, varied, np.zeros((varied.size, 0)))
+        batched = Batched.of(evaluator, effects, varied, of_errors)
         return cls(prior, varied, sites, labels, batched)
 
     def __len__(self) -> int:

@@ -41,10 +41,10 @@ class Arrived(NamedTuple):
         )
         return Arrived(np.r_[self.kept, later.kept], variates)
 
-    def after(self, count: int) -> Arrived:
-        """Without the first rows."""
-        variates = tuple((key, v._replace(values=v.values[count:])) for key, v in self.variates)
-        return Arrived(self.kept[count:], variates)
+    def taken(self, rows: Mask | slice) -> Arrived:
+        """Some of the rows."""
+        variates = tuple((key, v._replace(values=v.values[rows])) for key, v in self.variates)
+        return Arrived(self.kept[rows], variates)
 
     def settle(self, noise: Noise) -> Noise:
         """A noise with the strata and occasions of these rows, unless it has some."""

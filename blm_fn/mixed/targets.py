@@ -12,7 +12,7 @@ from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.linalg.covariance import Covariance, Diagonal
 from blm_fn.mixed.model import Group, Prior, outline_of
-from blm_fn.mixed.sites import Sites, read_sites
+from blm_fn.mixed.sites import Arrived, Sites, read_sites
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import (
     columns_wanted,
@@ -49,6 +49,7 @@ class NewErrors(NamedTuple):
     noise: Noise | None
     kept: Mask
     fitted: int = 0
+    places: Indices | None = None  # of its rows among all those, if it has only some
 
     def covariance(self, learnt: Mapping[str, float]) -> Covariance:
         """That of the rows kept, under one member's values."""
@@ -57,7 +58,14 @@ class NewErrors(NamedTuple):
             keep = None if self.kept.all() else self.kept
             return covariance_of(noise, len(self.kept), keep, self.fitted)
         except RowError as error:
-            raise error.after(self.fitted) from None
+            raise error.after(self.fitted, self.places) from None
+
+
+class Kin(NamedTuple):
+    """The fitted rows that share a block of the noise with some new rows."""
+
+    rows: Indices | slice
+    partners: Indices  # for each new row, a fitted row of its block; or any, if it has none
 
 
 class Asked(NamedTuple):
@@ -68,14 +76,14 @@ class Asked(NamedTuple):
     X: Array
     labels: Labels
     errors: NewErrors | None = None
-    partners: Indices | None = None  # if they lean on fitted rows: for each, one of its own block
+    kin: Kin | None = None  # if their errors are correlated with those of fitted rows
     only: Group | None = None  # if given, the other groups' effects are no part of the rows
 
     def terms_of(self, group: Group) -> Array:
         return self.terms if self.only in (None, group) else np.zeros_like(self.terms)
 
     def covariance(self, learnt: Mapping[str, float]) -> Covariance:
-        """That of ε, after that of the fitted rows if they lean on those."""
+        """That of ε, after that of the `kin` if there are any."""
         if self.errors is None:
             return Diagonal(len(self.X), np.zeros(len(self.X)))
         return self.errors.covariance(learnt)
@@ -99,15 +107,32 @@ def _noise_for(prior: Prior, seen: Sites | None, request: Request) -> Noise | No
     return None
 
 
-def _partners(errors: NewErrors) -> Indices | None:
-    """For each new row, a fitted row of its block, or 0; None if none has one."""
+def _given_kin(asked: Asked, noise: Noise, both: Arrived, fitted: int) -> Asked | None:
+    """The rows with the fitted rows of their blocks; None if there are none.
+
+    `both` has the `fitted` rows, and then the new ones.
+    """
+    errors = NewErrors(both.bind(noise), both.kept, fitted)
     assert errors.noise is not None
-    if (blocks := held_noise(errors.noise, errors.kept).blocks) is None:
+    try:
+        blocks = held_noise(errors.noise, both.kept).blocks
+    except RowError as error:
+        raise error.after(fitted) from None
+    if blocks is None:
         return None
-    old, new = np.split(blocks, [np.count_nonzero(errors.kept[: errors.fitted])])
-    rows = np.full(blocks.max() + 1, -1)
-    rows[old] = np.arange(len(old))
-    return np.maximum(rows[new], 0) if (rows[new] >= 0).any() else None
+    old, new = np.split(blocks, [np.count_nonzero(both.kept[:fitted])])
+    row_of = np.full(blocks.max() + 1, -1)
+    row_of[old] = np.arange(len(old))
+    if (row_of[new] < 0).all():
+        return None
+    partners = np.maximum(row_of[new], 0)
+    if size_of(noise) is not None:  # it has values of its own for every row
+        return asked._replace(errors=errors, kin=Kin(slice(None), partners))
+    is_needed = np.ones(len(both.kept), dtype=bool)  # as a row that was dropped is, for its step
+    is_needed[both.kept] = np.isin(blocks, new)
+    near = both.taken(is_needed)
+    errors = NewErrors(near.bind(both.settle(noise)), near.kept, fitted, np.flatnonzero(is_needed))
+    return asked._replace(errors=errors, kin=Kin(np.flatnonzero(np.isin(old, new)), partners))
 
 
 def _with_errors(
@@ -127,16 +152,14 @@ def _with_errors(
         return asked._replace(errors=NewErrors(new.arrived.bind(noise), new.arrived.kept))
     both = before.then(new.arrived)
     fitted = len(before.kept)
-    if request.continuing or names_its_groups(noise):
-        errors = NewErrors(both.bind(noise), both.kept, fitted)
-        try:
-            partners = _partners(errors)
-        except RowError as error:
-            raise error.after(fitted) from None
-        if partners is not None or request.continuing:
-            leaning = np.zeros(len(new.X), dtype=np.intp) if partners is None else partners
-            return asked._replace(errors=errors, partners=leaning)
-    return asked._replace(errors=NewErrors(both.after(fitted).bind(noise), new.arrived.kept))
+    may_have_kin = request.continuing or names_its_groups(noise)
+    if may_have_kin and (given := _given_kin(asked, noise, both, fitted)) is not None:
+        return given
+    if request.continuing:
+        kin = Kin(slice(None), np.zeros(len(new.X), dtype=np.intp))
+        return asked._replace(errors=NewErrors(both.bind(noise), both.kept, fitted), kin=kin)
+    later = both.taken(slice(fitted, None))
+    return asked._replace(errors=NewErrors(later.bind(noise), new.arrived.kept))
 
 
 def read_asked(prior: Prior, seen: Sites | None, request: Request) -> Asked:

@@ -56,11 +56,14 @@ class RowError(InputError):
         error.rows = tuple(rows)
         return error
 
-    def after(self, fitted: int) -> InputError:
-        """The same, where the first rows were fitted and the others are in a table."""
+    def after(self, fitted: int, places: Indices | None = None) -> InputError:
+        """The same, where the first rows were fitted and the others are in a table.
+
+        If the error counted only some of those rows, `places` says which.
+        """
+        rows = self.rows if places is None else places[list(self.rows)].tolist()
         words = (
-            f"fitted row {row}" if row < fitted else f"row {row - fitted} of table"
-            for row in self.rows
+            f"fitted row {row}" if row < fitted else f"row {row - fitted} of table" for row in rows
         )
         return InputError(self.template % tuple(words))
 
@@ -222,6 +225,7 @@ class UnknownNoise(Errors):
     def __init__(self, noise: Noise, free: Sequence[Parameter], kept: Mask) -> None:
         self.noise = noise
         self.parameters = tuple(free)
+        self.kept = kept
         self.n = len(kept)
         self.keep: Keep = slice(None) if kept.all() else kept
         blocks = noise._blocks(self.n)

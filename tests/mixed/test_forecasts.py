@@ -1,0 +1,80 @@
+"""An average predicts the rows of a seen group as its members do, without building them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import blm_fn as blm
+from blm_fn import formula, mixed
+from blm_fn.mixed.members import Fits
+from blm_fn.noise import AR1, ARMA, Exchangeable, Spread
+from tests.helpers import close
+
+SERIAL = AR1(groups="id", times="t")
+CASES = {
+    "a slope": ("y ~ t + (t | id)", SERIAL, {}),
+    "nested": ("y ~ t + (1 | site) + (1 | id)", SERIAL * Spread("arm"), {}),
+    "crossed": ("y ~ t + (1 | id) + (1 | rater)", SERIAL, {}),
+    "crossed, under a known noise": (
+        "y ~ t + (1 | id) + (1 | rater) + (1 | batch)",
+        AR1(0.5, groups="id", times="t"),
+        {"fixed": "rho"},
+    ),
+    "steps": ("y ~ t + (1 | id)", ARMA([0.0], [], groups="id"), {}),
+    "exchangeable": ("y ~ t + (1 | site)", Exchangeable(0, "id"), {}),
+}
+
+
+def visits(rng):
+    subject, t = np.divmod(np.arange(90), 5)
+    table = pd.DataFrame({"id": subject, "t": t, "site": subject // 3, "batch": subject % 4})
+    table["arm"] = np.where(subject % 2, "a", "b")
+    table["rater"] = rng.integers(4, size=90)
+    effects = (rng.normal(size=18)[table[name]] for name in ("id", "site", "batch", "rater"))
+    table["y"] = sum(effects) + rng.normal(size=(18, 5)).cumsum(axis=1).ravel()
+    table.loc[[7, 24, 61], "y"] = np.nan
+    return table.sample(frac=1, random_state=0).sort_values("t", kind="stable")
+
+
+NEW = pd.DataFrame(
+    {
+        "id": [4, 4, 12, 99, 1],
+        "t": [5, 6, 5, 0, 7],
+        "site": [1, 1, 0, 2, 77],  # a row may come to another site, or to a new one
+        "batch": [0, 0, 3, 1, 1],
+        "arm": ["b", "b", "b", "a", "a"],
+        "rater": [0, 9, 2, 2, 1],
+    }
+)
+
+
+@pytest.mark.parametrize("is_loaded", [False, True])
+@pytest.mark.parametrize("case", CASES)
+def test_the_batch_gives_the_laws_of_the_members(case, is_loaded, rng, monkeypatch):
+    text, noise, options = CASES[case]
+    average = formula.fit(text, visits(rng), noise=noise, missing="drop", **options).posterior
+    X = pd.DataFrame({"Intercept": 1.0, "t": NEW.t})
+    laws = [mixed.predictive(each, NEW, X, joint=True) for each in average.members]
+    means = np.array([law.mean() for law in laws])
+    mean = average.weights @ means
+    within = np.tensordot(average.weights, [law.cov() for law in laws], 1)
+    covariance = within + (means - mean).T * average.weights @ (means - mean)
+
+    if is_loaded:
+        average = blm.loads(blm.dumps(average))
+    built = []
+    member = Fits.member
+    monkeypatch.setattr(Fits, "member", lambda fits, i: built.append(i) or member(fits, i))
+    joint, apart = (mixed.predictive(average, NEW, X, joint=joint) for joint in (True, False))
+    close(joint.mean(), mean)
+    close(joint.cov(), covariance)
+    close(apart.mean(), mean)
+    close(apart.var(), covariance.diagonal())
+    assert len(built) < len(laws) / 4
+
+
+def test_an_error_counts_the_rows_of_the_whole_table(rng):
+    table = visits(rng).sort_index().dropna().reset_index(drop=True)
+    fit = formula.fit("y ~ t", table, noise=blm.noise.Unstructured("t", "id"), method="tune")
+    with pytest.raises(blm.InputError, match="fitted row 50 and row 1 of table"):
+        formula.predictive(fit, pd.concat([NEW[3:4], table[50:51]]))
