@@ -20,7 +20,7 @@ from blm_fn.conjugate.beliefs import (
     state_of,
     trend_state,
 )
-from blm_fn.conjugate.coefficients import Coefficients, Law, Layout, Sample
+from blm_fn.conjugate.coefficients import Coefficients, Law, Sample, Signature
 from blm_fn.conjugate.fitted import (
     REGRESSION,
     Belief,
@@ -35,7 +35,7 @@ from blm_fn.conjugate.fitted import (
     posterior_in,
     response_of,
 )
-from blm_fn.conjugate.members import Batch, Joined, Listed, Members, NoiseLaws, Scale
+from blm_fn.conjugate.members import Batch, Joined, Listed, Members, NoiseLaws, ResponseScale
 from blm_fn.conjugate.weighted import Learnt, Weighted
 
 __all__ = [
@@ -50,7 +50,6 @@ __all__ = [
     "Fitted",
     "Joined",
     "Law",
-    "Layout",
     "Learnt",
     "Listed",
     "Members",
@@ -60,8 +59,9 @@ __all__ = [
     "NormalPosterior",
     "NormalPrior",
     "Posterior",
+    "ResponseScale",
     "Sample",
-    "Scale",
+    "Signature",
     "Weighted",
     "averaged",
     "coefficients_of",

@@ -26,7 +26,7 @@ class Sample(Record):
     noise_precision: Array
 
 
-class Layout(NamedTuple):
+class Signature(NamedTuple):
     """The number and the names of some coefficients."""
 
     p: int
@@ -42,7 +42,7 @@ class Coefficients(ABC):
 
     @property
     @abstractmethod
-    def layout(self) -> Layout: ...
+    def layout(self) -> Signature: ...
 
     @abstractmethod
     def marginal(self, T: Any) -> Law: ...

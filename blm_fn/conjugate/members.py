@@ -12,7 +12,7 @@ import numpy as np
 from blm_fn._labels import BadIndex
 from blm_fn._record import Array, Record, brief, freeze, record
 from blm_fn.conjugate.beliefs import Posterior, posterior_of, state_of
-from blm_fn.conjugate.coefficients import Layout
+from blm_fn.conjugate.coefficients import Signature
 from blm_fn.conjugate.fitted import (
     REGRESSION,
     Belief,
@@ -34,7 +34,7 @@ _SEVERAL = Family(
 )
 
 
-class Scale(NamedTuple):
+class ResponseScale(NamedTuple):
     """What some members' coefficients are effects on. Those on different scales cannot be mixed."""
 
     name: str = "y"
@@ -78,15 +78,15 @@ class Members(Record, Sequence[Member], ABC):
         return Listed(tuple(map(core_of, self)))
 
     @property
-    def scale(self) -> Scale:
-        return Scale()
+    def scale(self) -> ResponseScale:
+        return ResponseScale()
 
     @property
     def parts(self) -> list[Members[Member]]:
         """Runs of members that came from one fit each."""
         return [self]
 
-    def layouts(self) -> list[Layout]:
+    def layouts(self) -> list[Signature]:
         """That of each member's coefficients, or one for all."""
         return [Single(state_of(self.core(0))).layout]
 
@@ -163,7 +163,7 @@ class Listed(Members[Member]):
     def is_weighted(self) -> bool:
         return any(state.ledger.notes.weighted for state in self._states())
 
-    def layouts(self) -> list[Layout]:
+    def layouts(self) -> list[Signature]:
         layouts = [Single(state).layout for state in self._states()]
         return layouts[:1] if len(set(layouts)) == 1 else layouts
 
@@ -247,7 +247,7 @@ class Joined(Members[Member]):
     def parts(self) -> list[Members[Member]]:
         return [inner for part in self.joined for inner in part.parts]
 
-    def layouts(self) -> list[Layout]:
+    def layouts(self) -> list[Signature]:
         each = [part.layouts() for part in self.joined]
         if len({layout for layouts in each for layout in layouts}) == 1:
             return each[0]

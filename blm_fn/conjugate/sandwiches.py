@@ -10,7 +10,7 @@ import numpy as np
 from blm_fn._record import Array, Data, Indices, record, replaced
 from blm_fn._table import Table
 from blm_fn.conjugate.beliefs import state_of
-from blm_fn.conjugate.coefficients import Coefficients, Layout, Sample
+from blm_fn.conjugate.coefficients import Coefficients, Sample, Signature
 from blm_fn.conjugate.fitted import Belief, Family, Fitted
 from blm_fn.distributions import Gamma, InverseGamma
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
@@ -50,8 +50,8 @@ class Sandwiched(Coefficients):
         self.unit = "cluster" if is_clustered else "row"
 
     @property
-    def layout(self) -> Layout:
-        return Layout(self.state.p, self.state.names)
+    def layout(self) -> Signature:
+        return Signature(self.state.p, self.state.names)
 
     @property
     def method(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from blm_fn._record import Array, Labels, trusted
 from blm_fn._table import Table
-from blm_fn.conjugate.coefficients import Coefficients, Layout, Sample
+from blm_fn.conjugate.coefficients import Coefficients, Sample, Signature
 from blm_fn.distributions import Gamma, InverseGamma
 from blm_fn.distributions.joint import MultivariateStudentT, joint_student
 from blm_fn.distributions.pointwise import labelled
@@ -50,8 +50,8 @@ class Single(Coefficients):
         self.state = state
 
     @property
-    def layout(self) -> Layout:
-        return Layout(self.state.p, self.state.names)
+    def layout(self) -> Signature:
+        return Signature(self.state.p, self.state.names)
 
     def linear_law(self, T: Array | None, variances: Array | None = None) -> StudentT:
         """The pointwise law of Tθ + N(0, variances/λ), or of θ."""

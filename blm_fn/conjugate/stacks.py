@@ -24,7 +24,7 @@ from blm_fn._record import (
     trusted,
 )
 from blm_fn.conjugate.beliefs import NormalGammaPosterior, NormalPosterior, Posterior, posterior_of
-from blm_fn.conjugate.coefficients import Coefficients, Layout
+from blm_fn.conjugate.coefficients import Coefficients, Signature
 from blm_fn.conjugate.fitted import Fitted
 from blm_fn.conjugate.single import LEAST_SCALE, Single, require_proper, require_unknown_noise
 from blm_fn.distributions import Gamma, InverseGamma
@@ -58,8 +58,8 @@ class Stacked(Record, Coefficients):
         return solutions
 
     @property
-    def layout(self) -> Layout:
-        return Layout(self.states.p, self.states.names)
+    def layout(self) -> Signature:
+        return Signature(self.states.p, self.states.names)
 
     def _noise_laws(self) -> tuple[Array, Array, Mask]:
         """Each member's scale and df, and which have them. If none has, the first says why."""

@@ -13,9 +13,9 @@ import numpy as np
 from blm_fn._record import Array, Indices, Labels, Names, Record, frozen, record, trusted
 from blm_fn._table import Bound, Table
 from blm_fn.conjugate.beliefs import state_of
-from blm_fn.conjugate.coefficients import Coefficients, Layout, Sample
+from blm_fn.conjugate.coefficients import Coefficients, Sample, Signature
 from blm_fn.conjugate.fitted import REGRESSION, Belief
-from blm_fn.conjugate.members import Joined, Member, Members, Scale, by_part
+from blm_fn.conjugate.members import Joined, Member, Members, ResponseScale, by_part
 from blm_fn.conjugate.single import LEAST_SCALE, Single
 from blm_fn.distributions import Gamma, InverseGamma
 from blm_fn.distributions.joint_mixture import JointMixture, joint_mixture_of
@@ -63,7 +63,7 @@ class Learnt(NamedTuple):
             yield from part.by_member()
 
 
-class Columns(NamedTuple):
+class PooledCoefficients(NamedTuple):
     """All the coefficients of some members, and where each member's own are among them."""
 
     p: int
@@ -103,15 +103,15 @@ class Weighted(Record, Coefficients, Generic[Member]):
             totals[label] = totals.get(label, 0.0) + float(weight)
         return totals
 
-    def shares(self) -> dict[Scale, float]:
+    def shares(self) -> dict[ResponseScale, float]:
         """The probability of each scale that some members are on."""
         parts = self.members.parts
-        shares: dict[Scale, float] = {}
+        shares: dict[ResponseScale, float] = {}
         for part, weights in zip(parts, by_part(parts, self.weights), strict=True):
             shares[part.scale] = shares.get(part.scale, 0.0) + float(weights.sum())
         return shares
 
-    def likeliest_scale(self) -> tuple[Scale, float]:
+    def likeliest_scale(self) -> tuple[ResponseScale, float]:
         return max(self.shares().items(), key=lambda share: share[1])
 
     @property
@@ -135,9 +135,9 @@ class Weighted(Record, Coefficients, Generic[Member]):
         return Weighted(self.weights[kept] / share, members, self.error, log_evidence, learnt)
 
     @cached_property
-    def columns(self) -> Columns:
+    def columns(self) -> PooledCoefficients:
         if len(layouts := self.members.layouts()) == 1:
-            return Columns(*layouts[0], None)
+            return PooledCoefficients(*layouts[0], None)
         if any(names is None for _, names in layouts):
             raise InputError(
                 "The members have different columns, so each needs names to match them by. Fit "
@@ -145,12 +145,12 @@ class Weighted(Record, Coefficients, Generic[Member]):
             )
         every = tuple(dict.fromkeys(name for layout in layouts for name in layout.labels))
         places = [np.array(list(map(every.index, layout.labels))) for layout in layouts]
-        return Columns(len(every), every, places)
+        return PooledCoefficients(len(every), every, places)
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> Signature:
         p, names, _ = self.core.columns
-        return Layout(p, names)
+        return Signature(p, names)
 
     def _singles(self) -> Iterator[tuple[Single, Indices]]:
         """Each core posterior, and the places of its columns."""

@@ -35,7 +35,7 @@ DYNAMIC = Family(
 )
 
 
-class Moments(NamedTuple):
+class StateMoments(NamedTuple):
     """θ ~ N(mean, root′root/λ)."""
 
     mean: Array
@@ -47,7 +47,7 @@ class Checkpoint(NamedTuple):
 
     start: int
     stop: int
-    before: Moments
+    before: StateMoments
 
 
 class Segment(NamedTuple):
@@ -61,9 +61,9 @@ class Segment(NamedTuple):
     variances: Array
     which: Indices
 
-    def at(self, t: int) -> Moments:
+    def at(self, t: int) -> StateMoments:
         root = self.roots[self.which[t], :, : self.means.shape[1]]
-        return Moments(self.means[t].copy(), root.copy())
+        return StateMoments(self.means[t].copy(), root.copy())
 
     def spreads(self) -> Array:
         """The scale-free standard deviations, for each distinct factor."""
@@ -85,7 +85,7 @@ class Trace(Record):
     plan: Schedule
     y: Array
     checkpoints: tuple[Checkpoint, ...]
-    last: Moments
+    last: StateMoments
     strain: float  # the most by which rounding may have been magnified
     noise: NoisePath | None
     start: State = attrs.field(eq=False)
@@ -134,7 +134,7 @@ def trace_of(run: Run) -> Trace:
     return run._trace
 
 
-def initial(state: State, model: Model) -> tuple[Solution, Moments]:
+def initial(state: State, model: Model) -> tuple[Solution, StateMoments]:
     """A proper belief in covariance form."""
     solution = solve(state)
     if solution.deficiency is not None and not state.ledger.flat:
@@ -144,7 +144,7 @@ def initial(state: State, model: Model) -> tuple[Solution, Moments]:
         solution.require_noisy()
     except ImproperError as error:
         raise ImproperError(f"{error} dlm.vague_prior(model, y) gives a proper start.") from None
-    return solution, Moments(mean, triangular.inverse_factor(state.factor.R))
+    return solution, StateMoments(mean, triangular.inverse_factor(state.factor.R))
 
 
 class Pass(NamedTuple):
@@ -167,7 +167,7 @@ def repeated_steps(which: Indices, F: Array, y: Array) -> Mask:
 
 
 def run_segment(
-    systems: Systems, F: Array, y: Array, before: Moments, *, linked: bool = False
+    systems: Systems, F: Array, y: Array, before: StateMoments, *, linked: bool = False
 ) -> Pass:
     """Filter some steps."""
     repeats = repeated_steps(systems.which, F, y)
@@ -213,7 +213,7 @@ class Sweep(NamedTuple):
     """The filter over a whole series, in units of the noise."""
 
     checkpoints: tuple[Checkpoint, ...]
-    last: Moments
+    last: StateMoments
     strain: float
     means: Array
     spreads: Array
@@ -221,7 +221,7 @@ class Sweep(NamedTuple):
     sds: Array
 
 
-def sweep(plan: Schedule, y: Array, now: Moments) -> Sweep:
+def sweep(plan: Schedule, y: Array, now: StateMoments) -> Sweep:
     """Filter a segment at a time, keeping only the moments between them."""
     means, spreads = np.empty((2, len(y), len(now.mean)))
     forecasts, sds = np.empty((2, len(y)))

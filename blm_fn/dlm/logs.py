@@ -11,13 +11,13 @@ from __future__ import annotations
 import numpy as np
 
 from blm_fn._record import Array, record, trusted
-from blm_fn.conjugate import Sample, Scale, posterior_of, state_of
+from blm_fn.conjugate import ResponseScale, Sample, posterior_of, state_of
 from blm_fn.distributions.student import StudentT
 from blm_fn.distributions.warped import Warped, warped
 from blm_fn.dlm.filtering import Run, trace_of
 from blm_fn.engine import with_log_det
 
-LOG_SCALE = Scale("log y", "the log scale", "choose it with log=True or log=False")
+LOG_SCALE = ResponseScale("log y", "the log scale", "choose it with log=True or log=False")
 
 
 @record

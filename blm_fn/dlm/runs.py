@@ -9,10 +9,10 @@ import attrs
 import numpy as np
 
 from blm_fn._record import Array, Labels, Names, freeze, record, replaced
-from blm_fn.conjugate import Family, Layout, Members, Scale
+from blm_fn.conjugate import Family, Members, ResponseScale, Signature
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.dlm import logs, loops
-from blm_fn.dlm.filtering import DYNAMIC, Moments, Run, initial, repeated_steps, run_filter
+from blm_fn.dlm.filtering import DYNAMIC, Run, StateMoments, initial, repeated_steps, run_filter
 from blm_fn.dlm.model import Model
 from blm_fn.dlm.schedule import Schedule, Series, Systems
 from blm_fn.dlm.unknowns import Place, model_at, systems_at
@@ -26,10 +26,10 @@ class Sweeps(NamedTuple):
 
     forecasts: Array  # (k, n)
     sds: Array
-    last: Moments  # (k, p) and (k, p, p)
+    last: StateMoments  # (k, p) and (k, p, p)
 
 
-def sweep_each(systems: Systems, plan: Schedule, y: Array, first: Moments) -> Sweeps:
+def sweep_each(systems: Systems, plan: Schedule, y: Array, first: StateMoments) -> Sweeps:
     """Run one series under each system from its own moments, keeping no states on the way."""
     if loops.fastest() is not loops:
         from blm_fn.dlm import batched
@@ -37,7 +37,7 @@ def sweep_each(systems: Systems, plan: Schedule, y: Array, first: Moments) -> Sw
         forecasts, sds, *last = batched.sweep_each(
             *systems[:2], plan.loadings(slice(None)), y, *first
         )
-        return Sweeps(forecasts, sds, Moments(*last))
+        return Sweeps(forecasts, sds, StateMoments(*last))
     k, p = first.mean.shape
     forecasts, sds = np.empty((2, k, len(y)))
     means = first.mean.copy()
@@ -56,7 +56,7 @@ def sweep_each(systems: Systems, plan: Schedule, y: Array, first: Moments) -> Sw
                 means[i] = path[-1]
                 roots[i] = factors[-1, :, :p]
         steps = plan.segment_after(steps.stop, settled=False)
-    return Sweeps(forecasts, sds, Moments(means, roots))
+    return Sweeps(forecasts, sds, StateMoments(means, roots))
 
 
 class Ends(NamedTuple):
@@ -64,7 +64,7 @@ class Ends(NamedTuple):
 
     evidences: Array
     squares: Array  # the sums of the squared forecast errors, over their scale-free variances
-    last: Moments
+    last: StateMoments
 
 
 @record
@@ -106,7 +106,7 @@ class Runs(Members[Run]):
         if "ends" in self.__dict__:
             evidences, squares, (means, roots) = self.ends
             runs.__dict__["ends"] = Ends(
-                evidences[which], squares[which], Moments(means[which], roots[which])
+                evidences[which], squares[which], StateMoments(means[which], roots[which])
             )
             freeze(runs.ends)
         return runs
@@ -116,11 +116,11 @@ class Runs(Members[Run]):
         return DYNAMIC
 
     @property
-    def scale(self) -> Scale:
-        return logs.LOG_SCALE if self.logged else Scale()
+    def scale(self) -> ResponseScale:
+        return logs.LOG_SCALE if self.logged else ResponseScale()
 
-    def layouts(self) -> list[Layout]:
-        return [Layout(self.state.p, self.state.names)]
+    def layouts(self) -> list[Signature]:
+        return [Signature(self.state.p, self.state.names)]
 
     def member(self, i: int) -> Run:
         state = self.state
@@ -135,7 +135,7 @@ class Runs(Members[Run]):
         return logs.logged(run) if self.logged else run
 
     @cached_property
-    def _first(self) -> Moments:
+    def _first(self) -> StateMoments:
         freeze(first := initial(self.state, self.model)[1])
         return first
 
@@ -143,7 +143,7 @@ class Runs(Members[Run]):
         """For members that go `together`: the filter of some of them over the series."""
         stretches = self.stretches[some]
         means = np.tile(self._first.mean, (len(stretches), 1))
-        first = Moments(means, self._first.root * stretches[:, None])
+        first = StateMoments(means, self._first.root * stretches[:, None])
         systems = systems_at(self.model, self.places, self.values[some])
         return sweep_each(systems, self.plan, self.y, first)
 
@@ -163,7 +163,7 @@ class Runs(Members[Run]):
                 parts.append((fit - np.log(sds).sum(axis=1), squares, *last))
         evidences, squares, means, roots = map(np.concatenate, zip(*parts, strict=True))
         evidences += logs.log_jacobian(self.y) if self.logged else 0.0
-        freeze(ends := Ends(evidences, squares, Moments(means, roots)))
+        freeze(ends := Ends(evidences, squares, StateMoments(means, roots)))
         return ends
 
     def ahead(self, plan: Schedule, labels: Labels) -> StudentT:

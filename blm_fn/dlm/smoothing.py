@@ -24,10 +24,10 @@ from blm_fn.distributions.student import StudentT, student, with_gaps
 from blm_fn.dlm import guards, logs, loops
 from blm_fn.dlm.filtering import (
     DYNAMIC,
-    Moments,
     Pass,
     Run,
     Segment,
+    StateMoments,
     checked_run,
     run_segment,
     sweep,
@@ -138,7 +138,7 @@ def _accurate_moments(run: Run) -> tuple[Array, Array]:
         return means, spreads
     mean, root = trace_of(run).checkpoints[0].before
     nudged = root * (1 + _NUDGE * np.cos(np.arange(1, len(root) + 1)))[:, None]
-    checkpoints = sweep(trace_of(run).plan, trace_of(run).y, Moments(mean, nudged)).checkpoints
+    checkpoints = sweep(trace_of(run).plan, trace_of(run).y, StateMoments(mean, nudged)).checkpoints
     other_means, other_spreads = _moments(
         replaced(run, _trace=replaced(trace_of(run), checkpoints=checkpoints))
     )

@@ -10,7 +10,7 @@ turns to the engine's own factors.
 
 from blm_fn.evaluator.elimination import Evaluator, evaluator_of
 from blm_fn.evaluator.layout import chain_of
-from blm_fn.evaluator.prediction import Leaning, Targets, moments
+from blm_fn.evaluator.prediction import Leaning, LinearFunctions, moments
 from blm_fn.evaluator.problem import Pieces, Problem
 from blm_fn.evaluator.scores import Posteriors, Scores, posteriors, scores
 from blm_fn.evaluator.silence import silent_parameters
@@ -18,11 +18,11 @@ from blm_fn.evaluator.silence import silent_parameters
 __all__ = [
     "Evaluator",
     "Leaning",
+    "LinearFunctions",
     "Pieces",
     "Posteriors",
     "Problem",
     "Scores",
-    "Targets",
     "chain_of",
     "evaluator_of",
     "moments",

@@ -15,7 +15,7 @@ from blm_fn._record import Array
 from blm_fn.linalg import stacked
 
 
-class Block(NamedTuple):
+class CornerEffect(NamedTuple):
     """An effect in the corner."""
 
     columns: slice
@@ -26,7 +26,7 @@ class Block(NamedTuple):
         return matrices[:, self.columns].reshape(len(matrices), self.roots.shape[1], -1)
 
 
-def _diagonal(blocks: Sequence[Block], matrices: Array) -> Array | None:
+def _diagonal(blocks: Sequence[CornerEffect], matrices: Array) -> Array | None:
     """T's diagonal, (k, m), if that is all of it."""
     if any(block.roots.shape[1] > 1 for block in blocks):
         return None
@@ -36,7 +36,7 @@ def _diagonal(blocks: Sequence[Block], matrices: Array) -> Array | None:
     return diagonal
 
 
-def mixed_rows(blocks: Sequence[Block], matrices: Array, *, transposed: bool) -> Array:
+def mixed_rows(blocks: Sequence[CornerEffect], matrices: Array, *, transposed: bool) -> Array:
     """TA, or T′A, for each of (k, m, c)."""
     result = np.empty(matrices.shape)
     if (diagonal := _diagonal(blocks, matrices)) is not None:
@@ -51,7 +51,7 @@ def mixed_rows(blocks: Sequence[Block], matrices: Array, *, transposed: bool) ->
     return result
 
 
-def _other_side(blocks: Sequence[Block], half: Array, *, transposed: bool) -> Array:
+def _other_side(blocks: Sequence[CornerEffect], half: Array, *, transposed: bool) -> Array:
     """The symmetric TAT′ from TA, or T′AT from T′A."""
     if (diagonal := _diagonal(blocks, half)) is not None:
         return half * diagonal[:, None]
@@ -61,12 +61,12 @@ def _other_side(blocks: Sequence[Block], half: Array, *, transposed: bool) -> Ar
 class Corner(NamedTuple):
     """The factor of M = T′ST + the priors' precisions, where S is what the chain left."""
 
-    blocks: Sequence[Block]
+    blocks: Sequence[CornerEffect]
     half: Array  # T′S
     lower: Array
 
     @classmethod
-    def of(cls, blocks: Sequence[Block], S: Array, prior: Array) -> Corner:
+    def of(cls, blocks: Sequence[CornerEffect], S: Array, prior: Array) -> Corner:
         """`prior` has the Gram matrices of the priors' rows, in the last columns."""
         first = -prior.shape[1]
         half = mixed_rows(blocks, S, transposed=True)

@@ -12,7 +12,7 @@ from blm_fn._record import Array, Indices
 from blm_fn.errors import FAILURES
 from blm_fn.evaluator import chain
 from blm_fn.evaluator.chain import Link, Step
-from blm_fn.evaluator.corner import Block, Corner
+from blm_fn.evaluator.corner import Corner, CornerEffect
 from blm_fn.evaluator.layout import chain_of, parents_of
 from blm_fn.evaluator.problem import Basis, Pieces, Problem
 from blm_fn.evaluator.products import (
@@ -205,7 +205,7 @@ class Evaluator:
             S = S - loss
         if len(S) < len(pieces.of_errors):
             S = np.broadcast_to(S, (len(pieces.of_errors), *S.shape[1:]))
-        blocks = [Block(span, roots[i]) for i, span in self.spans.items()]
+        blocks = [CornerEffect(span, roots[i]) for i, span in self.spans.items()]
         prior = self.priors[:1]
         if pieces.scalings is not None:
             prior = prior + np.einsum("kj,jab->kab", pieces.scalings.factors, self.priors[1:])

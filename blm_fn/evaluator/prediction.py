@@ -21,7 +21,7 @@ from blm_fn.linalg import stacked, triangular
 _ENTRIES_AT_ONCE = 2**20
 
 
-class Targets(NamedTuple):
+class LinearFunctions(NamedTuple):
     """Xθ + Σ terms·b. For each of the effects, a target has a level and a row of terms.
 
     A code past the levels stands for a new level, which the rows know nothing of.
@@ -31,8 +31,8 @@ class Targets(NamedTuple):
     terms: Sequence[Array]
     X: Array
 
-    def rows(self, chosen: slice) -> Targets:
-        return Targets(
+    def rows(self, chosen: slice) -> LinearFunctions:
+        return LinearFunctions(
             [c[chosen] for c in self.codes], [t[chosen] for t in self.terms], self.X[chosen]
         )
 
@@ -86,7 +86,7 @@ def _spread(together: Sequence[_Loadings], joint: bool) -> Array:
     return np.asarray(total)
 
 
-def _own_terms(evaluator: Evaluator, targets: Targets) -> Iterator[_Terms]:
+def _own_terms(evaluator: Evaluator, targets: LinearFunctions) -> Iterator[_Terms]:
     """The targets' own, which are 0 at a new level."""
     for effect, each in enumerate(evaluator.problem.effects):
         old = targets.codes[effect] < each.levels
@@ -139,7 +139,7 @@ def _climbed(
 def _moments(
     evaluator: Evaluator,
     eliminated: Elimination,
-    targets: Targets,
+    targets: LinearFunctions,
     leaning: Leaning | None,
     joint: bool,
 ) -> Moments:
@@ -175,7 +175,7 @@ def _moments(
 def moments(
     evaluator: Evaluator,
     pieces: Pieces,
-    targets: Targets,
+    targets: LinearFunctions,
     joint: bool,
     leaning: Leaning | None = None,
 ) -> Moments:

@@ -11,7 +11,7 @@ import numpy as np
 from blm_fn._record import Array
 from blm_fn.engine import Factor, State, combine, moved, solve
 from blm_fn.linalg import compensated, stacked, triangular
-from blm_fn.structures import Block, Effects, Errors, Scalings, Structure, UnknownPrior
+from blm_fn.structures import Effects, Errors, PriorBlock, Scalings, Structure, UnknownPrior
 
 
 class Pieces(NamedTuple):
@@ -102,7 +102,7 @@ class Basis(NamedTuple):
         columns = triangular.solve(self.triangle, rows.T, transposed=True)
         return np.asarray(stacked.grams(columns[None])[0])
 
-    def grams(self, prior: Factor, blocks: Sequence[Block]) -> Array:
+    def grams(self, prior: Factor, blocks: Sequence[PriorBlock]) -> Array:
         """Those of a prior's rows outside the blocks, and then in each. They add up to its own."""
         owners = np.zeros(len(prior.triangle), dtype=np.intp)
         for j, block in enumerate(blocks, start=1):

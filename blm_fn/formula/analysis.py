@@ -19,7 +19,7 @@ from blm_fn.formula.fitting.reading import Reading
 from blm_fn.formula.fitting.recoding import warn_if_recoded, with_coding
 from blm_fn.formula.fitting.route import AnyPosterior, Learning, Route
 from blm_fn.formula.fitting.sources import Source
-from blm_fn.formula.language.coding import Layout
+from blm_fn.formula.language.coding import LazyDesign
 from blm_fn.formula.language.design import Frame, matrix_of, term_columns
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing, pandas_index
@@ -32,7 +32,7 @@ from blm_fn.structures.parameters import read_fixed
 _MANY_LEVELS = 10
 
 
-def _require_repeated_levels(frame: Frame, layout: Layout, smooths: set[str]) -> None:
+def _require_repeated_levels(frame: Frame, layout: LazyDesign, smooths: set[str]) -> None:
     for term in term_columns(layout):
         if term.name not in smooths and len(term.columns) >= max(layout.n - 1, _MANY_LEVELS):
             used = (

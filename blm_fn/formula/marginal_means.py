@@ -14,7 +14,7 @@ from blm_fn.errors import InputError, guarded, warnings_so_far
 from blm_fn.formula.fits import Fit, route_of, sandwich_of
 from blm_fn.formula.language.design import matrix_of
 from blm_fn.formula.reporting import report
-from blm_fn.formula.reporting.estimates import Asked, Combinations, Means, summaries_of
+from blm_fn.formula.reporting.estimates import Estimands, Means, Question, summaries_of
 from blm_fn.formula.reporting.grids import (
     Axis,
     averaged_rows,
@@ -42,7 +42,7 @@ def _short_label(item: Any) -> str:
     return f"{item:.4g}" if abs(item) < 100 else label_of(round(item, 2))
 
 
-class _Cells(NamedTuple):
+class _AveragedRows(NamedTuple):
     """The averaged rows of X, (by's cells, of's cells, p), and their offsets."""
 
     fit: Fit
@@ -53,7 +53,7 @@ class _Cells(NamedTuple):
     offsets: Array
 
     @classmethod
-    def read(cls, fit: Fit, of: Any, by: Any, at: Mapping[str, Any] | None) -> _Cells:
+    def read(cls, fit: Fit, of: Any, by: Any, at: Mapping[str, Any] | None) -> _AveragedRows:
         design = route_of(fit).reading.design
         of = _names(of, "of")
         by = () if by is None else _names(by, "by")
@@ -88,7 +88,7 @@ class _Cells(NamedTuple):
                 return self.levels().index(label)
         raise InputError(f"versus must be one of {scalars.listing(self.levels())}; got {versus!r}.")
 
-    def combined(self, names: list[str], rows: Array, offsets: Array) -> Combinations:
+    def combined(self, names: list[str], rows: Array, offsets: Array) -> Estimands:
         """Some rows for each cell of `by`."""
         cells = itertools.product(*([f"{n}={x}" for x in self.axes[n].labels()] for n in self.by))
         heads = [f"{', '.join(cell)}: " * bool(cell) for cell in cells]
@@ -98,7 +98,7 @@ class _Cells(NamedTuple):
         aliasing = route_of(self.fit).reading.aliasing
         T = rows.reshape(len(labels), -1)
         estimable = np.asarray(~aliasing.unestimable(T).any(axis=1))
-        return Combinations(labels, T[:, aliasing.kept], offsets.ravel(), estimable, len(heads))
+        return Estimands(labels, T[:, aliasing.kept], offsets.ravel(), estimable, len(heads))
 
     def notes(self) -> list[str]:
         """What the rows are means of."""
@@ -146,7 +146,7 @@ class _Cells(NamedTuple):
 
     def table(
         self,
-        combinations: Combinations,
+        combinations: Estimands,
         level: float,
         columns: tuple[str, ...],
         together: bool = False,
@@ -166,7 +166,7 @@ class _Cells(NamedTuple):
             notes.append("A row that is not estimable needs an empty cell or an aliased column.")
         least_tail = report.least_tail(weighted_of(self.fit.posterior))
         shown = combinations.labels, columns, values, tuple(notes)
-        return Means(*shown, (), Asked(combinations, coefficients, least_tail))
+        return Means(*shown, (), Question(combinations, coefficients, least_tail))
 
 
 @guarded
@@ -188,7 +188,7 @@ def means(
     >>> means(fit, "g").values[:, 0].round(9).tolist()
     [2.0, 7.0]
     """
-    cells = _Cells.read(fit, of, by, at)
+    cells = _AveragedRows.read(fit, of, by, at)
     return cells.table(cells.combined(cells.levels(), cells.rows, cells.offsets), level, _COLUMNS)
 
 
@@ -214,7 +214,7 @@ def differences(
     ('b - a',)
     """
     together = scalars.flag(simultaneous, "simultaneous")
-    cells = _Cells.read(fit, of, by, at)
+    cells = _AveragedRows.read(fit, of, by, at)
     levels = cells.levels()
     k = len(levels)
     if k < 2:

@@ -6,7 +6,7 @@ import attrs
 
 from blm_fn._record import Labels, record
 from blm_fn.conjugate import Family, Members
-from blm_fn.gp.process import PROCESS, Posterior, Prior, Sites, fit
+from blm_fn.gp.process import PROCESS, Observations, Posterior, Prior, fit
 
 
 @record
@@ -14,7 +14,7 @@ class Processes(Members[Posterior]):
     """Each is fitted afresh when it is asked for, so a prediction costs one fit for each."""
 
     priors: tuple[Prior, ...]
-    sites: Sites
+    sites: Observations
     labels: Labels = attrs.field(eq=False)
 
     def __len__(self) -> int:

@@ -26,7 +26,7 @@ from blm_fn.engine import (
 from blm_fn.errors import FAILURES, NumericalError
 from blm_fn.gp.averages import Processes
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Sum
-from blm_fn.gp.process import Prior, Sites, fit, half_covariance, noise_of, rows_of
+from blm_fn.gp.process import Observations, Prior, fit, half_covariance, noise_of, rows_of
 from blm_fn.learning.surface import Effort, Surface
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Rooted
@@ -47,7 +47,7 @@ def _piloting_rows(points: Array) -> Indices:
     return np.union1d(spread, near)
 
 
-def can_stand_in(subset: Sites) -> bool:
+def can_stand_in(subset: Observations) -> bool:
     """Whether some of the sites have an evidence of their own."""
     n, p = subset.X.shape
     return bool(np.linalg.matrix_rank(subset.X) == p < n // 2 and np.ptp(subset.y) > 0)
@@ -73,7 +73,7 @@ class Objective(Surface):
         free: Mask,
         prior: Prior,
         trend: State,
-        sites: Sites,
+        sites: Observations,
         relative: bool,
         labels: Labels,
     ) -> None:

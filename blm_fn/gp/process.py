@@ -75,7 +75,7 @@ class Prior(Record):
         self.__setstate__(fields | {"neighbours": neighbours})
 
 
-class Sites(NamedTuple):
+class Observations(NamedTuple):
     """Checked observations."""
 
     locations: Array
@@ -85,7 +85,7 @@ class Sites(NamedTuple):
     axes: Names
     names: Names
 
-    def rows(self, chosen: Indices) -> Sites:
+    def rows(self, chosen: Indices) -> Observations:
         """Some of the observations."""
         return self._replace(
             locations=self.locations[chosen],
@@ -99,7 +99,7 @@ class Sites(NamedTuple):
 class Kriging(Record):
     """What a posterior keeps for its predictions."""
 
-    sites: Sites
+    sites: Observations
     covariance: Rooted | Sequential = attrs.field(eq=False)
     table: Array = attrs.field(eq=False)  # [X, y − Xθₙ], whitened if the process is exact
     labels: Labels = attrs.field(eq=False)
@@ -202,7 +202,7 @@ def read_sites(
     X: Data,
     measurement_variance: Data,
     missing: str = "raise",
-) -> tuple[Sites, Labels]:
+) -> tuple[Observations, Labels]:
     """A checked copy of new observations after those that the belief holds, and their labels."""
     response = tables.read_response(y)
     n = len(response.values)
@@ -220,21 +220,21 @@ def read_sites(
         columns = {key: np.concatenate([old[key], new]) for key, new in columns.items()}
         labels = tables.joined_labels(kriging_of(belief).labels, labels)
     _afford(prior_of(belief), len(columns["y"]))
-    return Sites(**columns, axes=given["locations"].names, names=given["X"].names), labels
+    return Observations(**columns, axes=given["locations"].names, names=given["X"].names), labels
 
 
-def noise_of(prior: Prior, sites: Sites) -> Array:
+def noise_of(prior: Prior, sites: Observations) -> Array:
     """What Σ adds to the kernel's diagonal."""
     return prior.nugget + sites.measurement_variance
 
 
-def site_order(prior: Prior, sites: Sites) -> Indices:
+def site_order(prior: Prior, sites: Observations) -> Indices:
     """Vecchia's order. Only between repeats of a site does more than the location matter."""
     seen = sites.locations[:, prior.kernel._space()]
     return shuffled(seen, sites.measurement_variance, sites.X, sites.y)
 
 
-def site_graph(prior: Prior, sites: Sites) -> Graph:
+def site_graph(prior: Prior, sites: Observations) -> Graph:
     """Each observation's earlier neighbours."""
     assert prior.neighbours is not None
     return graph(prior.kernel, sites.locations, site_order(prior, sites), prior.neighbours)
@@ -275,7 +275,7 @@ def _ill_conditioned(prior: Prior, n: int, symptom: str) -> NumericalError:
     )
 
 
-def _extended_factor(prior: Prior, sites: Sites, old: Array) -> Array:
+def _extended_factor(prior: Prior, sites: Observations, old: Array) -> Array:
     """The factor of all of Σ from that of its leading block, in O(n²k) for k new points."""
     n = len(old)
     total = len(sites.y)
@@ -302,7 +302,7 @@ def _extended_factor(prior: Prior, sites: Sites, old: Array) -> Array:
     return factor
 
 
-def _sparse_covariance(prior: Prior, sites: Sites, tick: vecchia.Tick) -> Sequential:
+def _sparse_covariance(prior: Prior, sites: Observations, tick: vecchia.Tick) -> Sequential:
     noise = noise_of(prior, sites)
     links = site_graph(prior, sites)
     covariance = vecchia.sequential(prior.kernel, sites.locations, noise, links, tick)
@@ -313,14 +313,14 @@ def _sparse_covariance(prior: Prior, sites: Sites, tick: vecchia.Tick) -> Sequen
     return covariance
 
 
-def rows_of(sites: Sites, covariance: Covariance) -> Rows:
+def rows_of(sites: Observations, covariance: Covariance) -> Rows:
     """The observations as the core sees them."""
     return Rows(sites.X, sites.y, covariance, sites.names)
 
 
 def fit(
     belief: Prior | Posterior,
-    sites: Sites,
+    sites: Observations,
     labels: Labels = None,
     tick: vecchia.Tick = lambda _: None,
 ) -> Posterior:

@@ -14,9 +14,9 @@ from blm_fn.errors import InputError, guarded
 from blm_fn.gp import angles
 from blm_fn.gp.objective import Objective
 from blm_fn.gp.process import (
+    Observations,
     Posterior,
     Prior,
-    Sites,
     bound_to,
     is_exact,
     noise_of,
@@ -33,7 +33,7 @@ from blm_fn.learning.search import best_values
 from blm_fn.linalg.covariance import Diagonal
 
 
-def _detrended(trend: State, sites: Sites) -> tuple[Array, Array]:
+def _detrended(trend: State, sites: Observations) -> tuple[Array, Array]:
     """The trend's coefficients, as if the errors were independent, and the residuals."""
     rows = Rows(sites.X, sites.y, Diagonal(len(sites.y)), sites.names)
     solution = solve(absorb_rows(trend, rows))

@@ -15,7 +15,7 @@ from blm_fn.engine import State
 from blm_fn.errors import InputError
 from blm_fn.gp import angles
 from blm_fn.gp.kernels import Kernel, Product, Scaled, Setting, Sum
-from blm_fn.gp.process import Prior, Sites
+from blm_fn.gp.process import Observations, Prior
 from blm_fn.gp.rotated import Rotated
 from blm_fn.structures.parameters import LinePrior, Parameter, Range, held, log_normal
 
@@ -48,7 +48,9 @@ def _likely_periods(x: Array, r: Array, shortest: float) -> list[float]:
     return [*best, 2 * best[0]]
 
 
-def _range(setting: Setting, sites: Sites, r: Array, unit: float) -> tuple[Any, Any, LinePrior]:
+def _range(
+    setting: Setting, sites: Observations, r: Array, unit: float
+) -> tuple[Any, Any, LinePrior]:
     """A setting's bounds, starts and prior. `unit` is a likely scale."""
     if setting.kind == "scale":
         return (1e-8 * unit, 1e8 * unit), (unit, unit / 30), log_normal(unit / 2, 2.5)
@@ -78,7 +80,7 @@ def _range(setting: Setting, sites: Sites, r: Array, unit: float) -> tuple[Any, 
 
 
 def _ranged(
-    parameter: Parameter, setting: Setting, unit: float, sites: Sites, r: Array
+    parameter: Parameter, setting: Setting, unit: float, sites: Observations, r: Array
 ) -> Parameter:
     if setting.kind == "angle":
         return angles.with_range(parameter)
@@ -149,7 +151,7 @@ def _listed(prior: Prior) -> list[Parameter]:
 
 
 def free_mask(
-    prior: Prior, trend: State, sites: Sites, fixed: str | Iterable[str], relative: bool
+    prior: Prior, trend: State, sites: Observations, fixed: str | Iterable[str], relative: bool
 ) -> Mask:
     """Which of the kernel's parameters and the nugget are to be learnt."""
     free = ~np.array(held(fixed, _listed(prior)))
@@ -164,7 +166,7 @@ def free_mask(
 
 
 def free_parameters(
-    prior: Prior, trend: State, sites: Sites, r: Array, free: Mask, relative: bool
+    prior: Prior, trend: State, sites: Observations, r: Array, free: Mask, relative: bool
 ) -> list[Parameter]:
     """The parameters to be learnt. `r` holds rough residuals."""
     units = _likely_scales(prior.kernel, free, trend, r, sites.locations.shape[1])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from blm_fn._record import Array
-from blm_fn.conjugate import Exact, Layout, Members, Weighted
+from blm_fn.conjugate import Exact, Members, Signature, Weighted
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.learning.covariances import Covariances
@@ -122,7 +122,7 @@ def _require_known(priors: Iterable[str], surface: Covariances, reference: Refer
     names = [each.name for each in surface.parameters if each.name != SIGMA]
     names += [sd for name in names if (sd := surface.in_noise_units(name))]
     aliases = {alias for each in surface.parameters for alias in each.aliases}
-    coefficients = Layout(reference.state.p, reference.state.names).labels
+    coefficients = Signature(reference.state.p, reference.state.names).labels
     if reference.state.ledger.noise_precision is None or SIGMA in names_in(surface.parameters):
         names.append(SIGMA)
     known = {*names, *aliases, *coefficients, SIGMA}

@@ -66,7 +66,7 @@ from blm_fn.noise.arguments import (
     unknown_noise,
 )
 from blm_fn.noise.base import Task, UnknownNoise
-from blm_fn.structures import Block, Scalings
+from blm_fn.structures import PriorBlock, Scalings
 from blm_fn.structures.parameters import Parameter, held
 
 _PLAINLY_NOISY = 1e-4
@@ -95,7 +95,7 @@ class _Unknowns(NamedTuple):
 
     rows: Rows
     noise: UnknownNoise | None
-    blocks: tuple[Block, ...]
+    blocks: tuple[PriorBlock, ...]
     of_blocks: list[Parameter]
     priors: Mapping[str, Any]
 

@@ -27,13 +27,13 @@ from blm_fn.engine import (
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.linalg import compensated, triangular
-from blm_fn.structures import Block, Effects, Scalings
+from blm_fn.structures import Effects, PriorBlock, Scalings
 from blm_fn.structures.parameters import LinePrior, Parameter, Range
 
 _ROWS_AT_ONCE = 4096
 
 
-def read_blocks(prior: Any, shrink: Any, names: Names, p: int) -> dict[str, Block]:
+def read_blocks(prior: Any, shrink: Any, names: Names, p: int) -> dict[str, PriorBlock]:
     """The argument `shrink`, by the name of each set's parameter."""
     if isinstance(shrink, Mapping):
         sets = {str(name): columns for name, columns in shrink.items()}
@@ -64,7 +64,7 @@ def read_blocks(prior: Any, shrink: Any, names: Names, p: int) -> dict[str, Bloc
                 f"The prior is flat in the columns of {name}, so there is no precision to "
                 "multiply. Give them a precision of 1."
             )
-        blocks[name] = Block(columns, rank)
+        blocks[name] = PriorBlock(columns, rank)
     return blocks
 
 
@@ -87,7 +87,7 @@ def _split(X: Array, precision: Array, columns: Indices) -> _Split:
     return _Split(triangular.solve(T[:rank], turned[:, :rank].T).T, turned[:, rank:])
 
 
-def block_parameter(name: str, block: Block, precision: Array, rows: Rows) -> Parameter:
+def block_parameter(name: str, block: PriorBlock, precision: Array, rows: Rows) -> Parameter:
     """Its unit is the factor at which the block's prior spreads y as much as the noise does."""
     n = len(rows.y)
     origin: Array | float = 0.0
@@ -122,7 +122,7 @@ class Penalty(Effects):
 
 
 def penalised(
-    prior: Any, blocks: Sequence[Block], parameters: Sequence[Parameter], rows: Rows
+    prior: Any, blocks: Sequence[PriorBlock], parameters: Sequence[Parameter], rows: Rows
 ) -> tuple[State, Rows, list[Penalty]]:
     """The same evidence with each block as effects, which suits more columns than rows.
 
@@ -153,7 +153,7 @@ def penalised(
     return reduced, rows._replace(X=X, y=y, names=None), penalties
 
 
-def stretches_of(blocks: tuple[Block, ...], factors: Array, p: int) -> Array:
+def stretches_of(blocks: tuple[PriorBlock, ...], factors: Array, p: int) -> Array:
     """For each column, the root of its block's factor."""
     stretches = np.ones(p)
     for block, factor in zip(blocks, factors, strict=True):
@@ -161,7 +161,7 @@ def stretches_of(blocks: tuple[Block, ...], factors: Array, p: int) -> Array:
     return stretches
 
 
-def shrunk_state(state: State, blocks: tuple[Block, ...], factors: Array) -> State:
+def shrunk_state(state: State, blocks: tuple[PriorBlock, ...], factors: Array) -> State:
     """The state of a prior, with each block's precision times its factor."""
     return scaled_state(state, Scalings(blocks, factors[None], np.ones(1)) if blocks else None, 0)
 
@@ -183,7 +183,7 @@ def with_variance(state: State, multiple: float) -> State:
     return state._replace(ledger=state.ledger._replace(noise_precision=float(precision / multiple)))
 
 
-def shrunk_prior(prior: Any, blocks: tuple[Block, ...], factors: Array) -> Any:
+def shrunk_prior(prior: Any, blocks: tuple[PriorBlock, ...], factors: Array) -> Any:
     """The same as a record."""
     if not blocks:
         return prior

@@ -16,7 +16,7 @@ from scipy import special
 from scipy.linalg import block_diag
 
 from blm_fn._record import EPS, Array
-from blm_fn.conjugate import Layout
+from blm_fn.conjugate import Signature
 from blm_fn.engine import (
     Factor,
     Flatness,
@@ -32,7 +32,7 @@ from blm_fn.errors import ImproperError, InputError, warn
 from blm_fn.inputs import scalars
 from blm_fn.learning.shrinkage import shrunk_state
 from blm_fn.linalg import triangular
-from blm_fn.structures import Block, Parameter, Range, UnknownPrior, as_ratio
+from blm_fn.structures import Parameter, PriorBlock, Range, UnknownPrior, as_ratio
 from blm_fn.structures.parameters import LinePrior
 
 SIGMA = "sigma"
@@ -111,7 +111,7 @@ def _normal(law: Any, key: Any) -> tuple[float, float]:
 
 
 def _read_normals(
-    priors: Mapping[Any, Any], keys: Sequence[str], layout: Layout, blocks: Sequence[Block]
+    priors: Mapping[Any, Any], keys: Sequence[str], layout: Signature, blocks: Sequence[PriorBlock]
 ) -> Normals:
     columns = list(map(layout.labels.index, keys))
     for key, column in zip(keys, columns, strict=True):
@@ -191,7 +191,9 @@ def _with_default_sigma(prior: State, known: State, sigma: float) -> tuple[State
 
 
 def _structure(
-    penalties: Mapping[Parameter, Block], named: Block | None = None, sigma: Parameter | None = None
+    penalties: Mapping[Parameter, PriorBlock],
+    named: PriorBlock | None = None,
+    sigma: Parameter | None = None,
 ) -> UnknownPrior:
     """Each penalty is its block's factor. σ² is the variance, and the `named` block's factor."""
     count = len(penalties)
@@ -209,7 +211,7 @@ def _typical(penalty: Parameter) -> float:
     return float(penalty.prior.values(np.zeros(1))[0])
 
 
-def _own_keys(priors: Mapping[str, Any], layout: Layout, taken: Collection[str]) -> list[str]:
+def _own_keys(priors: Mapping[str, Any], layout: Signature, taken: Collection[str]) -> list[str]:
     for key in set(taken).intersection(priors, layout.labels):
         if _is_normal(priors[key]):
             warn(
@@ -221,7 +223,7 @@ def _own_keys(priors: Mapping[str, Any], layout: Layout, taken: Collection[str])
 
 def reference_of(
     prior: State,
-    penalties: Mapping[Parameter, Block],
+    penalties: Mapping[Parameter, PriorBlock],
     plain: Callable[[], Factor],
     n: int,
     priors: Mapping[str, Any],
@@ -230,7 +232,7 @@ def reference_of(
     """`plain` gives the factor of the n rows. Names that are `taken` are other parameters'."""
     blocks = tuple(penalties.values())
     state = shrunk_state(prior, blocks, np.array(list(map(_typical, penalties))))
-    layout = Layout(state.p, state.names)
+    layout = Signature(state.p, state.names)
     keys = _own_keys(priors, layout, taken)
     named = tuple(key for key in keys if key in layout.labels)
     if not (named or SIGMA in keys or any(map(as_ratio, keys))):
@@ -247,5 +249,5 @@ def reference_of(
     sigma_prior = None
     if SIGMA not in keys:
         known, sigma_prior = _with_default_sigma(state, known, sigma.value)
-    block = Block(np.array(normals.columns, dtype=np.intp), len(named))
+    block = PriorBlock(np.array(normals.columns, dtype=np.intp), len(named))
     return Reference(known, _structure(penalties, block, sigma), True, sigma_prior, named)

@@ -19,12 +19,12 @@ from blm_fn._record import Array, Mask, Names, record
 from blm_fn.conjugate import (
     REGRESSION,
     Family,
-    Layout,
     Members,
     NoiseLaws,
     NormalGammaPrior,
     NormalPrior,
     Posterior,
+    Signature,
     posterior_of,
     state_of,
 )
@@ -45,7 +45,7 @@ from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Covariance, Woodbury
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import covariance_of, is_weighted
-from blm_fn.structures import Block
+from blm_fn.structures import PriorBlock
 
 
 @record
@@ -53,7 +53,7 @@ class Wide(Members[Posterior]):
     """See the module. Member i has noises[i], and its blocks' precisions times factors[i]."""
 
     prior: NormalGammaPrior | NormalPrior
-    blocks: tuple[Block, ...]
+    blocks: tuple[PriorBlock, ...]
     X: Array
     y: Array
     names: Names
@@ -74,8 +74,8 @@ class Wide(Members[Posterior]):
         rows = Rows(self.X, self.y, self._covariance(noise), self.names, None, is_weighted(noise))
         return posterior_of(absorb_rows(state, rows))
 
-    def layouts(self) -> list[Layout]:
-        return [Layout(self.X.shape[1], self.names)]
+    def layouts(self) -> list[Signature]:
+        return [Signature(self.X.shape[1], self.names)]
 
     def specimen(self) -> State:
         return self.fit(self.noises[0], self.factors[0])[0].state

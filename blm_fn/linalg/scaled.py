@@ -9,7 +9,7 @@ from blm_fn.linalg.covariance import Covariance
 
 
 @record
-class Scaled(Covariance):
+class ScaledCovariance(Covariance):
     """Σ = SCS, for S = diag(`scales`) and C the `inner` covariance."""
 
     scales: Array
@@ -39,4 +39,4 @@ class Scaled(Covariance):
     def condition(self, seen: Array) -> tuple[Array, Covariance]:
         old, new = np.split(self.scales, [len(seen)])
         shift, rest = self.inner.condition(seen / old[:, None])
-        return shift * new[:, None], Scaled(new, rest)
+        return shift * new[:, None], ScaledCovariance(new, rest)

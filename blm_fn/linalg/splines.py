@@ -52,7 +52,7 @@ class Cubic(NamedTuple):
         return values
 
 
-class Periodic(NamedTuple):
+class Harmonics(NamedTuple):
     """Harmonics of a period. That of order j has ∫f″² ∝ j⁴."""
 
     period: float
@@ -99,13 +99,13 @@ def _spread_out(points: Array, count: int) -> Array:
     return np.array(chosen)
 
 
-class Basis(NamedTuple):
+class SplineBasis(NamedTuple):
     """The columns of a smooth, as a function of (n, 1 or 2) places."""
 
     centre: Array
     unit: Array
     straight: int
-    curves: Cubic | Periodic | ThinPlate
+    curves: Cubic | Harmonics | ThinPlate
     projection: Array  # of the curves on the constant and the straight columns
     size: float
     is_full: bool  # whether more knots could add nothing
@@ -121,7 +121,7 @@ class Basis(NamedTuple):
         return np.hstack([lines * self.unit[: self.straight], curves / self.size])
 
 
-def _centred(basis: Basis, standard: Array) -> Basis:
+def _centred(basis: SplineBasis, standard: Array) -> SplineBasis:
     """From the triangle of [1, straight columns, curves], taken a few rows at a time."""
     free = 1 + basis.straight
     step = max(len(standard) // 2**17, 1)  # the size and the slopes need only a sample
@@ -148,7 +148,7 @@ def distinct_places(places: Array, period: float | None) -> Array:
 
 def basis_for(
     places: Array, distinct: Array, k: int, period: float | None, isotropic: bool = False
-) -> Basis:
+) -> SplineBasis:
     """A basis with about k columns, or as many as the `distinct` places allow.
 
     Each variable is in units of its own sd; or, if `isotropic`, both are in those of the larger.
@@ -158,9 +158,9 @@ def basis_for(
     if isotropic:
         unit[:] = unit.max()
     count = min(k, len(distinct))
-    curves: Cubic | Periodic | ThinPlate
+    curves: Cubic | Harmonics | ThinPlate
     if period is not None:
-        curves = Periodic(period / unit[0], count // 2)
+        curves = Harmonics(period / unit[0], count // 2)
     elif places.shape[1] == 1:
         ranks = np.linspace(0, len(distinct) - 1, count)
         knots = np.interp(ranks, np.arange(len(distinct)), distinct[:, 0])
@@ -168,5 +168,7 @@ def basis_for(
     else:
         curves = ThinPlate.on(_spread_out((distinct - centre) / unit, count))
     straight = places.shape[1] if period is None else 0
-    basis = Basis(centre, unit, straight, curves, np.zeros((0, 0)), 1.0, count == len(distinct))
+    basis = SplineBasis(
+        centre, unit, straight, curves, np.zeros((0, 0)), 1.0, count == len(distinct)
+    )
     return _centred(basis, (places - centre) / unit)

@@ -24,7 +24,7 @@ _DENSE_ENOUGH = 0.1
 _BLOCK_ENTRIES = 2**22
 
 
-class Stage(NamedTuple):
+class BlockSet(NamedTuple):
     """Some blocks of columns, all of one size."""
 
     blocks: int
@@ -64,7 +64,7 @@ def _lost() -> NumericalError:
     )
 
 
-def _eliminated(M: Any, stage: Stage, last: bool) -> tuple[_Step, float, Any]:
+def _eliminated(M: Any, stage: BlockSet, last: bool) -> tuple[_Step, float, Any]:
     """A stage's step and log determinant, and the Schur complement; all without M's identity."""
     blocks, size = stage
     M = sparse.csr_array(M)
@@ -86,11 +86,11 @@ def _eliminated(M: Any, stage: Stage, last: bool) -> tuple[_Step, float, Any]:
 
 
 @record
-class Grouped(Record):
+class EffectsCovariance(Record):
     """See the module. With u ~ N(0, I/λ) the rows hold Zu, and given them u has precision λM."""
 
     Z: Any
-    stages: tuple[Stage, ...]
+    stages: tuple[BlockSet, ...]
     filled: int = 0  # how many of Z's last columns have few zeros
 
     def _products(self) -> Any:
@@ -176,7 +176,7 @@ class Whole(Precision):
 
     R: Covariance
     P: Any
-    grouped: Grouped
+    grouped: EffectsCovariance
 
     def solve(self, rows: Array) -> Array:
         return np.asarray(self.R.solve(rows) - self.P @ self.grouped.divided(self.P.T @ rows))

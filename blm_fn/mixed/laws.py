@@ -29,7 +29,7 @@ from blm_fn.mixed.members import Batched, Fits
 from blm_fn.mixed.model import Prior, outline_of
 from blm_fn.mixed.posterior import Posterior, prior_of, solved_of
 from blm_fn.mixed.summary import filled_columns
-from blm_fn.mixed.targets import Asked
+from blm_fn.mixed.targets import NewRows
 
 _LEANT_AT_ONCE = 2**20
 
@@ -39,7 +39,7 @@ def _spread(covariance: Covariance, joint: bool) -> Array:
 
 
 def _given_rows(
-    posterior: Posterior, asked: Asked, values: list[Array], errors: Covariance, joint: bool
+    posterior: Posterior, asked: NewRows, values: list[Array], errors: Covariance, joint: bool
 ) -> tuple[Array, Array, Array]:
     """The design, shift and scale-free spread of targets with these values at the fitted levels."""
     solved = solved_of(posterior)
@@ -71,7 +71,7 @@ def _given_rows(
 
 
 def law_of(
-    belief: Prior | Posterior, asked: Asked, joint: bool, learnt: Mapping[str, float]
+    belief: Prior | Posterior, asked: NewRows, joint: bool, learnt: Mapping[str, float]
 ) -> Any:
     """`learnt` has the values of the noise, if they are not those that it was asked with."""
     prior = prior_of(belief)
@@ -97,7 +97,7 @@ def law_of(
     return observation_law(solve(state), Targets(X, shift, covariance, asked.labels), joint)
 
 
-def _targets(fits: Fits, batched: Batched, asked: Asked) -> evaluator.Targets:
+def _targets(fits: Fits, batched: Batched, asked: NewRows) -> evaluator.LinearFunctions:
     """The rows asked for, as the evaluator takes them."""
     codes = []
     terms = []
@@ -105,10 +105,10 @@ def _targets(fits: Fits, batched: Batched, asked: Asked) -> evaluator.Targets:
         group, columns = outline_of(fits.prior).places(each.effect)
         codes.append(asked.codes[group])
         terms.append(each.centred_terms(asked.terms_of(each.effect.group)[:, columns]))
-    return evaluator.Targets(codes, terms, asked.X)
+    return evaluator.LinearFunctions(codes, terms, asked.X)
 
 
-def _moments(fits: Fits, batched: Batched, asked: Asked, joint: bool) -> tuple[Array, Array]:
+def _moments(fits: Fits, batched: Batched, asked: NewRows, joint: bool) -> tuple[Array, Array]:
     """Each member's means and scale-free spreads, with the rows' own errors."""
     solver, _, pieces = batched
     targets = _targets(fits, batched, asked)
@@ -131,7 +131,7 @@ def _moments(fits: Fits, batched: Batched, asked: Asked, joint: bool) -> tuple[A
     return all_means, all_spreads
 
 
-def laws_of(fits: Fits, asked: Asked, joint: bool) -> Any:
+def laws_of(fits: Fits, asked: NewRows, joint: bool) -> Any:
     """Each member's law: a list of them if they are `joint`, or else side by side."""
     k = len(fits)
     m = len(asked.X)

@@ -11,7 +11,7 @@ from scipy import sparse
 from blm_fn._record import Array, Indices
 from blm_fn.evaluator import chain_of
 from blm_fn.inputs import scalars
-from blm_fn.mixed.covariance import Grouped, Stage
+from blm_fn.mixed.covariance import BlockSet, EffectsCovariance
 from blm_fn.mixed.model import Prior, outline_of
 from blm_fn.mixed.sites import Sites
 from blm_fn.structures import holds_blocks
@@ -87,8 +87,8 @@ class Layout(NamedTuple):
 
     def covariance(
         self, codes: Sequence[Indices], values: Sequence[Array], filled: Array
-    ) -> Grouped:
+    ) -> EffectsCovariance:
         """I + ZZ′."""
         chain = () if self._is_small(*filled.shape) else self.coded[: self.chained]
-        stages = tuple(Stage(self.levels[g], self.sizes[g]) for g in chain)
-        return Grouped(self.matrix(codes, values, filled), stages, filled.shape[1])
+        stages = tuple(BlockSet(self.levels[g], self.sizes[g]) for g in chain)
+        return EffectsCovariance(self.matrix(codes, values, filled), stages, filled.shape[1])

@@ -14,9 +14,9 @@ from blm_fn.conjugate import (
     Average,
     Belief,
     Family,
-    Layout,
     Listed,
     Members,
+    Signature,
     posterior_of,
     state_of,
     trend_state,
@@ -29,7 +29,7 @@ from blm_fn.linalg.covariance import Covariance, Diagonal
 from blm_fn.mixed.model import Prior, root_of, with_roots
 from blm_fn.mixed.posterior import MIXED, Posterior, fit, solved_of
 from blm_fn.mixed.sites import Sites
-from blm_fn.mixed.summary import Summary, errors_of, summarize_sites
+from blm_fn.mixed.summary import ReducedRows, errors_of, summarize_sites
 from blm_fn.mixed.unknowns import GroupEffects
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import with_values
@@ -151,7 +151,7 @@ class Fits(Members[Posterior]):
         return MIXED
 
     @cached_property
-    def _summary(self) -> Summary | None:
+    def _summary(self) -> ReducedRows | None:
         return summarize_sites(self.prior, self.sites) if self.prior.noise is None else None
 
     def member(self, i: int) -> Posterior:
@@ -160,8 +160,8 @@ class Fits(Members[Posterior]):
     def core(self, i: int) -> Belief:
         return self.cores[i]
 
-    def layouts(self) -> list[Layout]:
-        return [Layout(self.sites.X.shape[1], self.sites.names)]
+    def layouts(self) -> list[Signature]:
+        return [Signature(self.sites.X.shape[1], self.sites.names)]
 
     def response(self) -> Array:
         return self.sites.y

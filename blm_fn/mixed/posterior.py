@@ -21,10 +21,10 @@ from blm_fn.distributions import StudentT
 from blm_fn.engine import Rows, absorb_whitened, leave_one_out, solve
 from blm_fn.errors import BlmError
 from blm_fn.inputs import scalars
-from blm_fn.mixed.covariance import Grouped, Whole
+from blm_fn.mixed.covariance import EffectsCovariance, Whole
 from blm_fn.mixed.model import Prior, name_of, outline_of, pairs_of, parameter_name
 from blm_fn.mixed.sites import Sites, settled_on
-from blm_fn.mixed.summary import Summary, filled_columns, summarize_sites
+from blm_fn.mixed.summary import ReducedRows, filled_columns, summarize_sites
 from blm_fn.noise.arguments import stated, values_of
 from blm_fn.structures.correlations import correlations
 
@@ -36,8 +36,8 @@ class Solved(Record):
     """What a posterior keeps of its rows."""
 
     sites: Sites
-    summary: Summary = attrs.field(eq=False)
-    covariance: Grouped = attrs.field(eq=False)  # of the summary's rows
+    summary: ReducedRows = attrs.field(eq=False)
+    covariance: EffectsCovariance = attrs.field(eq=False)  # of the summary's rows
     labels: Labels = attrs.field(eq=False)
 
 
@@ -120,7 +120,9 @@ def prior_of(belief: object) -> Prior:
     return scalars.instance(belief, Prior, "belief", "a mixed.Prior or a mixed.Posterior")
 
 
-def fit(prior: Prior, sites: Sites, labels: Labels, summary: Summary | None = None) -> Posterior:
+def fit(
+    prior: Prior, sites: Sites, labels: Labels, summary: ReducedRows | None = None
+) -> Posterior:
     """The posterior on some rows, whose `summary` may be at hand."""
     prior = settled_on(prior, sites)
     summary = summary or summarize_sites(prior, sites)

@@ -27,24 +27,24 @@ from blm_fn.noise.arguments import (
 from blm_fn.noise.base import Wanted
 
 
-class Arrived(NamedTuple):
+class NoiseColumns(NamedTuple):
     """All the rows that arrived, as a noise sees them. One that was dropped keeps its step."""
 
     kept: Mask
     variates: tuple[tuple[Wanted, Variate], ...]
 
-    def then(self, later: Arrived) -> Arrived:
+    def then(self, later: NoiseColumns) -> NoiseColumns:
         """These rows followed by others."""
         pairs = zip(self.variates, later.variates, strict=True)
         variates = tuple(
             (key, old.then(new, f"table[{key.name!r}]")) for (key, old), (_, new) in pairs
         )
-        return Arrived(np.r_[self.kept, later.kept], variates)
+        return NoiseColumns(np.r_[self.kept, later.kept], variates)
 
-    def taken(self, rows: Mask | slice) -> Arrived:
+    def taken(self, rows: Mask | slice) -> NoiseColumns:
         """Some of the rows."""
         variates = tuple((key, v._replace(values=v.values[rows])) for key, v in self.variates)
-        return Arrived(self.kept[rows], variates)
+        return NoiseColumns(self.kept[rows], variates)
 
     def settle(self, noise: Noise) -> Noise:
         """A noise with the strata and occasions of these rows, unless it has some."""
@@ -63,7 +63,7 @@ class Sites(NamedTuple):
     X: Array
     y: Array
     names: Names
-    arrived: Arrived | None = None  # if there is a noise
+    arrived: NoiseColumns | None = None  # if there is a noise
 
     @property
     def codes(self) -> list[Indices]:
@@ -125,7 +125,7 @@ def _check_roles(prior: Prior, table: Data, columns: dict[str, Column], rows: Ma
 
 
 def _read_variates(
-    noise: Noise, columns: dict[str, Column], seen: Arrived | None
+    noise: Noise, columns: dict[str, Column], seen: NoiseColumns | None
 ) -> tuple[tuple[Wanted, Variate], ...]:
     before = dict(seen.variates if seen else ())
     variates = []
@@ -180,6 +180,6 @@ def read_sites(
     if seen is not None:
         for each in zip(groups, seen.groupings, groupings, strict=True):
             check_new_labels(*each)
-    arrived = None if noise is None else Arrived(kept, variates)
+    arrived = None if noise is None else NoiseColumns(kept, variates)
     rows = kept_terms[:, :-1].copy(), np.array(kept_X), np.array(kept_y)
     return Sites(groupings, *rows, design.names, arrived), labels

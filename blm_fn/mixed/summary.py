@@ -20,7 +20,7 @@ from blm_fn.engine import Factor, Rows, deficiency, summarize
 from blm_fn.inputs import scalars
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Covariance, Diagonal
-from blm_fn.mixed.covariance import Grouped
+from blm_fn.mixed.covariance import EffectsCovariance
 from blm_fn.mixed.groupings import crossed_codes
 from blm_fn.mixed.layout import Layout
 from blm_fn.mixed.model import Prior, outline_of
@@ -48,7 +48,7 @@ def _within_cells(columns: Array, cells: Indices, terms: int) -> Array:
     return reduced
 
 
-class Summary(NamedTuple):
+class ReducedRows(NamedTuple):
     """The reduced rows. Their `data` are X, then y − X·origin."""
 
     layout: Layout
@@ -61,11 +61,11 @@ class Summary(NamedTuple):
     products: Array  # X′y
     n: int
 
-    def covariance(self, prior: Prior) -> Grouped:
+    def covariance(self, prior: Prior) -> EffectsCovariance:
         values = [self.terms @ loadings for loadings in outline_of(prior).loadings()]
         return self.layout.covariance(self.codes, values, self.filled)
 
-    def factor(self, covariance: Grouped) -> Factor:
+    def factor(self, covariance: EffectsCovariance) -> Factor:
         """That of the whitened data. Collinear columns stay so, whatever the rounding."""
         triangle = triangular.triangularize(covariance.whiten(self.data))
         if (gap := deficiency(self.plain.R, self.n)) is not None:
@@ -90,7 +90,7 @@ def filled_columns(prior: Prior, sites: Sites, layout: Layout) -> Array:
     return layout.spelt_out(sites.codes, values, len(sites.y))
 
 
-def summarize_sites(prior: Prior, sites: Sites) -> Summary:
+def summarize_sites(prior: Prior, sites: Sites) -> ReducedRows:
     """Read the rows, of which there is at least one. With a noise, it serves only this prior."""
     n, terms = sites.terms.shape
     errors = errors_of(prior, sites)
@@ -116,4 +116,4 @@ def summarize_sites(prior: Prior, sites: Sites) -> Summary:
     origins = np.pad(origins, (0, len(within)))
     codes = [each[origins] for each in sites.codes]
     of_terms, of_filled, data = np.split(rows, [terms, terms + filled.shape[1]], axis=1)
-    return Summary(layout, codes, of_terms, of_filled, data, R, plain, sites.y @ sites.X, n)
+    return ReducedRows(layout, codes, of_terms, of_filled, data, R, plain, sites.y @ sites.X, n)

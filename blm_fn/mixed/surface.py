@@ -23,11 +23,11 @@ from blm_fn.mixed.members import Batched, Fits, Varied, problem_of, rows_of
 from blm_fn.mixed.model import Prior, name_of, parameter_name
 from blm_fn.mixed.posterior import fit
 from blm_fn.mixed.sites import Sites, read_sites, settled_on
-from blm_fn.mixed.summary import Summary, summarize_sites
+from blm_fn.mixed.summary import ReducedRows, summarize_sites
 from blm_fn.mixed.unknowns import Correlated, GroupEffects, Triangle, listed
 from blm_fn.noise.arguments import parameters_of, unknown_noise
 from blm_fn.noise.base import Task, UnknownNoise
-from blm_fn.structures import Block, Parameter, as_ratio, in_noise_units
+from blm_fn.structures import Parameter, PriorBlock, as_ratio, in_noise_units
 from blm_fn.structures.parameters import held
 
 _EFFORT = Effort(
@@ -62,7 +62,7 @@ class Variances(Covariances):
         labels: Labels,
         effects: Sequence[GroupEffects],
         errors: UnknownNoise | None,
-        penalties: Mapping[Parameter, Block],
+        penalties: Mapping[Parameter, PriorBlock],
         priors: Mapping[str, Any],
     ) -> None:
         problem = problem_of(prior, sites, effects, errors)
@@ -141,7 +141,7 @@ class Variances(Covariances):
         )
 
     @cached_property
-    def summary(self) -> Summary | None:
+    def summary(self) -> ReducedRows | None:
         return summarize_sites(self.prior, self.sites) if self.prior.noise is None else None
 
     def exact(self, values: Array) -> State:

@@ -12,7 +12,7 @@ from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.linalg.covariance import Covariance, Diagonal
 from blm_fn.mixed.model import Group, Prior, outline_of
-from blm_fn.mixed.sites import Arrived, Sites, read_sites
+from blm_fn.mixed.sites import NoiseColumns, Sites, read_sites
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import (
     columns_wanted,
@@ -68,7 +68,7 @@ class Kin(NamedTuple):
     partners: Indices  # for each new row, a fitted row of its block; or any, if it has none
 
 
-class Asked(NamedTuple):
+class NewRows(NamedTuple):
     """Xθ + Zb + ε at some rows. A code past a group's levels stands for a new one."""
 
     codes: list[Indices]
@@ -107,7 +107,7 @@ def _noise_for(prior: Prior, seen: Sites | None, request: Request) -> Noise | No
     return None
 
 
-def _given_kin(asked: Asked, noise: Noise, both: Arrived, fitted: int) -> Asked | None:
+def _given_kin(asked: NewRows, noise: Noise, both: NoiseColumns, fitted: int) -> NewRows | None:
     """The rows with the fitted rows of their blocks; None if there are none.
 
     `both` has the `fitted` rows, and then the new ones.
@@ -136,8 +136,8 @@ def _given_kin(asked: Asked, noise: Noise, both: Arrived, fitted: int) -> Asked 
 
 
 def _with_errors(
-    asked: Asked, noise: Noise | None, seen: Sites | None, new: Sites, request: Request
-) -> Asked:
+    asked: NewRows, noise: Noise | None, seen: Sites | None, new: Sites, request: Request
+) -> NewRows:
     if noise is None or new.arrived is None:
         return asked._replace(errors=NewErrors(None, np.ones(len(new.X), dtype=bool)))
     before = seen and seen.arrived
@@ -162,7 +162,7 @@ def _with_errors(
     return asked._replace(errors=NewErrors(later.bind(noise), new.arrived.kept))
 
 
-def read_asked(prior: Prior, seen: Sites | None, request: Request) -> Asked:
+def read_asked(prior: Prior, seen: Sites | None, request: Request) -> NewRows:
     """Check the rows of a request."""
     noise = _noise_for(prior, seen, request)
     reader = replaced(prior, noise=noise)
@@ -170,11 +170,11 @@ def read_asked(prior: Prior, seen: Sites | None, request: Request) -> Asked:
     if scalars.flag(request.joint, "joint"):
         scalars.afford_square(len(new.X), "A joint law of these rows", "Ask for fewer.")
     pairs = zip(new.groupings, (seen or new).groupings, strict=True)
-    asked = Asked([later.places_in(old) for later, old in pairs], new.terms, new.X, labels)
+    asked = NewRows([later.places_in(old) for later, old in pairs], new.terms, new.X, labels)
     return _with_errors(asked, noise, seen, new, request) if request.noisy else asked
 
 
-def own_effects(prior: Prior, sites: Sites, group: Group) -> Asked:
+def own_effects(prior: Prior, sites: Sites, group: Group) -> NewRows:
     """Targets that pick out each of a group's effects, level by level."""
     outline = outline_of(prior)
     terms = outline.groups[group]
@@ -183,4 +183,4 @@ def own_effects(prior: Prior, sites: Sites, group: Group) -> Asked:
     picked = np.repeat(np.arange(len(levels)), len(terms))
     codes = [picked * (other == group) for other in outline.groups]
     X = np.zeros((len(picked), sites.X.shape[1]))
-    return Asked(codes, np.tile(units, (len(levels), 1)), X, (levels, terms), only=group)
+    return NewRows(codes, np.tile(units, (len(levels), 1)), X, (levels, terms), only=group)

@@ -13,7 +13,7 @@ from blm_fn._record import Array, Indices, Labels, Mask, record, replaced, trust
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars, tables
 from blm_fn.linalg.covariance import Covariance, Diagonal
-from blm_fn.linalg.scaled import Scaled
+from blm_fn.linalg.scaled import ScaledCovariance
 from blm_fn.noise.base import Keep, Noise, Task, UnknownNoise, Variates, Wanted, not_a_product
 from blm_fn.structures import Reported, Structure, Whitened
 from blm_fn.structures.parameters import Parameter
@@ -114,7 +114,7 @@ class Product(Noise):
         sds = self._sds(keep)
         if self.correlation is None:
             return Diagonal(len(sds), sds**2)
-        return Scaled(sds, self.correlation._covariance(n, keep))
+        return ScaledCovariance(sds, self.correlation._covariance(n, keep))
 
     def _blocks(self, n: int) -> Indices | None:
         return self._parts[-1]._blocks(n)

@@ -44,7 +44,7 @@ _FAR_ORIGIN = 5.0
 """In sds of the column. From there its 0 is no place to state the noise's sd."""
 
 
-class Term(NamedTuple):
+class SpreadTerm(NamedTuple):
     """One column's part in the log sd: offset + slope·x, or the slope of the row's level."""
 
     title: str
@@ -53,7 +53,7 @@ class Term(NamedTuple):
     levels: tuple[Any, ...] | None = None  # those that have slopes
     offset: float = 0.0
 
-    def settled(self, data: Variate, kept: Keep, power: bool) -> Term:
+    def settled(self, data: Variate, kept: Keep, power: bool) -> SpreadTerm:
         """With a slope for each level of the rows kept, or one for numbers."""
         if data.kind != "labels":
             if self.levels is not None or self.slopes.size != 1:
@@ -102,7 +102,7 @@ class Term(NamedTuple):
     def slope_name(self, power: bool) -> str:
         return f"{'power' if power else 'slope'}({self.title})"
 
-    def with_values(self, values: Mapping[str, float], power: bool) -> Term:
+    def with_values(self, values: Mapping[str, float], power: bool) -> SpreadTerm:
         if self.levels is None:
             if (name := self.slope_name(power)) not in values:
                 return self
@@ -136,16 +136,16 @@ def _read_columns(by: Any) -> dict[str, Variate | None]:
     return {title: read_variate(column, title, "either") for title, column in columns.items()}
 
 
-def _term(title: str, data: Variate | None, slopes: Any, power: bool) -> Term:
+def _term(title: str, data: Variate | None, slopes: Any, power: bool) -> SpreadTerm:
     if isinstance(slopes, Mapping):
         values = arrays.array(list(slopes.values()), "slopes", 1)
-        term = Term(title, data, values, tuple(map(canonical, slopes)))
+        term = SpreadTerm(title, data, values, tuple(map(canonical, slopes)))
     else:
-        term = Term(title, data, arrays.array(slopes, "slopes", 0, 1))
+        term = SpreadTerm(title, data, arrays.array(slopes, "slopes", 0, 1))
     return term if data is None else term.settled(data, slice(None), power)
 
 
-def _terms(columns: dict[str, Variate | None], slopes: Any, power: bool) -> tuple[Term, ...]:
+def _terms(columns: dict[str, Variate | None], slopes: Any, power: bool) -> tuple[SpreadTerm, ...]:
     if len(columns) == 1 or scalars.is_real(slopes):
         each = (slopes,) * len(columns)
     elif len(each := scalars.sequence(slopes, "slopes", "a number or a list")) != len(columns):
@@ -156,7 +156,7 @@ def _terms(columns: dict[str, Variate | None], slopes: Any, power: bool) -> tupl
 
 def _readings(
     by: Any, slopes: Any, power: bool
-) -> tuple[tuple[Term, ...], tuple[Term, ...] | None]:
+) -> tuple[tuple[SpreadTerm, ...], tuple[SpreadTerm, ...] | None]:
     """The terms; and other terms, if a list could be either labels or names."""
     if not _are_names(by):
         return _terms(_read_columns(by), slopes, power), None
@@ -182,8 +182,8 @@ class Spread(Scale):
     """
 
     power: bool
-    _terms: tuple[Term, ...]
-    _as_names: tuple[Term, ...] | None = attrs.field(eq=False)  # if `by` could be either
+    _terms: tuple[SpreadTerm, ...]
+    _as_names: tuple[SpreadTerm, ...] | None = attrs.field(eq=False)  # if `by` could be either
 
     def __init__(self, by: Any, slopes: Any = 0.0, *, power: bool = False) -> None:
         power = scalars.flag(power, "power")
@@ -315,7 +315,7 @@ class Spread(Scale):
 class _Strata(LogSds):
     """The log sds of the strata that the rows kept are in, by their contrasts."""
 
-    def __init__(self, term: Term, task: Task, power: bool) -> None:
+    def __init__(self, term: SpreadTerm, task: Task, power: bool) -> None:
         assert term.levels is not None
         assert term.data is not None
         places = places_among(term.levels, term.title, term.data, task.kept)
@@ -355,7 +355,7 @@ class _Slope(LogSds):
     Priors are relative to the noise's sd, so to integrate, that is the sd at the column's mean.
     """
 
-    def __init__(self, term: Term, task: Task, power: bool) -> None:
+    def __init__(self, term: SpreadTerm, task: Task, power: bool) -> None:
         x = term.numbers(task.kept, power)
         self.title = term.title
         self.unit = float(x.std()) if np.ptp(x) else 1.0
@@ -383,6 +383,6 @@ class _Slope(LogSds):
         )
 
 
-def terms_in(spread: Spread) -> tuple[tuple[Term, ...], tuple[Term, ...] | None]:
+def terms_in(spread: Spread) -> tuple[tuple[SpreadTerm, ...], tuple[SpreadTerm, ...] | None]:
     """What is inside it: its terms, and those that it would have in a table."""
     return spread._terms, spread._as_names

@@ -17,15 +17,15 @@ from blm_fn.noise import Noise
 from blm_fn.selection import tree
 from blm_fn.selection.priors import GPrior, ModelPrior, Uniform
 from blm_fn.selection.problem import (
+    Candidates,
     CoefficientPrior,
-    Problem,
     read_problem,
     require_searchable,
     summarize_problem,
 )
 from blm_fn.selection.result import MAX_KEPT, Averages, Result, assemble_result
 from blm_fn.selection.space import Space
-from blm_fn.selection.tree import Moments
+from blm_fn.selection.tree import NodeMoments
 
 MAX_UNITS = 30
 _BATCH_ENTRIES = 2**19
@@ -42,7 +42,7 @@ class _Nodes(NamedTuple):
 class _Walk:
     """A depth-first walk that takes the lowest levels breadth first, in cache-sized batches."""
 
-    def __init__(self, problem: Problem, space: Space, keep: int, tick: Callable[[int], object]):
+    def __init__(self, problem: Candidates, space: Space, keep: int, tick: Callable[[int], object]):
         self.problem = problem
         self.space = space
         self.keep = keep
@@ -71,12 +71,12 @@ class _Walk:
             factors=T, size=nodes.size + len(columns), log_pivots=log_pivots
         ), rows
 
-    def extend(self, below: Moments, rows: list[Any]) -> Moments:
+    def extend(self, below: NodeMoments, rows: list[Any]) -> NodeMoments:
         for row in reversed(rows):
             below = tree.with_coefficient(below, row)
         return below
 
-    def leaves(self, nodes: _Nodes) -> Moments:
+    def leaves(self, nodes: _Nodes) -> NodeMoments:
         score = self.problem.score(nodes.factors[0, 0] ** 2, nodes.size, nodes.log_pivots)
         alive = (nodes.log_pivots < np.inf) & (nodes.size <= self.problem.largest)
         for child, parent in self.space.needs:
@@ -94,9 +94,11 @@ class _Walk:
         self.codes = codes[kept]
         self.tick(len(weights))
         shrinkage = score.shrinkage[None]
-        return Moments(weights, shrinkage, score.shrinkage_sd[None, None], score.noise, shrinkage)
+        return NodeMoments(
+            weights, shrinkage, score.shrinkage_sd[None, None], score.noise, shrinkage
+        )
 
-    def below(self, nodes: _Nodes, level: int) -> Moments:
+    def below(self, nodes: _Nodes, level: int) -> NodeMoments:
         if level == len(self.space.units):
             return self.leaves(nodes)
         unit = self.space.units[level]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blm_fn._record import Array, Indices, Mask
-from blm_fn.selection.problem import Problem
+from blm_fn.selection.problem import Candidates
 from blm_fn.selection.space import Space
 
 _CANCELLED = 1e-5
@@ -45,7 +45,7 @@ def _project_out(vectors: Array, target: Array, present: Mask) -> tuple[Array, A
 class Scorer:
     """Column p is padding: it has no data and a unit prior, and so changes nothing."""
 
-    def __init__(self, problem: Problem, space: Space) -> None:
+    def __init__(self, problem: Candidates, space: Space) -> None:
         self.problem = problem
         self.space = space
         p = problem.p

@@ -17,13 +17,13 @@ from blm_fn.noise import Noise
 from blm_fn.noise.arguments import warn_of_unit_variance
 from blm_fn.selection import hyper_g
 from blm_fn.selection.priors import GPrior, HyperG
-from blm_fn.selection.problem import PERFECT, Fit, Problem, fit
+from blm_fn.selection.problem import PERFECT, Candidates, LeastSquares, fit
 from blm_fn.selection.result import Result, problem_of
 
 _LOW_COVERAGE = 0.9
 
 
-def _shrinkages(problem: Problem, model: Fit) -> tuple[Array, Array, Array]:
+def _shrinkages(problem: Candidates, model: LeastSquares) -> tuple[Array, Array, Array]:
     """Values of the shrinkage s, with 2βₙ and a weight for each. Only `HyperG` has several."""
     prior = problem.prior
     one = np.ones(1)

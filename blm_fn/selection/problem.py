@@ -37,7 +37,7 @@ class Score(NamedTuple):
     noise: Array  # E[s·σ²], by which Aₙ⁻¹ is multiplied in Cov θ; meaningless if df ≤ 2
 
 
-class Problem(NamedTuple):
+class Candidates(NamedTuple):
     """Everything that the search and later predictions need. Its size does not depend on n.
 
     `triangle` is the factor of the whitened [X, y], centred under a g-prior, with each column
@@ -166,7 +166,7 @@ def label_list(names: Names, columns: Any) -> str:
     return scalars.listing(labels(names, columns))
 
 
-def summarize_problem(rows: Rows, prior: CoefficientPrior) -> Problem:
+def summarize_problem(rows: Rows, prior: CoefficientPrior) -> Candidates:
     """Read the data, once."""
     n, p = rows.X.shape
     tolerance = 4 * rank_tolerance(n)
@@ -201,12 +201,12 @@ def summarize_problem(rows: Rows, prior: CoefficientPrior) -> Problem:
             raise InputError("y is constant, so there is nothing for the columns to explain.")
         floors = np.maximum(COLLINEAR, 16 * EPS * sizes[:-1] / lengths[:-1])
     scaled = np.ascontiguousarray(triangle / lengths)
-    return Problem(
+    return Candidates(
         prior, n, rows.names, scaled, lengths, centres.copy(), float(weight), floors, rows.weighted
     )
 
 
-class Fit(NamedTuple):
+class LeastSquares(NamedTuple):
     """One model's least squares: Aₙ = R′R, θ̂, the minimum and ½log(|Aₙ|/|A₀|)."""
 
     R: Array
@@ -215,7 +215,7 @@ class Fit(NamedTuple):
     log_pivots: float
 
 
-def fit(problem: Problem, columns: list[int]) -> Fit:
+def fit(problem: Candidates, columns: list[int]) -> LeastSquares:
     """Fit one model, which must be identified."""
     roots, targets = (side[columns] for side in problem.prior_rows())
     rows = np.vstack([problem.triangle[:, [*columns, -1]], np.c_[np.diag(roots), targets]])
@@ -228,17 +228,19 @@ def fit(problem: Problem, columns: list[int]) -> Fit:
             f"{label_list(problem.names, columns)}: they are collinear or too many. Drop one."
         )
     log_pivots = np.log(pivots / np.where(roots > 0, roots, 1.0)).sum()
-    return Fit(R, triangular.solve(R, T[:-1, -1]), float(T[-1, -1] ** 2), float(log_pivots))
+    return LeastSquares(
+        R, triangular.solve(R, T[:-1, -1]), float(T[-1, -1] ** 2), float(log_pivots)
+    )
 
 
-def score_one(problem: Problem, model: Fit) -> Score:
+def score_one(problem: Candidates, model: LeastSquares) -> Score:
     """`Problem.score`, for one fit."""
     return problem.score(
         np.array([model.ss]), np.array([len(model.R)]), np.array([model.log_pivots])
     )
 
 
-def require_searchable(problem: Problem, space: Space) -> None:
+def require_searchable(problem: Candidates, space: Space) -> None:
     """Refuse a problem whose smallest model cannot be fitted, or whose prior rounding swamps."""
     fit(problem, list(space.always))
     roots = problem.prior_rows()[0]

@@ -10,7 +10,7 @@ import numpy as np
 from blm_fn._record import Array, Names, Record, record
 from blm_fn._table import Table
 from blm_fn.conjugate import NormalGammaPrior
-from blm_fn.selection.problem import Problem, fit, labels, score_one
+from blm_fn.selection.problem import Candidates, fit, labels, score_one
 from blm_fn.selection.space import Space
 
 MAX_KEPT = 2**20
@@ -46,7 +46,7 @@ class Result(Record):
     std: Array
     intercept: float
     top: tuple[Model, ...]
-    _problem: Problem
+    _problem: Candidates
 
     @property
     def names(self) -> Names:
@@ -89,7 +89,7 @@ class Result(Record):
         return self._table()._repr_html_()
 
 
-def problem_of(result: Result) -> Problem:
+def problem_of(result: Result) -> Candidates:
     """The data and priors behind a result."""
     return result._problem
 
@@ -104,7 +104,7 @@ class Averages(NamedTuple):
 
 
 def assemble_result(
-    problem: Problem,
+    problem: Candidates,
     space: Space,
     averages: Averages,
     best: list[tuple[list[int], float]],

@@ -53,7 +53,7 @@ def include(T: Array, root: float, target: float) -> tuple[Array, Array]:
     return T[0], T[1:, 1:]
 
 
-class Moments(NamedTuple):
+class NodeMoments(NamedTuple):
     """Over the models below each node: those of v = (shrinkage, last coefficient, ..., first)."""
 
     log_weight: Array
@@ -62,11 +62,11 @@ class Moments(NamedTuple):
     noise: Array  # the mean of `Score.noise`
     inclusion: Array  # (m, nodes), in the order of v
 
-    def nodes(self, which: slice | Indices) -> Moments:
-        return Moments(*(part[..., which] for part in self))
+    def nodes(self, which: slice | Indices) -> NodeMoments:
+        return NodeMoments(*(part[..., which] for part in self))
 
 
-def with_coefficient(below: Moments, row: Array | None) -> Moments:
+def with_coefficient(below: NodeMoments, row: Array | None) -> NodeMoments:
     """Add one more coefficient to v: 0 if `row` is None, else by back-substitution in `row`.
 
     θⱼ = (s·zⱼ − Σ Rⱼₖθₖ + noise)/Rⱼⱼ
@@ -85,10 +85,10 @@ def with_coefficient(below: Moments, row: Array | None) -> Moments:
         np.einsum("ijn,jn->in", below.root, weights, out=root[:m, m])
         root[m, m] = np.sqrt(below.noise) / row[0]
         inclusion[m] = 1.0
-    return Moments(below.log_weight, mean, root, below.noise, inclusion)
+    return NodeMoments(below.log_weight, mean, root, below.noise, inclusion)
 
 
-def mix(a: Moments, b: Moments) -> Moments:
+def mix(a: NodeMoments, b: NodeMoments) -> NodeMoments:
     """The moments over two sets of models together. A weight of −inf is allowed."""
     peak = np.maximum(np.maximum(a.log_weight, b.log_weight), -1e300)
     wa = np.exp(a.log_weight - peak)
@@ -110,7 +110,7 @@ def mix(a: Moments, b: Moments) -> Moments:
             top[1:] -= lead * dots
             block[:, 1:] -= block[:, :1] * dots
         top[0] = -norm
-    return Moments(
+    return NodeMoments(
         np.maximum(a.log_weight, b.log_weight) + np.log(total),
         wa * a.mean + wb * b.mean,
         root,

@@ -16,14 +16,14 @@ from blm_fn.errors import InputError
 from blm_fn.mixed.members import Fits, Varied
 from blm_fn.mixed.model import columns_in, outline_of
 from blm_fn.mixed.posterior import fit, solved_of
-from blm_fn.mixed.sites import Arrived, Sites
+from blm_fn.mixed.sites import NoiseColumns, Sites
 from blm_fn.noise.arguments import columns_wanted
 from blm_fn.storage.fields import Fields, Json
 from blm_fn.storage.labels import read_labels, write_labels
 from blm_fn.storage.levels import read_grouping, write_grouping
 from blm_fn.storage.noises import read_variate, write_variate
 from blm_fn.storage.registry import decode, encode, inner
-from blm_fn.structures import Block, Scalings
+from blm_fn.structures import PriorBlock, Scalings
 
 
 def write_prior(prior: mixed.Prior) -> Json:
@@ -39,19 +39,19 @@ def read_prior(fields: Fields) -> mixed.Prior:
     return mixed.Prior(effects, trend, noise=noise)
 
 
-def _write_arrived(arrived: Arrived) -> Json:
+def _write_arrived(arrived: NoiseColumns) -> Json:
     variates = [write_variate(variate) for _, variate in arrived.variates]
     return {"kept": arrived.kept.astype(int), "variates": variates}
 
 
-def _read_arrived(fields: Fields, prior: mixed.Prior, n: int) -> Arrived:
+def _read_arrived(fields: Fields, prior: mixed.Prior, n: int) -> NoiseColumns:
     kept = fields.array("kept", (None,), 0, 1) > 0
     wanted = columns_wanted(prior.noise)
     variates = [read_variate(each, gaps=True) for each in fields.each("variates")]
     whole = all(len(v.values) == len(kept) and not np.isnan(v.values[kept]).any() for v in variates)
     if kept.sum() != n or len(variates) != len(wanted) or not whole:
         raise InputError(f"{fields.where} does not go with the rows and the noise.")
-    return Arrived(kept, tuple(zip(wanted, variates, strict=True)))
+    return NoiseColumns(kept, tuple(zip(wanted, variates, strict=True)))
 
 
 def _write(prior: mixed.Prior, sites: Sites, labels: Labels) -> Json:
@@ -94,10 +94,10 @@ def _write_scalings(scalings: Scalings) -> Json:
     return {"blocks": blocks, "factors": scalings.factors, "variances": scalings.variances}
 
 
-def _read_block(fields: Fields, p: int) -> Block:
+def _read_block(fields: Fields, p: int) -> PriorBlock:
     """The block of coefficients with priors in their own units is empty if only sds have any."""
     columns = fields.array("columns", (len(fields.items("columns")),), 0, p - 1)
-    return Block(columns.astype(np.intp), fields.integer("rank"))
+    return PriorBlock(columns.astype(np.intp), fields.integer("rank"))
 
 
 def _read_scalings(fields: Fields, k: int, p: int) -> Scalings:

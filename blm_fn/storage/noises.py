@@ -24,7 +24,7 @@ from blm_fn.inputs.variates import Variate
 from blm_fn.noise import AR1, Spread, Unstructured
 from blm_fn.noise.arguments import size_of, values_of, with_values
 from blm_fn.noise.product import Product, product
-from blm_fn.noise.spread import Term, terms_in
+from blm_fn.noise.spread import SpreadTerm, terms_in
 from blm_fn.noise.unstructured import occasions_of
 from blm_fn.storage.fields import Fields, Json
 from blm_fn.storage.levels import read_label, write_label
@@ -81,19 +81,19 @@ def read_ar1(fields: Fields) -> Any:
     return with_values(AR1(**rows), values)
 
 
-def _write_term(term: Term) -> Json:
+def _write_term(term: SpreadTerm) -> Json:
     data = None if term.data is None else write_variate(term.data)
     slopes = {"slopes": term.slopes, "levels": _write_levels(term.levels), "offset": term.offset}
     return {"title": term.title, "data": data, **slopes}
 
 
-def _read_term(fields: Fields, power: bool) -> Term:
+def _read_term(fields: Fields, power: bool) -> SpreadTerm:
     levels = _read_levels(fields)
     unsettled = (None,) if isinstance(fields.raw("slopes"), list) else ()
     slopes = fields.array("slopes", unsettled if levels is None else (len(levels),))
     data = read_variate(fields.inner("data")) if fields.has("data") else None
     title = scalars.instance(fields.raw("title"), str, "A term's title", "text")
-    term = Term(title, data, slopes, levels, fields.number("offset"))
+    term = SpreadTerm(title, data, slopes, levels, fields.number("offset"))
     return term if data is None else term.settled(data, slice(None), power)
 
 

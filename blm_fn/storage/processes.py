@@ -40,7 +40,7 @@ def with_option(kind: type, option: str, *keys: str, records: tuple[str, ...] = 
     return codec._replace(read=read)
 
 
-def _write_sites(sites: process.Sites, labels: Labels) -> Json:
+def _write_sites(sites: process.Observations, labels: Labels) -> Json:
     return {
         "locations": sites.locations,
         "y": sites.y,
@@ -52,7 +52,7 @@ def _write_sites(sites: process.Sites, labels: Labels) -> Json:
     }
 
 
-def _read_sites(fields: Fields, prior: gp.Prior) -> tuple[process.Sites, Labels]:
+def _read_sites(fields: Fields, prior: gp.Prior) -> tuple[process.Observations, Labels]:
     locations = fields.array("locations", (None, None))
     X = fields.array("X", (None, None))
     axes = fields.names("axes", locations.shape[1])

@@ -15,7 +15,7 @@ import numpy as np
 from blm_fn import selection
 from blm_fn._record import brief
 from blm_fn.errors import InputError
-from blm_fn.selection.problem import CoefficientPrior, Problem, labels
+from blm_fn.selection.problem import Candidates, CoefficientPrior, labels
 from blm_fn.selection.result import Model, problem_of
 from blm_fn.storage.fields import Fields, Json, packed
 from blm_fn.storage.registry import decode, encode
@@ -56,7 +56,7 @@ def read_result(fields: Fields) -> selection.Result:
     tiny = math.ulp(0)
     if not isinstance(prior, CoefficientPrior) or len(getattr(prior, "mean", inclusion)) != p:
         raise InputError(f"{fields.where}'s prior is not one for selecting among {p} columns.")
-    problem = Problem(
+    problem = Candidates(
         prior,
         fields.integer("n", at_least=1),
         fields.names("names", p),

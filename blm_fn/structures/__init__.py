@@ -17,13 +17,13 @@ from blm_fn.structures.interface import (
     shown,
 )
 from blm_fn.structures.parameters import Parameter, Range
-from blm_fn.structures.priors import Block, Scalings, UnknownPrior
+from blm_fn.structures.priors import PriorBlock, Scalings, UnknownPrior
 
 __all__ = [
-    "Block",
     "Effects",
     "Errors",
     "Parameter",
+    "PriorBlock",
     "Range",
     "Reported",
     "Scalings",

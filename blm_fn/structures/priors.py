@@ -15,7 +15,7 @@ from blm_fn.structures.interface import Structure
 from blm_fn.structures.parameters import Parameter
 
 
-class Block(NamedTuple):
+class PriorBlock(NamedTuple):
     """A set of columns that the precision ties to no others, and the rank of their block of it."""
 
     columns: Indices
@@ -25,7 +25,7 @@ class Block(NamedTuple):
 class Scalings(NamedTuple):
     """k priors, each as multiples of a reference prior's."""
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[PriorBlock, ...]
     factors: Array  # (k, blocks), of their precisions
     variances: Array  # (k,), of a known σ²
 
@@ -46,7 +46,7 @@ class UnknownPrior(Structure):
 
     def __init__(
         self,
-        blocks: Sequence[Block],
+        blocks: Sequence[PriorBlock],
         parameters: Sequence[Parameter] = (),
         references: Sequence[float] = (),
         powers: Array | None = None,

@@ -13,7 +13,7 @@ from blm_fn.errors import ImproperError
 from blm_fn.formula.fitting.aliasing import Aliasing
 from blm_fn.formula.fitting.sources import Source
 from blm_fn.formula.language.design import Design, Encoding, Roles, matrix_of, read_new_rows
-from blm_fn.formula.language.factors import Factor
+from blm_fn.formula.language.factors import TermFactor
 from blm_fn.formula.language.smooths import Curve
 from blm_fn.formula.language.variables import Variables
 from blm_fn.linalg.triangular import column_norms
@@ -78,7 +78,7 @@ class Reading(Record):
         """The columns of each smooth's penalty."""
         return {curve.name: curve.penalised for curve in self.curves}
 
-    def is_date(self, factor: Factor) -> bool:
+    def is_date(self, factor: TermFactor) -> bool:
         """Whether a factor is a column of dates."""
         seen = matrix_of(self.design).encoding.specimens.get(factor.column or "")
         return seen is not None and seen.kind == "date"

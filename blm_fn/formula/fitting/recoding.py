@@ -16,7 +16,7 @@ from blm_fn.engine import with_notes
 from blm_fn.errors import warn
 from blm_fn.formula.language.design import Encoding, Frame
 from blm_fn.formula.language.evaluation import is_swayed, may_pool
-from blm_fn.formula.language.factors import Factor
+from blm_fn.formula.language.factors import TermFactor
 from blm_fn.inputs import scalars
 
 _Belief = TypeVar("_Belief", bound=Belief)
@@ -38,7 +38,7 @@ def with_coding(prior: _Belief, encoding: Encoding) -> _Belief:
     return replaced(prior, _state=noted)
 
 
-def _follows_the_table(factor: Factor, frame: Frame) -> bool:
+def _follows_the_table(factor: TermFactor, frame: Frame) -> bool:
     """Whether a factor's values would change in a table of only the first or the last row."""
     has_learnt = any(state for (code, *_), state in frame.memory.items() if code == factor.code)
     if not (has_learnt or may_pool(factor, frame.context)):

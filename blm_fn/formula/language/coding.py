@@ -21,7 +21,7 @@ from formulaic.utils.cast import as_columns
 from blm_fn._record import Array, Indices
 from blm_fn.errors import InputError
 from blm_fn.formula.language.evaluation import is_labels
-from blm_fn.formula.language.factors import Factor
+from blm_fn.formula.language.factors import TermFactor
 from blm_fn.formula.language.functions import FUNCTIONS, unwrapped
 from blm_fn.formula.language.notation import Term
 from blm_fn.formula.language.variables import unseen_levels
@@ -40,7 +40,7 @@ Piece: TypeAlias = tuple[tuple[str, bool], ...]
 """A product of factors: each one's code, and whether it is reduced by its constant direction."""
 
 
-class Columns(Protocol):
+class ColumnSource(Protocol):
     """Some named columns, which are read a few rows at a time."""
 
     @property
@@ -49,7 +49,7 @@ class Columns(Protocol):
     def rows(self, chosen: slice) -> Array: ...
 
 
-class Block(NamedTuple):
+class CodedFactor(NamedTuple):
     """A factor's columns. Row i is table[i], or table[codes[i]] if there are `codes`."""
 
     names: tuple[str, ...]
@@ -76,7 +76,7 @@ def _named_columns(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 class Numbers:
     """A numeric factor, of one column or of several such as a spline's."""
 
-    def __init__(self, factor: Factor, value: Any, n: int) -> None:
+    def __init__(self, factor: TermFactor, value: Any, n: int) -> None:
         self.factor = factor
         self.notes = _notes(value)
         self.spans_intercept = bool(self.notes.spans_intercept)
@@ -93,17 +93,17 @@ class Numbers:
                     f"shape {column.shape}."
                 )
 
-    def block(self, reduced: bool) -> Block:
+    def block(self, reduced: bool) -> CodedFactor:
         dropped = self.notes.format.format(name=self.factor.text, field=self.notes.drop_field)
         names = tuple(name for name in self.columns if not (reduced and name == dropped))
         columns = np.reshape([self.columns[name] for name in names], (len(names), self.n))
-        return Block(names, columns.T)
+        return CodedFactor(names, columns.T)
 
 
 class Categories:
     """A categorical factor."""
 
-    def __init__(self, factor: Factor, value: Any, levels: Levels) -> None:
+    def __init__(self, factor: TermFactor, value: Any, levels: Levels) -> None:
         self.factor = factor
         self.levels = levels
         self.notes = _notes(value if _notes(value).encoder else FUNCTIONS["C"](value))
@@ -117,7 +117,7 @@ class Categories:
             # True equals 1, but pandas would not match it with that level.
             self.labels = pd.Index([known[label] for label in self.labels.tolist()])
 
-    def block(self, reduced: bool) -> Block:
+    def block(self, reduced: bool) -> CodedFactor:
         code = self.factor.code
         state = {"categories": self.levels[code]} if code in self.levels else {}
         coded = self.notes.encoder(
@@ -131,13 +131,13 @@ class Categories:
             self.levels[code] = state["categories"]
         notes = _notes(coded)
         names = (notes.format.format(name=self.factor.text, field=f) for f in notes.column_names)
-        return Block(tuple(names), np.ascontiguousarray(unwrapped(coded)), self.codes)
+        return CodedFactor(tuple(names), np.ascontiguousarray(unwrapped(coded)), self.codes)
 
 
 Coded: TypeAlias = Numbers | Categories
 
 
-def coded(factor: Factor, value: Any, n: int, levels: Levels) -> Coded:
+def coded(factor: TermFactor, value: Any, n: int, levels: Levels) -> Coded:
     """A factor's values on n rows, ready to give its columns."""
     labelled = is_labels(value) and np.ndim(unwrapped(value)) == 1
     return Categories(factor, value, levels) if labelled else Numbers(factor, value, n)
@@ -185,11 +185,11 @@ def pieces_of(terms: Sequence[Term], factors: Mapping[str, Coded]) -> tuple[list
     return tuple(pieces)
 
 
-class Product(NamedTuple):
+class Interaction(NamedTuple):
     """Each column of a block times each of the others', with the first block's varying fastest."""
 
     term: Term
-    blocks: tuple[Columns, ...]
+    blocks: tuple[ColumnSource, ...]
 
     @property
     def width(self) -> int:
@@ -208,10 +208,10 @@ class Product(NamedTuple):
         return product
 
 
-class Layout(NamedTuple):
+class LazyDesign(NamedTuple):
     """A design's columns, not yet made."""
 
-    products: tuple[Product, ...]
+    products: tuple[Interaction, ...]
     names: tuple[str, ...]
     n: int
 
@@ -233,13 +233,13 @@ def lay_out(
     pieces: Sequence[list[Piece]],
     factors: Mapping[str, Coded],
     n: int,
-    more: Sequence[Product] = (),
-) -> Layout:
+    more: Sequence[Interaction] = (),
+) -> LazyDesign:
     """Name and count the terms' columns and some `more`, and refuse them if they are too many."""
     parts = dict.fromkeys(part for of_term in pieces for piece in of_term for part in piece)
     blocks = {(code, reduced): factors[code].block(reduced) for code, reduced in parts}
     every = (
-        Product(term, tuple(blocks[part] for part in piece))
+        Interaction(term, tuple(blocks[part] for part in piece))
         for term, of_term in zip(terms, pieces, strict=True)
         for piece in of_term
     )
@@ -254,4 +254,4 @@ def lay_out(
         raise InputError(
             f"The formula gives two columns the name {repeated[0]!r}. Rename that column of table."
         )
-    return Layout(products, names, n)
+    return LazyDesign(products, names, n)

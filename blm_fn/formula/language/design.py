@@ -17,7 +17,7 @@ from blm_fn._table import printable
 from blm_fn.errors import BlmError, BlmWarning, InputError, guarded, warn
 from blm_fn.formula.language.coding import (
     Coded,
-    Layout,
+    LazyDesign,
     Levels,
     Numbers,
     Piece,
@@ -26,7 +26,7 @@ from blm_fn.formula.language.coding import (
     pieces_of,
 )
 from blm_fn.formula.language.evaluation import Context, evaluate, is_swayed, may_pool
-from blm_fn.formula.language.factors import Factor, Scope
+from blm_fn.formula.language.factors import Scope, TermFactor
 from blm_fn.formula.language.lags import Lag
 from blm_fn.formula.language.memory import Memory
 from blm_fn.formula.language.notation import Notation, Term, read_notation
@@ -63,26 +63,26 @@ def _reported(formula: str) -> Iterator[None]:
         raise unreadable(formula, printable(str(error).partition("\n")[0])) from None
 
 
-def _factors(terms: Iterable[Term]) -> list[Factor]:
+def _factors(terms: Iterable[Term]) -> list[TermFactor]:
     return list({factor.code: factor for term in terms for factor in term.factors}.values())
 
 
-def _arguments(smooths: Iterable[Smooth], offsets: Iterable[Factor]) -> list[Term]:
+def _arguments(smooths: Iterable[Smooth], offsets: Iterable[TermFactor]) -> list[Term]:
     """The factors inside those, as terms."""
     of_smooths = (factor for smooth in smooths for factor in (*smooth.places, smooth.by) if factor)
     return [Term((factor,)) for factor in (*of_smooths, *offsets)]
 
 
-def _offset(offsets: Iterable[Factor], factors: Mapping[str, Coded]) -> Array | float:
+def _offset(offsets: Iterable[TermFactor], factors: Mapping[str, Coded]) -> Array | float:
     return sum((numbers_of(factor, factors, "offset") for factor in offsets), 0.0)
 
 
-def _used(factors: Iterable[Factor], available: Iterable[str]) -> tuple[str, ...]:
+def _used(factors: Iterable[TermFactor], available: Iterable[str]) -> tuple[str, ...]:
     names = {name for factor in factors for name in factor.columns.values()}
     return tuple(name for name in available if name in names)
 
 
-def _lags(factors: Iterable[Factor]) -> dict[str, Lag]:
+def _lags(factors: Iterable[TermFactor]) -> dict[str, Lag]:
     return {name: lag for factor in factors for name, lag in factor.lags.items()}
 
 
@@ -96,7 +96,7 @@ def _own_copy(context: Context, formula: str) -> dict[str, Any]:
     }
 
 
-def _warn_of_pooling(factors: list[Factor], rows: str) -> None:
+def _warn_of_pooling(factors: list[TermFactor], rows: str) -> None:
     if factors:
         warn(
             f"The formula's {scalars.listing(factor.text for factor in factors)} depends on the "
@@ -118,14 +118,14 @@ class Encoding(NamedTuple):
     context: Context
     fitted: Variables  # the columns of those factors that may pool the rows
     curves: tuple[Curve, ...] = ()
-    offsets: tuple[Factor, ...] = ()
+    offsets: tuple[TermFactor, ...] = ()
 
     @property
-    def factors(self) -> list[Factor]:
+    def factors(self) -> list[TermFactor]:
         smooths = (curve.smooth for curve in self.curves)
         return _factors([*self.terms, *_arguments(smooths, self.offsets)])
 
-    def coded(self, factors: Iterable[Factor], rows: Variables) -> dict[str, Coded]:
+    def coded(self, factors: Iterable[TermFactor], rows: Variables) -> dict[str, Coded]:
         """Some of its factors, on rows of the kind that it saw."""
         memory = copy.deepcopy(self.memory)
         levels = dict(self.levels)
@@ -142,7 +142,7 @@ class Encoding(NamedTuple):
             rows = conformed(variables, self.specimens)
             return _offset(self.offsets, self.coded(self.offsets, rows))
 
-    def _pooled(self, new: Variables) -> list[Factor]:
+    def _pooled(self, new: Variables) -> list[TermFactor]:
         """The factors under which old or new rows would change if they were in one table."""
         suspects = [f for f in self.factors if may_pool(f, self.context)]
         if not suspects:
@@ -182,7 +182,7 @@ class TermColumns(NamedTuple):
     factors: frozenset[str]
 
 
-def term_columns(layout: Layout) -> tuple[TermColumns, ...]:
+def term_columns(layout: LazyDesign) -> tuple[TermColumns, ...]:
     """The terms that have any columns."""
     terms: dict[frozenset[str], TermColumns] = {}
     for product in layout.products:
@@ -287,18 +287,18 @@ class Frame:
             warn_of_flags(smooths, {by.code for by in multipliers if self._is_flag(by)})
             _warn_of_pooling(self._swayed_by_drop(factors), "the rows that were not dropped")
 
-    def _coded(self, factor: Factor) -> Coded:
+    def _coded(self, factor: TermFactor) -> Coded:
         values = evaluate(factor, self.variables, self.context, self.memory)
         return coded(factor, values, self.n, self.levels)
 
-    def _is_flag(self, factor: Factor) -> bool:
+    def _is_flag(self, factor: TermFactor) -> bool:
         """Whether a factor is numeric, and has just the two values 0 and 1."""
         found = self.factors[factor.code]
         if not isinstance(found, Numbers) or found.width != 1:
             return False
         return np.array_equal(np.unique(found.block(reduced=False).table), [0, 1])
 
-    def _swayed_by_drop(self, factors: list[Factor]) -> list[Factor]:
+    def _swayed_by_drop(self, factors: list[TermFactor]) -> list[TermFactor]:
         rows = self.variables
         suspects = [factor for factor in factors if may_pool(factor, self.context)]
         if not (suspects and rows.dropped):
@@ -318,7 +318,7 @@ class Frame:
         """Warn of flaws in the text columns. This comes after the errors, which name them too."""
         self.variables.check_roles(self.roles, "write C({}), or make it a category")
 
-    def require_numbers(self, factors: Iterable[Factor]) -> None:
+    def require_numbers(self, factors: Iterable[TermFactor]) -> None:
         """Refuse a factor that needs numbers or dates, if a flaw has left its column as text."""
         for factor in factors:
             is_numeric = isinstance(self.factors[factor.code], Numbers)
@@ -335,15 +335,18 @@ class Frame:
         arrays.require_finite(y, f"The response {factor.text}")
         return y
 
-    def fixed_layout(self) -> tuple[Layout, Encoding]:
+    def fixed_layout(self) -> tuple[LazyDesign, Encoding]:
         """The layout of all but the bars."""
         places = (place for smooth in self.notation.smooths for place in smooth.places)
         self.require_numbers([self.notation.response, *places, *self.notation.offsets])
         return self.layout(self.notation.terms, self.notation.smooths, self.notation.offsets)
 
     def layout(
-        self, terms: Sequence[Term], smooths: Sequence[Smooth] = (), offsets: Sequence[Factor] = ()
-    ) -> tuple[Layout, Encoding]:
+        self,
+        terms: Sequence[Term],
+        smooths: Sequence[Smooth] = (),
+        offsets: Sequence[TermFactor] = (),
+    ) -> tuple[LazyDesign, Encoding]:
         """The columns of some of the formula's terms, and how to make them again."""
         with _reported(self.formula):
             pieces = pieces_of(terms, self.factors)
@@ -368,7 +371,7 @@ class Frame:
         )
         return layout, encoding
 
-    def design(self, layout: Layout, encoding: Encoding) -> Design:
+    def design(self, layout: LazyDesign, encoding: Encoding) -> Design:
         """The design of the fixed terms, from their `layout`."""
         y = self.response()
         if not layout.names:

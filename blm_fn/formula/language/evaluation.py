@@ -19,7 +19,7 @@ from formulaic.materializers import FactorValues
 from blm_fn._record import Mask
 from blm_fn.errors import InputError, warn
 from blm_fn.formula.language.arithmetic import HELPERS, compiled
-from blm_fn.formula.language.factors import Factor, caret_advice, dotted_name
+from blm_fn.formula.language.factors import TermFactor, caret_advice, dotted_name
 from blm_fn.formula.language.functions import FUNCTIONS, ROW_BY_ROW, advice_for, unwrapped
 from blm_fn.formula.language.memory import Memory, Recall, is_binning, remembers
 from blm_fn.formula.language.variables import Variables, as_series, is_mixed
@@ -38,7 +38,7 @@ _SAME = 1e-9
 """Values that differ by less, relative to the largest, differ only by rounding."""
 
 
-def _not_a_column(name: str | None, factor: Factor, found: tuple[str, ...]) -> InputError:
+def _not_a_column(name: str | None, factor: TermFactor, found: tuple[str, ...]) -> InputError:
     advice = advice_for(factor.text)
     remedy = f" {advice}" if advice else advice_on_header(name or "", found)
     if not remedy:
@@ -49,13 +49,13 @@ def _not_a_column(name: str | None, factor: Factor, found: tuple[str, ...]) -> I
     return InputError(f"The formula uses {name!r}, which is not a column of table.{listed}{remedy}")
 
 
-def _not_numbers(factor: Factor, rows: Variables) -> InputError | None:
+def _not_numbers(factor: TermFactor, rows: Variables) -> InputError | None:
     """The error for code that failed on a column of numbers or dates that is held as text."""
     cause = rows.why_text(factor.columns.values())
     return InputError(f"The formula's {factor.text} cannot be computed.{cause}") if cause else None
 
 
-def _run(factor: Factor, rows: Variables, context: Context, memory: Memory, exact: bool) -> Any:
+def _run(factor: TermFactor, rows: Variables, context: Context, memory: Memory, exact: bool) -> Any:
     data = {}
     for alias, name in factor.columns.items():
         if (column := rows.columns.get(name)) is not None:
@@ -88,7 +88,7 @@ def is_labels(value: Any) -> bool:
     return getattr(getattr(value, "dtype", None), "kind", "f") in "OUS"
 
 
-def _typed(factor: Factor, rows: Variables, context: Context, memory: Memory) -> Any:
+def _typed(factor: TermFactor, rows: Variables, context: Context, memory: Memory) -> Any:
     """Integer columns come as float64, unless they end as labels or a float will not do."""
     used = (rows.columns.get(name) for name in factor.columns.values())
     whole = [c.values for c in used if c and c.kind == "number" and c.values.dtype.kind in "iu"]
@@ -122,7 +122,7 @@ def _kept(value: Any, kept: Mask) -> Any:
     return FactorValues(inner, metadata=value.__formulaic_metadata__) if is_noted else inner
 
 
-def _raw(factor: Factor, rows: Variables, context: Context, memory: Memory) -> Any:
+def _raw(factor: TermFactor, rows: Variables, context: Context, memory: Memory) -> Any:
     """A factor's values on the rows kept.
 
     Code that uses a vector of the user's, with an entry for each of the table's rows, works only
@@ -140,7 +140,7 @@ def _raw(factor: Factor, rows: Variables, context: Context, memory: Memory) -> A
     return _typed(factor, rows, context, memory)
 
 
-def _days(factor: Factor, column: Column) -> str:
+def _days(factor: TermFactor, column: Column) -> str:
     """The code that makes a number of a date or a duration."""
     if column.kind == "duration":
         return f"{factor.text}.dt.days"
@@ -149,7 +149,7 @@ def _days(factor: Factor, column: Column) -> str:
     return f'({factor.text}{start} - pd.Timestamp("2000"{zone})).dt.days'
 
 
-def evaluate(factor: Factor, rows: Variables, context: Context, memory: Memory) -> Any:
+def evaluate(factor: TermFactor, rows: Variables, context: Context, memory: Memory) -> Any:
     """A factor's values: float64, labels with no unused level, or a transform's own columns."""
     value = _raw(factor, rows, context, memory)
     inner = unwrapped(value)
@@ -217,7 +217,7 @@ def _is_plain(node: ast.AST, context: Context) -> bool:
     return not isinstance(node, ast.Subscript | ast.comprehension | ast.Lambda)
 
 
-def may_pool(factor: Factor, context: Context) -> bool:
+def may_pool(factor: TermFactor, context: Context) -> bool:
     """False if the code is made only of parts that are known to work row by row."""
     nodes = list(ast.walk(ast.parse(factor.code, mode="eval")))
     names = (factor.columns.get(node.id, node.id) for node in nodes if isinstance(node, ast.Name))
@@ -225,7 +225,7 @@ def may_pool(factor: Factor, context: Context) -> bool:
     return has_vector or not all(_is_plain(node, context) for node in nodes)
 
 
-def _by_row(factor: Factor, rows: Variables, context: Context, memory: Memory) -> Any:
+def _by_row(factor: TermFactor, rows: Variables, context: Context, memory: Memory) -> Any:
     inner = unwrapped(_raw(factor, rows, context, copy.deepcopy(memory)))
     values = np.column_stack([*inner.values()]) if isinstance(inner, dict) else np.asarray(inner)
     return np.broadcast_to(values, (len(rows.index), *values.shape[1:]))
@@ -238,7 +238,12 @@ def _are_same(first: Any, second: Any) -> bool:
 
 
 def is_swayed(
-    factor: Factor, part: Variables, whole: Variables, places: Any, context: Context, memory: Memory
+    factor: TermFactor,
+    part: Variables,
+    whole: Variables,
+    places: Any,
+    context: Context,
+    memory: Memory,
 ) -> bool:
     """Whether some rows get other values alone than at their `places` among more rows.
 

@@ -40,7 +40,7 @@ class Scope(NamedTuple):
     context: Mapping[str, Any]
 
 
-class Factor(NamedTuple):
+class TermFactor(NamedTuple):
     """A column or a piece of code, of which terms are products."""
 
     text: str  # as the design's columns are named
@@ -49,7 +49,7 @@ class Factor(NamedTuple):
     column: str | None = None  # the name, if the factor is just g or C(g)
     is_place: bool = False  # of a smooth, which takes dates as days
 
-    def as_place(self) -> Factor:
+    def as_place(self) -> TermFactor:
         """With other code, since its values may differ from those of the same factor in a term."""
         return self._replace(code=f"({self.code})", is_place=True)
 
@@ -195,9 +195,9 @@ class _Columns(ast.NodeTransformer):
         return node
 
 
-def name_factor(name: str) -> Factor:
+def name_factor(name: str) -> TermFactor:
     """The factor that is a column, or else an entry of the context."""
-    return Factor(name, _alias(name), {_alias(name): name}, name)
+    return TermFactor(name, _alias(name), {_alias(name): name}, name)
 
 
 def _sole_column(node: ast.expr) -> str | None:
@@ -209,13 +209,13 @@ def _sole_column(node: ast.expr) -> str | None:
     return None
 
 
-def part_of(node: ast.expr) -> Factor:
+def part_of(node: ast.expr) -> TermFactor:
     """The factor that some part of another's code is."""
     code = ast.unparse(node)
     if (alias := _ALIAS.fullmatch(code)) and not _lag(alias).steps:
         return name_factor(_name(alias))
     columns = {alias[0]: _name(alias) for alias in _ALIAS.finditer(code)}
-    return Factor(_ALIAS.sub(_spelt, code), code, columns, _sole_column(node))
+    return TermFactor(_ALIAS.sub(_spelt, code), code, columns, _sole_column(node))
 
 
 def caret_advice(text: str) -> str:
@@ -223,7 +223,7 @@ def caret_advice(text: str) -> str:
     return f"In the formula's {text!r}, ^ is Python's exclusive or. For a power, write **."
 
 
-def code_factor(source: str, scope: Scope) -> Factor:
+def code_factor(source: str, scope: Scope) -> TermFactor:
     """The factor that some code computes."""
     try:
         tree = ast.parse(_parsable(source, scope), mode="eval")
@@ -248,4 +248,4 @@ def code_factor(source: str, scope: Scope) -> Factor:
     )
     code = ast.unparse(tree)
     columns = {alias[0]: _name(alias) for alias in _ALIAS.finditer(code)}
-    return Factor(text, code, columns, _sole_column(tree.body))
+    return TermFactor(text, code, columns, _sole_column(tree.body))

@@ -16,7 +16,7 @@ from collections.abc import Iterable
 from typing import NamedTuple, TypeAlias
 
 from blm_fn.errors import InputError, warn
-from blm_fn.formula.language.factors import Factor, Scope, code_factor, name_factor
+from blm_fn.formula.language.factors import Scope, TermFactor, code_factor, name_factor
 from blm_fn.formula.language.specials import Smooth, call_of, read_offset, read_smooth
 from blm_fn.formula.language.tokens import Token, tokens_of, unreadable
 from blm_fn.inputs.scalars import MAX_COLUMNS
@@ -29,7 +29,7 @@ _DEEPEST = 50
 class Term(NamedTuple):
     """The product of some factors and a number. With no factors, it is the intercept."""
 
-    factors: tuple[Factor, ...] = ()
+    factors: tuple[TermFactor, ...] = ()
     scale: float = 1.0
 
     @property
@@ -64,12 +64,12 @@ class Bar(NamedTuple):
 class Notation(NamedTuple):
     """A formula, understood. Terms are in order of their degree, so an intercept is first."""
 
-    response: Factor
+    response: TermFactor
     terms: tuple[Term, ...]
     bars: tuple[Bar, ...]
     without_bars: str
     smooths: tuple[Smooth, ...]
-    offsets: tuple[Factor, ...]
+    offsets: tuple[TermFactor, ...]
 
 
 def _gathered(terms: Iterable[Term]) -> Terms:
@@ -110,7 +110,9 @@ def _misplaced_bar(formula: str) -> InputError:
 class _Reader:
     """Recursive descent over the tokens of a right side, or of one side of a bar."""
 
-    def __init__(self, formula: str, tokens: list[Token], scope: Scope, response: Factor) -> None:
+    def __init__(
+        self, formula: str, tokens: list[Token], scope: Scope, response: TermFactor
+    ) -> None:
         self.formula = formula
         self.tokens = [*tokens, Token("end", "", 0, 0)]
         self.scope = scope
@@ -257,7 +259,7 @@ def _outside(tokens: list[Token], *signs: str) -> list[int]:
     return places
 
 
-def _response(formula: str, tokens: list[Token], scope: Scope) -> Factor:
+def _response(formula: str, tokens: list[Token], scope: Scope) -> TermFactor:
     """The left side as Python code, in which ^ is a power as it is in R."""
     if len(tokens) == 1 and tokens[0].kind == "name":
         return name_factor(tokens[0].text)
@@ -292,7 +294,7 @@ def _group(term: Term) -> tuple[str, ...]:
     return tuple(factor.column for factor in term.factors if factor.column is not None)
 
 
-def _bars(formula: str, tokens: list[Token], scope: Scope, response: Factor) -> list[Bar]:
+def _bars(formula: str, tokens: list[Token], scope: Scope, response: TermFactor) -> list[Bar]:
     """The effects that a summand stands for, if it is a bar in brackets. (x | a/b) is two."""
     inside = _unbracketed(tokens)
     if len(inside) == len(tokens) or len(places := _outside(inside, "|", "||")) != 1:
@@ -306,7 +308,7 @@ def _bars(formula: str, tokens: list[Token], scope: Scope, response: Factor) -> 
     return bars
 
 
-def _without_response(terms: tuple[Term, ...], response: Factor) -> tuple[Term, ...]:
+def _without_response(terms: tuple[Term, ...], response: TermFactor) -> tuple[Term, ...]:
     kept = tuple(term for term in terms if term.key != {response.code})
     if len(kept) < len(terms):
         warn(
@@ -317,11 +319,11 @@ def _without_response(terms: tuple[Term, ...], response: Factor) -> tuple[Term, 
 
 def _set_apart(
     terms: tuple[Term, ...], bars: list[Bar], scope: Scope
-) -> tuple[tuple[Term, ...], tuple[Smooth, ...], tuple[Factor, ...]]:
+) -> tuple[tuple[Term, ...], tuple[Smooth, ...], tuple[TermFactor, ...]]:
     """The ordinary terms, the smooths and the offsets. A smooth's `by` becomes a term too."""
     ordinary: list[Term] = []
     smooths: list[Smooth] = []
-    offsets: list[Factor] = []
+    offsets: list[TermFactor] = []
     in_bars = [term for bar in bars for term in bar.terms]
     for place, term in enumerate([*terms, *in_bars]):
         is_fixed = place < len(terms)

@@ -6,7 +6,7 @@ import ast
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from blm_fn.formula.language.factors import AS_CATEGORIES, Factor, dotted_name
+from blm_fn.formula.language.factors import AS_CATEGORIES, TermFactor, dotted_name
 from blm_fn.formula.language.functions import FUNCTIONS
 from blm_fn.inputs.variates import Role
 
@@ -29,7 +29,7 @@ def _role_under(parent: ast.AST, context: Mapping[str, Any]) -> Role | None:
 
 
 def column_roles(
-    factors: Iterable[Factor], context: Mapping[str, Any]
+    factors: Iterable[TermFactor], context: Mapping[str, Any]
 ) -> Iterator[tuple[str, Role]]:
     """Each use of a column as it is. Code such as x.str.strip() or pd.to_numeric(x) is not one."""
     for factor in factors:

@@ -9,12 +9,12 @@ import numpy as np
 
 from blm_fn._record import Array
 from blm_fn.errors import InputError, warn
-from blm_fn.formula.language.coding import Block, Coded, Numbers, Product
-from blm_fn.formula.language.factors import Factor
+from blm_fn.formula.language.coding import Coded, CodedFactor, Interaction, Numbers
+from blm_fn.formula.language.factors import TermFactor
 from blm_fn.formula.language.notation import Term
 from blm_fn.formula.language.specials import Smooth
 from blm_fn.inputs import arrays
-from blm_fn.linalg.splines import Basis, basis_for, distinct_places
+from blm_fn.linalg.splines import SplineBasis, basis_for, distinct_places
 
 _MOST_SHOWN = 2000
 """Of the places fitted, which a picture marks."""
@@ -22,7 +22,7 @@ _SHORT_STEPS = 0.1
 """The quantile of the steps between places that a period is held against."""
 
 
-def numbers_of(factor: Factor, factors: Mapping[str, Coded], term: str) -> Array:
+def numbers_of(factor: TermFactor, factors: Mapping[str, Coded], term: str) -> Array:
     """The values of a factor that must be one column of numbers."""
     coded = factors[factor.code]
     if not isinstance(coded, Numbers) or coded.width != 1:
@@ -37,13 +37,15 @@ def _places(smooth: Smooth, factors: Mapping[str, Coded]) -> Array:
     return np.column_stack([numbers_of(each, factors, smooth.text) for each in smooth.places])
 
 
-def _multipliers(smooth: Smooth, factors: Mapping[str, Coded], n: int) -> dict[str, Block]:
+def _multipliers(smooth: Smooth, factors: Mapping[str, Coded], n: int) -> dict[str, CodedFactor]:
     """For each curve, the column that multiplies the basis."""
     if smooth.by is None:
-        return {smooth.text: Block(("",), np.broadcast_to(1.0, (n, 1)))}
+        return {smooth.text: CodedFactor(("",), np.broadcast_to(1.0, (n, 1)))}
     names, table, codes = factors[smooth.by.code].block(reduced=False)
     return {
-        smooth.text + name.removeprefix(smooth.by.text): Block((name,), table[:, j : j + 1], codes)
+        smooth.text + name.removeprefix(smooth.by.text): CodedFactor(
+            (name,), table[:, j : j + 1], codes
+        )
         for j, name in enumerate(names)
     }
 
@@ -53,7 +55,7 @@ class Curve(NamedTuple):
 
     name: str
     smooth: Smooth
-    basis: Basis
+    basis: SplineBasis
     places: Array  # some of those fitted
 
     @property
@@ -71,20 +73,22 @@ class Curve(NamedTuple):
     def columns(self) -> tuple[str, ...]:
         return self.straight + self.penalised
 
-    def product(self, factors: Mapping[str, Coded], n: int) -> Product:
+    def product(self, factors: Mapping[str, Coded], n: int) -> Interaction:
         """Its columns on some rows."""
         multiplier = _multipliers(self.smooth, factors, n)[self.name]
-        columns = _Columns(self.columns, self.basis, _places(self.smooth, factors), multiplier)
-        return Product(Term((Factor(self.name, self.name, {}),)), (columns,))
+        columns = _SmoothColumns(
+            self.columns, self.basis, _places(self.smooth, factors), multiplier
+        )
+        return Interaction(Term((TermFactor(self.name, self.name, {}),)), (columns,))
 
 
-class _Columns(NamedTuple):
-    """Like a `Block`, but made only as rows are asked for."""
+class _SmoothColumns(NamedTuple):
+    """Like a `CodedFactor`, but made only as rows are asked for."""
 
     names: tuple[str, ...]
-    basis: Basis
+    basis: SplineBasis
     places: Array
-    multiplier: Block
+    multiplier: CodedFactor
 
     def rows(self, chosen: slice) -> Array:
         return self.basis(self.places[chosen]) * self.multiplier.rows(chosen)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from blm_fn.errors import InputError
-from blm_fn.formula.language.factors import Factor, part_of
+from blm_fn.formula.language.factors import TermFactor, part_of
 from blm_fn.formula.language.functions import FUNCTIONS
 from blm_fn.inputs import scalars
 
@@ -21,14 +21,14 @@ class Smooth(NamedTuple):
     """s(x), s(x, z) or s(x, period=12), perhaps `by` a factor or a number."""
 
     text: str
-    places: tuple[Factor, ...]
-    by: Factor | None
+    places: tuple[TermFactor, ...]
+    by: TermFactor | None
     k: int
     period: float | None
     isotropic: bool  # whether a surface's variables share a unit, as east and north do
 
 
-def call_of(factor: Factor, name: str, context: Mapping[str, Any]) -> ast.Call | None:
+def call_of(factor: TermFactor, name: str, context: Mapping[str, Any]) -> ast.Call | None:
     """The call that a factor is, if it is one of this name and the user has no such function."""
     node = ast.parse(factor.code, mode="eval").body
     is_ours = isinstance(node, ast.Call) and getattr(node.func, "id", None) == name
@@ -37,7 +37,7 @@ def call_of(factor: Factor, name: str, context: Mapping[str, Any]) -> ast.Call |
     )
 
 
-def _constant(node: ast.expr, factor: Factor, context: Mapping[str, Any]) -> Any:
+def _constant(node: ast.expr, factor: TermFactor, context: Mapping[str, Any]) -> Any:
     if part_of(node).columns:
         raise InputError(
             f"In {factor.text}, k, period and isotropic must be constants, not columns."
@@ -45,7 +45,7 @@ def _constant(node: ast.expr, factor: Factor, context: Mapping[str, Any]) -> Any
     return eval(ast.unparse(node), {**FUNCTIONS, **context})  # a formula is code
 
 
-def read_smooth(factor: Factor, call: ast.Call, context: Mapping[str, Any]) -> Smooth:
+def read_smooth(factor: TermFactor, call: ast.Call, context: Mapping[str, Any]) -> Smooth:
     """The smooth that a call of s stands for."""
     options = {str(option.arg): option.value for option in call.keywords}
     if len(call.args) not in _KNOTS or not {"by", "k", "period", "isotropic"}.issuperset(options):
@@ -75,7 +75,7 @@ def read_smooth(factor: Factor, call: ast.Call, context: Mapping[str, Any]) -> S
     return Smooth(factor.text, places, by, k, period, isotropic)
 
 
-def read_offset(factor: Factor, call: ast.Call) -> Factor:
+def read_offset(factor: TermFactor, call: ast.Call) -> TermFactor:
     """What a call of offset adds to the mean."""
     if len(call.args) != 1 or call.keywords:
         raise InputError(f"offset takes one column or expression; got {factor.text}.")

@@ -25,7 +25,7 @@ from blm_fn.formula.reporting.report import WIDTH, errors_of
 _DFS = np.geomspace(1, 1e4, 200)
 
 
-class Combinations(NamedTuple):
+class Estimands(NamedTuple):
     """Tθ + shift, where it is `estimable`, in some `families` of equal size."""
 
     labels: tuple[str, ...]
@@ -38,10 +38,10 @@ class Combinations(NamedTuple):
         return shifted(coefficients.marginal(self.T[rows]), self.shift[rows])
 
 
-class Asked(NamedTuple):
+class Question(NamedTuple):
     """What a table was made from."""
 
-    combinations: Combinations
+    combinations: Estimands
     coefficients: Coefficients
     least_tail: float
 
@@ -53,7 +53,7 @@ class Means(Table):
     A row that cannot be estimated has NaN.
     """
 
-    _asked: Asked = attrs.field(eq=False, default=None)
+    _asked: Question = attrs.field(eq=False, default=None)
 
     @cached_property
     @guarded
@@ -110,7 +110,7 @@ def _summaries(law: Law, level: float) -> Array:
 
 
 def summaries_of(
-    combinations: Combinations, coefficients: Coefficients, level: float, simultaneous: bool
+    combinations: Estimands, coefficients: Coefficients, level: float, simultaneous: bool
 ) -> Array:
     """Each row's median, error, interval and tail.
 

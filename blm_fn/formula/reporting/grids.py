@@ -14,7 +14,7 @@ from blm_fn._record import Array
 from blm_fn.errors import InputError
 from blm_fn.formula.language.coding import Categories
 from blm_fn.formula.language.design import Design, Matrix, matrix_of
-from blm_fn.formula.language.factors import AS_CATEGORIES, Factor
+from blm_fn.formula.language.factors import AS_CATEGORIES, TermFactor
 from blm_fn.formula.language.variables import Variables, as_series
 from blm_fn.inputs import scalars
 from blm_fn.inputs.columns import Column, read_column
@@ -68,7 +68,7 @@ def _coded_levels(matrix: Matrix, name: str) -> Axis | None:
     return Axis(column.rows(rows), False, tuple(labels))
 
 
-def _plain_calls(factor: Factor) -> tuple[str, ...]:
+def _plain_calls(factor: TermFactor) -> tuple[str, ...]:
     """How the code starts if it makes a category of each value."""
     (alias,) = factor.columns
     return tuple(f"{call}({alias}{end}" for call in AS_CATEGORIES for end in ",)")
@@ -151,7 +151,7 @@ def frozen_factors(design: Design, axes: Mapping[str, Axis]) -> list[str]:
     ]
 
 
-def _columns_in(factors: Iterable[Factor | None], axes: Mapping[str, Axis]) -> frozenset[str]:
+def _columns_in(factors: Iterable[TermFactor | None], axes: Mapping[str, Axis]) -> frozenset[str]:
     return frozenset(n for each in factors if each for n in each.columns.values() if n in axes)
 
 
