@@ -157,7 +157,7 @@ class Fit(Fitted):
 
 
 def route_of(fit: object) -> Route:
-    """That of an argument that must be a fit."""
+    """The route of an argument that must be a fit."""
     return scalars.instance(fit, Fit, "fit", "the result of formula.fit")._route
 
 
@@ -167,7 +167,7 @@ def warnings_of(fit: Fit) -> tuple[str, ...]:
 
 
 def sandwich_of(fit: Fit) -> Sandwiched | None:
-    """That of a robust fit."""
+    """The sandwich of a robust fit; None for any other fit."""
     return fit._sandwich
 
 

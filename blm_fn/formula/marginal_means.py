@@ -78,7 +78,7 @@ class _AveragedRows(NamedTuple):
         return list(map(" ".join, itertools.product(*(self.axes[n].labels() for n in self.of))))
 
     def place(self, versus: Any) -> int:
-        """That of a level, or of one for each column."""
+        """The position of the cell that a level names, or a level for each column."""
         wanted = tuple(versus) if isinstance(versus, tuple | list) else (versus,)
         cells = list(itertools.product(*(self.axes[name].items() for name in self.of)))
         if all(np.ndim(each) == 0 for each in wanted):

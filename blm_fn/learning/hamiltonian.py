@@ -61,7 +61,7 @@ class _Points(NamedTuple):
     gradients: Array
 
     def where(self, chosen: Mask, others: _Points) -> _Points:
-        """These where `chosen`, and the others elsewhere."""
+        """These points where `chosen`, and the other points elsewhere."""
         pairs = zip(self, others, strict=True)
         return _Points(*(np.where(chosen, ours.T, theirs.T).T for ours, theirs in pairs))
 

@@ -325,7 +325,7 @@ def integrate(
 
 
 def _learnt_of(noise: UnknownNoise | None) -> tuple[str, ...]:
-    """Those of the noise's `learnable` names that are not held."""
+    """The noise's `learnable` names, less those that are held fixed."""
     if noise is None:
         return ()
     free = {name for each in noise.parameters for name in (each.name, *each.aliases)}

@@ -88,7 +88,7 @@ def _split(X: Array, precision: Array, columns: Indices) -> _Split:
 
 
 def block_parameter(name: str, block: PriorBlock, precision: Array, rows: Rows) -> Parameter:
-    """Its unit is the factor at which the block's prior spreads y as much as the noise does."""
+    """A block's penalty. At its unit, the block's prior spreads y as much as the noise does."""
     n = len(rows.y)
     origin: Array | float = 0.0
     if (precision.diagonal() == 0).any() and n > 1:  # a flat column is taken for an intercept
@@ -124,7 +124,7 @@ class Penalty(Effects):
 def penalised(
     prior: Any, blocks: Sequence[PriorBlock], parameters: Sequence[Parameter], rows: Rows
 ) -> tuple[State, Rows, list[Penalty]]:
-    """The same evidence with each block as effects, which suits more columns than rows.
+    """A model of the same evidence with each block as effects, for more columns than rows.
 
     The prior and the rows that it returns are those of the other columns.
     """
@@ -184,7 +184,7 @@ def with_variance(state: State, multiple: float) -> State:
 
 
 def shrunk_prior(prior: Any, blocks: tuple[PriorBlock, ...], factors: Array) -> Any:
-    """The same as a record."""
+    """A public prior with each block of its precision multiplied by a factor."""
     if not blocks:
         return prior
     stretches = stretches_of(blocks, factors, len(prior.mean))

@@ -64,7 +64,7 @@ class Surface(ABC):
         return {each.name: (values, each.range) for each, values in own}
 
     def stated(self, values: Array) -> dict[str, float]:
-        """The same at one setting."""
+        """The `reported` parameters at one setting."""
         return {name: float(each[0]) for name, (each, _) in self.reported(values[None]).items()}
 
     def in_noise_units(self, name: str) -> str | None:
@@ -76,7 +76,7 @@ class Surface(ABC):
         return False
 
     def shown(self, names: Iterable[str]) -> list[str]:
-        """Those of the reported parameters that a table lists, in its order."""
+        """The reported parameters that a table lists, in the table's order."""
         return list(names)
 
     def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
@@ -100,7 +100,7 @@ class Surface(ABC):
         return self.evidence(np.array([each.value for each in self.parameters]))
 
     def evidences(self, settings: Array) -> Array:
-        """The same at k settings, (k, d), with −inf where there is none."""
+        """The log evidence at k settings, (k, d), with −inf where there is none."""
         scores = np.full(len(settings), -math.inf)
         for i, values in enumerate(settings):
             try:

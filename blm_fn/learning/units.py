@@ -84,7 +84,7 @@ class Reference(NamedTuple):
 
 
 def names_in(parameters: Iterable[Parameter]) -> set[str]:
-    """Those that `priors` takes for some parameters. A Spread's column names its coefficient."""
+    """The names that `priors` takes for parameters. A Spread's column names its coefficient."""
     names = set()
     for each in parameters:
         names |= {each.name} if "slopes" in each.aliases else {each.name, *each.aliases}

@@ -50,7 +50,7 @@ from blm_fn.structures import PriorBlock
 
 @record
 class Wide(Members[Posterior]):
-    """See the module. Member i has noises[i], and its blocks' precisions times factors[i]."""
+    """Fits with more columns than rows. Member i has noises[i] and the penalties factors[i]."""
 
     prior: NormalGammaPrior | NormalPrior
     blocks: tuple[PriorBlock, ...]
@@ -116,7 +116,7 @@ class Wide(Members[Posterior]):
 
     @cached_property
     def _flat_prior(self) -> State:
-        """That of the flat columns and λ. An idle column is added, in case of none."""
+        """The prior of the flat columns and λ. An idle column is added, in case of none."""
         ledger = state_of(self.prior).ledger
         size = int(self._flat.sum())
         factor = Factor(np.diag(np.r_[np.zeros(size), 1.0, 0.0]), np.zeros(size + 1))

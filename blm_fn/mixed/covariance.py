@@ -87,7 +87,7 @@ def _eliminated(M: Any, stage: BlockSet, last: bool) -> tuple[_Step, float, Any]
 
 @record
 class EffectsCovariance(Record):
-    """See the module. With u ~ N(0, I/λ) the rows hold Zu, and given them u has precision λM."""
+    """Σ = I + ZZ′. With u ~ N(0, I/λ) the rows hold Zu, and given them u has precision λM."""
 
     Z: Any
     stages: tuple[BlockSet, ...]

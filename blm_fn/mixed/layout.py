@@ -71,7 +71,7 @@ class Layout(NamedTuple):
         return sparse.csr_array(parts, shape=(n, self._width(groups)))
 
     def spelt_out(self, codes: Sequence[Indices], values: Sequence[Array], n: int) -> Array:
-        """Those columns of Z, from each of n rows' level of each group and its values there."""
+        """The dense columns of Z, from n rows' levels of each group and their values there."""
         return (
             self._sparse(self.spelt, codes, values, n).toarray() if self.spelt else np.zeros((n, 0))
         )

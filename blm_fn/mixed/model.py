@@ -90,12 +90,12 @@ class Effect(Record):
 
 
 def terms_of(effect: Effect) -> tuple[str, ...]:
-    """Its intercept, if it has one, and then its slopes."""
+    """An effect's intercept, if it has one, and then its slopes."""
     return (INTERCEPT,) * effect.intercept + effect.slopes
 
 
 def parameter_name(effect: Effect, kind: str, *places: int) -> str:
-    """That of some of its terms, such as "cor(1, days | subject)"."""
+    """The name of a parameter of some of an effect's terms, such as "cor(1, days | subject)"."""
     terms = ("1" if (term := terms_of(effect)[j]) == INTERCEPT else term for j in places)
     return f"{kind}({', '.join(terms)} | {name_of(effect.group)})"
 
@@ -182,7 +182,7 @@ class Prior(Record):
 
 
 def outline_of(prior: Prior) -> Outline:
-    """See `Outline`."""
+    """A prior's groups and terms, and which of the terms each effect has."""
     return prior._outline
 
 

@@ -66,7 +66,7 @@ class ReducedRows(NamedTuple):
         return self.layout.covariance(self.codes, values, self.filled)
 
     def factor(self, covariance: EffectsCovariance) -> Factor:
-        """That of the whitened data. Collinear columns stay so, whatever the rounding."""
+        """The factor of the whitened data. Collinear columns stay so, whatever the rounding."""
         triangle = triangular.triangularize(covariance.whiten(self.data))
         if (gap := deficiency(self.plain.R, self.n)) is not None:
             rows = triangle.copy()

@@ -52,7 +52,7 @@ class NewErrors(NamedTuple):
     places: Indices | None = None  # of its rows among all those, if it has only some
 
     def covariance(self, learnt: Mapping[str, float]) -> Covariance:
-        """That of the rows kept, under one member's values."""
+        """The covariance of the kept rows' errors, under one member's values."""
         noise = None if self.noise is None else with_values(self.noise, learnt)
         try:
             keep = None if self.kept.all() else self.kept
@@ -83,7 +83,7 @@ class NewRows(NamedTuple):
         return self.terms if self.only in (None, group) else np.zeros_like(self.terms)
 
     def covariance(self, learnt: Mapping[str, float]) -> Covariance:
-        """That of ε, after that of the `kin` if there are any."""
+        """The covariance of the rows' errors. Any `kin` come first in it."""
         if self.errors is None:
             return Diagonal(len(self.X), np.zeros(len(self.X)))
         return self.errors.covariance(learnt)

@@ -22,7 +22,7 @@ def correlations(covariances: Array) -> Array:
 
 
 def partials_of(covariance: Array) -> list[float]:
-    """Those of one matrix."""
+    """The partial correlations of one covariance matrix."""
     matrix = correlations(covariance)
     partials = []
     for i in range(len(matrix) - 1):

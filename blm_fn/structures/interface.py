@@ -161,7 +161,7 @@ class Errors(Structure):
         return self.differences(settings, columns, adjoint, len(self.parameters))
 
     def differences(self, settings: Array, columns: Array, adjoint: Array, count: int) -> Array:
-        """The same for the first `count` parameters, by central differences."""
+        """`pull_back` for the first `count` parameters, by central differences."""
         places = places_of(self.parameters, settings)
 
         def height(step: Array) -> Array:

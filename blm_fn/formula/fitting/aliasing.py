@@ -17,7 +17,7 @@ _ALIASED, _ESTIMABLE = 1e-11, 1e-7
 
 
 def independent(R: Array, order: Sequence[int]) -> list[int]:
-    """Those of the columns, taken in this order, that are outside the span of the ones before."""
+    """The columns, taken in this order, that are outside the span of the ones before."""
     units = np.empty((len(order), len(R)))  # an orthonormal row for each column kept
     lengths = triangular.column_norms(R)
     kept: list[int] = []

@@ -136,7 +136,7 @@ def _candidates(columns: Mapping[str, Column], series: Indices) -> list[Clock]:
 
 
 def _warn_of_times(clocks: list[Clock]) -> None:
-    """One that repeats is only coarser than the steps, as years are beside months."""
+    """Warn of a clock out of step. One that repeats is only coarser, as years beside months."""
     for clock in (each for each in clocks if each.tells_the_time()):
         if (fault := clock.fault()) is not None and fault.what != "repeat":
             warn(
@@ -148,7 +148,7 @@ def _warn_of_times(clocks: list[Clock]) -> None:
 
 
 def clock_among(columns: Mapping[str, Column], series: Indices, labels: Labels) -> Clock | None:
-    """One that keeps step with the rows. If none does, it warns of one that should.
+    """A column that keeps step with the rows. If none does, it warns of one that should.
 
     An index of dates has checks of its own.
     """

@@ -10,7 +10,7 @@ import numpy as np
 
 from blm_fn import mixed
 from blm_fn._record import Array, Data, Indices, record, replaced
-from blm_fn.conjugate import Belief, Law, left_out, weighted_of
+from blm_fn.conjugate import Average, Belief, Law, left_out, weighted_of
 from blm_fn.distributions.joint_mixture import JointLaw
 from blm_fn.distributions.shifts import shifted
 from blm_fn.errors import InputError
@@ -61,6 +61,11 @@ def _precisions(column: Column, se: str) -> Array:
             f"The standard error {se!r} at row {row} must be positive; got {errors[row]:g}."
         )
     return errors**-2.0
+
+
+def _mixed(posterior: AnyPosterior) -> mixed.Posterior | Average[mixed.Posterior]:
+    """A posterior that this route gave."""
+    return cast("mixed.Posterior | Average[mixed.Posterior]", posterior)
 
 
 @record
@@ -116,7 +121,7 @@ class Grouped(Route):
         return columns
 
     def with_rows(self, matrices: Iterable[Array], variables: Variables) -> Self:
-        """It, with the rows that it is to be fitted to."""
+        """The route, with the rows that it is to be fitted to."""
         return replaced(self, rows=(self.table(matrices, variables), variables))
 
     def fitted(self, prior: Belief, learning: Learning) -> tuple[Self, AnyPosterior]:
@@ -147,7 +152,12 @@ class Grouped(Route):
         return request, variables
 
     def predictive(
-        self, posterior: Any, table: Data, noise: Noise | None, continuing: bool, missing: str
+        self,
+        posterior: AnyPosterior,
+        table: Data,
+        noise: Noise | None,
+        continuing: bool,
+        missing: str,
     ) -> Law:
         noise = None if noise is None else in_table(noise)
         if continuing and self.noise is None:
@@ -163,52 +173,52 @@ class Grouped(Route):
             )
         request, variables = self._request(table, missing, self._columns(noise or self.noise))
         request = request._replace(noisy=True, noise=noise, continuing=continuing)
-        law = cast(Law, answer(posterior, request))
+        law = cast(Law, answer(_mixed(posterior), request))
         if self.clock is not None:
-            fits = fits_in(posterior)
+            fits = fits_in(_mixed(posterior))
             errors = read_asked(fits.prior, fits.sites, request).errors
             self.check_sequel(variables, errors.noise if errors and errors.fitted else None)
         return shifted(law, self.reading.offset(variables))
 
     def latent(
-        self, posterior: Any, table: Data, effects: bool, joint: bool, missing: str
+        self, posterior: AnyPosterior, table: Data, effects: bool, joint: bool, missing: str
     ) -> Law | JointLaw:
         if not (effects and self.bars):
             return self.population(posterior, table, joint, missing)
         request, variables = self._request(table, missing)
-        law = answer(posterior, request._replace(joint=joint))
+        law = answer(_mixed(posterior), request._replace(joint=joint))
         return shifted(law, self.reading.offset(variables))
 
-    def left_out(self, posterior: Any, lenient: bool) -> Law:
+    def left_out(self, posterior: AnyPosterior, lenient: bool) -> Law:
         found = left_out(posterior, lenient=lenient)
         assert found is not None
         return found[0]
 
-    def values(self, posterior: Any, unit: float) -> dict[str, float]:
-        return variation_of(fits_in(posterior).prior, unit)
+    def values(self, posterior: AnyPosterior, unit: float) -> dict[str, float]:
+        return variation_of(fits_in(_mixed(posterior)).prior, unit)
 
-    def weights(self, posterior: Any) -> Array | None:
-        fits = fits_in(posterior)
+    def weights(self, posterior: AnyPosterior) -> Array | None:
+        fits = fits_in(_mixed(posterior))
         if fits.prior.noise is None or fits.sites.arrived is None:
             return np.ones(len(fits.sites.y))
         weights = weights_of(fits.sites.arrived.bind(fits.prior.noise), len(self.reading.kept))
         return None if weights is None else weights[self.reading.kept]
 
-    def series(self, posterior: Any) -> Indices | None:
-        fits = fits_in(posterior)
+    def series(self, posterior: AnyPosterior) -> Indices | None:
+        fits = fits_in(_mixed(posterior))
         if fits.prior.noise is None or fits.sites.arrived is None:
             return None
         return series_of(fits.sites.arrived.bind(fits.prior.noise), len(self.reading.kept))
 
-    def counts(self, posterior: Any) -> list[str]:
-        fits = fits_in(posterior)
+    def counts(self, posterior: AnyPosterior) -> list[str]:
+        fits = fits_in(_mixed(posterior))
         return counts_of(fits.prior, fits.sites)
 
-    def learnt_noise(self, posterior: Any) -> Noise | None:
-        fits = fits_in(posterior)
+    def learnt_noise(self, posterior: AnyPosterior) -> Noise | None:
+        fits = fits_in(_mixed(posterior))
         return fits.varied.prior(fits.prior, 0).noise
 
-    def remarks(self, posterior: Any) -> list[str]:
+    def remarks(self, posterior: AnyPosterior) -> list[str]:
         remarks = super().remarks(posterior)
         if self.se is None:
             return remarks
@@ -222,11 +232,13 @@ class Grouped(Route):
         leverages = row_squares(np.linalg.qr(X)[0])
         return float((len(X) - X.shape[1]) / (weights @ (1 - leverages)))
 
-    def shares(self, posterior: Any) -> dict[str, float]:
+    def shares(self, posterior: AnyPosterior) -> dict[str, float]:
         """Nakagawa and Schielzeth's R²'s. With slopes, the correlation differs from row to row."""
         if not self.bars:
             return super().shares(posterior)
-        effects, noise, weights = partition_of(fits_in(posterior), weighted_of(posterior).weights)
+        effects, noise, weights = partition_of(
+            fits_in(_mixed(posterior)), weighted_of(posterior).weights
+        )
         fixed = np.var(self.reading.line(posterior.trend.mean), ddof=1)
         total = fixed + effects + noise
         shares = {"marginal R²": fixed / total, "conditional R²": (fixed + effects) / total}

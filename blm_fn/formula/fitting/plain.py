@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import pandas as pd
 
 from blm_fn._record import Array, Data, Indices, Mask, record, replaced
-from blm_fn.conjugate import Belief, Law, weighted_of
+from blm_fn.conjugate import Average, Belief, Law, weighted_of
 from blm_fn.conjugate.diagnostics import left_out_laws
 from blm_fn.conjugate.prediction import predictive
 from blm_fn.conjugate.updating import update
@@ -43,6 +43,11 @@ def _table_rows(X: Any, y: Array, kept: Mask, noise: Noise | None) -> dict[str, 
     return {"X": whole, "y": padded(y, kept), "noise": unlabelled, "missing": "drop"}
 
 
+def _core(posterior: AnyPosterior) -> Belief | Average[Belief]:
+    """A posterior that this route gave."""
+    return cast("Belief | Average[Belief]", posterior)
+
+
 @record
 class Plain(Route):
     """The noise, if there is one, has a value for each row or needs none."""
@@ -70,14 +75,19 @@ class Plain(Route):
         return posterior
 
     def predictive(
-        self, posterior: Any, table: Data, noise: Noise | None, continuing: bool, missing: str
+        self,
+        posterior: AnyPosterior,
+        table: Data,
+        noise: Noise | None,
+        continuing: bool,
+        missing: str,
     ) -> Law:
         X, variables = self.reading.new_rows(table, missing)
         if isinstance(noise, Noise):
             noise = like(noise, self.noise, dict(self.tuned))
         if not continuing:
             rows = X if noise is None else padded_design(X, variables)
-            law: Law = predictive(posterior, rows, noise=noise, missing="drop")
+            law: Law = predictive(_core(posterior), rows, noise=noise, missing="drop")
             return shifted(law, self.reading.offset(variables))
         if self.noise is None:
             raise InputError("continuing=True needs a fit with noise=, such as blm.noise.AR1(0).")
@@ -87,28 +97,28 @@ class Plain(Route):
         seen = self._rows()
         new = padded(X.to_numpy(), variables.kept)
         given = seen["X"].to_numpy(), seen["y"]
-        ahead: Law = predictive(posterior, new, noise=spanning, given=given, missing="drop")
+        ahead: Law = predictive(_core(posterior), new, noise=spanning, given=given, missing="drop")
         self.check_sequel(variables, spanning)
         return shifted(labelled(ahead, X.index), self.reading.offset(variables))
 
     def latent(
-        self, posterior: Any, table: Data, effects: bool, joint: bool, missing: str
+        self, posterior: AnyPosterior, table: Data, effects: bool, joint: bool, missing: str
     ) -> Law | JointLaw:
         return self.population(posterior, table, joint, missing)
 
-    def left_out(self, posterior: Any, lenient: bool) -> Law:
-        return left_out_laws(posterior, **self._rows(), lenient=lenient)
+    def left_out(self, posterior: AnyPosterior, lenient: bool) -> Law:
+        return left_out_laws(_core(posterior), **self._rows(), lenient=lenient)
 
-    def values(self, posterior: Any, unit: float) -> dict[str, float]:
+    def values(self, posterior: AnyPosterior, unit: float) -> dict[str, float]:
         return stated(values_of(self.noise) | dict(self.tuned), unit)
 
-    def series(self, posterior: Any) -> Indices | None:
+    def series(self, posterior: AnyPosterior) -> Indices | None:
         return series_of(self.noise, len(self.reading.kept))
 
-    def weights(self, posterior: Any) -> Array | None:
+    def weights(self, posterior: AnyPosterior) -> Array | None:
         weights = weights_of(self.noise, len(self.reading.kept))
         return None if weights is None else weights[self.reading.kept]
 
-    def learnt_noise(self, posterior: Any) -> Noise | None:
+    def learnt_noise(self, posterior: AnyPosterior) -> Noise | None:
         member = next(weighted_of(posterior).learnt.by_member())
         return None if self.noise is None else with_values(self.noise, member)

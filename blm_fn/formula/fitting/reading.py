@@ -29,7 +29,7 @@ def padded(values: Array, kept: Mask) -> Array:
 
 
 def padded_design(X: pd.DataFrame, variables: Variables) -> pd.DataFrame:
-    """The same for a design, with the index of all the rows."""
+    """A design with a missing row for each row dropped, and the index of all the rows."""
     if variables.kept.all():
         return X
     return pd.DataFrame(padded(X.to_numpy(), variables.kept), variables.labels, X.columns)
@@ -84,7 +84,7 @@ class Reading(Record):
         return seen is not None and seen.kind == "date"
 
     def offset(self, variables: Variables) -> Array | float:
-        """That of some new rows."""
+        """The offset of some new rows."""
         return matrix_of(self.design).encoding.offset(variables)
 
     def require_estimable(self, X: Array, rows: Indices, name: str) -> None:

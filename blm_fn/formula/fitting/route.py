@@ -14,6 +14,7 @@ from blm_fn._record import Array, Data, Indices, Record, record, replaced
 from blm_fn.conjugate import (
     Average,
     Belief,
+    Fitted,
     Law,
     NormalGammaPosterior,
     NormalPosterior,
@@ -64,27 +65,32 @@ class Route(Record, ABC):
 
     @abstractmethod
     def predictive(
-        self, posterior: Any, table: Data, noise: Noise | None, continuing: bool, missing: str
+        self,
+        posterior: AnyPosterior,
+        table: Data,
+        noise: Noise | None,
+        continuing: bool,
+        missing: str,
     ) -> Law: ...
 
     @abstractmethod
     def latent(
-        self, posterior: Any, table: Data, effects: bool, joint: bool, missing: str
+        self, posterior: AnyPosterior, table: Data, effects: bool, joint: bool, missing: str
     ) -> Law | JointLaw: ...
 
     @abstractmethod
-    def left_out(self, posterior: Any, lenient: bool) -> Law:
+    def left_out(self, posterior: AnyPosterior, lenient: bool) -> Law:
         """Each row's law given the others. `lenient` is as in `leave_one_out`."""
 
     @abstractmethod
-    def values(self, posterior: Any, unit: float) -> dict[str, float]:
+    def values(self, posterior: AnyPosterior, unit: float) -> dict[str, float]:
         """Each parameter as it was tuned or given, in a report's terms, given the noise's sd."""
 
     @abstractmethod
-    def series(self, posterior: Any) -> Indices | None:
-        """That of each of the table's rows, if the noise takes them as steps in time."""
+    def series(self, posterior: AnyPosterior) -> Indices | None:
+        """The series of each of the table's rows, if the noise takes them as steps in time."""
 
-    def with_clock(self, posterior: Any, columns: Mapping[str, Column]) -> Self:
+    def with_clock(self, posterior: AnyPosterior, columns: Mapping[str, Column]) -> Self:
         """The route, with the one of the terms' columns that counts those steps, if any does."""
         if (series := self.series(posterior)) is None:
             return self
@@ -96,7 +102,9 @@ class Route(Record, ABC):
         if self.clock is not None and series is not None and self.clock.name in new.arrived:
             self.clock.check_sequel(new.arrived[self.clock.name], series)
 
-    def population(self, posterior: Any, table: Data, joint: bool, missing: str) -> Law | JointLaw:
+    def population(
+        self, posterior: Fitted, table: Data, joint: bool, missing: str
+    ) -> Law | JointLaw:
         """`latent` without the effects."""
         X, variables = self.reading.new_rows(table, missing)
         law: Law | JointLaw = marginal(posterior, X, joint=joint)
@@ -116,35 +124,35 @@ class Route(Record, ABC):
         """Whether a table with these columns has a band for new data, wherever its rows are."""
         return True
 
-    def counts(self, posterior: Any) -> list[str]:
+    def counts(self, posterior: AnyPosterior) -> list[str]:
         """The number of each group's levels, in words."""
         return []
 
-    def shares(self, posterior: Any) -> dict[str, float]:
+    def shares(self, posterior: AnyPosterior) -> dict[str, float]:
         """R² and its kin, by name."""
         has_terms = bool(matrix_of(self.reading.design).terms)
         return {"R²": self.r_squared(posterior)} if has_terms else {}
 
     @abstractmethod
-    def learnt_noise(self, posterior: Any) -> Noise | None:
+    def learnt_noise(self, posterior: AnyPosterior) -> Noise | None:
         """The noise with its strata, at one member's values."""
 
-    def remarks(self, posterior: Any) -> list[str]:
+    def remarks(self, posterior: AnyPosterior) -> list[str]:
         """What a reader needs to know to read the parameters."""
         return remarks_on(self.learnt_noise(posterior))
 
     @abstractmethod
-    def weights(self, posterior: Any) -> Array | None:
-        """Those of the rows kept, if the noise is no more than weights."""
+    def weights(self, posterior: AnyPosterior) -> Array | None:
+        """The weights of the rows kept, if the noise is no more than weights."""
 
-    def least_squares_weights(self, posterior: Any) -> Array | None:
-        """The same if the fit is by least squares; None otherwise."""
+    def least_squares_weights(self, posterior: AnyPosterior) -> Array | None:
+        """The rows' `weights` if the fit is by least squares; None otherwise."""
         if self.groups or self.tuned or isinstance(posterior, Average):
             return None
         state = weighted_of(posterior).members.specimen()
         return self.weights(posterior) if state.ledger.flat == state.p else None
 
-    def r_squared(self, posterior: Any) -> float:
+    def r_squared(self, posterior: AnyPosterior) -> float:
         line = self.reading.line(posterior.trend.mean)
         weights = self.weights(posterior)
         return self.reading.r_squared(line, np.ones(len(line)) if weights is None else weights)

@@ -47,7 +47,7 @@ def _by_variances(g: Array, e: Array) -> tuple[Array, Mask]:
 
 
 def _by_neighbours(u: Array, u_next: Array) -> tuple[Array, Mask]:
-    """The same for the further factor 1 + 2ρ."""
+    """The further factor 1 + 2ρ from neighbours' correlation, and whether chance is ruled out."""
     pairs = u * u_next
     sums = pairs.sum(axis=1)
     is_sure = special.ndtr(-sums / np.sqrt(_dots(pairs, pairs))) < _OF_NEIGHBOURS / len(u)

@@ -19,7 +19,7 @@ from blm_fn.distributions import StudentT
 from blm_fn.distributions.pointwise import centre
 from blm_fn.engine import solve
 from blm_fn.formula.fitting.reading import Reading
-from blm_fn.formula.fitting.route import Route
+from blm_fn.formula.fitting.route import AnyPosterior, Route
 from blm_fn.formula.language.design import matrix_of
 from blm_fn.formula.reporting.narrowness import narrowness
 from blm_fn.formula.reporting.terms import LEAST_TAIL
@@ -33,7 +33,7 @@ _ROUNDING = 1e-14
 """Of the largest y."""
 
 _LEAST_ERROR = 1e-4
-"""That is claimed for a quadrature."""
+"""The smallest error that a report claims for a quadrature."""
 
 _DISAGREEMENT = 0.01
 """The tail of Cochran's Q that is worth a word."""
@@ -89,7 +89,7 @@ class Report(NamedTuple):
 
 
 def least_tail(weighted: Weighted[Any]) -> float:
-    """That which a fit can be trusted for."""
+    """The smallest tail probability that a fit can be trusted for."""
     return LEAST_TAIL if weighted.error > 0 else 0.0
 
 
@@ -165,7 +165,7 @@ def _variation_row(name: str, part: Part) -> list[str]:
     return [name, text, part.mark, ""]
 
 
-def variation_section(route: Route, posterior: Any, parts: Mapping[str, Part]) -> Section:
+def variation_section(route: Route, posterior: AnyPosterior, parts: Mapping[str, Part]) -> Section:
     """Each sd and correlation, and the shares of the variance."""
     rows = [_variation_row(name, part) for name, part in parts.items()]
     shares = route.shares(posterior).items()
@@ -219,7 +219,7 @@ def _disagreement(weighted: Weighted[Any]) -> list[str]:
     ]
 
 
-def narrow_cautions(route: Route, posterior: Any) -> list[str]:
+def narrow_cautions(route: Route, posterior: AnyPosterior) -> list[str]:
     """For least squares and known errors: intervals that the residuals show to be too narrow."""
     if route.has_known_errors:
         return _disagreement(weighted_of(posterior))
@@ -260,7 +260,7 @@ def method_words(weighted: Weighted[Any], tuned: bool, has_prior: bool) -> str:
     return f"Parameters tuned by {'the evidence' if has_prior else 'REML'}{under}{degrees}."
 
 
-def fit_cautions(route: Route, posterior: Any) -> list[str]:
+def fit_cautions(route: Route, posterior: AnyPosterior) -> list[str]:
     """What the fit itself gives cause for."""
     cautions = []
     if route.tuned:

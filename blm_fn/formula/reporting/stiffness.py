@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from blm_fn._record import Array, Indices
 from blm_fn._table import Table
-from blm_fn.formula.fitting.route import Route
+from blm_fn.formula.fitting.route import AnyPosterior, Route
 from blm_fn.formula.language.design import matrix_of
 from blm_fn.formula.language.smooths import Curve
 from blm_fn.formula.language.specials import MOST_KNOTS
@@ -62,7 +61,7 @@ def _more_flexible(curve: Curve, times: int) -> str:
     return f"If its variables have the same unit, write isotropic=True. Otherwise try {more_knots}"
 
 
-def smooth_cautions(terms: Table, route: Route, posterior: Any) -> list[str]:
+def smooth_cautions(terms: Table, route: Route, posterior: AnyPosterior) -> list[str]:
     """The smooths that would bend more if they could."""
     curves = [curve for curve in route.reading.curves if not curve.basis.is_full]
     dfs = dict(zip(terms.labels, terms.values[:, 1], strict=True))

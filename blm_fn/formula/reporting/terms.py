@@ -78,7 +78,7 @@ def tested_columns(design: Design, aliasing: Aliasing, term: TermColumns) -> tup
 
 
 def robust_term_table(reading: Reading, sandwich: Sandwiched) -> Table:
-    """The same hypotheses: that each term's gains, given the columns before it, are 0."""
+    """Robust tests that each term's gains, given the columns before it, are 0."""
     R = sandwich.state.factor.R
     rows = {}
     for term in matrix_of(reading.design).terms:

@@ -10,7 +10,7 @@ import numpy as np
 
 from blm_fn._table import Table
 from blm_fn.conjugate import Weighted, weighted_of
-from blm_fn.formula.fitting.route import Route
+from blm_fn.formula.fitting.route import AnyPosterior, Route
 from blm_fn.learning.units import SIGMA
 from blm_fn.noise.arguments import values_of
 from blm_fn.structures import in_noise_units, shown
@@ -40,7 +40,7 @@ def _noise_sd(weighted: Weighted[Any], is_robust: bool) -> Part:
     return Part(float(middle), float(lower), float(upper))
 
 
-def variation_parts(route: Route, posterior: Any, is_robust: bool) -> dict[str, Part]:
+def variation_parts(route: Route, posterior: AnyPosterior, is_robust: bool) -> dict[str, Part]:
     """Each parameter but the smooths' penalties, and then the noise's sd."""
     weighted = weighted_of(posterior)
     laws = weighted.shown_parameters()
