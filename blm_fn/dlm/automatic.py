@@ -58,7 +58,7 @@ _HOPELESS, _NEGLIGIBLE = 15.0, 1e-4
 """A scale this far behind in log evidence is dropped, and so are members with this total weight."""
 
 _BEST_SETTINGS = 8
-"""Those of a round at which the scales are compared."""
+"""The number of a round's best settings at which the scales (y and log y) are compared."""
 
 _EFFORT = Effort(
     climbs=1,
@@ -98,7 +98,7 @@ def _read_periods(periods: Any) -> list[float]:
 
 
 def _seasons(periods: list[float]) -> dict[str, Model]:
-    """Each with its first harmonics, but for those that a shorter period has."""
+    """A season for each period, with its first harmonics except those that a shorter one has."""
     seasons = {}
     taken = list[float]()
     for period in periods:
@@ -111,7 +111,7 @@ def _seasons(periods: list[float]) -> dict[str, Model]:
 
 
 def _regression(X: Data, n: int) -> list[Model]:
-    """Regressors are measured from their means, so that the level is that of y."""
+    """The regression on X, if any. Regressors are centred, so that the level is that of y."""
     if X is None:
         return []
     values, names, _ = tables.read_design(X, None, None, vector_is_row=n == 1)
@@ -171,7 +171,7 @@ class _Shape(NamedTuple):
     regressors: bool
 
     def priors(self, longest: float) -> dict[str, LinePrior]:
-        """Each parameter's, by name: the model's own, then the sizes of its first states."""
+        """Each parameter's prior, by name: the model's own, then the sizes of its first states."""
         dampings = Range(_DAMPINGS[0], _DAMPINGS[1] ** (1 / longest))
         damping = LinePrior(dampings, 0.0, 1.5, logistic=True)
         priors = {"level share": _SHARE, "damping": damping, "slope drift": _SLOPE_DRIFT}

@@ -227,7 +227,7 @@ def forward(
     root: Array,
     linked: bool,
 ) -> tuple[Array, Array, Array, Array, Array, Array, Indices]:
-    """As `loops.forward`."""
+    """The compiled Kalman filter, with the arguments and results of `loops.forward`."""
     n, p, width = len(y), len(mean), padded(len(mean))
     height = p * (1 + inflation.shape[1]) + drift.shape[1]
     means, forecasts, sds = np.empty((n, p)), np.empty(n), np.empty(n)
@@ -326,7 +326,7 @@ def backward(
     root: Array,
     rooted: bool,
 ) -> tuple[Array, Array, Array, Indices, Array, Array]:
-    """As `loops.backward`."""
+    """The compiled smoother, with the arguments and results of `loops.backward`."""
     (n, p), height, width = filtered.shape, links.shape[1] - 1, links.shape[2]
     means, index = np.empty((n, p)), np.empty(n, dtype=np.intp)
     roots, squares = np.empty((n if rooted else 1, p, width)), np.empty((n, width))

@@ -46,7 +46,10 @@ def _moved_covariance(solution: Solution, model: Model, F: Array) -> tuple[Facto
 
 
 def _moved_precision(solution: Solution, system: System) -> tuple[Factor, float]:
-    """The same for a belief that is still flat in some direction, and so has no covariance."""
+    """The belief one step on as a factor, and the change in log|A|, from the precision.
+
+    This serves a belief that is still flat in some direction, and so has no covariance.
+    """
     factor = solution.state.factor
     p = len(system.G)
     r = len(system.drift)

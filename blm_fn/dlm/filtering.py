@@ -130,7 +130,7 @@ class Run(Built):
 
 
 def trace_of(run: Run) -> Trace:
-    """What is inside a run."""
+    """The trace that a run keeps of its filtering."""
     return run._trace
 
 
@@ -291,7 +291,7 @@ def run_filter(series: Series, state: State, discount: float) -> Run:
 
 
 def warn_if_run_diverges(run: Run) -> None:
-    """See `divergence`."""
+    """Warn if the discounts, not the data, drive the forecast variance at the end of a run."""
     if len((plan := trace_of(run).plan).which):
         last = plan.models[plan.which[-1]]
         F = plan.loadings(slice(-1, None))
@@ -329,5 +329,5 @@ def filter(
 
 
 def checked_run(run: object) -> Run:
-    """An argument that must be a run."""
+    """Check that an argument is a run, and return it."""
     return scalars.instance(run, Run, "run", "the result of dlm.filter or dlm.integrate")

@@ -43,7 +43,7 @@ def states_of(logs: StudentT) -> Warped:
 
 
 def components_of(logs: dict[str, StudentT]) -> dict[str, Warped]:
-    """The same for the components, whose medians then add up to that of their sum."""
+    """Laws of the components in the units of y. Their medians add up to the median of their sum."""
     (name, first), *others = logs.items()
     laws = {name: warped(first)}
     total = first.loc
@@ -54,19 +54,19 @@ def components_of(logs: dict[str, StudentT]) -> dict[str, Warped]:
 
 
 def draws_of(logs: Sample) -> Sample:
-    """The same for draws, each at its own level."""
+    """Draws of the states in the units of y, each converted at its own level."""
     levels = np.exp(logs.coefficients[..., :1])
     paths = np.concatenate([levels, levels * np.expm1(logs.coefficients[..., 1:])], axis=-1)
     return Sample(paths, logs.noise_precision / levels[..., 0] ** 2)
 
 
 def log_jacobian(logs: Array) -> float:
-    """What turns the evidence of log y into that of y."""
+    """The log Jacobian, which is added to the log evidence of log y to give that of y."""
     return -float(np.nansum(logs))
 
 
 def logged(run: Run) -> LoggedRun:
-    """A run on log y, as one on y."""
+    """Wrap a run on log y so that it reports in the units of y."""
     state = state_of(run.posterior)
     ledger = with_log_det(state.ledger, -2 * log_jacobian(trace_of(run).y))
     names = tuple(f"{name} (of log y)" for name in run.names)

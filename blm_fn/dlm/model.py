@@ -33,7 +33,7 @@ class Component(NamedTuple):
 
     @property
     def period(self) -> str:
-        """That of a season, as its states' names give it."""
+        """The period of a seasonal component, as text from the names of its states."""
         return self.states[0].removeprefix("season").partition("_")[0]
 
 
@@ -221,7 +221,7 @@ def model_of(*parts: Component) -> Model:
 
 
 def parts_of(model: Model) -> tuple[Component, ...]:
-    """Its components."""
+    """The components of a model."""
     return model._components
 
 
@@ -239,15 +239,15 @@ def regressor_names(model: Model) -> tuple[str | None, ...]:
 
 
 def system_of(model: Model) -> System:
-    """It, as the recursions take it."""
+    """A model's matrices, in the form that the recursions take."""
     return model._system
 
 
 def reversed_system(model: Model) -> System:
-    """The same, with the new states in reverse order."""
+    """A model's `System`, with the new states in reverse order."""
     return model._reversed
 
 
 def is_static(model: Model) -> bool:
-    """Whether its states never move."""
+    """Whether a model's states never move."""
     return model._is_static

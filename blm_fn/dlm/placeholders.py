@@ -49,7 +49,7 @@ def floor_of(y: Array, period: float) -> float:
 
 
 def _censored_scores(runs: Runs, floor: float) -> _Scores:
-    """Those of the likeliest of some runs.
+    """The one-step log scores, censored at `floor`, of the run with the highest evidence.
 
     Every step gets the noise's final size, as a forecast will. The size known at the time would
     be near 0 after a constant stretch, and the one step out of it would then decide everything.

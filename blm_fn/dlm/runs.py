@@ -140,7 +140,7 @@ class Runs(Members[Run]):
         return first
 
     def swept(self, some: slice) -> Sweeps:
-        """For members that go `together`: the filter of some of them over the series."""
+        """Filter some of the members over the series. The members must go `together`."""
         stretches = self.stretches[some]
         means = np.tile(self._first.mean, (len(stretches), 1))
         first = StateMoments(means, self._first.root * stretches[:, None])
@@ -149,7 +149,7 @@ class Runs(Members[Run]):
 
     @cached_property
     def ends(self) -> Ends:
-        """For members that go `together`, as many at a time as memory allows."""
+        """What the runs end with, in batches that fit in memory. They must go `together`."""
         seen = ~np.isnan(self.y)
         p = self.state.p
         parts = []
@@ -167,7 +167,7 @@ class Runs(Members[Run]):
         return ends
 
     def ahead(self, plan: Schedule, labels: Labels) -> StudentT:
-        """For members that go `together`: their forecasts over a plan's steps, (steps, k)."""
+        """The members' forecasts over a plan's steps, (steps, k). They must go `together`."""
         systems = systems_at(self.model, self.places, self.values)
         ledger = self.state.ledger
         unseen = np.full(len(plan.which), np.nan)
@@ -180,7 +180,7 @@ class Runs(Members[Run]):
 
 
 def runs_of(series: Series, state: State, discount: float, places: tuple[Place, ...]) -> Runs:
-    """No members yet; `at` gives it some."""
+    """The runs of a series, with no members yet; `at` adds them."""
     empty = np.zeros((0, len(places))), np.zeros((0, state.p)), np.zeros(0)
     return Runs(series.plan, series.y, state, discount, places, *empty, *series[2:])
 

@@ -39,7 +39,7 @@ def _stacked(blocks: Sequence[Array]) -> Array:
 
 
 def stack(systems: Sequence[System], which: Indices) -> Systems:
-    """Those of the systems that `which` uses."""
+    """Stack the matrices of the systems that `which` uses."""
     if len(systems) > 1:
         used, which = np.unique(which, return_inverse=True)
         systems = [systems[i] for i in used]

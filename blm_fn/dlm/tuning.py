@@ -38,7 +38,7 @@ class Dynamics(Surface):
         self.given = np.array([each.value for each in parameters])
 
     def from_medians(self) -> Dynamics:
-        """The same surface, searched from each W's prior median in place of the W given.
+        """This surface, searched from each W's prior median in place of the W given.
 
         What a given W means depends on the units of X, and so would the path of a search from it.
         """

@@ -77,7 +77,7 @@ def unknowns(model: Model, X: Array, reach: float, known: bool) -> dict[Place, P
 
 
 def prior_median(parameter: Parameter) -> float:
-    """That of its default prior, which for a W follows the units of the data."""
+    """The median of a parameter's default prior, which for a W follows the units of the data."""
     return float(parameter.prior.values(np.zeros(())))
 
 

@@ -22,12 +22,12 @@ class CornerEffect(NamedTuple):
     roots: Array  # (k, q, q)
 
     def by_term(self, matrices: Array) -> Array:
-        """Its rows of (k, m, c) matrices, as (k, q, levels·c)."""
+        """This effect's rows of (k, m, c) matrices, as (k, q, levels·c)."""
         return matrices[:, self.columns].reshape(len(matrices), self.roots.shape[1], -1)
 
 
 def _diagonal(blocks: Sequence[CornerEffect], matrices: Array) -> Array | None:
-    """T's diagonal, (k, m), if that is all of it."""
+    """T's diagonal, (k, m), or None if some effect has more than one term."""
     if any(block.roots.shape[1] > 1 for block in blocks):
         return None
     diagonal = np.ones(matrices.shape[:2])

@@ -67,7 +67,7 @@ class _Terms(NamedTuple):
 
 
 class _Loadings(NamedTuple):
-    """Of the targets on some independent N(0, 1/λ)'s, which are other ones at each level."""
+    """The targets' loadings on independent N(0, 1/λ) variables. Each level has its own set."""
 
     rows: Array  # (k, variables, targets)
     levels: Indices
@@ -179,7 +179,7 @@ def moments(
     joint: bool,
     leaning: Leaning | None = None,
 ) -> Moments:
-    """Those of some targets, for a problem whose effects all have codes."""
+    """The targets' means and variances (covariances if `joint`). Every effect must have codes."""
     k = len(pieces.of_errors)
     count = len(targets.X)
     height = evaluator.size + sum(t.shape[1] ** 2 for t in targets.terms)

@@ -42,7 +42,7 @@ class Problem(NamedTuple):
 
     @property
     def structures(self) -> list[Structure]:
-        """In the order of their parameters."""
+        """The problem's structures, in the order of their parameters."""
         return [each for each in (self.errors, *self.effects, self.unknown_prior) if each]
 
     @property
@@ -76,7 +76,7 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> Basis:
-        """It raises unless the prior and the rows determine θ and λ."""
+        """The basis for a problem. Raises unless the prior and the rows determine θ and λ."""
         prior = problem.prior
         factor = combine(prior.factor, problem.plain)
         solution = solve(prior._replace(factor=factor, n=prior.n + len(problem.y), minimum=None))
@@ -88,7 +88,7 @@ class Basis(NamedTuple):
 
     @property
     def unit(self) -> float:
-        """Of ỹ."""
+        """The size of one unit of ỹ, in the units of y."""
         return float(self.triangle[-1, -1])
 
     def columns(self, X: Array, y: Array) -> Array:
@@ -103,7 +103,10 @@ class Basis(NamedTuple):
         return np.asarray(stacked.grams(columns[None])[0])
 
     def grams(self, prior: Factor, blocks: Sequence[PriorBlock]) -> Array:
-        """Those of a prior's rows outside the blocks, and then in each. They add up to its own."""
+        """The Gram matrices of a prior's rows outside the blocks, and then in each block.
+
+        The matrices add up to the Gram matrix of the whole prior.
+        """
         owners = np.zeros(len(prior.triangle), dtype=np.intp)
         for j, block in enumerate(blocks, start=1):
             owners[block.columns] = j

@@ -106,7 +106,10 @@ class Border(NamedTuple):
 
 
 class Products(NamedTuple):
-    """For k values of R, or for one that serves all. The corner has m columns."""
+    """The whitened columns' cross-products, for k values of R or for one that serves all.
+
+    The corner has m columns.
+    """
 
     panel: Array | None  # (k, Q + m, Q, levels) for the finest group, with Q terms in the chain
     corner: Array  # (k, m, m)
@@ -146,7 +149,10 @@ def _corner(crossed: Sequence[Coded], columns: Array) -> Array:
 def fixed_products(
     finest: Coded | None, alone: bool, crossed: Sequence[Coded], columns: Array, log_det: Array
 ) -> Products:
-    """Under a known R. `finest` has all the chain's terms, and is `alone` if it is the chain."""
+    """The cross-products under a known R.
+
+    `finest` has all the chain's terms, and is `alone` if it is the whole chain.
+    """
     corner = _corner(crossed, columns)[None]
     if finest is None:
         return Products(None, corner, log_det)
@@ -170,7 +176,10 @@ class Finest:
         return order, np.flatnonzero(np.diff(self.codes[order], prepend=-1))
 
     def panel(self, whitened: Array) -> Array:
-        """Of (k, size + m, n) columns, whose first are the chain's terms."""
+        """Each level's products of (k, size + m, n) columns with the first `size` of them.
+
+        Those first columns are the chain's terms.
+        """
         order, starts = self._runs
         ordered = whitened[..., order]
         sums = (np.add.reduceat(ordered * ordered[:, q, None], starts, 2) for q in range(self.size))
@@ -178,7 +187,7 @@ class Finest:
 
 
 def varying_products(finest: Finest | None, whitened: Array, log_det: Array) -> Products:
-    """Under k values of R."""
+    """The cross-products of columns that were whitened under k values of R."""
     if finest is None:
         return Products(None, stacked.grams(whitened), log_det)
     return Products(finest.panel(whitened), stacked.grams(whitened[:, finest.size :]), log_det)

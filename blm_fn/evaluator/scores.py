@@ -63,7 +63,7 @@ def magnifications(evaluator: Evaluator, eliminated: Elimination) -> tuple[Array
 def _root_gradients(
     evaluator: Evaluator, eliminated: Elimination, corner: Array
 ) -> tuple[dict[int, Array], Array | None]:
-    """Those of the chain, from its coarsest group down, given Ω's corner.
+    """The gradients in the chain's roots Λ, from its coarsest group down, given Ω's corner.
 
     If R has unknowns, also Ω's panel for the finest group.
     """
@@ -88,7 +88,10 @@ def _root_gradients(
 def _prior_gradients(
     evaluator: Evaluator, eliminated: Elimination, corner: Array, precisions: Array
 ) -> Array:
-    """In the log of a block's factor f, ½(rank − f·tr ΩG); and in log σ², ½(λρ² − n + flat)."""
+    """The gradients of the log evidence in the prior's scalings.
+
+    In the log of a block's factor f, ½(rank − f·tr ΩG); and in log σ², ½(λρ² − n + flat).
+    """
     assert eliminated.scalings is not None
     blocks, factors, _ = eliminated.scalings
     moments = corner[:, evaluator.width :, evaluator.width :]

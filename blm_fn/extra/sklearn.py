@@ -25,7 +25,7 @@ _WEAK = 1e-6
 
 
 def _with_classical_df(posterior: Any, features: int) -> Any:
-    """The same mean, with n − (the coefficients that the data determine) degrees of freedom.
+    """The posterior with its mean kept, and n − (coefficients determined) degrees of freedom.
 
     Even a precision of 1e-6 is proper, and a proper prior leaves all n. With no row to spare for
     the noise, that is kept, since the prior is then all that can speak of it.

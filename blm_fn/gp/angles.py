@@ -62,7 +62,7 @@ def _angles(objective: Objective) -> Iterator[tuple[int, list[int]]]:
 
 
 def conventional(objective: Objective, values: Array) -> Array:
-    """The same kernel, with angles within 90° of those given, and lengths in the order given.
+    """Equivalent values, with angles within 90° of those given and lengths in the order given.
 
     If the lengths given were equal, the first is the longer.
     """

@@ -11,7 +11,7 @@ from blm_fn.gp.process import PROCESS, Observations, Posterior, Prior, fit
 
 @record
 class Processes(Members[Posterior]):
-    """Each is fitted afresh when it is asked for, so a prediction costs one fit for each."""
+    """An average's processes, each refitted on demand, so a prediction costs one fit for each."""
 
     priors: tuple[Prior, ...]
     sites: Observations

@@ -49,14 +49,14 @@ class Kernel(Record, ABC):
 
     @abstractmethod
     def _on(self, dimension: int, names: Names) -> Kernel:
-        """The same kernel, checked against the locations' columns and ready to work on them."""
+        """This kernel, checked against the locations' columns and ready to work on them."""
 
     @abstractmethod
     def _parameters(self) -> list[Setting]: ...
 
     @abstractmethod
     def _with(self, values: Iterator[float]) -> Kernel:
-        """The same kernel with its parameters, in order, taken from `values`."""
+        """This kernel with its parameters, in order, taken from `values`."""
 
     def _variances(self, values: Iterator[Any]) -> Any:
         """k(0) with the parameters, which may be arrays, taken from `values`."""
@@ -68,7 +68,7 @@ class Kernel(Record, ABC):
         return float(self._variances(each.value for each in self._parameters()))
 
     def _space(self) -> list[int]:
-        """The columns of the locations that it sees, in the order that it meets them."""
+        """The columns of the locations that this kernel sees, in the order that it meets them."""
         return list(dict.fromkeys(column for each in self._parameters() for column in each.space))
 
     def _between(self, a: Array, b: Array) -> Array:
@@ -174,7 +174,7 @@ class Selective(Kernel):
         return replaced(self, _columns=columns)
 
     def _settings(self, path: str, kind: str, value: Array | float) -> list[Setting]:
-        """One parameter, or one for each axis."""
+        """The settings for a parameter: one for a number, or one for each axis for a vector."""
         space = self._columns
         if not isinstance(value, np.ndarray):
             return [Setting(path, kind, None, value, space, space)]

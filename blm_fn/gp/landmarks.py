@@ -88,7 +88,7 @@ class Landmarks:
         return bands
 
     def _squared_distances(self, points: Array, sites: Indices) -> Array:
-        """From each of k points to its row of `sites`. Equal pairs give equal bits."""
+        """Squared distances from k points to their rows of `sites`. Equal pairs get equal bits."""
         total = np.zeros(sites.shape)
         for axis in range(points.shape[1]):
             total += (self.features[sites, axis] - points[:, axis, None]) ** 2

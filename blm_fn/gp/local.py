@@ -30,7 +30,10 @@ _REDUNDANT = 1e-7
 
 
 def target_neighbours(prior: Prior) -> int:
-    """A target is worked on once, and may lie in a gap, so it gets more than an observation."""
+    """The number of neighbours for a target.
+
+    A target is worked on once, and may lie in a gap, so it gets more than an observation.
+    """
     assert prior.neighbours is not None
     return min(5 * prior.neighbours, prior.neighbours + 80)
 

@@ -127,7 +127,10 @@ def graph(kernel: Kernel, sites: Array, order: Indices, count: int) -> Graph:
 def target_graph(
     kernel: Kernel, points: Array, observed: Graph, target_order: Indices, count: int
 ) -> Graph:
-    """The same for targets, which follow the `observed` sites in `points` and in the order."""
+    """The graph that gives each target `count` earlier neighbours.
+
+    The targets follow the `observed` sites, both in `points` and in the order.
+    """
     order = np.r_[observed.order, len(observed.order) + target_order]
     features = _untied(kernel, points[order])
     return _linked(features, order, count, _closest(observed))
@@ -146,7 +149,7 @@ class Finder:
         self.landmarks = Landmarks(features, _closest(observed), count, ALONE)
 
     def neighbours(self, targets: Array) -> Indices:
-        """Their rows, (targets, count), nearest first."""
+        """The rows of each target's neighbours among the sites, (targets, count), nearest first."""
         features = _features(self.kernel, targets, self.corner)
         nearest = _query(self.tree, features, self.count)
         limits = np.full(len(targets), len(self.order))

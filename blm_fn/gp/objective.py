@@ -88,7 +88,7 @@ class Objective(Surface):
             self.effort = self.effort._replace(climbs=min(4 * len(parameters), _MOST_CLIMBS))
 
     def off_saddle(self, values: Array) -> Array:
-        """In a sum of two kernels either may be the short one, so they exchange their parts."""
+        """Exchange the lengths and scales of a sum of two kernels, as either may be short."""
         lengths, scales = (
             [j for j, each in enumerate(self.parameters) if kind in each.aliases]
             for kind in ("length", "scale")
@@ -158,7 +158,7 @@ class Objective(Surface):
         return reported
 
     def _own_evidence(self, prior: Prior) -> float:
-        """That of the posterior which `update` would give."""
+        """The log evidence of the posterior that `update` would give for this prior."""
         return log_evidence(solve(state_of(fit(prior, self.sites).trend)))
 
     def given_evidence(self) -> float:

@@ -143,7 +143,7 @@ class Posterior(Built):
 
 
 def kriging_of(posterior: Posterior) -> Kriging:
-    """What is inside a posterior."""
+    """The `Kriging` that a posterior keeps for its predictions."""
     return posterior._kriging
 
 

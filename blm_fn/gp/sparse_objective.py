@@ -49,7 +49,10 @@ def _pair_weights(u: Array, v: Array) -> Array:
 
 
 class SparseObjective(Objective):
-    """Its pilot keeps some of the conditionals, each with its own neighbours."""
+    """The log evidence under Vecchia's Σ, as a function of the free parameters.
+
+    The pilot keeps some of the conditionals, each with its own neighbours.
+    """
 
     def __init__(self, *arguments: Any, origin: Array) -> None:
         super().__init__(*arguments)
@@ -126,8 +129,9 @@ class SparseObjective(Objective):
         return log_evidence(self._whitened(self.prior_at(values))[1])
 
     def _with_gradient(self, prior: Prior) -> tuple[float, Array]:
-        """Each conditional adds u′·dK·v, where u is its row of the whitener and K its covariance.
+        """The log evidence and its gradient.
 
+        Each conditional adds u′·dK·v, where u is its row of the whitener and K its covariance.
         With V = [r·√E[λ], XRₙ⁻¹] on its points and w = V′u: v = ½(w′w − 1)u + K₁₁⁻¹V₁w, where
         ₁ marks the neighbours.
         """

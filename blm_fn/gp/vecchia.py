@@ -93,8 +93,9 @@ class Conditionals(NamedTuple):
 def conditionals(
     kernel: Kernel, differences: Array, noise: Array, redundant: float = SINGULAR
 ) -> Conditionals:
-    """From the sets' `lags` and their points' noise, (size, count), which is inf for an absentee.
+    """The law of each set's last point given the others, from the sets' `lags`.
 
+    `noise` is the points' noise, (size, count), which is inf for an absent point.
     A neighbour is passed over if the nearer ones leave less than `redundant` of its variance.
     """
     variance = kernel._variance()

@@ -16,7 +16,7 @@ from blm_fn.structures.parameters import Parameter
 
 
 def as_noise(noise: object) -> Noise:
-    """An argument that must be a noise."""
+    """Check that an argument is a `Noise`, and return it."""
     if not isinstance(noise, Noise):
         wanted = "a structure from blm.noise, such as Weights(w) or Dense(covariance)"
         raise scalars.wrong_type(noise, "noise", wanted)
@@ -24,7 +24,7 @@ def as_noise(noise: object) -> Noise:
 
 
 def _with_rows(noise: object) -> Noise:
-    """One that names no column."""
+    """Check that an argument is a `Noise` that holds its rows' values and names no column."""
     checked = as_noise(noise)
     if wanted := checked._wanted():
         raise InputError(
@@ -46,12 +46,12 @@ def _checked(noise: object, n: int, seen: int) -> Noise:
 
 
 def in_table(noise: object) -> Noise:
-    """An argument that must be a noise, where there is a table for it to name columns of."""
+    """Check a `noise` argument for a verb that has a table, whose columns the noise may name."""
     return as_noise(noise)._in_table()
 
 
 def columns_wanted(noise: Noise | None) -> list[Wanted]:
-    """Those that it names."""
+    """The columns that a noise names, without repeats."""
     return [] if noise is None else list(dict.fromkeys(noise._wanted()))
 
 
@@ -61,27 +61,27 @@ def names_its_groups(noise: Noise) -> bool:
 
 
 def settled(noise: Noise, variates: Variates, kept: Mask) -> Noise:
-    """It, with the strata or occasions of the rows kept, unless it has some."""
+    """The noise with the strata or occasions of the rows kept, unless it already has its own."""
     return noise._settled(variates, kept)
 
 
 def bound(noise: Noise, variates: Variates) -> Noise:
-    """It, with each row's values in place of the names."""
+    """The noise with each column name replaced by that column's values."""
     return noise._bound(variates)
 
 
 def size_of(noise: Noise) -> int | None:
-    """The number of rows that it has values for, if it has any."""
+    """The number of rows that a noise has values for, or None if any number will do."""
     return noise._size()
 
 
 def learnable(noise: object) -> list[str]:
-    """Names for what can be learnt of it, whatever its rows."""
+    """Names for a noise's learnable parameters, known without its rows; empty for a non-noise."""
     return noise._learns() if isinstance(noise, Noise) else []
 
 
 def parameters_of(noise: Noise | None, task: Task) -> list[Parameter]:
-    """All that can be learnt of a noise."""
+    """Every parameter of a noise that can be learnt from the task's rows."""
     return [] if noise is None else _checked(noise, len(task.kept), 0)._parameters(task)
 
 
@@ -91,17 +91,17 @@ def unknown_noise(noise: Noise, free: Sequence[Parameter], task: Task) -> Unknow
 
 
 def held_noise(noise: Noise, kept: Mask) -> UnknownNoise:
-    """The same with none free, checked against the rows."""
+    """A noise as a structure with no free parameters, checked against the number of rows."""
     return UnknownNoise(_checked(noise, len(kept), 0), (), kept)
 
 
 def with_values(noise: Noise, values: Mapping[str, float]) -> Noise:
-    """A structure with learnt values in place of its own. Names that it lacks are passed over."""
+    """The noise with learnt values in place of its own. Names that the noise lacks are ignored."""
     return noise._with(values)
 
 
 def like(noise: Noise, fitted: Noise | None, values: Mapping[str, float]) -> Noise:
-    """The noise of new rows, with values from the fit's. It warns of a Spread that gets none."""
+    """The noise of new rows, with the fit's learnt values. Warns if a `Spread` misses its own."""
     spreads = [name for name in learnable(fitted) if name.startswith(("spread(", "power("))]
     lost = [name for name in spreads if name not in learnable(noise)]
     if lost and any(name.startswith(("spread(", "power(")) for name in learnable(noise)):
@@ -113,19 +113,22 @@ def like(noise: Noise, fitted: Noise | None, values: Mapping[str, float]) -> Noi
 
 
 def values_of(noise: Noise | None) -> dict[str, float]:
-    """Its reported parameters, as `with_values` takes them."""
+    """The values of a noise's reported parameters, by the names that `with_values` takes."""
     return {} if noise is None else noise._stated()
 
 
 def stated(values: Mapping[str, float], unit: float) -> dict[str, float]:
-    """Those that a table lists, with each ratio as an sd, given the noise's."""
+    """The parameters that a summary lists, with each ratio turned into an sd.
+
+    `unit` is the sd of the noise, which multiplies each ratio.
+    """
     sds = {sd: unit * ratio for name, ratio in values.items() if (sd := in_noise_units(name))}
     every = {**sds, **values}
     return {name: every[name] for name in shown(every)}
 
 
 def remarks_on(noise: Noise | None) -> list[str]:
-    """What a reader needs to know to read those."""
+    """Sentences for a summary that explain how to read a noise's reported parameters."""
     return [] if noise is None else noise._remarks()
 
 
@@ -140,7 +143,7 @@ def learns_scales(noise: Noise) -> bool:
 
 
 def warn_of_unit_variance() -> None:
-    """The warning for a prediction with no `noise` from a fit that had weights."""
+    """Warn that a prediction has no `noise`, though the fit had weights."""
     warn(
         "The fit had a Σ whose diagonal is not 1, but with no noise= each new row is given a "
         "variance of 1 in those units. Pass the new rows' own, such as noise=Weights(w); "
@@ -159,7 +162,7 @@ def weighted_rows(noise: Noise | None, n: int, seen: int = 0) -> Mask | None:
 
 
 def weights_of(noise: Noise | None, n: int) -> Array | None:
-    """Those of n rows under a noise that is no more than weights; None under any other."""
+    """The weights of n rows: ones if `noise` is None, and None if it is more than weights."""
     if noise is None:
         return np.ones(n)
     return _checked(noise, n, 0)._weights_alone()

@@ -49,7 +49,7 @@ class RowError(InputError):
 
     @classmethod
     def of(cls, template: str, keep: Keep, *places: int) -> RowError:
-        """The template has a %s for each of some places among the rows kept."""
+        """The error about some `places` among the rows kept. The template has a %s for each."""
         rows = places if isinstance(keep, slice) else np.flatnonzero(keep)[list(places)].tolist()
         error = cls(template % tuple(f"row {row}" for row in rows))
         error.template = template
@@ -57,7 +57,7 @@ class RowError(InputError):
         return error
 
     def after(self, fitted: int, places: Indices | None = None) -> InputError:
-        """The same, where the first rows were fitted and the others are in a table.
+        """This error renumbered, given that `fitted` rows come before those of a new table.
 
         If the error counted only some of those rows, `places` says which.
         """
@@ -99,7 +99,7 @@ class Noise(Record, ABC):
         return self._times(other)
 
     def _times(self, other: Noise) -> Noise:
-        """self * other. A correlation leaves that to the other noise, which must scale it."""
+        """self * other. A correlation defers to `other._scaling`, since `other` must scale it."""
         return other._scaling(self)
 
     def _scaling(self, correlation: Noise) -> Noise:
@@ -112,6 +112,7 @@ class Noise(Record, ABC):
     # A noise that names columns is `_bound` to them before any of the later methods is called.
 
     def _wanted(self) -> list[Wanted]:
+        """The columns that this noise names, each with the role in which it is read."""
         return []
 
     def _names_its_groups(self) -> bool:
@@ -119,15 +120,18 @@ class Noise(Record, ABC):
         return bool(self._wanted())
 
     def _in_table(self) -> Noise:
-        """It, with a list that could be either labels or names taken as names."""
+        """This noise, reading a list that could be either labels or column names as names."""
         return self
 
     def _settled(self, variates: Variates, kept: Mask) -> Noise:
-        """It, with the levels that it has values for taken from the rows, unless it has them."""
+        """This noise with its levels (strata or occasions) fixed.
+
+        Levels that the noise does not already have are taken from the rows kept.
+        """
         return self
 
     def _bound(self, variates: Variates) -> Noise:
-        """It, with each row's values in place of the names."""
+        """This noise with each column name replaced by that column's values."""
         return self
 
     @abstractmethod
@@ -136,22 +140,25 @@ class Noise(Record, ABC):
 
     @abstractmethod
     def _covariance(self, n: int, keep: Keep) -> Covariance:
-        """The operator for those of the n rows that are kept."""
+        """Σ as a covariance operator, for the rows that `keep` selects from all n."""
 
     def _blocks(self, n: int) -> Indices | None:
-        """See `Errors.blocks`."""
+        """A block code for each of n rows, such that different blocks are uncorrelated.
+
+        None means that no two rows are correlated. By default all the rows are one block.
+        """
         return np.zeros(n, dtype=np.intp)
 
     def _sources(self, n: int, keep: Keep) -> Indices | slice:
-        """See `Errors.sources`."""
+        """For each whitened row, a kept row of its block; a slice if whitening keeps the order."""
         return slice(None)
 
     def _sds(self, keep: Keep) -> Array | float:
-        """See `Errors.sds`."""
+        """The given scale (relative sd) of each row kept, or one number for all the rows."""
         return 1.0
 
     def _all_weights(self) -> list[Array | str]:
-        """The weights that it has, each as values or as a column's name."""
+        """This noise's weights, each as values or as a column's name."""
         return []
 
     def _weighted_rows(self) -> Mask | None:
@@ -159,7 +166,7 @@ class Noise(Record, ABC):
         return None
 
     def _weights_alone(self) -> Array | None:
-        """Its weights, if it is no more than those."""
+        """Each row's weight, if this noise consists only of weights; otherwise None."""
         return None
 
     def _is_weighted(self) -> bool:
@@ -171,31 +178,34 @@ class Noise(Record, ABC):
         return False
 
     def _parameters(self, task: Task) -> list[Parameter]:
-        """All that can be learnt of it."""
+        """Every parameter of this noise that can be learnt from the task's rows."""
         return []
 
     def _sds_by(self) -> list[str]:
-        """The columns whose labels it has an sd for, if it is no `Scale`."""
+        """The columns for whose labels this noise has an sd each, if it is not a `Scale`.
+
+        `product` uses them to refuse a `Spread` on the same column.
+        """
         return []
 
     def _learns(self) -> list[str]:
-        """Names for that, which do not depend on its rows."""
+        """Names for this noise's learnable parameters, known without its rows, such as "rho"."""
         return []
 
     def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
-        """It with some parameters free."""
+        """This noise as a structure to be learnt, with the parameters in `free` unknown."""
         return UnknownNoise(self, free, task.kept)
 
     def _with(self, values: Mapping[str, float]) -> Noise:
-        """It, with those of its reported parameters that are named replaced, and checked."""
+        """This noise with new, checked values for the reported parameters named in `values`."""
         return self
 
     def _stated(self) -> dict[str, float]:
-        """The values of its reported parameters."""
+        """The values of this noise's reported parameters, by the names that `_with` takes."""
         return {}
 
     def _remarks(self) -> list[str]:
-        """What a reader needs to know to read those."""
+        """Sentences for a summary that explain how to read this noise's reported parameters."""
         return []
 
     def _series(self, n: int) -> Indices | None:
@@ -207,7 +217,7 @@ class Noise(Record, ABC):
         return
 
     def _is_serial(self) -> bool:
-        """Whether it is a correlation in time."""
+        """Whether this noise is a correlation in time."""
         return False
 
     def _is_cut_short(self, n: int) -> bool:
@@ -215,12 +225,12 @@ class Noise(Record, ABC):
         return False
 
     def _check_sequel(self, past: Labels, new: Labels) -> None:
-        """The same, for new rows that are taken to carry on from past ones."""
+        """Warn if the rows are steps in time, and the `new` labels do not follow the `past`."""
         return
 
 
 class UnknownNoise(Errors):
-    """A noise with some parameters free. This serves any noise, one setting at a time."""
+    """A noise with some parameters free. This class whitens any noise, one setting at a time."""
 
     def __init__(self, noise: Noise, free: Sequence[Parameter], kept: Mask) -> None:
         self.noise = noise
@@ -235,7 +245,7 @@ class UnknownNoise(Errors):
         self.is_batched = not free or type(self).whitened is not UnknownNoise.whitened
 
     def at(self, values: Array) -> Noise:
-        """The noise at one setting. It raises if that is not valid."""
+        """The noise at one setting of the free parameters. An invalid setting raises an error."""
         if not self.parameters:
             return self.noise
         reported = self.reported(values[None])
@@ -246,7 +256,7 @@ class UnknownNoise(Errors):
         return self.noise._covariance(self.n, self.keep)
 
     def covariance(self, values: Array) -> Covariance:
-        """The operator at one setting."""
+        """Σ as a covariance operator, at one setting of the free parameters."""
         return self.at(values)._covariance(self.n, self.keep) if self.parameters else self._held
 
     def whitened(self, settings: Array, columns: Array) -> Whitened:
@@ -270,28 +280,28 @@ def not_a_product(correlations: Sequence[Noise]) -> InputError:
 
 
 def read_groups(groups: Any, name: str = "groups") -> Indices | str:
-    """A column's name, or labels as codes."""
+    """Read a `groups` argument: a column's name is kept, and labels become integer codes."""
     return groups if isinstance(groups, str) else group_codes(groups, name)
 
 
 def named(*arguments: tuple[object, Role]) -> list[Wanted]:
-    """Those of some arguments that are names, each with its role."""
+    """The columns named by some (argument, role) pairs. Only a string names a column."""
     return [Wanted(value, role) for value, role in arguments if isinstance(value, str)]
 
 
 def bound_groups(groups: Any, variates: Variates) -> Any:
-    """The codes that a name stands for."""
+    """The group codes of the column that `groups` names, or `groups` itself if it is no name."""
     return variates[Wanted(groups, "labels")].codes() if isinstance(groups, str) else groups
 
 
 def filled(values: Any) -> Any:
-    """A noise's value for each row, where it is known to be no name."""
+    """Return a noise's per-row values, asserting that they are no longer a column's name."""
     assert not isinstance(values, str)
     return values
 
 
 def common_size(**arguments: Any) -> int | None:
-    """The number of rows in those of some arguments that are neither None nor names."""
+    """The length that all the arguments must share, ignoring None and column names."""
     sizes = {name: len(v) for name, v in arguments.items() if not isinstance(v, str | None)}
     if len(set(sizes.values())) > 1:
         found = " and ".join(f"{size} in {name}" for name, size in sizes.items())

@@ -24,11 +24,11 @@ class LogSds(Structure):
 
     @abstractmethod
     def at(self, settings: Array) -> Array:
-        """(k, n)."""
+        """The log sds of the n rows under k settings, (k, n)."""
 
     @abstractmethod
     def pull_back(self, settings: Array, adjoint: Array) -> Array:
-        """The gradient, from that with respect to the log sds."""
+        """The gradient in the parameters, given the gradient in the log sds, `adjoint`."""
 
 
 @record
@@ -55,7 +55,7 @@ class Scale(Noise):
         return Diagonal(len(sds), sds**2)
 
     def _log_sds(self, free: Sequence[Parameter], task: Task) -> tuple[Array, list[LogSds]]:
-        """The part of them that is held, and those that are not."""
+        """The held part of the rows' log sds, and the parts that depend on `free` parameters."""
         return np.log(self._sds(task.kept)), []
 
 
@@ -171,7 +171,7 @@ class Product(Noise):
 
 
 def product(*noises: object) -> Product:
-    """That of some noises, which may be products themselves."""
+    """The product of some noises, which may be products themselves."""
     parts: list[Noise] = []
     for noise in noises:
         if not isinstance(noise, Noise):
@@ -194,7 +194,7 @@ def product(*noises: object) -> Product:
 
 
 class UnknownProduct(UnknownNoise):
-    """The parameters are those of the log sds, and then the correlation's."""
+    """A product with free parameters: first those of the log sds, then the correlation's."""
 
     def __init__(
         self,

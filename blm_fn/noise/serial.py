@@ -95,7 +95,10 @@ class Serial(Noise):
         return True
 
     def _is_cut_short(self, n: int) -> bool:
-        """(1 + r)/(1 − r) rows count as one independent row, and a series has at least two such."""
+        """Whether n rows are too few to be a series of their own.
+
+        (1 + r)/(1 − r) rows count as one independent row, and a series has at least two such.
+        """
         if (r := abs(self._first_correlation())) == 0:
             return False
         if self._codes is not None and self._codes.any():  # a panel may come group by group
@@ -243,13 +246,13 @@ class AR1(Serial):
         return ["rho"]
 
     def _parameters(self, task: Task) -> list[Parameter]:
-        """A sign can be learnt only from times on a grid."""
+        """The parameter rho, whose sign can be learnt only from times on a grid."""
         signed = self._grid_step(task.kept, *self._steps(len(task.kept), task.kept)) is not None
         rho = uniform("rho", self.rho if signed else abs(self.rho), Range(-1 if signed else 0, 1))
         return [rho._replace(null=0.0)]
 
     def _grid_step(self, kept: Mask, order: Indices | None, lags: Array) -> float | None:
-        """The step of the grid that the times lie on, if they do."""
+        """The step of the grid that the times lie on, or None if they lie on no grid."""
         if self.times is None or not lags.any():
             return 1.0
         follows = lags > 0

@@ -54,7 +54,7 @@ class SpreadTerm(NamedTuple):
     offset: float = 0.0
 
     def settled(self, data: Variate, kept: Keep, power: bool) -> SpreadTerm:
-        """With a slope for each level of the rows kept, or one for numbers."""
+        """This term with a slope for each level of the rows kept, or one slope for numbers."""
         if data.kind != "labels":
             if self.levels is not None or self.slopes.size != 1:
                 raise InputError(
@@ -96,7 +96,7 @@ class SpreadTerm(NamedTuple):
 
     @property
     def aliases(self) -> tuple[str, ...]:
-        """The names by which `fixed` holds it."""
+        """The names by which `fixed` holds this term."""
         return f"spread({self.title})", self.title, "slopes"
 
     def slope_name(self, power: bool) -> str:
@@ -384,5 +384,5 @@ class _Slope(LogSds):
 
 
 def terms_in(spread: Spread) -> tuple[tuple[SpreadTerm, ...], tuple[SpreadTerm, ...] | None]:
-    """What is inside it: its terms, and those that it would have in a table."""
+    """A `Spread`'s terms, and the terms that it would have if its list were read as names."""
     return spread._terms, spread._as_names

@@ -19,12 +19,12 @@ _SPREAD = 1.5
 
 
 def ratio_name(title: str, level: Any) -> str:
-    """That of a level's sd over the noise's."""
+    """The name of the parameter that is a level's sd divided by the noise's sd."""
     return f"ratio({title}[{level}])"
 
 
 def contrasts(count: int, known_scale: bool) -> Array:
-    """Orthonormal rows that span the log sds. Unless λ is known, it sets their mean.
+    """Orthonormal rows that span the log sds. An unknown λ takes the place of their mean.
 
     Equal normal priors on these do not depend on the order of the levels.
     """
@@ -34,7 +34,7 @@ def contrasts(count: int, known_scale: bool) -> Array:
 def contrast_parameters(
     title: str, log_sds: Array, known_scale: bool, *aliases: str
 ) -> list[Parameter]:
-    """Those of some given log sds."""
+    """A parameter for each contrast of the log sds, with its value taken from `log_sds`."""
     values = contrasts(len(log_sds), known_scale) @ log_sds
     named = enumerate(values.tolist(), start=1)
     return [real(f"spread({title}, {j})", value, _SPREAD, title, *aliases) for j, value in named]

@@ -212,7 +212,7 @@ class Unstructured(Noise):
 
 
 def occasions_of(noise: Unstructured) -> tuple[str, Variate | None]:
-    """What is inside it: the title of its occasions, and each row's unless that is a name."""
+    """The title of a noise's occasions, and each row's occasion (None while a column is named)."""
     return noise._title, noise._occasions
 
 

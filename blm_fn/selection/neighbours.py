@@ -43,7 +43,10 @@ def _project_out(vectors: Array, target: Array, present: Mask) -> tuple[Array, A
 
 
 class Scorer:
-    """Column p is padding: it has no data and a unit prior, and so changes nothing."""
+    """Fits each chain's model, and scores the models that are one unit away.
+
+    Column p is padding: it has no data and a unit prior, and so changes nothing.
+    """
 
     def __init__(self, problem: Candidates, space: Space) -> None:
         self.problem = problem

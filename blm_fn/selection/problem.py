@@ -77,7 +77,7 @@ class Candidates(NamedTuple):
         return float((math.sqrt(2 * beta) / self.lengths[-1]) ** 2)
 
     def prior_rows(self) -> tuple[Array, Array]:
-        """A column that enters adds the row √A₀ⱼ·θⱼ = √A₀ⱼ·θ₀ⱼ: its two sides."""
+        """Both sides of the prior row √A₀ⱼ·θⱼ = √A₀ⱼ·θ₀ⱼ that each column adds as it enters."""
         if not isinstance(self.prior, NormalGammaPrior):
             return np.zeros(self.p), np.zeros(self.p)
         roots = np.sqrt(self.prior.precision.diagonal())

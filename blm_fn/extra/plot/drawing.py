@@ -168,7 +168,7 @@ def dots(ax: Axes, x: Data, y: Data) -> None:
 
 
 def chosen_names(names: tuple[str, ...], chosen: Any) -> list[str]:
-    """Those that an argument picks by name or index; all, if it is None."""
+    """The names that `chosen` picks, by name or index; all the names if `chosen` is None."""
     keys = names if chosen is None else [chosen] if isinstance(chosen, str | int) else chosen
     listed = scalars.sequence(keys, "names", "a list of names")
     scalars.count(len(listed), "The number of things to draw", at_least=1)

@@ -68,7 +68,7 @@ def _on_reals(function: Callable[..., Any], *operands: Any, **options: Any) -> A
 
 
 def _elementwise(function: np.ufunc, *operands: Any, **options: Any) -> Any:
-    """numpy would take one more operand for the place to write its result."""
+    """Guard a numpy function, which would take an extra operand as the place for its result."""
     if len(operands) > function.nin:
         raise TypeError(f"{function.__name__} takes {function.nin}, not {len(operands)}, values")
     return _on_reals(function, *operands, **options)

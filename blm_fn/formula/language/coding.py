@@ -34,7 +34,7 @@ _ENTRIES_AT_ONCE = 2**18
 _FEWER = "Text becomes a factor: if it holds dates or numbers, convert it; or write (1 | g)."
 
 Levels: TypeAlias = dict[str, list[Any]]
-"""Those of each categorical factor, by its code. Coding fills in what it lacks."""
+"""The levels of each categorical factor, by the factor's code. Coding adds any missing factor."""
 
 Piece: TypeAlias = tuple[tuple[str, bool], ...]
 """A product of factors: each one's code, and whether it is reduced by its constant direction."""

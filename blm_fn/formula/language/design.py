@@ -68,7 +68,7 @@ def _factors(terms: Iterable[Term]) -> list[TermFactor]:
 
 
 def _arguments(smooths: Iterable[Smooth], offsets: Iterable[TermFactor]) -> list[Term]:
-    """The factors inside those, as terms."""
+    """The factors inside some smooths and offsets, each as a term."""
     of_smooths = (factor for smooth in smooths for factor in (*smooth.places, smooth.by) if factor)
     return [Term((factor,)) for factor in (*of_smooths, *offsets)]
 
@@ -126,7 +126,7 @@ class Encoding(NamedTuple):
         return _factors([*self.terms, *_arguments(smooths, self.offsets)])
 
     def coded(self, factors: Iterable[TermFactor], rows: Variables) -> dict[str, Coded]:
-        """Some of its factors, on rows of the kind that it saw."""
+        """Code some of this encoding's factors, on rows of the kind that it was learnt from."""
         memory = copy.deepcopy(self.memory)
         levels = dict(self.levels)
         return {
@@ -194,7 +194,7 @@ def term_columns(layout: LazyDesign) -> tuple[TermColumns, ...]:
 
 @record
 class Matrix(Record):
-    """What is inside a design."""
+    """A design's values and terms, with the encoding and the variables that gave them."""
 
     values: Array
     terms: tuple[TermColumns, ...]
@@ -245,7 +245,7 @@ class Design(Record):
 
 
 def matrix_of(design: Design) -> Matrix:
-    """See `Matrix`."""
+    """The `Matrix` inside a design, which holds its values, terms and encoding."""
     return design._matrix
 
 

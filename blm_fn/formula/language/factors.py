@@ -50,12 +50,15 @@ class TermFactor(NamedTuple):
     is_place: bool = False  # of a smooth, which takes dates as days
 
     def as_place(self) -> TermFactor:
-        """With other code, since its values may differ from those of the same factor in a term."""
+        """This factor as a smooth's argument.
+
+        It gets other code, since its values may differ from those of the same factor in a term.
+        """
         return self._replace(code=f"({self.code})", is_place=True)
 
     @property
     def lags(self) -> dict[str, Lag]:
-        """Those of its `columns` that are lags of the table's, by name."""
+        """The lagged columns that this factor uses, by name."""
         lags = map(_lag, _ALIAS.finditer(self.code))
         return {lag.name: lag for lag in lags if lag.steps}
 
@@ -136,7 +139,7 @@ def dotted_name(node: ast.AST) -> str | None:
 
 
 def _starts_with_number(node: ast.AST) -> bool:
-    """In x^2 + w, Python takes all of 2 + w as the right side."""
+    """Whether some code starts with a number. In x^2 + w, Python's right side is all of 2 + w."""
     match node:
         case ast.BinOp(left=first) | ast.UnaryOp(operand=first):
             return _starts_with_number(first)

@@ -38,7 +38,7 @@ def _categories(
 
 
 def _log(x: Any, base: Any = None) -> Any:
-    """numpy's would take a base for the place to write its result."""
+    """The logarithm for formulas. numpy's would take a base as the place to write its result."""
     logs = np.log(x * 1.0)
     return logs if base is None else logs / np.log(base * 1.0)
 

@@ -74,7 +74,7 @@ class Curve(NamedTuple):
         return self.straight + self.penalised
 
     def product(self, factors: Mapping[str, Coded], n: int) -> Interaction:
-        """Its columns on some rows."""
+        """This curve's columns of the design, on n rows."""
         multiplier = _multipliers(self.smooth, factors, n)[self.name]
         columns = _SmoothColumns(
             self.columns, self.basis, _places(self.smooth, factors), multiplier

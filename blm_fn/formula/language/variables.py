@@ -98,7 +98,7 @@ class Variables(NamedTuple):
         return Variables(copies, self.index, self.kept)
 
     def then(self, later: Variables) -> Variables:
-        """These rows followed by others that were `conformed` to them."""
+        """The rows of `self` followed by the rows of `later`, which must be `conformed` to them."""
         columns = {}
         for name, first in self.columns.items():
             second = later.columns[name]
