@@ -14,7 +14,7 @@ def _exponent(value: float) -> int:
 
 
 def decimals_for(error: float, value: float) -> int:
-    """Those that show two digits of an error; or six of the value, if the error says nothing."""
+    """The decimals that show two digits of `error`, or six of `value` if the error is unusable."""
     size = _exponent(value) if value and math.isfinite(value) else 0
     if not 0 < error < math.inf:
         return 5 - size
@@ -22,13 +22,13 @@ def decimals_for(error: float, value: float) -> int:
 
 
 def aligned(decimals: Iterable[int]) -> list[int]:
-    """The same number for all, if none then gains more than one."""
+    """Counts of decimals, all raised to the largest if none then gains more than one."""
     each = list(decimals)
     return [max(each)] * len(each) if each and max(each) - min(each) <= 1 else each
 
 
 def rounded(value: float, decimals: int) -> str:
-    """In plain figures, unless they would be mostly zeros."""
+    """A value as text to some decimals, in scientific notation if it would be mostly zeros."""
     if not math.isfinite(value):
         return str(value)
     value = round(float(value), decimals) + 0.0
@@ -40,7 +40,7 @@ def rounded(value: float, decimals: int) -> str:
 
 
 def significant(value: float, digits: int = 3) -> str:
-    """To some significant digits."""
+    """A value as text, to some significant digits."""
     if value == 0 or not math.isfinite(value):
         return f"{value + 0.0:g}"
     return rounded(value, digits - 1 - _exponent(float(f"{value:.{digits}g}")))

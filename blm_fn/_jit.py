@@ -16,7 +16,7 @@ _F = TypeVar("_F", bound=Callable[..., object])
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
-    """A file that cannot be read is compiled afresh, and one that cannot be written is not kept."""
+    """A numba cache that recompiles if a file is unreadable, and skips a file it cannot write."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

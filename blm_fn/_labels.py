@@ -23,7 +23,7 @@ Axes: TypeAlias = tuple[Labels, ...]
 
 
 class BadIndex(InputError, IndexError, KeyError):
-    """Also an `IndexError` and a `KeyError`, as Python's protocols expect."""
+    """A bad index or label. It is also an `IndexError` and a `KeyError`, as Python expects."""
 
     __str__ = InputError.__str__  # a KeyError would put its message in quotes
 
@@ -133,8 +133,8 @@ def _table_in_step(value: Any, axes: Axes, name: str) -> Array | None:
 def in_step(value: Any, axes: Axes, name: str) -> Any:
     """An argument with one entry for each place along the last of `axes`.
 
-    If both have the same names, it is put in their order. If it has the same row labels in another
-    order, that gets a warning.
+    If the argument and the axis have the same names, the argument is put in the axis's order. The
+    same row labels in another order give a warning.
     """
     if len(axes) == 2 and (matched := _table_in_step(value, axes, name)) is not None:
         return matched

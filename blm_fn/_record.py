@@ -117,7 +117,7 @@ def trusted(kind: type[_R], **fields: Any) -> _R:
 
 
 def replaced(original: _R, **fields: Any) -> _R:
-    """The same record with some fields changed, on the terms of `trusted`."""
+    """A copy of a record with some fields changed. As in `trusted`, they are not checked."""
     return trusted(type(original), **original.__getstate__() | fields)
 
 

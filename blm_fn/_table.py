@@ -34,7 +34,7 @@ class Sheet(NamedTuple):
     rows: list[list[str]]
 
     def lines(self, width: float = math.inf) -> list[str]:
-        """A label that would push its row past the `width` gets a line of its own."""
+        """The rows as text. A label that would push its row past `width` gets a line of its own."""
         rows = [list(map(printable, row)) for row in (self.head, *self.rows)]
         full = [row for row in rows if len(row) == len(self.head)]
         _, *widths = (max(map(len, column)) for column in zip(*full, strict=True))
@@ -88,7 +88,7 @@ class Table(Record):
         }
 
     def to_frame(self) -> pd.DataFrame:
-        """The same as a pandas table."""
+        """This table as a pandas `DataFrame`."""
         return frame(dict(zip(self.columns, self.values.T, strict=True)), (self.labels,))
 
     def _sheet(self) -> Sheet:

@@ -13,7 +13,7 @@ _Part = TypeVar("_Part")
 _Result = TypeVar("_Result")
 
 _MOST_THREADS = 8
-"""Beyond this, they wait for memory and for Python's lock."""
+"""More threads than this only wait for memory and for Python's global lock."""
 
 _VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
 
@@ -30,7 +30,7 @@ def thread_limit() -> int:
 
 
 def in_threads(work: Callable[[_Part], _Result], parts: Sequence[_Part]) -> Iterator[_Result]:
-    """`map`. The results come in order, so nothing depends on the number of threads."""
+    """Map `work` over `parts` in threads. Results come in order, whatever the number of threads."""
     threads = min(len(parts) // 2, thread_limit()) if len(parts) >= 4 else 1
     if threads == 1:
         yield from map(work, parts)

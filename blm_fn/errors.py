@@ -41,7 +41,7 @@ class BlmWarning(UserWarning):
 
 
 FAILURES = (BlmError, FloatingPointError, OverflowError, np.linalg.LinAlgError)
-"""What a trial value of some parameters may raise. It is then skipped."""
+"""The errors that a trial value of some parameters may raise. Such a value is skipped."""
 
 
 def warn(message: str) -> None:
@@ -59,7 +59,7 @@ def warn(message: str) -> None:
 
 
 def warnings_so_far() -> tuple[str, ...]:
-    """Those of the user's current call."""
+    """The messages of the warnings given so far in the user's current call."""
     return tuple(_SAID.get() or ())
 
 

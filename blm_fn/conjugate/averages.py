@@ -69,7 +69,7 @@ class Average(Fitted, Generic[Member]):
 
     @property
     def posterior(self) -> Average[Posterior]:
-        """The same as `trend`, by the name that a run of a dynamic model gives it."""
+        """An alias of `trend`, under the name that a run of a dynamic model uses."""
         return self.trend
 
     @property
@@ -89,14 +89,14 @@ class Average(Fitted, Generic[Member]):
 
     @property
     def states(self) -> Mixture:
-        """Of an average of runs: the mixture of their `states`."""
+        """The mixture of the members' `states`, for an average of dynamic model runs."""
         self._require_law("states")
         require_alike(self)
         return averaged(self, attrgetter("states"))
 
     @property
     def one_step(self) -> Mixture:
-        """Of an average of runs: each yₜ given those before, with parameters learnt from all."""
+        """For an average of runs, each yₜ given earlier rows, with parameters learnt from all."""
         self._require_law("one_step")
         return averaged(self, attrgetter("one_step"))
 
@@ -147,7 +147,7 @@ class Average(Fitted, Generic[Member]):
 
 
 def weighted_of(posterior: _Exact | Average[_Exact]) -> Weighted[_Exact]:
-    """What is inside an average. A single posterior is its own one member, and has the evidence."""
+    """The `Weighted` of an average. A single posterior is one member, with NaN log evidence."""
     if isinstance(posterior, Average):
         return posterior._weighted
     return Weighted(np.ones(1), Listed((posterior,)), 0.0, np.nan, Learnt.nothing(1))
@@ -159,7 +159,7 @@ def is_average(value: object, family: Family) -> TypeGuard[Average[Any]]:
 
 
 def core_average(average: Average[Any], name: str = "belief") -> Weighted[Belief]:
-    """What is inside an argument that must be an average of core posteriors."""
+    """The `Weighted` of an argument that must be an average of core posteriors."""
     if (family := average.members.family) != REGRESSION:
         raise InputError(f"{name} is an average of {family.name} models. {family.advice}")
     return average._weighted
@@ -178,7 +178,7 @@ def averaged(
 ) -> Mixture:
     """The mixture of the members' pointwise laws.
 
-    Where it can, `of_part` gives those of many members at once, side by side.
+    `of_part` gives the laws of a whole part's members side by side, or None if it cannot.
     """
     laws = []
     for part in average.members.parts:
@@ -205,7 +205,7 @@ def noises(
 ) -> Iterable[Noise | None]:
     """For each member, `noise` with the learnt parameters in place of its own.
 
-    It is not `needed` for rows that are only to be predicted one by one.
+    `needed` is False for rows that are only to be predicted one by one.
     """
     taken = learnable(noise)
     unused = [name for name in weighted.learnt.noise_names() if name not in taken]

@@ -190,7 +190,7 @@ class Posterior(Belief):
 
     @property
     def trend(self) -> Self:
-        """Itself, so that code written for a model with effects also serves one without."""
+        """The posterior itself, so that code for a model with effects also serves one without."""
         return self
 
     def _shown(self) -> dict[str, object]:

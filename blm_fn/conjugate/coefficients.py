@@ -15,7 +15,7 @@ from blm_fn.distributions.tabulated import Tabulated
 from blm_fn.engine import State
 
 Law: TypeAlias = StudentT | Mixture
-"""Pointwise: exact, or averaged over what is unknown."""
+"""A pointwise distribution: an exact Student t, or a mixture over what is unknown."""
 
 
 @record

@@ -108,7 +108,7 @@ def left_out_laws(
     missing: str = "raise",
     lenient: bool = False,
 ) -> StudentT | Mixture:
-    """`loo`. If `lenient`, a row that alone determines a coefficient has NaN."""
+    """The laws that `loo` gives. If `lenient`, a row that alone fixes a coefficient has NaN."""
     if isinstance(posterior, Average):
         weighted = core_average(posterior, "posterior")
         X, _ = for_members(weighted, X)

@@ -1,6 +1,6 @@
 """The base classes of everything that has coefficients: beliefs, posteriors, averages and fits.
 
-A public record keeps its side of it private. The functions here are how other modules reach that.
+Public records keep these methods private. Other modules call them through the functions here.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ class Family(NamedTuple):
     """A kind of model, with verbs of its own for new rows."""
 
     name: str
-    advice: str = ""  # for one who gave it to a verb that takes only a prior or a core posterior
+    advice: str = ""  # shown if this family is passed where a prior or a core posterior is needed
     laws: tuple[str, ...] = ()  # the attributes of its posteriors that an average has as mixtures
 
 
@@ -39,45 +39,45 @@ class Fitted(Record):
         raise NotImplementedError
 
     def _posterior(self) -> Fitted:
-        """Itself, unless it wraps one."""
+        """The posterior or average that this fit wraps, or the object itself if it wraps none."""
         return self
 
     def _response(self) -> Array | None:
-        """y, if it keeps its rows."""
+        """The response y, or None if the fit does not keep its rows."""
         return None
 
     def _tuned(self) -> frozenset[str]:
-        """The parameters that it knows to have been set at the peak of its evidence."""
+        """The names of the parameters known to have been tuned to maximise the evidence."""
         return frozenset()
 
     def _offset(self) -> Array | float:
-        """What its posterior's y is without."""
+        """The offset that was subtracted from y before the posterior was fitted."""
         return 0.0
 
     def _columns(self, places: tuple[int, ...]) -> Array | None:
-        """Some of X's, if it keeps them."""
+        """The columns of X at `places`, or None if the fit does not keep X."""
         return None
 
     def _left_out(self, lenient: bool) -> tuple[Law, Array] | None:
-        """If it keeps its rows: each one's law given the others, and its y.
+        """Each row's leave-one-out predictive law, and y; None if the fit does not keep its rows.
 
         A row that alone determines a coefficient is an error, or if `lenient`, has NaN.
         """
         return None
 
     def _curves(self, rows: Data) -> tuple[Law, Law | None] | None:
-        """If it can read these rows by itself: the laws of the line and of new data there."""
+        """The laws of the regression line and of new data at `rows`; None if unsupported."""
         return None
 
     def _require_estimable(self, T: Any) -> None:
-        """Refuse functions of θ that need a column which it left out."""
+        """Refuse linear functions Tθ that need a column which the fit left out."""
 
 
 class Exact(Fitted):
     """One conjugate posterior, whose laws are t's."""
 
     def _core(self) -> Belief:
-        """The belief about θ and λ within it, which holds the evidence."""
+        """The posterior's core belief about θ and λ, which holds the evidence."""
         raise NotImplementedError
 
 
@@ -94,28 +94,28 @@ class Belief(Exact):
 
 
 def fitted(value: object, name: str = "belief") -> Fitted:
-    """An argument that must have coefficients."""
+    """Check that an argument is a prior, a posterior, an average or a fit, and return it."""
     wanted = "a prior, a posterior, an average or a fit, such as blm.reference_prior(p)"
     return scalars.instance(value, Fitted, name, wanted)
 
 
 def coefficients_of(value: object, name: str = "belief") -> Coefficients:
-    """Those of an argument that must have some."""
+    """The `Coefficients` of an argument, which must be a prior, posterior, average or fit."""
     return fitted(value, name)._coefficients()
 
 
 def require_estimable(fit: Fitted, T: Any) -> None:
-    """See `Fitted`."""
+    """Refuse linear functions Tθ that need a column which the fit left out."""
     fit._require_estimable(T)
 
 
 def core_of(posterior: Exact) -> Belief:
-    """See `Exact`."""
+    """A posterior's core belief about θ and λ, which holds the evidence."""
     return posterior._core()
 
 
 def family_of(value: object) -> Family | None:
-    """That of a posterior or an average; None for anything that has no coefficients."""
+    """The model family of a posterior or an average; None for anything without coefficients."""
     return value._family() if isinstance(value, Fitted) else None
 
 
@@ -125,32 +125,35 @@ def posterior_in(value: Any) -> Any:
 
 
 def response_of(fit: Fitted) -> Array | None:
-    """See `Fitted`."""
+    """A fit's response y, or None if the fit does not keep its rows."""
     return fit._response()
 
 
 def tuned_in(fit: Fitted) -> frozenset[str]:
-    """See `Fitted`."""
+    """The names of a fit's parameters known to have been tuned to maximise the evidence."""
     return fit._tuned()
 
 
 def offset_of(fit: Fitted) -> Array | float:
-    """See `Fitted`."""
+    """The offset that was subtracted from y before a fit's posterior was computed."""
     return fit._offset()
 
 
 def columns_of(fit: Fitted, places: tuple[int, ...]) -> Array | None:
-    """See `Fitted`."""
+    """The columns of a fit's X at `places`, or None if the fit does not keep X."""
     return fit._columns(places)
 
 
 def left_out(value: object, *, lenient: bool = False) -> tuple[Law, Array] | None:
-    """See `Fitted`."""
+    """Each row's leave-one-out predictive law, and y; None unless `value` keeps its rows.
+
+    A row that alone determines a coefficient is an error, or if `lenient`, has NaN.
+    """
     return value._left_out(lenient) if isinstance(value, Fitted) else None
 
 
 def curves(fit: Fitted, rows: Data) -> tuple[Law, Law | None] | None:
-    """See `Fitted`."""
+    """The laws of the regression line and of new data at `rows`; None if a fit cannot say."""
     return fit._curves(rows)
 
 

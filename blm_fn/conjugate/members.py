@@ -35,15 +35,15 @@ _SEVERAL = Family(
 
 
 class ResponseScale(NamedTuple):
-    """What some members' coefficients are effects on. Those on different scales cannot be mixed."""
+    """The scale of y on which coefficients are effects. Different scales cannot be mixed."""
 
     name: str = "y"
-    title: str = ""  # of a transformed one, in a summary
-    choice: str = ""  # how a user settles on it or on y
+    title: str = ""  # the name of a transformed scale in a summary
+    choice: str = ""  # advice on how a user chooses between this scale and y
 
 
 class NoiseLaws(NamedTuple):
-    """Each member's, as `Solution.noise_law` gives them."""
+    """Each member's noise scale and degrees of freedom, as `Solution.noise_law` gives them."""
 
     scales: Array
     dfs: Array
@@ -53,7 +53,7 @@ class Members(Record, Sequence[Member], ABC):
     """The posteriors of an average.
 
     A subclass gives `family`, `member` and its length. The other methods then work through the
-    members one by one, and it overrides those that it can do for them all at once.
+    members one by one, and a subclass overrides any that it can compute for all members at once.
     """
 
     @property
@@ -62,7 +62,7 @@ class Members(Record, Sequence[Member], ABC):
 
     @abstractmethod
     def member(self, i: int) -> Member:
-        """One that is not kept is rebuilt each time."""
+        """The i-th posterior. A member that is not stored is rebuilt on each call."""
 
     def core(self, i: int) -> Belief:
         """A member's belief about θ and λ."""
@@ -70,7 +70,7 @@ class Members(Record, Sequence[Member], ABC):
 
     @property
     def cores(self) -> Members[Belief]:
-        """Those of all the members."""
+        """Every member's core belief about θ and λ."""
         return cast(Members[Belief], self) if self.family == REGRESSION else self._cores
 
     @cached_property
@@ -87,7 +87,7 @@ class Members(Record, Sequence[Member], ABC):
         return [self]
 
     def layouts(self) -> list[Signature]:
-        """That of each member's coefficients, or one for all."""
+        """The signature of each member's coefficients, or a single one if they all share it."""
         return [Single(state_of(self.core(0))).layout]
 
     def specimen(self) -> State:
@@ -99,11 +99,11 @@ class Members(Record, Sequence[Member], ABC):
         return self.specimen().ledger.notes.weighted
 
     def response(self) -> Array | None:
-        """y, if the members keep it."""
+        """The response y, or None if the members do not keep it."""
         return response_of(self.member(0))
 
     def shown(self, parameters: Iterable[str]) -> list[str]:
-        """Those of the parameters that a table lists, where an older file does not say."""
+        """The parameters that a table lists, for an average from an older file that omits them."""
         return list(parameters)
 
     def _states(self) -> Iterator[State]:
@@ -113,7 +113,7 @@ class Members(Record, Sequence[Member], ABC):
         return NoiseLaws(*np.transpose([solve(state).noise_law() for state in self._states()]))
 
     def means(self) -> Array:
-        """Each θₙ, (k, p). This and the next two are for members with the same columns."""
+        """Each θₙ, (k, p). As for `triangles` and `linear_laws`, members must share columns."""
         return np.array(list(map(mean_of, self._states())))
 
     def triangles(self) -> Array:
@@ -188,7 +188,7 @@ class Batch(Members[Posterior]):
     def _solutions(self) -> Solutions:
         solutions = solve_each(self.states)
         _, _, answers = solutions.noise_laws()
-        for i in np.flatnonzero(~answers).tolist():  # each says what it lacks
+        for i in np.flatnonzero(~answers).tolist():  # raise the error that says what is lacking
             solve(self.states.member(i)).noise_law()
             solve(self.states.member(i)).require_determined()
         freeze(solutions)

@@ -55,7 +55,7 @@ class Sandwiched(Coefficients):
 
     @property
     def method(self) -> str:
-        """In words."""
+        """The method's description, for the notes of a table."""
         if self.unit == "row":
             return "robust to unequal variances (HC2)"
         return (
@@ -70,7 +70,7 @@ class Sandwiched(Coefficients):
         return self.sandwich.dfs(T)
 
     def marginal(self, T: Any) -> StudentT:
-        """One that rests on a single row or cluster has NaN for its scale."""
+        """The robust t law of Tθ. A contrast resting on one row or cluster has a NaN scale."""
         matrix, labels, single = read_combinations(T, *self.layout)
         dfs = self._dfs(matrix)
         scales = triangular.column_norms(self.sandwich.root(matrix))
@@ -94,7 +94,10 @@ class Sandwiched(Coefficients):
         return float(z @ z) * df / eta / len(T), df
 
     def joint_marginal(self, T: Any) -> MultivariateStudentT:
-        """Its `tail` is the F test. Where there is none, it has the least of the contrasts' df."""
+        """The robust joint law of Tθ, whose `tail` is the F test.
+
+        Where there is no such test, the law has the least of the contrasts' degrees of freedom.
+        """
         matrix, labels, _ = read_combinations(T, *self.layout)
         eta = self.sandwich.joint_df(matrix)
         if (df := eta - len(matrix) + 1) > 0:
@@ -146,7 +149,7 @@ class Robust(Fitted):
     """What `robust` returns, which `marginal` and `describe` read. `posterior` is the one given."""
 
     posterior: Belief
-    _meat: Array  # which tells two of these apart
+    _meat: Array  # makes `==` tell two robust fits apart
     _sandwiched: Sandwiched = attrs.field(eq=False)
 
     def _family(self) -> Family:
@@ -175,7 +178,7 @@ def _can_afford_known_variances(clusters: Indices) -> bool:
 def sandwiched(
     state: State, rows: Rows, clusters: Indices | None, *, known_variances: bool = False
 ) -> Sandwiched:
-    """From a posterior, which must be the least squares of these rows, under a diagonal Σ.
+    """The sandwich for a posterior, which must be these rows' least squares under a diagonal Σ.
 
     CR2 is unbiased under a working model of the errors. That is Σ if it holds `known_variances`,
     as in a meta-analysis, and otherwise equal variances, since weights may be a survey's.
@@ -200,7 +203,7 @@ def sandwiched(
             "posterior must be the least squares of these rows and weights, as update gives it "
             "from reference_prior. Pass the same X, y and noise as it had."
         )
-    if weights is not None:  # their unit is then of no account to the rounding
+    if weights is not None:  # normalised, so that their unit does not affect the rounding
         typical = float(np.mean(weights))
         R, U, weights = R / np.sqrt(typical), U * np.sqrt(typical), weights / typical
     if known_variances and weights is not None and clusters is not None:

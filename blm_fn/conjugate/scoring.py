@@ -138,7 +138,7 @@ def _warn_unless_comparable(
 
 
 def _check_responses(posteriors: Mapping[Any, Fitted]) -> bool:
-    """Warn if they differ, and return whether they are the same."""
+    """Warn if the fits' responses differ, and return whether they are the same."""
     responses = ((label, response_of(fit)) for label, fit in posteriors.items())
     known = [(label, np.sort(y[~np.isnan(y)])) for label, y in responses if y is not None]
     for (first, y), (second, other) in itertools.pairwise(known):
@@ -238,7 +238,7 @@ def average(
     """`compare`, keeping the posteriors: their mixture, weighted by their probabilities.
 
     Posteriors with different columns need names, and a coefficient that one lacks is 0 in it. An
-    `Average` among them brings its members. One of several families serves only the verbs
+    `Average` among them brings its members. An average across families serves only the verbs
     about the coefficients.
 
     >>> import blm_fn as blm

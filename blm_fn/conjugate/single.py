@@ -22,11 +22,11 @@ from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Rooted
 
 LEAST_SCALE = 1e-150
-"""Of the noise. The square of a smaller one may underflow."""
+"""The smallest noise scale that is safe to square. A smaller one may underflow."""
 
 
 def require_unknown_noise(ledger: Ledger) -> None:
-    """A known λ has no law."""
+    """Refuse a belief whose λ is known, and so has no distribution."""
     if known := ledger.noise_precision:
         raise InputError(
             f"belief takes the noise precision as known ({known:g}), so it has no distribution. "
@@ -35,7 +35,7 @@ def require_unknown_noise(ledger: Ledger) -> None:
 
 
 def require_proper(ledger: Ledger, allow_improper: bool) -> None:
-    """An improper prior has no evidence."""
+    """Refuse an improper prior, which has no evidence, unless `allow_improper`."""
     if not scalars.flag(allow_improper, "allow_improper") and ledger.improper:
         raise ImproperError(
             "An improper prior (flat in some direction, or with beta = 0) has no evidence. Use a "

@@ -62,7 +62,7 @@ class Stacked(Record, Coefficients):
         return Signature(self.states.p, self.states.names)
 
     def _noise_laws(self) -> tuple[Array, Array, Mask]:
-        """Each member's scale and df, and which have them. If none has, the first says why."""
+        """Each member's scale and df, and which have them. If none, raise the first's error."""
         unit, df, known = self.solutions.noise_laws()
         if len(known) and not known.any():
             first = solve(self.states.member(0))
@@ -111,7 +111,7 @@ class Stacked(Record, Coefficients):
     def scores(self) -> Array:
         """Each log evidence, without an improper prior's constant."""
         states = self.states
-        if states.ledger.offset is None:  # each says why it has none
+        if states.ledger.offset is None:  # a member with rows raises the error that says why
             return np.array([Single(states.member(i)).evidence(True) for i in range(len(states.n))])
         return np.where(states.n > 0, self.solutions.log_evidences(), 0.0)
 
@@ -206,10 +206,10 @@ class Stack(Fitted):
 
 
 def stack_of(states: States, labels: Labels) -> Stack:
-    """The record for some states."""
+    """The `Stack` that holds some states and their labels."""
     return Stack(Stacked(states, labels))
 
 
 def stacked_of(stack: Stack) -> Stacked:
-    """What is inside a stack."""
+    """The `Stacked` coefficients inside a stack."""
     return stack._stacked

@@ -69,7 +69,7 @@ class SufficientStatistics(Record):
 
 
 def totals_of(statistics: SufficientStatistics) -> Totals:
-    """What is inside a summary."""
+    """The `Totals` inside a `SufficientStatistics`."""
     return statistics._totals
 
 

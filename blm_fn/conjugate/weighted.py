@@ -37,8 +37,8 @@ class Learnt(NamedTuple):
     fewest: float = 0.0  # the effective number of members below which the quadrature fails
     of_noise: tuple[str, ...] = ()  # those names that belong to a noise structure
     parts: tuple[Learnt, ...] = ()  # of the fits that `average` joined
-    bounded: tuple[str, ...] = ()  # those names whose range is finite, and so their moments too
-    shown: tuple[str, ...] | None = None  # those that a table lists; None in a file of format 2
+    bounded: tuple[str, ...] = ()  # the parameters whose range, and so whose moments, are finite
+    shown: tuple[str, ...] | None = None  # the parameters that a table lists; None in format 2
     noise_sd: Tabulated | None = None  # if it is known better than the members' mixture gives it
 
     @classmethod
@@ -46,7 +46,7 @@ class Learnt(NamedTuple):
         return cls(settings=frozen(np.zeros((members, 0))))
 
     def shortfall(self, weights: Array) -> float:
-        """The share by which the effective members are too few, where the weight is."""
+        """The fraction by which the effective members fall short of `fewest`, weighted by part."""
         if not self.parts:
             return max(1 - 1 / float(weights @ weights) / self.fewest, 0.0) if self.fewest else 0.0
         ends = np.cumsum([sum(1 for _ in part.by_member()) for part in self.parts])
@@ -116,7 +116,7 @@ class Weighted(Record, Coefficients, Generic[Member]):
 
     @property
     def core(self) -> Weighted[Belief]:
-        """The same for the members' core posteriors; of those on the likeliest scale."""
+        """The mixture of the members' core posteriors, keeping those on the likeliest scale."""
         return cast(Weighted[Belief], self) if self.members.family == REGRESSION else self._core
 
     @cached_property
@@ -223,7 +223,7 @@ class Weighted(Record, Coefficients, Generic[Member]):
         return Mixture(components, self.core.weights, 1.0)
 
     def shared_draws(self, size: int, rng: np.random.Generator) -> Iterator[tuple[int, Indices]]:
-        """Draw a member for each of `size` draws. Yields each one drawn, and its draws."""
+        """Choose a member for each of `size` draws. Yield each member with its draws' indices."""
         chosen = rng.choice(len(self.weights), size, p=self.weights)
         return ((int(i), np.flatnonzero(chosen == i)) for i in np.unique(chosen))
 
@@ -240,7 +240,7 @@ class Weighted(Record, Coefficients, Generic[Member]):
     def _moment_bounds(self, rows: Array, parameters: list[str]) -> tuple[Bound, ...]:
         """The moments that a quadrature knows only from below, since it stops short of the ends.
 
-        The rows are the coefficients' and then the parameters'. One with a finite range is safe.
+        `rows` lists the coefficients, then the parameters. A bounded parameter needs no `Bound`.
         """
         if self.error == 0:
             return ()

@@ -226,7 +226,7 @@ class MultivariateStudentT(Record):
         return vectors.reshape(shape)
 
     def to_scipy(self) -> Any:
-        """The same law as a frozen `scipy.stats` object."""
+        """This distribution as a frozen `scipy.stats` object."""
         return _scipy(self.loc, self.dispersion, self.df)
 
 

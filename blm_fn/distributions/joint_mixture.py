@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 class JointMixture(Record):
     """A mixture of joint laws, its `components`, with the methods of `MultivariateStudentT`.
 
-    Those that are `logged` describe the logs of the vector, which then has no mean.
+    A component that is `logged` describes the logs of the vector, which then has no mean.
     """
 
     components: tuple[MultivariateStudentT, ...]
@@ -144,7 +144,7 @@ JointLaw: TypeAlias = MultivariateStudentT | JointMixture
 
 
 def joint_mixture_of(laws: Iterable[JointLaw], weights: Array) -> JointMixture:
-    """The mixture of some joint laws. One that is a mixture itself came from `exponentiated`."""
+    """The mixture of some joint laws. Any `JointMixture` among them came from `exponentiated`."""
     listed = tuple(laws)
     logged = tuple(isinstance(law, JointMixture) for law in listed)
     joints = tuple(law.components[0] if isinstance(law, JointMixture) else law for law in listed)

@@ -174,12 +174,12 @@ def _gathered(laws: Sequence[Any], gather: Callable[[list[Array], int], Array]) 
 
 
 def side_by_side(laws: Sequence[Any]) -> Any:
-    """Laws of one kind and shape as one, with a last axis for them."""
+    """Stack laws of one kind and shape along a new last axis."""
     return _gathered(laws, np.stack)
 
 
 def joined(laws: Sequence[Any]) -> Any:
-    """Results of `side_by_side` as one."""
+    """Concatenate results of `side_by_side` along their last axis."""
     return _gathered(laws, np.concatenate)
 
 

@@ -166,22 +166,22 @@ class Pointwise(Record, ABC):
 
 
 def shape_of(law: Pointwise) -> tuple[int, ...]:
-    """That of an array of laws."""
+    """The shape of an array of laws."""
     return law._shape()
 
 
 def labels_of(law: Pointwise) -> Axes:
-    """The labels along its leading axes."""
+    """The labels along the leading axes of an array of laws."""
     return law._axes()
 
 
 def labelled(law: _Law, *axes: Labels) -> _Law:
-    """The same laws with other labels."""
+    """An array of laws with `axes` as its labels."""
     return law._labelled(axes)
 
 
 def centre(law: Pointwise) -> Array:
-    """The medians."""
+    """The median of each law in an array."""
     return law._centre()
 
 

@@ -28,7 +28,7 @@ def _quantile(shape: float, q: Array, upper: bool) -> Array:
 
 @record
 class _Positive(LocationScale):
-    """Built by hand, it is one law. That of a stack has a parameter for each member."""
+    """A noise distribution: one law if built by hand, or one for each member of a stack."""
 
     _labels: Axes = attrs.field(eq=False, init=False)
 
@@ -59,7 +59,7 @@ class Gamma(_Positive):
         self.__setstate__({"shape": shape, "rate": rate, "_labels": ()})
 
     def to_scipy(self) -> Any:
-        """The same law as a frozen `scipy.stats.gamma`."""
+        """This distribution as a frozen `scipy.stats.gamma`."""
         from scipy import stats
 
         return stats.gamma(self.shape, scale=1 / self.rate)
@@ -100,7 +100,7 @@ class InverseGamma(_Positive):
         self.__setstate__({"shape": shape, "scale": scale, "_labels": ()})
 
     def to_scipy(self) -> Any:
-        """The same law as a frozen `scipy.stats.invgamma`, which has no point masses."""
+        """This distribution as a frozen `scipy.stats.invgamma`, which has no point masses."""
         from scipy import stats
 
         if not np.all(self.scale):

@@ -16,7 +16,7 @@ _Law = TypeVar("_Law", bound=StudentT | Mixture | JointLaw)
 
 
 def shifted(law: _Law, by: Array | float) -> _Law:
-    """For a t or a mixture of them, pointwise or joint."""
+    """The law of X + `by`, where X is a t or a mixture of t's, pointwise or joint."""
     if not np.any(by):
         return law
     if isinstance(law, Mixture):

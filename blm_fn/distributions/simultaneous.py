@@ -1,4 +1,4 @@
-"""The largest of some correlated |t|'s, on which intervals that hold together rest.
+"""The largest of some correlated |t|'s, on which simultaneous intervals rest.
 
 With t = Lz/s for unit rows L, write z as a length times a direction u. Given u, the largest |t| is
 max|Lu| times the root of rF, where r is the rank. So only u needs a quadrature, on a fixed design.
@@ -16,7 +16,7 @@ from blm_fn._record import Array
 
 _MOST_WORK = 2**25
 _FEWEST, _MOST = 13, 18
-"""Directions, as powers of 2."""
+"""The fewest and the most directions in the quadrature, as powers of 2."""
 
 _NODES = 2048
 _ROWS_AT_ONCE = 2**12
@@ -61,14 +61,14 @@ class Largest(NamedTuple):
         return np.asarray(special.fdtrc(self.rank, self.df, squares / self.rank).mean(axis=1))
 
     def _limits(self, tails: Array | float) -> Array:
-        """For one t alone."""
+        """The critical values of a single |t| for these two-sided tail probabilities."""
         half = np.divide(tails, 2)
         return np.asarray(
             -special.ndtri(half) if math.isinf(self.df) else -special.stdtrit(self.df, half)
         )
 
     def level_for_each(self, level: float) -> float:
-        """The level at which the intervals hold together with this probability."""
+        """The level for each interval at which all hold together with probability `level`."""
         from scipy import optimize
 
         def excess(log_tail: float) -> float:
@@ -80,5 +80,5 @@ class Largest(NamedTuple):
         return float(-np.expm1(optimize.brentq(excess, alone - 30, alone, xtol=1e-10)))
 
     def adjusted(self, tails: Array) -> Array:
-        """For each one's own tail, the probability that some one has a smaller."""
+        """Adjusted p values: for each p value, the probability that the smallest is below it."""
         return np.maximum(self.tails(self._limits(np.maximum(tails, 1e-300))), tails)

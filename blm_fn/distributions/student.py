@@ -73,7 +73,7 @@ class StudentT(LocationScale, Indexable):
         return plain(np.where(distance == 0, 1.0, beyond))
 
     def to_scipy(self) -> Any:
-        """The same laws as a frozen `scipy.stats` object, which has no point masses."""
+        """These distributions as a frozen `scipy.stats` object, which has no point masses."""
         from scipy import stats
 
         if np.any(self.scale == 0):

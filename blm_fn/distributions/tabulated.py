@@ -79,7 +79,7 @@ def from_cdf(grid: Array, cdf: Array) -> Tabulated:
 def tilted(law: Tabulated, values: Array, before: Array, after: Array) -> Tabulated:
     """The law, changed so that four moments of its normal score move as those of some values do.
 
-    Those had the weights `before`, and now have the weights `after`.
+    The `values` had the weights `before`, and now have the weights `after`.
     """
     scores = law._scores(values)
 

@@ -71,11 +71,11 @@ class Warped(Indexable):
         return self._forward(self._t._draw(rng, shape))
 
     def mean(self) -> Array:
-        """inf, except where there is no exponential."""
+        """The mean: inf for the exponential of a t, or the t's own where `gain` is 0."""
         return plain(np.where(self._gain > 0, np.inf, self._t.mean()))
 
     def std(self) -> Array:
-        """inf, except where there is no exponential."""
+        """The standard deviation: inf for the exponential of a t, or the t's where `gain` is 0."""
         return plain(np.where(self._gain > 0, np.inf, self._t.std()))
 
 

@@ -4,7 +4,7 @@
     state = absorb_rows(state, rows)      absorb: a State holds a triangular Factor and a Ledger
     solution = solve(state)               read: observation_law, leave_one_out, log_evidence
 
-`States`, `absorb_each` and `solve_each` are the same for many responses or windows at once.
+`States`, `absorb_each` and `solve_each` do these steps for many responses or windows at once.
 
 A new kind of model supplies a `Covariance` and makes those three calls. The other names serve
 models that move a factor through time (`start`, `history`) or search within one (`summarize`).

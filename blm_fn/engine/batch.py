@@ -12,7 +12,7 @@ from blm_fn.linalg.triangular import column_norms
 
 
 class Factors(NamedTuple):
-    """k of `Factor`. Members that have seen the same X share one R, whose first axis is then 1."""
+    """A batch of k `Factor`s. Members that saw the same X share one R, with a first axis of 1."""
 
     R: Array  # (1 or k, p, p)
     z: Array  # (k, p)
@@ -21,13 +21,13 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(cls, factor: Factor, k: int) -> Factors:
-        """One factor, k times."""
+        """A batch of k copies of one factor."""
         z, origin = (np.broadcast_to(row, (k, len(row))) for row in (factor.z, factor.origin))
         return cls(factor.R[None], z, np.full(k, factor.rho), origin)
 
     @classmethod
     def from_triangles(cls, triangles: Array, origin: Array) -> Factors:
-        """From (k, p + 1, p + 1) triangles."""
+        """The batch of factors held in (k, p + 1, p + 1) triangles."""
         R = triangles[:, :-1, :-1]
         z = triangles[:, :-1, -1]
         return cls(R, z, np.abs(triangles[:, -1, -1]), origin)
@@ -69,7 +69,7 @@ def row_norms(matrices: Array) -> Array:
 
 
 def factors_of(rows: Array) -> Array:
-    """The R of each of some stacks of rows, (..., m, c): min(m, c) rows of it."""
+    """The first min(m, c) rows of the QR factor R of each matrix in an (..., m, c) stack."""
     return np.asarray(np.linalg.qr(rows, "r"))
 
 
@@ -118,7 +118,7 @@ class Inverses(NamedTuple):
 
 
 def inverses(R: Array, n: Indices) -> Inverses:
-    """The verdict of `factor.deficiency` for each R, which has seen n rows."""
+    """Test each R, of n rows, for full rank as `factor.deficiency` does, and invert if regular."""
     p = R.shape[-1]
     tolerance = rank_tolerance(n)
     lengths = row_norms(R.transpose(0, 2, 1))

@@ -52,7 +52,7 @@ def assemble(R: Array, origin: Array, z: Array | float = 0.0, rho: float = 0.0) 
 
 
 def moved(factor: Factor, origin: Array) -> Factor:
-    """The same sum of squares about another origin."""
+    """A factor's sum of squares, expressed about another origin."""
     if origin is factor.origin:
         return factor
     return assemble(factor.R, origin, factor.z + factor.R @ (factor.origin - origin), factor.rho)
@@ -71,7 +71,7 @@ class Conditioning(NamedTuple):
 
 
 def conditioning(R: Array, n: int) -> Conditioning | None:
-    """That of a factor of n rows and a prior; None if some column is plainly dependent."""
+    """The conditioning of R, from n rows and a prior; None if a column is plainly dependent."""
     lengths = triangular.column_norms(R)
     if not (np.abs(R.diagonal()) > EPS * lengths + EMPTY).all():
         return None
@@ -80,7 +80,7 @@ def conditioning(R: Array, n: int) -> Conditioning | None:
 
 
 def recentred(factor: Factor, n: int) -> Factor:
-    """The factor about its own minimum, unless it is so ill conditioned that this may be wild."""
+    """The factor about its own minimum, or unchanged if too ill conditioned to trust that point."""
     if (state := conditioning(factor.R, n)) is None or not state.number < _TAME_CONDITION:
         return factor
     return moved(factor, factor.origin + triangular.solve(factor.R, factor.z))
@@ -92,7 +92,7 @@ def weighted(factor: Factor, weight: float) -> Factor:
 
 
 def reordered(factor: Factor, columns: list[int]) -> Factor:
-    """The same sum of squares with the coefficients in another order."""
+    """A factor's sum of squares, with the coefficients in the order of `columns`."""
     if columns == list(range(len(factor.origin))):
         return factor
     rows = factor.triangle[:, [*columns, -1]]
@@ -183,7 +183,7 @@ def _singular_vectors(scaled: Array, tolerance: float) -> tuple[Array, Array, Ar
 
 
 def deficiency(R: Array, n: int) -> Deficiency | None:
-    """None if R determines every coefficient. The verdict does not depend on the columns' units."""
+    """The rank deficiency of R, or None at full rank. The columns' units do not affect the test."""
     if plainly_regular(R, n) or is_regular(conditioning(R, n), n):
         return None
     lengths = triangular.column_norms(R)

@@ -28,12 +28,12 @@ class Flatness(NamedTuple):
 class Hints(Record):
     """The notes that, like labels, do not enter `==`."""
 
-    levels: dict[str, tuple[str, ...]] = attrs.field(eq=False, factory=dict)  # a formula's factors'
+    levels: dict[str, tuple[str, ...]] = attrs.field(eq=False, factory=dict)  # by formula factor
     may_be_serial: bool = attrs.field(eq=False, default=False)  # whether its rows may be a series
 
 
 class Notes(NamedTuple):
-    """Nothing here enters a result."""
+    """Facts about a belief's past that serve only for warnings, and enter no result."""
 
     weighted: bool = False  # whether some Σ had a diagonal other than 1
     process: bool = False  # whether 1/λ is the variance of a Gaussian process, not of noise
@@ -64,7 +64,7 @@ def _response(factor: Factor) -> Array:
 
 
 def whitened_products(factor: Factor) -> Array:
-    """X′Σ⁻¹y, from the factor of the rows. Past float64 it is not finite."""
+    """X′Σ⁻¹y, from the factor of the rows. Entries that overflow float64 are not finite."""
     with np.errstate(all="ignore"):
         return _response(factor) @ factor.R
 

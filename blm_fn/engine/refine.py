@@ -43,7 +43,7 @@ def _data_part(rows: Rows, theta: Pair) -> tuple[Pair, float]:
 
 
 def _prior_part(prior: Factor, theta: Pair) -> tuple[Pair, float]:
-    """The same for the prior's rows."""
+    """R′r and √(r′r + ρ²) for the prior's factor, where r = z − R(θ − origin)."""
     high, low = compensated.two_sum(theta[0], -prior.origin)
     if not triangular.is_diagonal(prior.R):
         gradient, size = compensated.gradient(prior.z, prior.R, (high, low + theta[1]))
@@ -85,7 +85,7 @@ def _stacked(prior: Factor, rows: Rows) -> tuple[Array, Pair]:
 def _quick_pass(
     prior: Factor, rows: Rows, R: Array, theta: Array, state: Conditioning, rate: float
 ) -> Minimum | None:
-    """One pass with 20 bits to spare, if that settles the last digit, as it mostly does."""
+    """One refinement pass with 20 extra bits; None if, rarely, the last digit is still unsure."""
     theta, gradient, size = compensated.quick_gradient(*_stacked(prior, rows), theta, state.lengths)
     w = blas.dtrsv(R, gradient, trans=1)
     error = blas.dnrm2(w)

@@ -33,7 +33,7 @@ class Rows(NamedTuple):
     labels: Labels = None
     weighted: bool = False  # whether Σ, before any conditioning, has a diagonal other than 1
     unconditioned: tuple[Array, Array] | None = None  # X and y before `given` changed them
-    kept: Mask | None = None  # which of the rows that arrived these are, unless they are all
+    kept: Mask | None = None  # which of the input rows were kept; None if all were
 
     @property
     def independent(self) -> bool:
@@ -67,7 +67,7 @@ def _read_pair(X: Data, y: Data, p: int | None, names: Names) -> tuple[Labelled,
 
 
 def _read_given(given: Given, new: Labelled, noise: Noise | None) -> dict[str, Labelled]:
-    """The rows seen before those of the design `new`."""
+    """Read `given`: the rows that were seen before the rows of the design `new`."""
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise InputError(f"given must be a pair (X_seen, y_seen); got {brief(given)}.")
     seen = {

@@ -1,4 +1,4 @@
-"""What every belief holds, and how its parameters and its evidence are read from that."""
+"""The state that every belief holds, and how its parameters and its evidence are read."""
 
 from __future__ import annotations
 
@@ -125,7 +125,7 @@ class Solution(NamedTuple):
         return root / math.sqrt(2 * state.alpha), 2 * state.alpha
 
     def require_noisy(self) -> None:
-        """Raise unless λ has a proper law, which an exact fit under β₀ = 0 denies it."""
+        """Raise unless λ has a proper law. An exact fit under β₀ = 0 leaves λ without one."""
         if self.noise_law()[0] == 0:
             raise ImproperError(
                 "The model fits the data exactly and the prior has beta = 0, so the noise "
@@ -260,7 +260,7 @@ def start(
 
 
 def restart(state: State) -> State:
-    """The same belief as a prior, whose evidence will be that of later rows alone."""
+    """A state as a new prior, whose evidence will count later rows alone."""
     ledger = state.ledger
     past = History(determined=not state.ledger.flat)
     fresh = start(state.factor, state.names, state.alpha, ledger.beta, ledger.noise_precision, past)
@@ -268,12 +268,12 @@ def restart(state: State) -> State:
 
 
 def with_hints_of(earlier: State, state: State) -> State:
-    """A state that was started afresh from an earlier one, with that one's hints."""
+    """`state`, which was started afresh from `earlier`, with the hints of `earlier`."""
     return with_notes(state, state.ledger.notes._replace(hints=earlier.ledger.notes.hints))
 
 
 def in_order(state: State, names: tuple[str, ...]) -> State:
-    """The same belief with its named coefficients in another order."""
+    """A state with its named coefficients in the order of `names`."""
     assert state.names is not None
     columns = [state.names.index(name) for name in names]
     factor, _, _, ledger, minimum, removed = state
@@ -317,7 +317,7 @@ def with_log_det(ledger: Ledger, log_det: float) -> Ledger:
 def noise_evidence(ledger: Ledger, n: Any, rho: Any) -> Any:
     """The evidence's factor from λ, as a log, for n rows since the ledger's start and their ρ.
 
-    That is (2π)^(−n/2)·β₀^α₀·Γ(αₙ)/(βₙ^αₙ·Γ(α₀)), less the prior's constant if it has none. The
+    The factor is (2π)^(−n/2)·β₀^α₀·Γ(αₙ)/(βₙ^αₙ·Γ(α₀)), less the constant of an improper prior. The
     arguments may be arrays.
     """
     half_n = n / 2
@@ -338,7 +338,7 @@ def noise_evidence(ledger: Ledger, n: Any, rho: Any) -> Any:
 def log_evidences(ledger: Ledger, n: Any, log_det: Any, diagonal: Array, rho: Any) -> Any:
     """log f(y) = ½log(|A₀|/|Σ||Aₙ|) − (n/2)log 2π + log(β₀^α₀ Γ(αₙ) / (βₙ^αₙ Γ(α₀))).
 
-    That is for one posterior or for many of one prior, each with n rows since the ledger's start,
+    This serves one posterior or many of one prior, each with n rows since the ledger's start,
     a log|Σ| that the ledger lacks, the `diagonal` of its R, and its ρ.
     """
     assert ledger.offset is not None

@@ -26,7 +26,7 @@ _BLOCK_ENTRIES = 2**22
 
 
 class States(NamedTuple):
-    """k of `State`. `ledger` is the one they began with; the rest is each member's own."""
+    """A batch of k `State`s. They share their starting `ledger`; the rest is each member's own."""
 
     factors: Factors
     n: Indices
@@ -37,7 +37,7 @@ class States(NamedTuple):
 
     @classmethod
     def of(cls, state: State, k: int) -> States:
-        """One state, k times."""
+        """A batch of k copies of one state."""
         excess = np.zeros((k, len(_flat_columns(state.ledger))))
         factors = Factors.of(state.factor, k)
         n = np.full(k, state.n)
@@ -167,7 +167,7 @@ class Solutions(NamedTuple):
         return loc, np.broadcast_to(np.hypot(np.hstack(parts), np.sqrt(variances)), loc.shape)
 
     def noise_laws(self) -> tuple[Array, Array, Mask]:
-        """As `Solution.noise_law`, and which members have a law of θ and λ. The others get 1's."""
+        """Each member's noise scale and df, and whether it has a law of θ and λ; if not, 1's."""
         ledger = self.states.ledger
         k = len(self.determined)
         if ledger.noise_precision is not None:
@@ -179,7 +179,7 @@ class Solutions(NamedTuple):
         return np.where(known, root / np.sqrt(df), 1.0), df, known
 
     def log_evidences(self) -> Array:
-        """As `log_evidence`, with NaN for the members that have none."""
+        """Each member's log evidence, or NaN for a member that has none."""
         states = self.states
         unit, _, known = self.noise_laws()
         ledger = states.ledger

@@ -32,14 +32,14 @@ from blm_fn.linalg import compensated, triangular
 from blm_fn.linalg.covariance import Diagonal
 
 LONG_DATA = 2**17
-"""With fewer entries in X, every digit takes a few milliseconds at most. With more, 12 will do."""
+"""Below this many entries in X, full precision takes milliseconds. Above it, 12 digits will do."""
 
 _SMALLEST_EIGENVALUE = 1e-3
-"""Of the scaled Gram matrix. Its rounding errors reach the factor divided by this."""
+"""The limit for the scaled Gram matrix. Its rounding errors reach the factor divided by this."""
 
 _SMALLEST_TO_REPAIR = 1e-9
-"""Down to this, the factor still makes the columns so nearly orthonormal that a second pass over
-those has all the accuracy of QR (Yamamoto and others, 2015)."""
+"""Down to this eigenvalue, the factor makes the columns so nearly orthonormal that a second pass
+over them has all the accuracy of QR (Yamamoto and others, 2015)."""
 
 _BLOCKS_IN_RUN = 32
 """Summing in two stages keeps the rounding of a long sum small. A run is also a thread's share."""
@@ -136,7 +136,7 @@ def _centre(X: Array, weights: Array) -> Array:
 
 
 def _cautious_origin(X: Array, y: Array, weights: Array) -> Array:
-    """The mean of y on the intercept, if there is one. Unlike a fit, it cannot be wild."""
+    """An origin with the mean of y on any intercept and 0 elsewhere. Unlike a fit, it is stable."""
     origin = np.zeros(X.shape[1])
     origin[np.flatnonzero((X == 1).all(axis=0))[:1]] = y[0] + weights @ (y - y[0])
     return origin
@@ -167,7 +167,7 @@ def _slice_rows(width: int) -> int:
 
 
 def _gram_step(width: int) -> int:
-    """As many rows as stay in the cache."""
+    """The number of rows in a block of the Gram pass: as many as stay in the cache."""
     if width > _NARROW:
         return 2048
     return _BLOCK_ENTRIES // width // _slice_rows(width) * _slice_rows(width)
@@ -234,7 +234,7 @@ class _Root(NamedTuple):
         return factor
 
     def error(self) -> float:
-        """That of the minimiser, in units of eps."""
+        """An estimate of ‖R·(the rounding error in the minimiser)‖, in units of eps."""
         if not self.live[-1]:
             return 0.0
         step = triangular.solve(self.root[:-1, :-1], self.root[:-1, -1] * self.scale[-1])
@@ -242,7 +242,7 @@ class _Root(NamedTuple):
 
 
 def _second_pass(rows: Rows, shift: _Shift, first: _Root, per_row: float) -> Summary | None:
-    """About the first's minimum, with Q = block·R₁⁻¹ and Q′Q = R₂′R₂, the factor is R₂R₁."""
+    """The factor R₂R₁ about the first pass's minimum, where Q = block·R₁⁻¹ and Q′Q = R₂′R₂."""
     rough = _uncentred(first.factor(), shift)
     if deficiency(rough.R, len(rows.y)) is not None:
         return None

@@ -126,7 +126,7 @@ def array(value: Any, name: str, *ndims: int) -> Array:
 
 
 def positive(value: Any, name: str, *ndims: int, or_zero: bool = False) -> Array:
-    """As `array`, with every entry above zero."""
+    """A finite float64 copy, as from `array`, with entries above zero (or at it, if `or_zero`)."""
     values = array(value, name, *ndims)
     bad = values < 0 if or_zero else values < 1 / LARGEST
     if bad.any():

@@ -104,7 +104,7 @@ def _numbers(items: Values) -> Values:
 
 
 def _period_starts(periods: Any) -> Values:
-    """Of one pandas period or an array. Their own timestamps may reach only from 1677 to 2262."""
+    """The starts of one pandas period or an array. Their own timestamps may span only 1677–2262."""
     unit = "ns" if periods.freq.rule_code == "ns" else "us"
     fine = periods.asfreq(unit, how="start")
     return np.asarray(fine.asi8 if hasattr(fine, "asi8") else fine.ordinal).astype(f"M8[{unit}]")
@@ -133,7 +133,7 @@ def instant(item: Any) -> np.datetime64:
 
 
 def duration(item: Any) -> np.timedelta64:
-    """A length of time, with its nanoseconds if it is pandas's."""
+    """A duration as `np.timedelta64`, keeping the nanoseconds of a pandas `Timedelta`."""
     length: np.timedelta64 = np.timedelta64(
         item.to_timedelta64() if hasattr(item, "to_timedelta64") else item
     )
@@ -141,7 +141,7 @@ def duration(item: Any) -> np.timedelta64:
 
 
 def _from_objects(items: Values) -> Column:
-    """The kind of a column of objects is that of its entries, gaps aside."""
+    """Read an array of objects as a column of the kind that its non-missing entries have."""
     if set(map(type, items)) == {str}:
         return Column("text", items, np.zeros(len(items), dtype=bool))
     gaps = np.fromiter(map(is_missing, items), dtype=bool, count=len(items))
@@ -300,7 +300,7 @@ def first_seen_codes(column: Column, name: str) -> Indices:
 
 
 def level_codes(column: Column, name: str) -> tuple[tuple[Any, ...], Indices]:
-    """The labels that a column without gaps has, sorted or in its own order, and each row's."""
+    """The distinct labels of a gapless column, sorted or in declared order, and each row's code."""
     if column.kind != "text":
         _, first, codes = np.unique(column.values, return_index=True, return_inverse=True)
         return tuple(column.rows(first).entries()), codes

@@ -108,7 +108,7 @@ def levels_of(labels: Labels) -> list[Labels]:
 
 
 def _dated_level(labels: Labels) -> Labels:
-    """Of a `MultiIndex`, the level of dates that varies most, if it has one. Else the labels."""
+    """The labels, or for a `MultiIndex` its most varied level of dates; None if none will serve."""
     if getattr(labels, "nlevels", 1) == 1:
         return labels
     dated = [level for level in levels_of(labels) if is_dated(level)]
@@ -236,7 +236,7 @@ def _are_years(labels: Labels) -> bool:
 
 
 def _on_one_clock(times: Any, model: Any) -> Any:
-    """Dates in the zone of others. If only one side has a zone, its local times count."""
+    """`times` in the zone of `model`. If only one side has a zone, its local times count."""
     if times.tz is None or model.tz is None:
         return times.tz_localize(None)
     return times.tz_convert(model.tz)

@@ -22,7 +22,11 @@ def _letters(name: str) -> str:
 
 
 def nearest_names(wanted: str, found: Collection[str]) -> list[str]:
-    """Those that differ only in case, spaces or signs; or failing them, by a few letters."""
+    """The names in `found` that are nearest to `wanted`.
+
+    These differ only in case, spaces or signs; or failing that, by a unit in brackets or by a few
+    letters.
+    """
     by_letters: dict[str, list[str]] = {}
     for name in found:
         by_letters.setdefault(_letters(name), []).append(name)
@@ -36,7 +40,7 @@ def nearest_names(wanted: str, found: Collection[str]) -> list[str]:
 
 
 def advice_on_header(wanted: str, found: Collection[str]) -> str:
-    """Why a column may not be among those found. It starts with a space, or is empty."""
+    """Advice on why `wanted` is not among the columns `found`: empty, or starting with a space."""
     for separator in ";\t,|":
         for name in found:
             parts = [_letters(part) for part in name.split(separator)]

@@ -56,7 +56,7 @@ def level_key(label: Any) -> Any:
 
 
 def label_of(time: Time, zone: datetime.tzinfo | None = None) -> Any:
-    """The one form of a date or a duration."""
+    """The canonical label of a date or a duration."""
     unit = next(unit for unit, size in _NANOSECONDS.items() if time.nanoseconds % size == 0)
     numpy_type: Any = np.datetime64 if time.kind == "date" else np.timedelta64
     value = numpy_type(time.nanoseconds // _NANOSECONDS[unit], unit)
@@ -70,12 +70,12 @@ def label_of(time: Time, zone: datetime.tzinfo | None = None) -> Any:
 
 
 def zone_of(label: Any) -> datetime.tzinfo | None:
-    """None for all but a zoned date."""
+    """The time zone of a label, or None unless it is a date with a zone."""
     return label.tzinfo if isinstance(label, datetime.datetime) else None
 
 
 def canonical(label: Any, like: Any = None) -> Any:
-    """A label in its one form. A date takes the zone of `like`, if that is a date too."""
+    """A label in canonical form. A date takes the zone of `like`, if `like` is a date too."""
     if isinstance(label, tuple):
         alike = isinstance(like, tuple) and len(like) == len(label)
         return tuple(map(canonical, label, like if alike else label))
@@ -98,7 +98,7 @@ def distinct(labels: Iterable[Any]) -> tuple[tuple[Any, ...], Indices]:
 
 
 def read_levels(column: Column, name: str) -> tuple[tuple[Any, ...], Indices]:
-    """`level_codes`, with the levels in their one form."""
+    """A column's levels in canonical form, and each row's code, as in `level_codes`."""
     if column.kind in ("date", "duration"):
         values, codes = np.unique(column.values, return_inverse=True)
         zone = as_tzinfo(column.zone)

@@ -42,7 +42,7 @@ class Links(NamedTuple):
         return Links(*map(np.append, self, later))
 
     def forwards(self, values: Values) -> Links:
-        """With each group that never rises turned round: a stationary Σ is the same either way."""
+        """The links, reversed in groups that never rise: a stationary Σ is the same either way."""
         rises = np.bincount(self.groups, values[self.ends] > values[self.starts])
         turned = rises[self.groups] == 0
         starts = np.where(turned, self.ends, self.starts)
@@ -59,7 +59,7 @@ class Fault(NamedTuple):
 
 
 def links_of(groups: Indices) -> Links:
-    """Those of some rows, given the group of each."""
+    """The links between consecutive rows of each group, given each row's group."""
     order = np.argsort(groups, kind="stable")
     within = np.diff(groups[order]) == 0
     ends = order[1:][within]
@@ -67,7 +67,7 @@ def links_of(groups: Indices) -> Links:
 
 
 def first_fault(what: str, links: Links, faulty: Values) -> Fault | None:
-    """That at the first of the links that are faulty."""
+    """The `Fault` at the first link that is `faulty`, or None if no link is."""
     if not faulty.any():
         return None
     link = np.argmax(faulty)
@@ -110,7 +110,7 @@ def fault_in_dates(times: Any, links: Links, declared: Any = None) -> Fault | No
 
 
 def _faults(labels: Labels, links: Links) -> list[tuple[Labels, Fault | None]]:
-    """For each level that may be the time: those of dates, or failing them those of numbers.
+    """Each index level that may be the time, with its fault: levels of dates, or else of numbers.
 
     A level that is constant within the groups, such as a cohort's date, is not the time.
     """

@@ -46,7 +46,7 @@ def _days(times: Any) -> NDArray[np.datetime64]:
 
 
 def out_of_line(starts: Any, ends: Any) -> tuple[Mask, bool]:
-    """Which steps are uneven, and whether that is when only business days count."""
+    """Which steps are uneven, and whether they were measured in business days."""
     lengths = ends.asi8 - starts.asi8
     usual = usual_length(lengths)
     uneven = (lengths <= 0) | (np.abs(lengths - float(usual)) > _SLACK * usual)

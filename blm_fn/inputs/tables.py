@@ -201,7 +201,7 @@ def read_design(
 
 
 def read_trend(X: Any, n: int, p: int | None, names: Names, seen: Array | None = None) -> Labelled:
-    """`read_design` for n rows, where None stands for a column of ones, if `seen` was one too."""
+    """Read a design of n rows. An `X` of None is a column of ones, if `seen` was one too."""
     if X is not None:
         return read_design(X, p, names, vector_is_row=n == 1)
     if (p or 1) > 1 or not (seen is None or (seen == 1).all()):
@@ -223,7 +223,7 @@ def read_matrix(Y: Any, names: Names, name: str, *, vector_is_row: bool) -> Labe
 
 
 def design(X: Any, p: int | None, names: Names, name: str = "X") -> Labelled:
-    """As `read_design`, with every value finite."""
+    """Read an (n, p) matrix with `read_design`, and check that every value is finite."""
     read = read_design(X, p, names, name)
     require_finite(read.values, name, read.names)
     return read
@@ -254,7 +254,7 @@ def paired(arguments: Mapping[str, Labelled]) -> Labels:
 
 
 def complete_rows(arguments: Mapping[str, Labelled], drop: bool, keep: Mask | None = None) -> Mask:
-    """Those of the rows in `keep` that have no gap. Unless `drop`, a gap in one is an error."""
+    """A mask of the rows in `keep` that are complete. Unless `drop`, a missing value raises."""
     complete = np.ones(len(next(iter(arguments.values())).values), dtype=bool)
     for name, (values, names, _) in arguments.items():
         if keep is not None:
@@ -278,7 +278,7 @@ class Complete(NamedTuple):
 
     values: list[Array]  # for each argument
     labels: Labels
-    kept: Mask  # which of the rows that arrived these are
+    kept: Mask  # which of the input rows were kept
 
 
 def complete(arguments: Mapping[str, Labelled], missing: str, keep: Mask | None = None) -> Complete:

@@ -30,11 +30,11 @@ class Variate(NamedTuple):
     ordered: bool = False  # if so, the levels are all that were declared, and their places count
 
     def codes(self) -> Indices:
-        """Of labels. The gaps share a code of their own."""
+        """Each row's code, for a variate of labels. Missing values share a code of their own."""
         return np.where(np.isnan(self.values), len(self.levels), self.values).astype(np.intp)
 
     def levels_in(self, kept: Mask | slice) -> tuple[Any, ...]:
-        """Those that some rows have."""
+        """The levels that occur in the `kept` rows."""
         return tuple(self.levels[code] for code in np.unique(self.codes()[kept]).tolist())
 
     def places_in(self, levels: Sequence[Any]) -> Indices:
@@ -44,12 +44,12 @@ class Variate(NamedTuple):
         return np.array([*of_levels, -1], dtype=np.intp)[self.codes()]
 
     def label(self, row: int) -> str:
-        """For a message."""
+        """One row's label or value, as text for a message."""
         value = self.values[row]
         return brief(self.levels[int(value)] if self.kind == "labels" else value)
 
     def then(self, later: Variate, name: str) -> Variate:
-        """These rows followed by others."""
+        """A variate with this one's rows followed by the rows of `later`."""
         if len(later.values) == 0:
             return self
         if later.kind != self.kind:
@@ -87,7 +87,10 @@ def check_role(
 
 
 def variate_of(column: Column, name: str, as_labels: bool, like: Variate | None = None) -> Variate:
-    """Text, categories and booleans are labels, and so is anything `as_labels` or `like` some."""
+    """A column as a variate. Text, categories and booleans become labels.
+
+    So does any column if `as_labels` is set, or if `like` holds labels.
+    """
     if like is not None and like.kind != "labels":
         column = decoded(column)
     if column.kind == "category" and column.ordered and not as_labels:

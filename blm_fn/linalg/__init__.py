@@ -115,7 +115,7 @@ def log_determinant_lemma(diagonal: ArrayLike, factors: ArrayLike) -> float:
 
 
 def read_covariance(value: ArrayLike, size: int, name: str) -> Array:
-    """A semidefinite matrix, from a number, a diagonal or itself."""
+    """Read a semidefinite matrix that is given as a number, a diagonal or a full matrix."""
     if (values := arrays.floats(value, name)).shape not in ((), (size,), (size, size)):
         raise InputError(
             f"{name} must be a number, a diagonal ({size},) or a matrix ({size}, {size}); "

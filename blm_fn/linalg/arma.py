@@ -53,8 +53,8 @@ def _spreads(moves: Array, added: Array) -> Array:
 
 
 def _join_filters(first: _Elements, then: _Elements) -> _Elements:
-    """Each is (A, C, J): the state's slope on, and variance given, the one before; and what the
-    observations tell of that one, as a precision."""
+    """Combine two filter elements (A, C, J). A and C are the state's slope on, and variance given,
+    the previous state. J is the precision that the observations give to that previous state."""
     A1, C1, J1 = first
     A2, C2, J2 = then
     damping = np.linalg.inv(np.eye(C1.shape[-1]) + C1 @ J2)
@@ -218,8 +218,10 @@ def innovations(ar: Array, ma: Array, lags: Indices, order: Indices | None) -> I
 
 
 def partial_correlations(coefficients: Array) -> Array:
-    """Those of an autoregression. It is stationary if all are within ±1; after one that is not,
-    the lower ones are NaN."""
+    """The partial autocorrelations of an autoregression, which is stationary if all are within ±1.
+
+    If one is not within ±1, those at lower lags are NaN.
+    """
     partials = np.full(len(coefficients), np.nan)
     phi = coefficients
     while len(phi):
@@ -231,7 +233,7 @@ def partial_correlations(coefficients: Array) -> Array:
 
 
 def from_partial_correlations(partials: Array) -> Array:
-    """The coefficients, along the last axis, by the Durbin-Levinson recursion."""
+    """The AR coefficients for partial autocorrelations on the last axis, by Durbin-Levinson."""
     phi = partials.copy()
     for k in range(1, phi.shape[-1]):
         phi[..., :k] = phi[..., :k] - phi[..., k, None] * phi[..., k - 1 :: -1]

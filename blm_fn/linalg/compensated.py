@@ -130,7 +130,7 @@ def two_product(a: Array, b: Array) -> Pair:
 
 
 QUICK_BITS = 20
-"""What `quick_gradient` gains on float64."""
+"""The bits of precision that `quick_gradient` gains over float64."""
 
 
 def _rounded(values: Array, exponent: int) -> Array:

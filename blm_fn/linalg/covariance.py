@@ -22,7 +22,7 @@ SINGULAR = 1e-13
 
 
 class Precision(Record, ABC):
-    """Σ⁻¹, as far as leaving out a row needs it."""
+    """The operations on Σ⁻¹ that leave-one-out prediction needs."""
 
     @abstractmethod
     def solve(self, rows: Array) -> Array:
@@ -110,7 +110,7 @@ class Diagonal(Covariance):
             yield read(rows) if self.variances is None else self.part(rows).whiten(read(rows))
 
     def part(self, rows: slice) -> Diagonal:
-        """That of some of the rows."""
+        """The covariance of a slice of the rows."""
         variances = None if self.variances is None else self.variances[rows]
         return Diagonal(len(range(self.size)[rows]), variances)
 

@@ -15,7 +15,7 @@ from blm_fn.linalg.triangular import recur
 class InSeries(Covariance):
     """Rows that are worked through in an `order` that puts each series together.
 
-    Within a series it is that of time. None means that they need no rearranging.
+    Within a series, rows are in time order. An `order` of None means that they need no sorting.
     """
 
     order: Indices | None
@@ -112,7 +112,7 @@ class Chain(InSeries):
 
     @classmethod
     def condition_each(cls, some: Sequence[Chain], seen: Array) -> list[tuple[Array, Covariance]]:
-        """End to end they are one chain, with all their seen rows before all their new ones."""
+        """Condition several chains as one, end to end, with all seen rows before all new rows."""
         k, n, order = len(some), len(seen), some[0]._places()
         m = len(order) - n
         copies = np.arange(k)[:, None]

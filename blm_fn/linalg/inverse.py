@@ -15,7 +15,7 @@ from blm_fn.linalg.triangular import column_norms
 
 _SPARE_RANK = 8
 _SMALLEST_HALVED, _COLUMNS_PER_RANK = 256, 6
-"""Below either, the plain inverse is faster."""
+"""Below either limit, the plain inverse is faster than halving."""
 
 
 def _compressed(block: Array, rank: int) -> tuple[Array, Array] | None:

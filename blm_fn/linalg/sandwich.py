@@ -95,7 +95,7 @@ class Sandwich(NamedTuple):
         clusters: Indices | None,
         known_variances: bool = False,
     ) -> Sandwich:
-        """Without `clusters`, each row is one, and this is HC2.
+        """Build the CR2 sandwich. Without `clusters`, each row is a cluster, which gives HC2.
 
         The working model has equal variances, or if they are `known_variances`, 1/`weights`.
         """
@@ -129,7 +129,7 @@ class Sandwich(NamedTuple):
         return cls(R, K, F, G, sizes.cumsum() - sizes, meat, np.linalg.qr(np.vstack(unseen).T)[0].T)
 
     def _sums(self, rows: Array) -> Array:
-        """Within each cluster."""
+        """The sum of the rows within each cluster."""
         return rows if len(self.starts) == len(rows) else np.add.reduceat(rows, self.starts)
 
     def _ells(self, T: Array) -> Array:
@@ -153,7 +153,7 @@ class Sandwich(NamedTuple):
         return float(diagonal.sum() ** 2 / (diagonal @ diagonal + off_diagonal))
 
     def dfs(self, T: Array) -> Array:
-        """Each contrast's; NaN for one that rests on residuals which the model sets to 0."""
+        """Each contrast's df; NaN if it rests on residuals which the model sets to 0."""
         ells = self._ells(T).T
         lengths = triangular.column_norms(ells.T)
         pairs = zip(ells, lengths, strict=True)

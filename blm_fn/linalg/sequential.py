@@ -28,7 +28,7 @@ class Regressions(NamedTuple):
         return rows
 
     def coefficients(self) -> Array:
-        """Those of the last entry on the others, (k, count)."""
+        """The regression coefficients of the last entry on the others, (k, count)."""
         return self._backward(self.lower[-1].copy())
 
     def solve(self, rows: Array) -> Array:

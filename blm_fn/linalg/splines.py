@@ -19,10 +19,10 @@ from blm_fn.linalg import triangular
 
 _ROWS_AT_ONCE = 2**13
 _MOST_CANDIDATES = 2**14
-"""Distinct points, among which the knots of a surface are chosen."""
+"""The most distinct points among which the knots of a surface are chosen."""
 
 _DECIMALS = 8
-"""Of standardised places and distances, so that their rounding cannot choose the knots."""
+"""Decimals kept of standardised places and distances, so that rounding cannot choose the knots."""
 
 
 class Cubic(NamedTuple):
@@ -43,7 +43,7 @@ class Cubic(NamedTuple):
         return cls((knots[0], knots[-1]), bends.antiderivative(2))
 
     def __call__(self, places: Array) -> Array:
-        """Past the ends it goes on straight."""
+        """Evaluate the splines at `places`. Past the end knots they continue as straight lines."""
         x = places[:, 0]
         within = np.clip(x, *self.ends)
         values = self.spline(within)
@@ -53,7 +53,7 @@ class Cubic(NamedTuple):
 
 
 class Harmonics(NamedTuple):
-    """Harmonics of a period. That of order j has ∫f″² ∝ j⁴."""
+    """Sines and cosines of a period. The harmonic of order j has ∫f″² ∝ j⁴."""
 
     period: float
     harmonics: int
@@ -122,7 +122,7 @@ class SplineBasis(NamedTuple):
 
 
 def _centred(basis: SplineBasis, standard: Array) -> SplineBasis:
-    """From the triangle of [1, straight columns, curves], taken a few rows at a time."""
+    """The basis with its projection and size set, from the QR of [1, straight columns, curves]."""
     free = 1 + basis.straight
     step = max(len(standard) // 2**17, 1)  # the size and the slopes need only a sample
     sample = standard[::step]
@@ -138,7 +138,7 @@ def _centred(basis: SplineBasis, standard: Array) -> SplineBasis:
 
 
 def distinct_places(places: Array, period: float | None) -> Array:
-    """In rising order. With a period, they are its fractions."""
+    """The distinct places in rising order. With a period, they are fractions of the period."""
     if period is not None:
         return np.unique((places / period % 1).round(_DECIMALS) % 1)[:, None]
     if places.shape[1] == 1:

@@ -55,7 +55,7 @@ def choleskys(matrices: Array) -> Array:
 
 
 def inverses(factors: Array) -> Array:
-    """(LL′)⁻¹ for each lower factor L. Overwrites them."""
+    """(LL′)⁻¹ for each lower factor L. Overwrites `factors`."""
     for factor in factors:
         lapack.dpotri(factor.T, 0, 1)
     return _mirrored(factors)

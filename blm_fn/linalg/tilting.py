@@ -12,7 +12,10 @@ _MOST_STEPS, _SLACK = 50, 1e-6
 
 
 def tilt(weights: Array, features: Array, targets: Array, slack: float = _SLACK) -> Array:
-    """λ such that weights·exp(features·λ) has those means, by damped Newton steps on its dual."""
+    """λ that gives the features their `targets` as means under weights·exp(features·λ).
+
+    λ is found by damped Newton steps on the dual problem.
+    """
     centred = features - targets
     logs = np.log(np.maximum(weights, 1e-300))
 

@@ -15,7 +15,7 @@ from blm_fn._record import Array, Indices, Mask, frozen, record
 from blm_fn.linalg.covariance import Covariance
 
 MOST_OCCASIONS = 50
-"""A pattern is numbered by a bit for each, in a float."""
+"""The limit on occasions, since a pattern is numbered by one bit per occasion in a float."""
 
 
 class Grid(NamedTuple):
@@ -48,7 +48,7 @@ def restricted(matrices: Array, present: Mask) -> Array:
 
 @record
 class Visits(Covariance):
-    """`matrices` has the padded covariance of each pattern of the `grid`."""
+    """A block-diagonal covariance. `matrices` has the padded block of each pattern of `grid`."""
 
     grid: Grid
     matrices: Array
@@ -94,7 +94,7 @@ class Visits(Covariance):
         return self._times(self._lower, rng.standard_normal((len(self.grid.groups), count)))
 
     def condition(self, seen: Array) -> tuple[Array, Covariance]:
-        """Group by group, for those that have new rows. Each then has a pattern of its own."""
+        """Condition each group that has new rows. Each such group then has a pattern of its own."""
         n = len(seen)
         asked, groups = np.unique(self.grid.groups[n:], return_inverse=True)
         occasions = self.grid.occasions[n:]

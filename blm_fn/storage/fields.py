@@ -99,5 +99,5 @@ class Fields:
 
 
 def packed(triangle: Array) -> Array:
-    """What `Fields.triangle` reads."""
+    """An upper triangle's entries row by row, as `Fields.triangle` reads them."""
     return triangle[np.triu_indices(len(triangle))]

@@ -95,7 +95,7 @@ def _write_scalings(scalings: Scalings) -> Json:
 
 
 def _read_block(fields: Fields, p: int) -> PriorBlock:
-    """The block of coefficients with priors in their own units is empty if only sds have any."""
+    """Read a prior block. The block of priors in their own units is empty if only sds have any."""
     columns = fields.array("columns", (len(fields.items("columns")),), 0, p - 1)
     return PriorBlock(columns.astype(np.intp), fields.integer("rank"))
 

@@ -41,7 +41,7 @@ def _write_dates(labels: Labels, column: Column) -> Json:
 
 
 def write_labels(labels: Labels) -> Json | None:
-    """Labels that are neither integers nor dates are kept as text."""
+    """Labels as JSON. Those that are neither integers nor dates are kept as text."""
     if labels is None:
         return None
     column = decoded(read_column(labels, "The labels"))
@@ -87,7 +87,7 @@ def _values(kind: str, texts: list[str]) -> Values | tuple[str, ...]:
 
 
 def read_labels(parent: Fields, key: str, size: int) -> Labels:
-    """What `write_labels` wrote, for `size` things."""
+    """Read `size` labels that `write_labels` wrote."""
     if not parent.has(key):
         return None
     if size == 0:

@@ -54,7 +54,7 @@ def write_label(label: Any) -> str:
 
 
 def _write_shared_zone(labels: Sequence[Any]) -> Json | None:
-    """The zone of a column's dates, if they have one. If not, each label's text has its offset."""
+    """The zone that a column's dates share, or None if each label must keep its own offset."""
     times = [label for label in labels if is_date(label)]
     zones = [zone_of(time) for time in times]
     if not zones or (zone := zones[0]) is None or None in zones:
@@ -65,7 +65,7 @@ def _write_shared_zone(labels: Sequence[Any]) -> Json | None:
 
 
 def write_grouping(grouping: Grouping, parts: int) -> Json:
-    """A grouping whose levels each have a label from `parts` columns."""
+    """A grouping as JSON. Each of its levels has a label from each of `parts` columns."""
     levels = [level if parts > 1 else (level,) for level in grouping.levels]
     return {
         "levels": [list(map(write_label, level)) for level in levels],
@@ -90,7 +90,7 @@ def _in_zone(label: Any, zone: datetime.tzinfo | None) -> Any:
 
 
 def read_label(text: Any, where: str) -> Any:
-    """What `write_label` wrote."""
+    """Read a label from the "kind:value" text that `write_label` wrote."""
     try:
         kind, value = text.split(":", 1)
         return canonical(_READERS[kind](value))
@@ -99,7 +99,7 @@ def read_label(text: Any, where: str) -> Any:
 
 
 def read_grouping(fields: Fields, parts: int, n: int) -> Grouping:
-    """What `write_grouping` wrote, for n rows."""
+    """Read the grouping of n rows that `write_grouping` wrote."""
     zones = _read_zones(fields, parts)
     try:
         split = [[text.split(":", 1) for text in level] for level in fields.items("levels")]

@@ -65,7 +65,7 @@ def _write_argument(key: str, value: Any) -> Any:
 
 
 def write_offset(step: Any) -> Json | None:
-    """None if the frequency's name says it all."""
+    """A pandas frequency as JSON; None if its name says it all or its class is unknown."""
     import pandas as pd
 
     if _is_named_in_full(pd, step):
@@ -103,7 +103,7 @@ def _read_argument(key: str, value: Any) -> Any:
 
 
 def read_offset(fields: Fields) -> Any:
-    """What `write_offset` wrote."""
+    """Read the pandas frequency that `write_offset` wrote."""
     import pandas as pd
 
     name = fields.text("class")

@@ -23,14 +23,14 @@ from blm_fn.storage.registry import Codec, decode, encode, inner, plain
 
 
 def _whole(value: Any) -> Any:
-    """Every number in a file is read as a float."""
+    """Turn whole floats, alone or in a list, into integers. A file's numbers all load as floats."""
     if isinstance(value, list):
         return [int(x) if isinstance(x, float) and x.is_integer() else x for x in value]
     return _whole([value])[0]
 
 
 def with_option(kind: type, option: str, *keys: str, records: tuple[str, ...] = ()) -> Codec:
-    """`plain`, and an argument of integers or names that format version 1 lacks."""
+    """A `plain` codec with one more argument, of integers or names, that format version 1 lacks."""
 
     def read(fields: Fields) -> Any:
         filled = fields.content | {option: _whole(fields.content.get(option))}

@@ -19,11 +19,11 @@ class Codec(NamedTuple):
 
 
 CODECS: dict[str, Codec] = {}
-"""By the name that a file gives as its "type"."""
+"""The codec of each kind of record, by the name that a file gives as its "type"."""
 
 
 def plain(kind: type, *keys: str, records: tuple[str, ...] = ()) -> Codec:
-    """For a record that is its constructor's arguments, and so checks them itself."""
+    """The codec for a record saved as its constructor's arguments, which it checks itself."""
 
     def nested(convert: Callable[[Any], Any], value: Any) -> Any:
         if isinstance(value, list | tuple):

@@ -1,9 +1,9 @@
 """The result of a selection, to JSON fields and back.
 
-It has its public fields, with `std` null where it is infinite; `prior` and `n`; whether it was
-`weighted`; and the data. `triangle` is the factor of the whitened [X, y] less `centres`, with each
-column divided by its entry of `lengths`. `intercept_weight` is 1′Σ⁻¹1, and `floors` are the pivots
-below which a column counts as dependent.
+A saved result has its public fields, with `std` null where infinite; `prior` and `n`; whether it
+was `weighted`; and the data. `triangle` is the factor of the whitened [X, y] less `centres`, with
+each column divided by its entry of `lengths`. `intercept_weight` is 1′Σ⁻¹1, and `floors` are the
+pivots below which a column counts as dependent.
 """
 
 from __future__ import annotations

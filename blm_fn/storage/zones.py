@@ -42,7 +42,7 @@ def _names_in(path: str) -> list[str]:
 
 
 def _likely_names(zone: datetime.tzinfo) -> list[str]:
-    """What a zone of dateutil's says of itself, or the system of its local one."""
+    """The likely names of a dateutil zone, from its file's path or the system's local zone."""
     if type(zone).__name__ == "tzlocal":
         source = os.environ.get("TZ", "/etc/localtime").removeprefix(":")
     else:
@@ -64,7 +64,7 @@ def _fixed(offset: datetime.timedelta, name: str | None) -> Json:
 
 
 def _stand_in(zone: datetime.tzinfo, times: Sequence[datetime.datetime]) -> Json:
-    """For a zone without a name: one that has the same offsets, at `times` and for a while on."""
+    """A stand-in for a nameless zone, with the same offsets at `times` and for a while after."""
 
     def agrees(other: datetime.tzinfo, probes: Sequence[datetime.datetime]) -> bool:
         pairs = zip(_offsets(zone, probes), _offsets(other, probes), strict=True)
@@ -88,7 +88,7 @@ def _stand_in(zone: datetime.tzinfo, times: Sequence[datetime.datetime]) -> Json
 
 
 def write_zone(zone: datetime.tzinfo, times: Iterable[datetime.datetime]) -> Json:
-    """A zone that gives `times`, which are in UTC, the offsets that this one does."""
+    """A time zone as JSON, which keeps the zone's offsets at `times`, given in UTC."""
     if isinstance(zone, zoneinfo.ZoneInfo) and zone.key in known_names():
         return _named(zone.key)
     if (name := getattr(zone, "zone", None)) in known_names():
@@ -109,7 +109,7 @@ def _in_utc(name: str) -> datetime.tzinfo:
 
 
 def _by_name(name: str, *, pytz: bool) -> datetime.tzinfo:
-    """pytz differs from the tz database before 1900 and after 2037, so its zones stay its own."""
+    """The zone with a name. A pytz zone stays pytz's, whose offsets differ outside 1900–2037."""
     if pytz and name != "UTC" and name in known_names():
         with contextlib.suppress(ImportError, KeyError):
             from pytz import timezone  # type: ignore[import-untyped, unused-ignore]
@@ -120,7 +120,7 @@ def _by_name(name: str, *, pytz: bool) -> datetime.tzinfo:
 
 
 def read_zone(fields: Fields) -> datetime.tzinfo:
-    """What `write_zone` wrote."""
+    """Read the time zone that `write_zone` wrote."""
     name = fields.text("name")
     if fields.has("offset"):
         seconds = fields.number("offset", 1 - _SECONDS_A_DAY, _SECONDS_A_DAY - 1)
