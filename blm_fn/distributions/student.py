@@ -73,7 +73,7 @@ class StudentT(LocationScale, Indexable):
         return plain(np.where(distance == 0, 1.0, beyond))
 
     def to_scipy(self) -> Any:
-        """These distributions as a frozen `scipy.stats` object, which has no point masses."""
+        """The distributions as a frozen `scipy.stats` object, which has no point masses."""
         from scipy import stats
 
         if np.any(self.scale == 0):
