@@ -112,7 +112,10 @@ class Chain(InSeries):
 
     @classmethod
     def condition_each(cls, some: Sequence[Chain], seen: Array) -> list[tuple[Array, Covariance]]:
-        """Condition several chains as one, end to end, with all seen rows before all new rows."""
+        """Condition several chains as one, end to end, with all seen rows before all new rows.
+
+        The chains are of the same rows, so they have the same order.
+        """
         k, n, order = len(some), len(seen), some[0]._places()
         m = len(order) - n
         copies = np.arange(k)[:, None]

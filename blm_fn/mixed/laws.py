@@ -140,7 +140,7 @@ def laws_of(fits: Fits, asked: NewRows, joint: bool) -> Any:
     exact = {
         i: law_of(fits[i], asked, joint, learnt(i)) for i in np.flatnonzero(fits.lossy).tolist()
     }
-    if fits.batched is None or len(exact) == k:
+    if fits.batched is None or len(exact) == k:  # without a batch, every member is lossy
         return list(exact.values()) if joint else side_by_side(list(exact.values()))
     means, spreads = _moments(fits, fits.batched, asked, joint)
     spreads[fits.lossy] = 0.0

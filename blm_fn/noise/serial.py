@@ -138,6 +138,8 @@ class AR1(Serial):
     or if it is learnt a grid. Without them each row is a step, even one dropped as missing. Either
     has a value for each row, or is a column's name.
 
+    Under a negative ρ, a new time between two points of the grid takes the sign of the nearer.
+
     >>> AR1(0.8, groups=["a", "b", "a"])
     AR1(rho=0.8, groups=[0, 1, 0])
     """

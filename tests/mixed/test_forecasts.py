@@ -78,3 +78,10 @@ def test_an_error_counts_the_rows_of_the_whole_table(rng):
     fit = formula.fit("y ~ t", table, noise=blm.noise.Unstructured("t", "id"), method="tune")
     with pytest.raises(blm.InputError, match="fitted row 50 and row 1 of table"):
         formula.predictive(fit, pd.concat([NEW[3:4], table[50:51]]))
+
+
+def test_members_may_be_taken_a_few_at_a_time(rng, monkeypatch):
+    fit = formula.fit("y ~ t + (1 | id)", visits(rng), noise=SERIAL, missing="drop")
+    together = formula.predictive(fit, NEW)
+    monkeypatch.setattr("blm_fn.mixed.laws._LEANT_AT_ONCE", 1000)
+    close(formula.predictive(fit, NEW).interval(), together.interval())
