@@ -52,7 +52,7 @@ def _given_rows(
     if asked.kin is not None:
         sites = solved.sites
         parts = sites.terms, filled_columns(posterior.prior, sites, layout), sites.X
-        leant, errors = errors.condition(np.column_stack([*parts, sites.y])[asked.kin.rows])
+        leant, errors = errors.condition(np.column_stack([*parts, sites.y]))
         terms, filled, of_X, of_y = np.split(leant, np.cumsum([p.shape[1] for p in parts]), axis=1)
         of_partners = [terms @ loadings for loadings in outline_of(posterior.prior).loadings()]
         T = T - layout.matrix(
@@ -121,7 +121,8 @@ def _moments(fits: Fits, batched: Batched, asked: NewRows, joint: bool) -> tuple
     step = max(_LEANT_AT_ONCE // (columns.size + columns.shape[1] * len(asked.X)), 1)
     parts = []
     for start in range(0, len(fits), step):
-        spanning = [asked.covariance(learnt(i)) for i in range(len(fits))[start : start + step]]
+        members = range(len(fits))[start : start + step]
+        spanning = [asked.kin.errors.covariance(learnt(i)) for i in members]
         leant, errors = zip(*spanning[0].condition_each(spanning, columns), strict=True)
         leaning = evaluator.Leaning(asked.kin.partners, np.swapaxes(leant, 1, 2))
         some = pieces.taken(slice(start, start + step))

@@ -65,6 +65,7 @@ class Kin(NamedTuple):
     """The fitted rows that share a block of the noise with some new rows."""
 
     rows: Indices | slice
+    errors: NewErrors  # of those rows and the new ones
     partners: Indices  # for each new row, a fitted row of its block; or any, if it has none
 
 
@@ -83,7 +84,7 @@ class NewRows(NamedTuple):
         return self.terms if self.only in (None, group) else np.zeros_like(self.terms)
 
     def covariance(self, learnt: Mapping[str, float]) -> Covariance:
-        """The covariance of the rows' errors. Any `kin` come first in it."""
+        """The covariance of the rows' errors. If they have `kin`, the fitted rows come first."""
         if self.errors is None:
             return Diagonal(len(self.X), np.zeros(len(self.X)))
         return self.errors.covariance(learnt)
@@ -127,12 +128,13 @@ def _given_kin(asked: NewRows, noise: Noise, both: NoiseColumns, fitted: int) ->
         return None
     partners = np.maximum(row_of[new], 0)
     if size_of(noise) is not None:  # it has values of its own for every row
-        return asked._replace(errors=errors, kin=Kin(slice(None), partners))
+        return asked._replace(errors=errors, kin=Kin(slice(None), errors, partners))
     is_needed = np.ones(len(both.kept), dtype=bool)  # as a row that was dropped is, for its step
     is_needed[both.kept] = np.isin(blocks, new)
     near = both.taken(is_needed)
-    errors = NewErrors(near.bind(both.settle(noise)), near.kept, fitted, np.flatnonzero(is_needed))
-    return asked._replace(errors=errors, kin=Kin(np.flatnonzero(np.isin(old, new)), partners))
+    fewer = NewErrors(near.bind(both.settle(noise)), near.kept, fitted, np.flatnonzero(is_needed))
+    kin = Kin(np.flatnonzero(np.isin(old, new)), fewer, partners)
+    return asked._replace(errors=errors, kin=kin)
 
 
 def _with_errors(
@@ -156,8 +158,9 @@ def _with_errors(
     if may_have_kin and (given := _given_kin(asked, noise, both, fitted)) is not None:
         return given
     if request.continuing:
-        kin = Kin(slice(None), np.zeros(len(new.X), dtype=np.intp))
-        return asked._replace(errors=NewErrors(both.bind(noise), both.kept, fitted), kin=kin)
+        errors = NewErrors(both.bind(noise), both.kept, fitted)
+        kin = Kin(slice(None), errors, np.zeros(len(new.X), dtype=np.intp))
+        return asked._replace(errors=errors, kin=kin)
     later = both.taken(slice(fitted, None))
     return asked._replace(errors=NewErrors(later.bind(noise), new.arrived.kept))
 
