@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 import attrs
 import numpy as np
 
-from blm_fn._record import Array, Labels, Mask, frozen, record, replaced
+from blm_fn._record import Array, Indices, Labels, Mask, frozen, record, replaced
 from blm_fn.conjugate import (
     Average,
     Belief,
@@ -142,6 +142,17 @@ class Fits(Members[Posterior]):
         evaluator = evaluator_of(problem)
         batched = Batched.of(evaluator, effects, varied, of_errors)
         return cls(prior, varied, sites, labels, batched)
+
+    def taken(self, chosen: Indices) -> Fits:
+        """Some of the members."""
+        _, roots, of_noise, scalings = self.varied
+        varied = Varied(
+            len(chosen),
+            tuple(each[chosen] for each in roots),
+            tuple((name, values[chosen]) for name, values in of_noise),
+            scalings and scalings.taken(chosen),
+        )
+        return Fits.of(self.prior, varied, self.sites, self.labels)
 
     def __len__(self) -> int:
         return self.varied.size

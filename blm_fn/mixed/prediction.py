@@ -6,7 +6,9 @@ import itertools
 from collections.abc import Mapping
 from typing import Any, Literal, cast, overload
 
-from blm_fn._record import Data
+import numpy as np
+
+from blm_fn._record import Array, Data
 from blm_fn.conjugate import (
     Average,
     Fitted,
@@ -23,7 +25,7 @@ from blm_fn.distributions.joint_mixture import JointLaw, JointMixture, joint_mix
 from blm_fn.distributions.mixture import Mixture, mixture_of
 from blm_fn.distributions.pointwise import labels_of
 from blm_fn.distributions.student import StudentT, student
-from blm_fn.errors import InputError, guarded
+from blm_fn.errors import InputError, guarded, warn
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
 from blm_fn.mixed.laws import law_of, laws_of
@@ -32,6 +34,10 @@ from blm_fn.mixed.model import Group, Prior, outline_of
 from blm_fn.mixed.posterior import MIXED, Posterior, prior_of, solved_of
 from blm_fn.mixed.targets import Request, own_effects, read_asked
 from blm_fn.noise import Noise
+from blm_fn.noise.base import ImpossibleNoise
+
+_NEGLIGIBLE = 1e-3
+"""A share of the posterior that is within the error of a quadrature."""
 
 
 def answer(belief: Prior | Posterior | Average[Posterior], request: Request) -> Law | JointLaw:
@@ -48,10 +54,41 @@ def answer(belief: Prior | Posterior | Average[Posterior], request: Request) -> 
 
     if not is_average(belief, MIXED):
         return cast(Law | JointLaw, of_member(belief))
-    if not scalars.flag(request.joint, "joint"):
-        return averaged(belief, of_member, of_part)
-    parts = (of_part(part) or map(of_member, part) for part in belief.members.parts)
-    return joint_mixture_of(itertools.chain(*parts), belief.weights)
+    try:
+        if not scalars.flag(request.joint, "joint"):
+            return averaged(belief, of_member, of_part)
+        parts = (of_part(part) or map(of_member, part) for part in belief.members.parts)
+        return joint_mixture_of(itertools.chain(*parts), belief.weights)
+    except ImpossibleNoise:
+        if not isinstance(belief.members, Fits):
+            raise
+    return _among_possible(belief.members, belief.weights, request)
+
+
+def _among_possible(fits: Fits, weights: Array, request: Request) -> Law | JointLaw:
+    """The mixture of the members under which the new rows can exist.
+
+    An exchangeable ρ is above −1/(m − 1) in a group of m rows, so a larger group rules some out.
+    """
+    asked = read_asked(fits.prior, fits.sites, request)
+    possible = []
+    for i in range(len(fits)):
+        try:
+            asked.covariance(fits.varied.noise_values(i))
+            possible.append(i)
+        except ImpossibleNoise:
+            if i == np.argmax(weights):
+                raise
+    share = weights[possible].sum()
+    if 1 - share > _NEGLIGIBLE:
+        warn(
+            "The new rows make a group larger than any that was fitted, which rules out the most "
+            f"negative values of rho. Those are left out: {1 - share:.1%} of the posterior."
+        )
+    laws = laws_of(fits.taken(np.array(possible)), asked, request.joint)
+    if request.joint:
+        return joint_mixture_of(laws, weights[possible] / share)
+    return Mixture(laws, weights[possible] / share, 1.0)
 
 
 @overload

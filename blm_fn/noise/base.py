@@ -41,6 +41,10 @@ class Task(NamedTuple):
     given: Collection[str] = ()  # the names that have priors of the user's
 
 
+class ImpossibleNoise(InputError):
+    """Values that give no covariance for so many rows, though they may for fewer."""
+
+
 class RowError(InputError):
     """An error about some rows, which a caller that joined two tables can number afresh."""
 

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blm_fn._record import Array, Indices, record, replaced
-from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.linalg.covariance import Covariance
 from blm_fn.linalg.grouped import Clusters
 from blm_fn.noise.base import (
+    ImpossibleNoise,
     Keep,
     Noise,
     Task,
@@ -52,7 +52,7 @@ class Exchangeable(Noise):
         rho = scalars.number(rho, "rho", above=-1, below=1)
         largest = _largest(codes)
         if (1 - rho) + largest * rho <= 1e-14:
-            raise InputError(
+            raise ImpossibleNoise(
                 f"rho must be above -1/{largest - 1} for a group of {largest} rows to have a "
                 f"positive definite covariance; got {rho!r}."
             )

@@ -29,7 +29,7 @@ class Scalings(NamedTuple):
     factors: Array  # (k, blocks), of their precisions
     variances: Array  # (k,), of a known σ²
 
-    def taken(self, chosen: slice) -> Scalings:
+    def taken(self, chosen: slice | Indices) -> Scalings:
         return Scalings(self.blocks, self.factors[chosen], self.variances[chosen])
 
     def log_dets(self, flat: int) -> Array:

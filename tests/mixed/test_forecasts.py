@@ -85,3 +85,16 @@ def test_members_may_be_taken_a_few_at_a_time(rng, monkeypatch):
     together = formula.predictive(fit, NEW)
     monkeypatch.setattr("blm_fn.mixed.laws._LEANT_AT_ONCE", 1000)
     close(formula.predictive(fit, NEW).interval(), together.interval())
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_a_larger_group_rules_out_the_most_negative_correlations(joint):
+    table = pd.DataFrame({"g": np.arange(48) % 4, "y": np.random.default_rng(1).normal(size=48)})
+    average = formula.fit("y ~ 1", table, noise=Exchangeable(0, "g")).posterior
+    new, X = {"g": [0] * 20}, np.ones((20, 1))
+    is_possible = np.array([each.prior.noise.rho > -1 / 31 for each in average.members])
+    members = [each for each, kept in zip(average.members, is_possible, strict=True) if kept]
+    means = [mixed.predictive(each, new, X).mean() for each in members]
+    with pytest.warns(blm.BlmWarning, match="rules out the most negative"):
+        law = mixed.predictive(average, new, X, joint=joint)
+    close(law.mean(), np.average(means, axis=0, weights=average.weights[is_possible]))

@@ -1,6 +1,7 @@
 """Whatever saves, loads: any mix of effects, smooths, noises, `se=`, `priors=` and method."""
 
 import functools
+import random
 from pathlib import Path
 
 import numpy as np
@@ -54,12 +55,21 @@ def table():
     return d
 
 
+def is_too_negative(fit):
+    """Whether an exchangeable ρ was tuned to a value at which a group can have no 13th row."""
+    noise = None if isinstance(fit.posterior, blm.Average) else fit.posterior.prior.noise
+    return getattr(getattr(noise, "correlation", noise), "rho", 0) < -1 / 12
+
+
 def answers(fit, noise):
     """Numbers that depend on all that a fit's posterior holds."""
     new = table().iloc[[0, 20]].assign(t=20, pair=[100, 101], g=[0, 99])
     laws = blm.marginal(fit), formula.latent(fit, new)
     numbers = [law.ppf(0.9) for law in laws]
-    if noise not in GIVEN_BY_ROW:
+    if noise == "exchangeable" and is_too_negative(fit):
+        with pytest.raises(blm.InputError, match="above -1/12 for a group of 13"):
+            formula.predictive(fit, new)
+    elif noise not in GIVEN_BY_ROW:
         numbers.append(formula.predictive(fit, new).ppf(0.9))
     numbers.append(fit.variation.values[:, 0])
     return np.hstack([*numbers, blm.evidence(fit, allow_improper=True)])
@@ -93,6 +103,7 @@ def check_round_trip(terms, effects, noise, se, named, method):
 @given(MIXES)
 @example(("x", " + (1 | g)", "none", None, {"sd(1 | g)"}, "integrate"))
 @example(("x", " + (1 | g)", "none", None, {"sigma"}, "integrate"))
+@example(("x", "", "exchangeable", None, set(), "integrate"))
 @example(("x", "", "strata", None, {"sigma"}, "integrate"))
 @example(("x", " + (1 | g)", "none", "s", {"sd(1 | g)"}, "integrate"))
 def test_a_posterior_loads_and_gives_the_same_answers(mix):
@@ -101,8 +112,12 @@ def test_a_posterior_loads_and_gives_the_same_answers(mix):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::blm_fn.BlmWarning")
-@given(MIXES)
-def test_so_do_many_more(mix):
+@pytest.mark.parametrize("seed", range(100))
+def test_so_do_many_more(seed):
+    choose = random.Random(seed).choice
+    named = {name for name in LAWS if choose([True, False])}
+    options = TERMS, EFFECTS, list(NOISES), [None, "s"], [named], ["integrate", "tune"]
+    mix = map(choose, options)
     check_round_trip(*mix)
 
 
