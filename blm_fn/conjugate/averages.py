@@ -200,10 +200,8 @@ def for_members(weighted: Weighted[Belief], X: Any, given: Any = None) -> tuple[
     return named(X), (named(given[0]), given[1]) if paired else given
 
 
-def noises(
-    weighted: Weighted[Belief], noise: Noise | None, *, needed: bool = True
-) -> Iterable[Noise | None]:
-    """For each member, `noise` with the learnt parameters in place of its own.
+def warn_if_unused(weighted: Weighted[Belief], noise: Noise | None, *, needed: bool = True) -> None:
+    """Warn if an average has learnt parameters that `noise` has no place for.
 
     `needed` is False for rows that are only to be predicted one by one.
     """
@@ -214,6 +212,11 @@ def noises(
             f"The average learnt {scalars.listing(dict.fromkeys(unused))}, which this call cannot "
             "use, so the result ignores it. Pass noise= with the structure that it was learnt for."
         )
+
+
+def noises(weighted: Weighted[Belief], noise: Noise | None) -> Iterable[Noise | None]:
+    """For each member, `noise` with the learnt parameters in place of its own."""
+    warn_if_unused(weighted, noise)
     if not isinstance(noise, Noise):
         return [noise] * len(weighted.weights)
     return (with_values(noise, values) for values in weighted.learnt.by_member())

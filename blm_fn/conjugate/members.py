@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast, overload
 
@@ -101,10 +101,6 @@ class Members(Record, Sequence[Member], ABC):
     def response(self) -> Array | None:
         """The response y, or None if the members do not keep it."""
         return response_of(self.member(0))
-
-    def shown(self, parameters: Iterable[str]) -> list[str]:
-        """The parameters that a table lists, for an average from an older file that omits them."""
-        return list(parameters)
 
     def _states(self) -> Iterator[State]:
         return map(state_of, self.cores)

@@ -6,8 +6,8 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from blm_fn._record import Data
-from blm_fn.conjugate.averages import Average, core_average, for_members, noises
+from blm_fn._record import Array, Data
+from blm_fn.conjugate.averages import Average, core_average, for_members, noises, warn_if_unused
 from blm_fn.conjugate.beliefs import state_of
 from blm_fn.conjugate.coefficients import Law
 from blm_fn.conjugate.fitted import Belief
@@ -20,10 +20,10 @@ from blm_fn.distributions.pointwise import labelled
 from blm_fn.distributions.student import StudentT
 from blm_fn.engine import Given, Ledger, observation_law, read_targets, solve
 from blm_fn.errors import guarded
-from blm_fn.inputs import scalars
+from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import learnable, warn_of_unit_variance
+from blm_fn.noise.arguments import bind, learnable, warn_if_mispaired, warn_of_unit_variance
 
 
 def _warn_if_unweighted(ledger: Ledger, noise: Noise | None) -> None:
@@ -37,12 +37,16 @@ def _independent_rows(
     """Rows that lean on no others need only each member's variances, so all are read at once."""
     if noise is None and any(part.is_weighted() for part in weighted.members.parts):
         warn_of_unit_variance()
-    learnt = noises(weighted, noise, needed=False)
-    variances = []
-    for each in learnt if learnable(noise) else [noise]:
-        targets = read_targets(X, *weighted.layout, each, missing=missing)
-        variances.append(targets.covariance.diagonal())
-    return labelled(weighted.linear_law(targets.X, np.array(variances)), targets.labels)
+    warn_if_unused(weighted, noise, needed=False)
+    design = tables.read_design(X, *weighted.layout)
+    (values,), labels, kept = tables.complete({"X": design}, missing)
+    variances: Array | float = 1.0
+    if noise is not None:
+        warn_if_mispaired(noise, design.labels)
+        errors = bind(noise, kept)
+        members = list(weighted.learnt.by_member()) if learnable(noise) else [{}]
+        variances = np.array([errors.covariance(learnt).diagonal() for learnt in members])
+    return labelled(weighted.linear_law(values, variances), labels)
 
 
 @overload

@@ -38,7 +38,7 @@ class Learnt(NamedTuple):
     of_noise: tuple[str, ...] = ()  # those names that belong to a noise structure
     parts: tuple[Learnt, ...] = ()  # of the fits that `average` joined
     bounded: tuple[str, ...] = ()  # the parameters whose range, and so whose moments, are finite
-    shown: tuple[str, ...] | None = None  # the parameters that a table lists; None in format 2
+    shown: tuple[str, ...] = ()  # the parameters that a table lists
     noise_sd: Tabulated | None = None  # if it is known better than the members' mixture gives it
 
     @classmethod
@@ -91,8 +91,7 @@ class Weighted(Record, Coefficients, Generic[Member]):
 
     def shown_parameters(self) -> dict[str, Tabulated]:
         laws = self.parameters()
-        names = self.members.shown(laws) if self.learnt.shown is None else self.learnt.shown
-        return {name: laws[name] for name in names}
+        return {name: laws[name] for name in self.learnt.shown}
 
     def by_label(self) -> dict[Any, float]:
         """The total weight of each fit that `average` was given."""

@@ -27,9 +27,11 @@ from blm_fn.engine import State
 from blm_fn.errors import InputError, guarded, out_of_range
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.tables import Missing
+from blm_fn.learning.effort import Effort
 from blm_fn.learning.quadrature import integrated
-from blm_fn.learning.surface import Effort, Surface
-from blm_fn.structures.parameters import LinePrior, Parameter, Range, log_normal
+from blm_fn.learning.sampling import FIRST_ROUND
+from blm_fn.learning.surface import Surface
+from blm_fn.structures.parameters import LinePrior, Name, Parameter, Range, log_normal
 
 _MOST_PERIODS = 4
 _ALL_HARMONICS_UP_TO, _HARMONICS = 24, 10
@@ -64,11 +66,9 @@ _EFFORT = Effort(
     climbs=1,
     contained=0,
     scans=False,
-    first_round=128,
     most_points=2048,
     most_members=64,
     tolerance=0.15,
-    large_error=0.25,
 )
 """A forecast needs the parameters only roughly."""
 
@@ -160,7 +160,9 @@ def _unit_sds(series: Series) -> Array:
 
 def _parameter(name: str, prior: LinePrior) -> Parameter:
     low, *starts, high = prior.values(np.array([-8, -1.5, 0, 1.5, 8])).tolist()
-    return Parameter(name, frozenset(), starts[1], (low, high), tuple(starts), prior, prior.range)
+    return Parameter(
+        Name(name), frozenset(), starts[1], (low, high), tuple(starts), prior, prior.range
+    )
 
 
 class _Shape(NamedTuple):
@@ -234,7 +236,7 @@ class _Auto(Surface):
             if not self._has_placeholders(self.scales[0], on_logs, longest):
                 self.scales.append(on_logs)
         self.log_odds = math.log(len(self.scales))
-        self.effort = _EFFORT._replace(finds_peaks=len(series.y) >= _LONG or len(seasons) > 1)
+        self.effort = _EFFORT.but(finds_peaks=len(series.y) >= _LONG or len(seasons) > 1)
 
     def _scale(self, series: Series, sds: Array, *, logged: bool) -> Runs:
         """The runs on y or on log y, with no members yet."""
@@ -259,7 +261,7 @@ class _Auto(Surface):
 
     def runs(self, scale: Runs, settings: Array) -> Runs:
         """Each variance goes from the unit, 1 + W_level, to the noise's own."""
-        named = {each.name: row for each, row in zip(self.parameters, settings.T, strict=True)}
+        named = {str(each.name): row for each, row in zip(self.parameters, settings.T, strict=True)}
         named["level share"] = np.clip(named["level share"], 1e-9, 1 - 1e-6)
         if scale.logged:
             named["damping"] = named["damping"] ** self.log_power
@@ -281,7 +283,7 @@ class _Auto(Surface):
         """After each whole round, a scale that is hopeless is dropped. Its prior odds stay."""
         logs = self.by_scale(settings)
         total = np.logaddexp.reduce(logs, axis=0)
-        if len(settings) >= self.effort.first_round:
+        if len(settings) >= FIRST_ROUND:
             best = np.argsort(-total)[:_BEST_SETTINGS]
             leads = (logs[:, best] - total[best]).max(axis=1)
             pairs = zip(self.scales, leads, strict=True)

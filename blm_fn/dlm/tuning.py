@@ -21,9 +21,10 @@ from blm_fn.engine import State, log_evidence, restart, solve
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
+from blm_fn.learning.effort import Effort
 from blm_fn.learning.quadrature import integrated
 from blm_fn.learning.search import best_values
-from blm_fn.learning.surface import Effort, Surface
+from blm_fn.learning.surface import Surface
 from blm_fn.structures.parameters import Parameter, held
 
 

@@ -12,7 +12,7 @@ from blm_fn._record import Array
 from blm_fn.dlm.model import Component, Model, blocks_of, model_of, parts_of, system_of
 from blm_fn.dlm.schedule import Systems
 from blm_fn.linalg.triangular import is_diagonal, semidefinite_root, triangularize
-from blm_fn.structures.parameters import LinePrior, Parameter, Range
+from blm_fn.structures.parameters import LinePrior, Name, Parameter, Range
 
 _LIKELY_W, _LIKELY_SLOW_W = 0.1, 1e-3
 """The priors' medians, in units of the noise. A slope or a season drifts less than a level."""
@@ -26,13 +26,21 @@ class Place(NamedTuple):
     state: int | None = None  # of a W that is learnt entry by entry
 
 
-def _near_one(name: str, value: float, median: float, *aliases: str) -> Parameter:
+def _near_one(kind: str, name: str, value: float, median: float, *aliases: str) -> Parameter:
     within = Range(0, 1)
     prior = LinePrior(within, float(within.to_line(median)), 1.5)
     bounds = (0.01, 1 - 1e-6)
     starts = (0.5, 0.9, 0.99)
     return Parameter(
-        name, frozenset(aliases), value, bounds, starts, prior, within, ("upper",), 1.0
+        Name(kind, text=name),
+        frozenset(aliases),
+        value,
+        bounds,
+        starts,
+        prior,
+        within,
+        ("upper",),
+        1.0,
     )
 
 
@@ -54,17 +62,17 @@ def unknowns(model: Model, X: Array, reach: float, known: bool) -> dict[Place, P
     blocks = zip(blocks_of(model).items(), parts_of(model), strict=True)
     for i, ((name, block), part) in enumerate(blocks):
         if part.discount is not None:
-            found[Place("discount", i)] = _near_one(name, part.discount, 0.95)
+            found[Place("discount", i)] = _near_one("discount", name, part.discount, 0.95)
         if part.kind == "trend" and part.G[1, 1] < 1:
             label = name.replace("trend", "damping")
-            found[Place("damping", i)] = _near_one(label, part.G[1, 1], 0.9, name)
+            found[Place("damping", i)] = _near_one("damping", label, part.G[1, 1], 0.9, name)
         for state, j in _variances(part):
             assert part.W is not None
             unit = 1 / squares[block][j]
             slow = part.kind == "seasonal" or part.F[j] == 0
             median = unit * (_LIKELY_SLOW_W if slow else _LIKELY_W) * (reach if known else 1.0)
             found[Place("W", i, state)] = Parameter(
-                name if state is None else model.names[block][j],
+                Name("W", text=name if state is None else model.names[block][j]),
                 frozenset([name]),
                 part.W[j, j],
                 (1e-14 * unit, 1e6 * reach * unit),

@@ -4,29 +4,34 @@
     2. Eliminate the largest chain of nested groups, block by block.        chain
     3. Factorise what is left: the crossed effects, X and y.               corner
 
-It works on cross-products, and says how many digits those lost. Where that is too many, its caller
-turns to the engine's own factors.
+The `Evaluator` works on cross-products, and says how many digits those lost. The route in `exact`
+takes one Σ at a time, and loses none. `learning/solver.py` chooses between the two.
 """
 
 from blm_fn.evaluator.elimination import Evaluator, evaluator_of
-from blm_fn.evaluator.layout import chain_of
-from blm_fn.evaluator.prediction import Leaning, LinearFunctions, moments
+from blm_fn.evaluator.exact import Factorised, ReducedRows, effects_spread, spread_of
+from blm_fn.evaluator.layout import Layout
+from blm_fn.evaluator.prediction import Kin, Leaning, LinearFunctions, moments
 from blm_fn.evaluator.problem import Pieces, Problem
-from blm_fn.evaluator.scores import Posteriors, Scores, posteriors, scores
+from blm_fn.evaluator.scores import Scores, posteriors, scores
 from blm_fn.evaluator.silence import silent_parameters
 
 __all__ = [
     "Evaluator",
+    "Factorised",
+    "Kin",
+    "Layout",
     "Leaning",
     "LinearFunctions",
     "Pieces",
-    "Posteriors",
     "Problem",
+    "ReducedRows",
     "Scores",
-    "chain_of",
+    "effects_spread",
     "evaluator_of",
     "moments",
     "posteriors",
     "scores",
     "silent_parameters",
+    "spread_of",
 ]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from blm_fn.errors import FAILURES
 from blm_fn.evaluator import chain
 from blm_fn.evaluator.chain import Link, Step
 from blm_fn.evaluator.corner import Corner, CornerEffect
-from blm_fn.evaluator.layout import chain_of, parents_of
+from blm_fn.evaluator.layout import Layout, parents_of
 from blm_fn.evaluator.problem import Basis, Pieces, Problem
 from blm_fn.evaluator.products import (
     Coded,
@@ -24,10 +26,13 @@ from blm_fn.evaluator.products import (
     varying_products,
 )
 from blm_fn.linalg import triangular
-from blm_fn.structures import Effects, Scalings, Whitened, holds_blocks
+from blm_fn.structures import Effects, Scalings, Whitened
 
 _ENTRIES_AT_ONCE = 2**16
 """Settings are taken in batches whose largest arrays stay in the cache."""
+
+_LARGEST_DENSE_GROUP = 2**24
+"""Entries of its columns of Z, which are also whitened and have an adjoint."""
 
 
 class Stage(NamedTuple):
@@ -50,22 +55,24 @@ class Elimination(NamedTuple):
     scalings: Scalings | None
 
 
-def _stages(groups: dict[int, Coded]) -> list[Stage]:
+def _codes(effects: Effects) -> Indices:
+    assert effects.codes is not None
+    return effects.codes
+
+
+def _stages(effects: Sequence[Effects], nested: Sequence[int]) -> list[Stage]:
     """The chain, from its finest group."""
-    effects = list(groups)
-    nested = chain_of([g.codes for g in groups.values()], [len(g.terms) for g in groups.values()])
     stages: list[Stage] = []
-    for effect in (effects[place] for place in reversed(nested)):
-        group = groups[effect]
+    for place in reversed(nested):
         if not stages:
-            stages.append(Stage(effect, np.arange(group.levels), None))
+            stages.append(Stage(place, np.arange(effects[place].levels), None))
             continue
         above = stages[0]
-        parents = parents_of(group.codes, above.ranks[groups[above.effect].codes])
+        parents = parents_of(_codes(effects[place]), above.ranks[_codes(effects[above.effect])])
         assert parents is not None
         order = np.argsort(parents, kind="stable")
         starts = np.flatnonzero(np.diff(parents[order], prepend=-1))
-        stages.insert(0, Stage(effect, np.argsort(order), Link(parents[order], starts)))
+        stages.insert(0, Stage(place, np.argsort(order), Link(parents[order], starts)))
     return stages
 
 
@@ -89,61 +96,67 @@ def _spans(sizes: dict[int, int]) -> dict[int, slice]:
 class Evaluator:
     """What the evidence needs of a problem, whatever its parameters.
 
-    The corner's columns are the crossed groups, the effects that are spelt out, X̃ and ỹ; those of
-    the effects are `width` in all. Each term is divided by its `lengths`.
-
-    With `probes`, (c, n), those columns take the place of ỹ, each with 1 added to its sum of
-    squares, so that they are independent however few the rows are.
-
-    Effects with no codes are spelt out, as a column for each level. So is a group that whitening
-    would mix the levels of; and under an R with unknowns, any that is not in the chain.
+    The corner's columns are the `crossed` groups, the `dense` effects, X̃ and ỹ; those of the
+    effects are `width` in all. Each term is divided by its `lengths`. Under an R with unknowns,
+    every group outside the chain is dense.
     """
 
-    def __init__(self, problem: Problem, probes: Array | None = None) -> None:
+    def __init__(self, problem: Problem, layout: Layout) -> None:
         self.problem = problem
         self.basis = Basis.of(problem)
+        effects = problem.effects
         errors = problem.errors
         varies = errors is not None and bool(errors.parameters)
-        self.lengths = [_lengths(each, problem.sds) for each in problem.effects]
-        groups: dict[int, Coded] = {}
-        spelt: dict[int, Array] = {}
-        for i, (each, lengths) in enumerate(zip(problem.effects, self.lengths, strict=True)):
-            terms = np.ascontiguousarray((each.terms / lengths).T)
-            if each.codes is None:
-                spelt[i] = terms
-            elif errors is None or holds_blocks(each.codes, errors.blocks):
-                groups[i] = Coded(terms, each.codes, each.levels)
-            else:
-                spelt[i] = Coded(terms, each.codes, each.levels).spelt_out()
-        self.stages = _stages(groups)
-        chained = [groups.pop(stage.effect) for stage in self.stages]
-        if varies:
-            spelt |= {i: groups.pop(i).spelt_out() for i in list(groups)}
-        effects = problem.effects
-        self.spans = _spans({i: effects[i].levels * effects[i].size for i in (*groups, *spelt)})
+        self.lengths = [_lengths(each, problem.sds) for each in effects]
+        self.stages = _stages(effects, layout.chain)
+        self.crossed = () if varies else layout.crossed
+        self.dense = layout.dense + (layout.crossed if varies else ())
+        in_corner = self.crossed + self.dense
+        self.spans = _spans({i: effects[i].levels * effects[i].size for i in in_corner})
         self.width = max((span.stop for span in self.spans.values()), default=0)
-        in_order = (*(stage.effect for stage in self.stages), *groups)
-        self.coded = _spans({i: effects[i].size for i in in_order})  # places among `columns`
+        self.coded = _spans({i: effects[i].size for i in layout.chain + self.crossed})
         blocks = problem.unknown_prior.blocks if problem.unknown_prior else ()
         self.priors = self.basis.grams(problem.prior.factor, blocks)
+        self.sources = slice(None) if errors is None else errors.batch_sources
         self.finest: Finest | None = None
+        if layout.chain:
+            finest = effects[layout.chain[0]]
+            codes = self.stages[0].ranks[_codes(finest)][self.sources]
+            self.finest = Finest(codes, finest.levels, sum(effects[i].size for i in layout.chain))
         self.fixed: Products | None = None
-        if not (problem.effects or varies or probes is not None):
-            self.fixed = self._plain_products()
-            return
-        data = self.basis.columns(problem.X, problem.y)
-        if probes is not None:
-            data = np.vstack([data[:-1], probes])
-            self.priors = np.pad(self.priors[:, :-1, :-1], [(0, 0), *[(0, len(probes))] * 2])
-            self.priors[0, -len(probes) :, -len(probes) :] = np.eye(len(probes))
-        coded = [*chained, *groups.values()]
-        self.columns = np.vstack([*(group.terms for group in coded), *spelt.values(), data])[None]
-        sources = slice(None) if errors is None else errors.sources
-        if chained:
-            codes = self.stages[0].ranks[chained[0].codes][sources]
-            self.finest = Finest(codes, chained[0].levels, sum(len(g.terms) for g in chained))
+        groups = (effects[i] for i in self.dense if effects[i].codes is not None)
+        if any(each.terms.size * each.levels > _LARGEST_DENSE_GROUP for each in groups):
+            raise TooLarge
         if not varies:
-            self.fixed = self._fixed_products(list(groups.values()), sources)
+            self.fixed = self._fixed_products() if effects else self._plain_products()
+
+    @cached_property
+    def columns(self) -> Array:
+        """The `coded` effects' terms, the dense effects' columns, X̃ and ỹ, (1, columns, n)."""
+        problem = self.problem
+        parts = []
+        terms: Array
+        for i in (*self.coded, *self.dense):
+            effects = problem.effects[i]
+            terms = np.ascontiguousarray((effects.terms / self.lengths[i]).T)
+            if i in self.dense and effects.codes is not None:
+                terms = Coded(terms, effects.codes, effects.levels).dense()
+            parts.append(terms)
+        return np.vstack([*parts, self.basis.columns(problem.X, problem.y)])[None]
+
+    def with_responses(self, probes: Array) -> Evaluator:
+        """This evaluator with some columns, (c, n), in the place of ỹ.
+
+        Each has 1 added to its sum of squares, so that they are independent on however few rows.
+        """
+        count = len(probes)
+        probed = copy.copy(self)
+        probed.columns = np.concatenate([self.columns[:, :-1], probes[None]], axis=1)
+        probed.priors = np.pad(self.priors[:, :-1, :-1], [(0, 0), (0, count), (0, count)])
+        probed.priors[0, -count:, -count:] = np.eye(count)
+        if self.fixed is not None:
+            probed.fixed = probed._fixed_products()
+        return probed
 
     def _plain_products(self) -> Products:
         """Where only the prior is unknown, the rows' factor says all."""
@@ -157,14 +170,15 @@ class Evaluator:
         """The number of the corner's columns."""
         return self.width + int(self.priors.shape[1])
 
-    def _fixed_products(self, crossed: Sequence[Coded], sources: Indices | slice) -> Products:
+    def _fixed_products(self) -> Products:
         whitened = Whitened(self.columns, np.zeros(1))
         if self.problem.errors is not None:
             whitened = self.problem.errors.whitened(np.zeros((1, 0)), self.columns)
-        sizes = [0 if self.finest is None else self.finest.size, *(len(g.terms) for g in crossed)]
+        groups = [self.problem.effects[i] for i in self.crossed]
+        sizes = [0 if self.finest is None else self.finest.size, *(each.size for each in groups)]
         of_chain, *of_crossed, columns = np.split(whitened.columns[0], np.cumsum(sizes))
-        pairs = zip(of_crossed, crossed, strict=True)
-        crossed = [Coded(terms, group.codes[sources], group.levels) for terms, group in pairs]
+        pairs = zip(of_crossed, groups, strict=True)
+        crossed = [Coded(terms, _codes(each)[self.sources], each.levels) for terms, each in pairs]
         finest = None
         if self.finest is not None:
             finest = Coded(of_chain, self.finest.codes, self.finest.levels)
@@ -213,9 +227,9 @@ class Evaluator:
         return Elimination(products, whitened, roots, steps, corner, prior, pieces.scalings)
 
 
-def evaluator_of(problem: Problem, probes: Array | None = None) -> Evaluator | None:
-    """None if cross-products cannot serve. The engine's factors then work, or say why not."""
+def evaluator_of(problem: Problem, layout: Layout) -> Evaluator | None:
+    """None if cross-products cannot serve. The exact route then works, or says why not."""
     try:
-        return Evaluator(problem, probes)
+        return Evaluator(problem, layout)
     except (TooLarge, *FAILURES):
         return None

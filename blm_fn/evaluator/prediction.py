@@ -17,6 +17,7 @@ from blm_fn.evaluator import chain
 from blm_fn.evaluator.elimination import Elimination, Evaluator
 from blm_fn.evaluator.problem import Pieces
 from blm_fn.linalg import stacked, triangular
+from blm_fn.structures import Effects
 
 _ENTRIES_AT_ONCE = 2**20
 
@@ -36,12 +37,24 @@ class LinearFunctions(NamedTuple):
             [c[chosen] for c in self.codes], [t[chosen] for t in self.terms], self.X[chosen]
         )
 
+    def centred(self, effects: Sequence[Effects]) -> LinearFunctions:
+        """These functions, with the user's terms in the form that the effects have their own."""
+        pairs = zip(effects, self.terms, strict=True)
+        return self._replace(terms=[each.centred_terms(terms) for each, terms in pairs])
+
+
+class Kin(NamedTuple):
+    """The fitted rows that share a block of R with some new rows."""
+
+    rows: Indices | slice
+    partners: Indices  # for each new row, a fitted row of its block; or any, if it has none
+
 
 class Leaning(NamedTuple):
     """What targets take from the fitted rows that their errors are correlated with.
 
     With K = R₂₁R₁₁⁻¹, such a target gains K(y − Xθ − Zb). Its fitted rows are of one block of R, so
-    they share their level of any group that is not spelt out.
+    they share their level of any group that is not dense.
     """
 
     partners: Indices  # for each target, a fitted row of its block
@@ -95,7 +108,7 @@ def _own_terms(evaluator: Evaluator, targets: LinearFunctions) -> Iterator[_Term
 
 
 def _leant_terms(evaluator: Evaluator, leaning: Leaning) -> Iterator[_Terms]:
-    """−KZ, for the effects that are not spelt out."""
+    """−KZ, for the effects that are not dense."""
     for effect, span in evaluator.coded.items():
         codes = evaluator.problem.effects[effect].codes
         assert codes is not None
@@ -147,7 +160,7 @@ def _moments(
     if leaning is not None:
         every += _leant_terms(evaluator, leaning)
     weights = _corner_weights(evaluator, len(eliminated.corner.lower), targets.X, every)
-    if leaning is not None:  # both end with the effects that are spelt out, X̃ and ỹ
+    if leaning is not None:  # both end with the dense effects, X̃ and ỹ
         coded = max((span.stop for span in evaluator.coded.values()), default=0)
         dense = leaning.columns[:, coded:-1]
         weights[:, -1 - dense.shape[1] : -1] -= dense
@@ -184,6 +197,7 @@ def moments(
     count = len(targets.X)
     height = evaluator.size + sum(t.shape[1] ** 2 for t in targets.terms)
     step = max(count if joint else _ENTRIES_AT_ONCE // height, 1)
+    targets = targets.centred(evaluator.problem.effects)
     result = Moments(np.empty((k, count)), np.empty((k, count, count) if joint else (k, count)))
     with np.errstate(all="ignore"):
         for batch, eliminated in evaluator.batches(

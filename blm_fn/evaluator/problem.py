@@ -1,17 +1,17 @@
-"""A model with unknowns in its Σ, as the evaluator takes it."""
+"""A model with unknowns in its Σ, as both routes to its evidence take it."""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from blm_fn._record import Array
+from blm_fn._record import Array, Indices
 from blm_fn.engine import Factor, State, combine, moved, solve
 from blm_fn.linalg import compensated, stacked, triangular
 from blm_fn.structures import Effects, Errors, PriorBlock, Scalings, Structure, UnknownPrior
+from blm_fn.structures.interface import shares_of
 
 
 class Pieces(NamedTuple):
@@ -21,7 +21,7 @@ class Pieces(NamedTuple):
     roots: Sequence[Array]  # for each of the effects, its Λ's
     scalings: Scalings | None = None  # of the prior
 
-    def taken(self, chosen: slice) -> Pieces:
+    def taken(self, chosen: slice | Indices) -> Pieces:
         roots = [roots[chosen] for roots in self.roots]
         return Pieces(self.of_errors[chosen], roots, self.scalings and self.scalings.taken(chosen))
 
@@ -52,9 +52,7 @@ class Problem(NamedTuple):
 
     def shares(self, settings: Array) -> dict[Structure, Array]:
         """Each structure's columns of some settings."""
-        ends = itertools.accumulate((len(s.parameters) for s in self.structures), initial=0)
-        columns = (settings[:, start:stop] for start, stop in itertools.pairwise(ends))
-        return dict(zip(self.structures, columns, strict=True))
+        return shares_of(self.structures, settings)
 
     def pieces(self, settings: Array) -> Pieces:
         """Σ at some settings of all the parameters."""

@@ -37,10 +37,8 @@ class Coded(NamedTuple):
         parts = self.terms.T.ravel(), places.ravel(), np.arange(n + 1) * q
         return sparse.csr_array(parts, shape=(n, q * self.levels))
 
-    def spelt_out(self) -> Array:
-        """Z′, dense."""
-        if self.terms.size * self.levels > _MOST_DENSE // 4:  # it is whitened, and has an adjoint
-            raise TooLarge
+    def dense(self) -> Array:
+        """Z′, with a column for each level."""
         return np.asarray(self.matrix().T.toarray())
 
     def sums(self, columns: Array) -> Array:

@@ -10,8 +10,10 @@ from __future__ import annotations
 import numpy as np
 
 from blm_fn._record import Array, Mask
-from blm_fn.evaluator.elimination import evaluator_of
+from blm_fn.errors import FAILURES
+from blm_fn.evaluator.elimination import Evaluator
 from blm_fn.evaluator.problem import Problem
+from blm_fn.evaluator.products import TooLarge
 from blm_fn.linalg.triangular import row_squares
 from blm_fn.structures.parameters import Parameter, places_of, values_at
 
@@ -53,20 +55,23 @@ def _probed_value(parameter: Parameter, rng: np.random.Generator) -> float:
     return float(value[0])
 
 
-def silent_parameters(problem: Problem) -> Mask:
+def silent_parameters(evaluator: Evaluator) -> Mask:
     """For each parameter, whether it has a part in a direction that the data cannot see."""
+    problem = evaluator.problem
     parameters = [each for structure in problem.structures for each in structure.parameters]
     d = len(parameters)
     rng = np.random.default_rng(0)
     setting = np.array([_probed_value(each, rng) for each in parameters])
     count = d + 1 + _SPARE_PROBES
-    if (evaluator := evaluator_of(problem, _probes(problem, setting, count, rng))) is None:
+    try:
+        probed = evaluator.with_responses(_probes(problem, setting, count, rng))
+    except (TooLarge, *FAILURES):
         return np.zeros(d, dtype=bool)
     first = evaluator.width + problem.X.shape[1]
     places = places_of(parameters, setting) + _STEP * np.vstack([np.eye(d), -np.eye(d)])
     squares = np.empty((2 * d, count))
     with np.errstate(all="ignore"):
-        for batch, eliminated in evaluator.batches(problem.pieces(values_at(parameters, places))):
+        for batch, eliminated in probed.batches(problem.pieces(values_at(parameters, places))):
             squares[batch] = row_squares(eliminated.corner.lower[:, first:, first:]) - 1.0
         scores = len(problem.y) / 2 * np.log(squares[:d] / squares[d:]) / (2 * _STEP)
     if not np.isfinite(scores).all():

@@ -7,26 +7,27 @@ from typing import Any, Literal
 
 import numpy as np
 
-from blm_fn._record import Data, brief, replaced
+from blm_fn import mixed
+from blm_fn._record import Data, Labels, brief, replaced
 from blm_fn.conjugate import Belief, state_of
 from blm_fn.errors import ImproperError, InputError, guarded, warn, warnings_so_far
 from blm_fn.formula.fits import Fit
 from blm_fn.formula.fitting.aliasing import Aliasing
-from blm_fn.formula.fitting.grouped import Grouped, with_errors
-from blm_fn.formula.fitting.plain import Plain
+from blm_fn.formula.fitting.clocks import clock_among
+from blm_fn.formula.fitting.encoder import Encoder, with_errors
+from blm_fn.formula.fitting.model import AnyPosterior, FormulaModel
 from blm_fn.formula.fitting.priors import check_prior, default_prior, given_prior, law_words
-from blm_fn.formula.fitting.reading import Reading
 from blm_fn.formula.fitting.recoding import warn_if_recoded, with_coding
-from blm_fn.formula.fitting.route import AnyPosterior, Learning, Route
 from blm_fn.formula.fitting.sources import Source
 from blm_fn.formula.language.coding import LazyDesign
-from blm_fn.formula.language.design import Frame, matrix_of, term_columns
+from blm_fn.formula.language.design import Design, Frame, matrix_of, term_columns
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing, pandas_index
-from blm_fn.learning.in_units import read_laws
+from blm_fn.learning.priors import read_laws
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import all_weights, columns_wanted, in_table, warn_if_mispaired
 from blm_fn.noise.base import Wanted
+from blm_fn.structures import Task
 from blm_fn.structures.parameters import read_fixed
 
 _MANY_LEVELS = 10
@@ -47,33 +48,48 @@ def _require_repeated_levels(frame: Frame, layout: LazyDesign, smooths: set[str]
             )
 
 
-def _route(frame: Frame, reading: Reading, noise: Noise | None, se: str | None) -> Route:
-    bars = frame.notation.bars
-    noise = with_errors(noise, se)
-    if not bars and not columns_wanted(noise):
-        if not reading.kept.all():
-            warn_if_mispaired(noise, reading.labels)
-        return Plain(reading, noise)
-    slopes = [frame.layout(bar.terms) for bar in bars]
-    route = Grouped(reading, noise, bars, tuple(encoding for _, encoding in slopes), se)
-    return route.with_rows((layout.matrix() for layout, _ in slopes), frame.variables)
+def _model(
+    frame: Frame, design: Design, labels: Labels, noise: Noise | None, se: str | None
+) -> FormulaModel:
+    """The model of a table that has been read, before any column is found to be aliased."""
+    variables = frame.variables
+    layouts = [frame.layout(bar.terms) for bar in frame.notation.bars]
+    effects = []
+    for bar, (layout, _) in zip(frame.notation.bars, layouts, strict=True):
+        intercept = not bar.terms[0].factors
+        slopes = layout.names[intercept:]
+        effects.append(
+            mixed.Effect(bar.group, slopes, intercept=intercept, correlated=bar.correlated)
+        )
+    structures = mixed.Prior(effects, noise=with_errors(noise, se))
+    aliasing = Aliasing.none(len(design.names))
+    encodings = tuple(encoding for _, encoding in layouts)
+    encoder = Encoder(design, variables.kept, labels, aliasing, variables.dropped, encodings, se)
+    sites = encoder.sites(structures, variables, encoder.X, (each.matrix() for each, _ in layouts))
+    warn_if_mispaired(sites.fill(structures.noise), variables.labels)
+    return FormulaModel(encoder, sites.settle(structures), sites)
 
 
-def _under_reference_prior(route: Route, learning: Learning) -> tuple[Route, AnyPosterior]:
+def _under_reference_prior(
+    model: FormulaModel, task: Task, progress: bool
+) -> tuple[FormulaModel, AnyPosterior]:
     """Columns that are aliased with earlier ones are left out."""
 
-    def fitted(aliasing: Aliasing) -> tuple[Route, AnyPosterior]:
-        reading = replaced(route.reading, aliasing=aliasing)
-        prior = default_prior(reading, route.has_known_errors)
-        noted = with_coding(prior, matrix_of(reading.design).encoding)
-        return replaced(route, reading=reading).fitted(noted, learning)
+    def fitted(aliasing: Aliasing) -> tuple[FormulaModel, AnyPosterior]:
+        encoder = replaced(model.encoder, aliasing=aliasing)
+        sites = model.sites
+        if encoder.aliased:
+            sites = replaced(sites, X=sites.X[:, aliasing.kept], names=tuple(encoder.X.columns))
+        prior = default_prior(encoder, model.has_known_errors)
+        noted = with_coding(prior, matrix_of(encoder.design).encoding)
+        return replaced(model, encoder=encoder, sites=sites).fitted(noted, task, progress)
 
-    X = matrix_of(route.reading.design).values
-    proper = {*learning.priors, *(name for each in route.reading.shrink.values() for name in each)}
-    if route.groups or route.noise is not None or proper:
-        return fitted(Aliasing.of(X, np.array([n in proper for n in route.reading.design.names])))
+    X = model.sites.X
+    proper = {*task.given, *(name for each in model.encoder.shrink.values() for name in each)}
+    if model.groups or model.noise is not None or proper:
+        return fitted(Aliasing.of(X, np.array([n in proper for n in model.encoder.design.names])))
     # The fit's own factor is that of X, which saves a pass over the rows.
-    whole, posterior = fitted(route.reading.aliasing)
+    whole, posterior = fitted(model.encoder.aliasing)
     aliasing = Aliasing.of_factor(state_of(posterior).factor.R, len(X))
     return (whole, posterior) if len(aliasing.kept) == X.shape[1] else fitted(aliasing)
 
@@ -108,10 +124,10 @@ def fit(
     """
     if not isinstance(method, str) or method not in ("integrate", "tune"):
         raise InputError(f'method must be "integrate" or "tune"; got {brief(method)}.')
-    learning = Learning(
-        method, read_fixed(fixed), scalars.flag(progress, "progress"), read_laws(priors)
-    )
-    if learning.priors and method == "tune":
+    progress = scalars.flag(progress, "progress")
+    laws = read_laws(priors)
+    task = Task(read_fixed(fixed), laws if method == "integrate" else None)
+    if laws and method == "tune":
         raise InputError('priors need method="integrate", since REML has no place for them.')
     check_prior(prior, se is not None)
     noise = None if noise is None else in_table(noise)
@@ -122,25 +138,24 @@ def fit(
     frame = Frame(formula, table, missing, context, also, all_weights(noise))
     scalars.count(frame.n, "The number of rows", at_least=1)
     layout, encoding = frame.fixed_layout()
-    if prior is None and se is None and not learning.priors:
+    if prior is None and se is None and not laws:
         _require_repeated_levels(frame, layout, {curve.name for curve in encoding.curves})
     design = frame.design(layout, encoding)
     frame.check_text()
-    kept = frame.variables.kept
-    aliasing = Aliasing.none(len(design.names))
-    reading = Reading(design, kept, pandas_index(table), aliasing, frame.variables.dropped)
-    if reading.curves and not reading.spans_a_constant():
+    model = _model(frame, design, pandas_index(table), noise, se)
+    if encoding.curves and not model.encoder.spans_a_constant():
         warn("A smooth is centred, so with no intercept nothing fits the level of y. Keep it.")
-    route = _route(frame, reading, noise, se)
     if prior is None:
-        route, posterior = _under_reference_prior(route, learning)
+        model, posterior = _under_reference_prior(model, task, progress)
     else:
-        matched = given_prior(prior, reading)
+        matched = given_prior(prior, model.encoder)
         warn_if_recoded(prior, frame, encoding)
-        route, posterior = route.fitted(with_coding(matched, encoding), learning)
-    route = route.with_clock(posterior, frame.term_variables())
-    if route.least_squares_weights(posterior) is not None:
+        model, posterior = model.fitted(with_coding(matched, encoding), task, progress)
+    if (series := model.series()) is not None:
+        clock = clock_among(frame.term_variables(), series, model.encoder.labels)
+        model = replaced(model, clock=clock)
+    if model.least_squares_weights(posterior) is not None:
         source = Source(table, frame.variables)
-        route = replaced(route, reading=replaced(route.reading, source=source))
-    laws = tuple((name, law_words(law)) for name, law in learning.priors.items())
-    return Fit(formula, design, posterior, route, prior is not None, laws, warnings_so_far())
+        model = replaced(model, encoder=replaced(model.encoder, source=source))
+    words = tuple((name, law_words(law)) for name, law in laws.items())
+    return Fit(formula, design, posterior, model, prior is not None, words, warnings_so_far())

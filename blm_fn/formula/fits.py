@@ -15,16 +15,23 @@ from blm_fn.conjugate.sandwiches import NO_MODEL, ROBUST, Sandwiched
 from blm_fn.distributions.joint_mixture import JointLaw
 from blm_fn.distributions.shifts import shifted
 from blm_fn.errors import BlmError, InputError, guarded
-from blm_fn.formula.fitting.route import AnyPosterior, Route
+from blm_fn.formula.fitting import prediction
+from blm_fn.formula.fitting.model import AnyPosterior, FormulaModel
 from blm_fn.formula.language.design import Design, matrix_of
 from blm_fn.formula.reporting import report
 from blm_fn.formula.reporting.report import Report
 from blm_fn.formula.reporting.stiffness import smooth_cautions
 from blm_fn.formula.reporting.terms import robust_term_table, term_table
-from blm_fn.formula.reporting.variation import Part, variation_parts, variation_table
+from blm_fn.formula.reporting.variation import (
+    Part,
+    variation_parts,
+    variation_remarks,
+    variation_table,
+)
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
+from blm_fn.structures import Name
 
 _FORMULA = Family("formula", "Use formula.predictive for new rows, or take the fit's .posterior.")
 
@@ -39,7 +46,7 @@ class Fit(Fitted):
     formula: str
     design: Design
     posterior: AnyPosterior
-    _route: Route
+    _model: FormulaModel
     _has_prior: bool
     _priors: tuple[tuple[str, str], ...]  # each name with a law of the user's, and that in words
     _warnings: tuple[str, ...]  # those that fitting gave
@@ -54,12 +61,12 @@ class Fit(Fitted):
         A smooth's `df` is its effective df.
         """
         if self._sandwich is not None:
-            return robust_term_table(self._route.reading, self._sandwich)
-        return term_table(self._route.reading, weighted_of(self.posterior), dict(self._route.tuned))
+            return robust_term_table(self._model.encoder, self._sandwich)
+        return term_table(self._model.encoder, weighted_of(self.posterior), dict(self._model.tuned))
 
     @cached_property
-    def _variation(self) -> dict[str, Part]:
-        return variation_parts(self._route, self.posterior, self._sandwich is not None)
+    def _variation(self) -> dict[Name, Part]:
+        return variation_parts(self._model, self.posterior, self._sandwich is not None)
 
     @property
     @guarded
@@ -69,13 +76,13 @@ class Fit(Fitted):
         Sds are in the units of y. The interval is of 95%, and NaN for one that was tuned or held,
         and in a robust fit.
         """
-        return variation_table(self._variation, self._route.remarks(self.posterior))
+        return variation_table(self._variation, variation_remarks(self._model, self.posterior))
 
     @cached_property
     @guarded
     def r_squared(self) -> float:
         """The share of y's sum of squares that Xθₙ explains; centred, if X spans a constant."""
-        return self._route.r_squared(self.posterior)
+        return self._model.r_squared(self.posterior)
 
     def _family(self) -> Family:
         return _FORMULA if self._sandwich is None else ROBUST
@@ -90,17 +97,17 @@ class Fit(Fitted):
         return self.design.y + self._offset()
 
     def _tuned(self) -> frozenset[str]:
-        return frozenset(name for name, _ in self._route.tuned)
+        return frozenset(name for name, _ in self._model.tuned)
 
     def _offset(self) -> Array | float:
         return matrix_of(self.design).offset
 
     def _columns(self, places: tuple[int, ...]) -> Array:
-        return np.asarray(self._route.reading.X.to_numpy()[:, list(places)])
+        return self._model.sites.X[:, list(places)]
 
     def _left_out(self, lenient: bool) -> tuple[Law, Array]:
         return shifted(
-            self._route.left_out(self.posterior, lenient), self._offset()
+            self._model.left_out(self.posterior, lenient), self._offset()
         ), self._response()
 
     def _curves(self, rows: Data) -> tuple[Law, Law | None] | None:
@@ -108,43 +115,43 @@ class Fit(Fitted):
         found = set(tables.column_names(rows, "X") or ())
         if not (found and found.issuperset(matrix_of(self.design).encoding.specimens)):
             return None
-        line = latent(self, rows, effects=found.issuperset(self._route.groups))
-        predicts = self._sandwich is None and self._route.predicts(found)
+        line = latent(self, rows, effects=found.issuperset(self._model.groups))
+        predicts = self._sandwich is None and prediction.has_band(self._model, found)
         return line, predictive(self, rows) if predicts else None
 
     def _require_estimable(self, T: Any) -> None:
-        found = tables.column_names(T, "T") if self._route.reading.aliased else None
+        found = tables.column_names(T, "T") if self._model.encoder.aliased else None
         if found is not None and set(found).issuperset(self.design.names):
             rows = tables.design(T, len(self.design.names), self.design.names, "T").values
-            self._route.reading.require_estimable(rows, np.arange(len(rows)), "T")
+            self._model.encoder.require_estimable(rows, np.arange(len(rows)), "T")
 
     def _method_words(self) -> str:
         if self._sandwich is not None:
             return f"Least squares, with confidence intervals {self._sandwich.method}."
         weighted = weighted_of(self.posterior)
-        return report.method_words(weighted, bool(self._route.tuned), self._has_prior)
+        return report.method_words(weighted, bool(self._model.tuned), self._has_prior)
 
     @guarded
     def _report(self) -> Report:
-        route = self._route
+        model = self._model
         weighted = weighted_of(self.posterior)
         n = len(self.design.y)
-        sizes = "; ".join([f"{n:,} row{'s' * (n > 1)}", *route.counts(self.posterior)])
-        cautions = [*report.reading_cautions(route.reading), *self._warnings]
+        sizes = "; ".join([f"{n:,} row{'s' * (n > 1)}", *model.sites.counts(model.structures)])
+        cautions = [*report.table_cautions(model.encoder), *self._warnings]
         try:
             heading = f"{sizes}. {self._method_words()}"
             sections = [
-                report.coefficient_section(route.reading, self._coefficients(), weighted),
-                report.variation_section(route, self.posterior, self._variation),
+                report.coefficient_section(model.encoder, self._coefficients(), weighted),
+                report.variation_section(model, self.posterior, self._variation),
             ]
             if self.terms.labels:
-                sections.append(report.term_section(self.terms, route.reading, weighted))
+                sections.append(report.term_section(self.terms, model.encoder, weighted))
             if self._priors:
                 sections.append(report.prior_section(self._priors))
-            cautions += smooth_cautions(self.terms, route, self.posterior)
+            cautions += smooth_cautions(self.terms, model, self.posterior)
             if self._sandwich is None:
-                cautions += report.narrow_cautions(route, self.posterior)
-            cautions += report.fit_cautions(route, self.posterior)
+                cautions += report.narrow_cautions(model, self.posterior)
+            cautions += report.fit_cautions(model, self.posterior)
         except BlmError as error:  # such as too few rows
             return Report(self.formula, f"{sizes}.", [], [*cautions, str(error)])
         return Report(self.formula, heading, sections, cautions)
@@ -156,9 +163,9 @@ class Fit(Fitted):
         return self._report().html()
 
 
-def route_of(fit: object) -> Route:
-    """The route of an argument that must be a fit."""
-    return scalars.instance(fit, Fit, "fit", "the result of formula.fit")._route
+def model_of(fit: object) -> FormulaModel:
+    """The model of an argument that must be a fit."""
+    return scalars.instance(fit, Fit, "fit", "the result of formula.fit")._model
 
 
 def warnings_of(fit: Fit) -> tuple[str, ...]:
@@ -193,10 +200,10 @@ def predictive(
     [8.0]
     """
     continuing = scalars.flag(continuing, "continuing")
-    route = route_of(fit)
+    model = model_of(fit)
     if sandwich_of(fit) is not None:
         raise InputError(NO_MODEL)
-    return route.predictive(fit.posterior, table, noise, continuing, missing)
+    return prediction.observations(model, fit.posterior, table, noise, continuing, missing)
 
 
 @overload
@@ -227,7 +234,6 @@ def latent(
     """
     effects = scalars.flag(effects, "effects")
     joint = scalars.flag(joint, "joint")
-    route = route_of(fit)
-    if sandwich_of(fit) is not None:
-        return route.population(fit, table, joint, missing)
-    return route.latent(fit.posterior, table, effects, joint, missing)
+    model = model_of(fit)
+    posterior = fit.posterior if sandwich_of(fit) is None else fit
+    return prediction.means(model, posterior, table, effects, joint, missing)

@@ -11,7 +11,7 @@ import numpy as np
 from blm_fn._record import Array
 from blm_fn.conjugate import coefficients_of, weighted_of
 from blm_fn.errors import InputError, guarded, warnings_so_far
-from blm_fn.formula.fits import Fit, route_of, sandwich_of
+from blm_fn.formula.fits import Fit, model_of, sandwich_of
 from blm_fn.formula.language.design import matrix_of
 from blm_fn.formula.reporting import report
 from blm_fn.formula.reporting.estimates import Estimands, Means, Question, summaries_of
@@ -54,7 +54,7 @@ class _AveragedRows(NamedTuple):
 
     @classmethod
     def read(cls, fit: Fit, of: Any, by: Any, at: Mapping[str, Any] | None) -> _AveragedRows:
-        design = route_of(fit).reading.design
+        design = model_of(fit).encoder.design
         of = _names(of, "of")
         by = () if by is None else _names(by, "by")
         if not of or set(of) & set(by):
@@ -95,7 +95,7 @@ class _AveragedRows(NamedTuple):
         labels = tuple(head + name for head in heads for name in names)
         if len(set(labels)) < len(labels):
             raise InputError("Two rows would have one label. Give at= each value only once.")
-        aliasing = route_of(self.fit).reading.aliasing
+        aliasing = model_of(self.fit).encoder.aliasing
         T = rows.reshape(len(labels), -1)
         estimable = np.asarray(~aliasing.unestimable(T).any(axis=1))
         return Estimands(labels, T[:, aliasing.kept], offsets.ravel(), estimable, len(heads))
@@ -123,7 +123,7 @@ class _AveragedRows(NamedTuple):
         design = self.fit.design
         if matrix_of(design).encoding.offsets and not moves_the_offset(design, self.axes, asked):
             notes.append(f"The offset is at its own mean, {np.mean(matrix_of(design).offset):.4g}.")
-        if route_of(self.fit).groups:
+        if model_of(self.fit).groups:
             notes.append("With the groups' effects at 0.")
         uses = uses_of(self.fit.design, self.axes).values()
         partners = {name for used in uses if used & set(self.of) for name in used}

@@ -53,12 +53,12 @@ def _angles(objective: Objective) -> Iterator[tuple[int, list[int]]]:
     names = [each.name for each in objective.parameters]
     settings = objective.prior.kernel._parameters()
     for i, name in enumerate(names):
-        if name.endswith("angle"):
-            inner = _inside(name, settings)
+        if name.kind == "angle":
+            inner = _inside(name.owner, settings)
             pair = [f"{inner[0].path}[{axis}]" for axis in (0, 1)]
             alone = len({s.path for s in inner}) == 1 and set(pair) <= set(names)
             if all(s.kind != "angle" for s in inner):
-                yield i, [names.index(length) for length in pair] if alone else []
+                yield i, [j for j, each in enumerate(names) if each in pair] if alone else []
 
 
 def conventional(objective: Objective, values: Array) -> Array:

@@ -27,9 +27,11 @@ from blm_fn.errors import FAILURES, NumericalError
 from blm_fn.gp.averages import Processes
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Sum
 from blm_fn.gp.process import Observations, Prior, fit, half_covariance, noise_of, rows_of
-from blm_fn.learning.surface import Effort, Surface
+from blm_fn.learning.effort import Effort
+from blm_fn.learning.surface import Surface
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Rooted
+from blm_fn.structures import Name, Reported
 from blm_fn.structures.parameters import Parameter, Range, values_at
 
 _SCOUTED = 256
@@ -85,7 +87,7 @@ class Objective(Surface):
         self.relative = relative and bool(free[-1])
         self.labels = labels
         if len(sites.y) <= _FEW_SITES:  # whose evidence is the most ragged, and the cheapest
-            self.effort = self.effort._replace(climbs=min(4 * len(parameters), _MOST_CLIMBS))
+            self.effort = self.effort.but(climbs=min(4 * len(parameters), _MOST_CLIMBS))
 
     def off_saddle(self, values: Array) -> Array:
         """Exchange the lengths and scales of a sum of two kernels, as either may be short."""
@@ -148,13 +150,13 @@ class Objective(Surface):
     def members(self, settings: Array) -> Members[Exact]:
         return Processes(tuple(map(self.prior_at, settings)), self.sites, self.labels)
 
-    def reported(self, settings: Array) -> dict[str, tuple[Array, Range]]:
+    def reported(self, settings: Array) -> Reported:
         reported = super().reported(settings)
         if self.relative:
             every = np.tile([p.value for p in self.prior.kernel._parameters()], (len(settings), 1))
             every[:, self.free[:-1]] = settings[:, :-1]
             variances = self.prior.kernel._variances(iter(every.T))
-            reported["nugget"] = settings[:, -1] * variances, Range()
+            reported[Name("nugget")] = settings[:, -1] * variances, Range()
         return reported
 
     def _own_evidence(self, prior: Prior) -> float:

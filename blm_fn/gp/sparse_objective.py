@@ -59,7 +59,7 @@ class SparseObjective(Objective):
         sites = self.sites
         self.links = site_graph(self.prior, sites)
         self.metric = self.prior.kernel
-        self.effort = self.effort._replace(least_gain=_GAIN_PER_POINT * len(sites.y))
+        self.effort = self.effort.but(least_gain=_GAIN_PER_POINT * len(sites.y))
         # Residuals about a rough fit, `origin`, lose no digits when they are whitened.
         self.origin = origin
         rough = (origin, np.zeros_like(origin))

@@ -56,7 +56,7 @@ def _objective(
     exact = is_exact(prior, len(sites.y))
     free = free_mask(prior, trend, sites, fixed, relative)
     if integrating:
-        require_integrable(int(free.sum()), Objective.effort.most_parameters)
+        require_integrable(int(free.sum()), Objective.most_parameters)
     ordered = sites if exact else sites.rows(np.lexsort(sites.locations.T[::-1]))
     origin, r = _detrended(trend, ordered)
     parameters = free_parameters(prior, trend, ordered, r, free, relative)

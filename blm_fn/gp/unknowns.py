@@ -17,7 +17,7 @@ from blm_fn.gp import angles
 from blm_fn.gp.kernels import Kernel, Product, Scaled, Setting, Sum
 from blm_fn.gp.process import Observations, Prior
 from blm_fn.gp.rotated import Rotated
-from blm_fn.structures.parameters import LinePrior, Parameter, Range, held, log_normal
+from blm_fn.structures.parameters import LinePrior, Name, Parameter, Range, held, log_normal
 
 _PERIODOGRAM_POINTS, _PERIODOGRAM_FREQUENCIES = 2000, 20_000
 _LEAST_NUGGET, _LIKELY_NUGGET = 1e-8, 0.02
@@ -139,15 +139,14 @@ def _overall_scale(kernel: Kernel, free: Mask) -> int | None:
 
 def _listed(prior: Prior) -> list[Parameter]:
     """The parameters by name, as yet with no range."""
-    named = [
-        (each.path if each.axis is None else f"{each.path}[{each.axis}]", each.path, each.value)
-        for each in prior.kernel._parameters()
-    ]
-    named.append(("nugget", "nugget", prior.nugget / prior.kernel._variance()))
-    return [
-        Parameter(name, frozenset([path, path.rpartition(".")[2]]), value, (0.0, math.inf), ())
-        for name, path, value in named
-    ]
+    parameters = []
+    nugget = Setting("nugget", "nugget", None, prior.nugget / prior.kernel._variance())
+    for each in (*prior.kernel._parameters(), nugget):
+        text = each.path if each.axis is None else f"{each.path}[{each.axis}]"
+        name = Name(each.kind, owner=each.path, text=text)
+        aliases = frozenset([each.path, each.path.rpartition(".")[2]])
+        parameters.append(Parameter(name, aliases, each.value, (0.0, math.inf), ()))
+    return parameters
 
 
 def free_mask(

@@ -110,3 +110,12 @@ def read_levels(column: Column, name: str) -> tuple[tuple[Any, ...], Indices]:
         labels = [canonical(label) for label in found]
     levels, places = distinct(labels)
     return levels, places[codes]
+
+
+def crossed_codes(codes: list[Indices]) -> tuple[Indices, Indices]:
+    """A row of each distinct combination of some codes, and each row's combination."""
+    combined = np.zeros(len(codes[0]), dtype=np.intp)
+    for each in codes:
+        keys = combined * (each.max(initial=0) + 1) + each
+        _, first, combined = np.unique(keys, return_index=True, return_inverse=True)
+    return first, combined

@@ -16,7 +16,8 @@ import numpy as np
 
 from blm_fn._record import Array, Mask
 from blm_fn.learning.climbing import Peak, climb_together
-from blm_fn.learning.surface import Effort, Surface
+from blm_fn.learning.effort import Effort
+from blm_fn.learning.surface import Surface
 from blm_fn.structures.parameters import Parameter
 
 _SCAN_ROUNDS = 3

@@ -38,6 +38,9 @@ _DIVERGED = 30.0
 
 _TOLERANCE, LARGE_ERROR = 0.05, 0.08
 
+_MOST_POINTS = 2**15
+"""Of the paths, after which no more are begun."""
+
 _EVENTS_PER_SCORE = 25
 """The largest of N normal errors is about √(2 log N) sds, and this is N for each score."""
 
@@ -192,7 +195,7 @@ def hamiltonian_nodes(density: ScoreDensity, mode: Mode) -> Nodes:
         points, weights = ensemble.cloud()
         x, controls = _controls(points, weights)
         error = worst_of_many * _standard_error(x, controls, weights)
-        if error <= _TOLERANCE or len(weights) >= density.effort.most_moves:
+        if error <= _TOLERANCE or len(weights) >= _MOST_POINTS or not density.effort.finds_peaks:
             break
         moves = math.ceil(moves * np.clip((error / _TOLERANCE) ** 2, 1.15, 2.0))
     particles: Indices = np.arange(len(weights)) % _PARTICLES

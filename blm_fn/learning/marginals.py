@@ -12,7 +12,7 @@ from blm_fn._record import Array, Indices
 from blm_fn.conjugate import Members
 from blm_fn.distributions.tabulated import Tabulated, from_cdf
 from blm_fn.learning.posterior import Nodes, ScoreDensity
-from blm_fn.structures.parameters import Range
+from blm_fn.structures.parameters import Name, Range
 
 _BINS_PER_BLUR, _MOST_BINS = 4, 2**14
 _BINS_PER_CHI = 16
@@ -126,7 +126,7 @@ class ParameterLaws:
         self.base = probes[0]
         self.probed = density.surface.reported(probes)
 
-    def of(self, name: str) -> Tabulated:
+    def of(self, name: Name) -> Tabulated:
         """Each is smoothed on a line without ends: that of its one score, or that of its range."""
         values, within = self.cloud[name]
         first, *moved = self.probed[name][0]

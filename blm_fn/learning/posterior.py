@@ -42,7 +42,7 @@ class ScoreDensity(Surface):
         )
         conflicts = surface.effort.conflicts or is_the_users
         # In the scores, the prior gives every plateau a slope.
-        self.effort = surface.effort._replace(conflicts=conflicts, plateaus=False)
+        self.effort = surface.effort.but(conflicts=conflicts, plateaus=False)
 
     def values(self, scores: Array) -> Array:
         """Scores, (k, d), as the parameters' values."""

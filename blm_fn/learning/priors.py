@@ -17,7 +17,8 @@ from blm_fn._record import Array
 from blm_fn.distributions.pointwise import Pointwise, quantile
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
-from blm_fn.structures.parameters import Parameter, ScorePrior
+from blm_fn.learning.units import SIGMA
+from blm_fn.structures.parameters import Parameter, ScorePrior, names_of
 
 
 class Given(NamedTuple):
@@ -74,7 +75,7 @@ def read_priors(
     laws = {} if priors is None else priors
     if not isinstance(laws, Mapping):
         raise scalars.wrong_type(laws, "priors", "a dict {parameter: law}")
-    known = {name for each in parameters for name in (each.name, *each.aliases)}
+    known = names_of(parameters)
     if unknown := [name for name in laws if name not in known]:
         raise InputError(
             f"priors names {scalars.listing(unknown)}, but the parameters to be learnt are "
@@ -86,3 +87,18 @@ def read_priors(
         key = next((key for key in keys if key in laws), None)
         chosen.append(each.prior if key is None else _given(laws[key], each))
     return chosen
+
+
+def _as_reported(key: Any) -> Any:
+    """A key of `priors`, spelt as a report spells that parameter."""
+    if key == "sd(noise)":
+        return SIGMA
+    lacks_spaces = isinstance(key, str) and key.startswith(("sd(", "cor(")) and " | " not in key
+    return key.replace("|", " | ") if lacks_spaces else key
+
+
+def read_laws(priors: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """The argument `priors` of a model with a noise, penalties or effects."""
+    if priors is None or isinstance(priors, Mapping):
+        return {_as_reported(key): law for key, law in (priors or {}).items()}
+    raise scalars.wrong_type(priors, "priors", "a dict {parameter: law}")

@@ -21,6 +21,7 @@ from blm_fn.learning.posterior import Mode, Nodes, ScoreDensity, find_modes
 from blm_fn.learning.priors import read_priors
 from blm_fn.learning.sampling import sampled_nodes
 from blm_fn.learning.surface import Surface
+from blm_fn.structures.parameters import listed
 
 _NEGLIGIBLE = 1e-6
 """The lightest nodes, up to this total weight, are left out."""
@@ -29,6 +30,10 @@ _VISITED = 3.0
 """In sds, beyond the usual distance of a draw from its peak."""
 _ABSURD = 7.0
 """A score beyond which a prior has a probability of 1e-12."""
+_FEW_POINTS = 512
+"""For a peak out there, where the warning will matter and not the digits."""
+_LARGE_ERROR, _TOLERANCES = 0.03, 5 / 3
+"""An error is worth a warning if it is above this, and above so many times the one aimed at."""
 
 
 def _allowing_for(modes: list[Mode], nodes: Nodes) -> Nodes:
@@ -50,21 +55,27 @@ def _allowing_for(modes: list[Mode], nodes: Nodes) -> Nodes:
 
 
 def _nodes(density: ScoreDensity) -> Nodes:
-    searched = density.surface.effort.finds_peaks
-    modes = find_modes(density) if searched else []
+    effort = density.effort
+    modes = find_modes(density) if effort.finds_peaks else []
+    is_absurd = modes and np.abs(modes[0].centre).max() > _ABSURD
+    most_points = _FEW_POINTS if is_absurd else effort.most_points
+    large_error = max(_LARGE_ERROR, _TOLERANCES * effort.tolerance)
     nodes = None
-    if modes and np.abs(modes[0].centre).max() > _ABSURD:  # the warning will matter, not the digits
-        density.effort = density.effort._replace(most_points=512)
     d = len(density.parameters)
     if modes and d <= 2:
         nodes = lattice_nodes(density, modes)
-    elif d > density.effort.most_weighted and (modes or not searched):
-        density.effort = density.effort._replace(large_error=LARGE_ERROR)
+    elif d > effort.most_weighted and (modes or not effort.finds_peaks):
+        large_error = LARGE_ERROR
         modes = modes or [Mode(np.zeros(d), np.eye(d) / 2, 0.0)]  # well inside the prior
         nodes = _allowing_for(modes, hamiltonian_nodes(density, modes[0]))
-    if (nodes := nodes or sampled_nodes(density, modes)) is None:
+    if (nodes := nodes or sampled_nodes(density, modes, most_points)) is None:
         density.evidence(density.values(np.zeros((1, len(density.parameters))))[0])  # it says why
         raise NumericalError("The evidence could not be computed at any value of the parameters.")
+    if nodes.error > large_error:
+        warn(
+            f"The quadrature is rough: a probability may be off by {nodes.error:.2g}. Use a "
+            "model with fewer unknowns, or narrower priors. Data with no noise also cause this."
+        )
     return nodes
 
 
@@ -76,7 +87,7 @@ def _learnt(density: ScoreDensity, nodes: Nodes, kept: Indices, members: Members
     laws = {name: marginals.of(name) for name in marginals.cloud}
     reported = surface.reported(density.values(nodes.scores[kept]))
     columns = [values for values, _ in reported.values()]
-    sds = {name: sd for name in laws if (sd := surface.in_noise_units(name))}
+    sds = {name: name.in_report for name in laws if name.is_ratio and name.in_report not in laws}
     # The members' scales are far apart in a lattice's tails, so their mixture rises in steps.
     has_noise_sd = surface.has_unknown_noise() and nodes.interpolate is not None
     noise_sd = None
@@ -86,11 +97,11 @@ def _learnt(density: ScoreDensity, nodes: Nodes, kept: Indices, members: Members
         columns += [reported[name][0] * noise.scales for name in sds]
         noise_sd = noise.times(np.ones(1)) if has_noise_sd else None
     fewest = min(nodes.fewest, 0.8 / float(weights @ weights))
-    bounded = tuple(name for name, (_, within) in reported.items() if within.high < np.inf)
+    bounded = tuple(str(name) for name, (_, within) in reported.items() if within.high < np.inf)
     settings = np.column_stack(columns)
-    shown = tuple(surface.shown(laws))
+    shown = tuple(map(str, listed(laws)))
     return Learnt(
-        tuple(laws),
+        tuple(map(str, laws)),
         tuple(laws.values()),
         settings,
         fewest,
@@ -114,7 +125,7 @@ def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: boo
     density = ScoreDensity(surface, read_priors(priors, surface.parameters))
     shown = scalars.flag(progress, "progress")
     d = len(surface.parameters)
-    require_integrable(d, surface.effort.most_parameters)
+    require_integrable(d, surface.most_parameters)
     if d == 0:
         none = np.zeros((1, 0))
         members = surface.members(none)
@@ -122,16 +133,12 @@ def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: boo
         return Weighted(np.ones(1), members, 0.0, surface.evidence(none[0]), learnt)
     with progress_bar(shown, "fits") as density.tick:
         nodes = _nodes(density)
-    if nodes.error > density.effort.large_error:
-        warn(
-            f"The quadrature is rough: a probability may be off by {nodes.error:.2g}. Use a "
-            "model with fewer unknowns, or narrower priors. Data with no noise also cause this."
-        )
     for each, score in zip(surface.parameters, nodes.weights @ nodes.scores, strict=True):
         if abs(score) > _ABSURD:
             warn(
-                f"The data push {each.name} far beyond where its prior expects it, so the result "
-                "rests on that prior's tail. The model may fit exactly, as with repeated rows."
+                f"The data push {each.name.in_report} far beyond where its prior expects it, so "
+                "the result rests on that prior's tail. The model may fit exactly, as with "
+                "repeated rows."
             )
     order = np.argsort(nodes.weights, kind="stable")
     kept = np.sort(order[nodes.weights[order].cumsum() > _NEGLIGIBLE])

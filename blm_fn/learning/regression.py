@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterable, Mapping
-from functools import cache, cached_property
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,6 @@ from blm_fn.engine import (
     Rows,
     State,
     absorb_rows,
-    absorb_summary,
     log_evidence,
     read_rows,
     restart,
@@ -36,38 +34,17 @@ from blm_fn.engine import (
 from blm_fn.errors import InputError, guarded
 from blm_fn.evaluator import Problem
 from blm_fn.inputs.tables import Missing
-from blm_fn.learning.covariances import (
-    MOST_DIFFERENCED,
-    MOST_PARAMETERS,
-    Covariances,
-    core_posteriors,
-    given_scales,
-    require_few,
-)
-from blm_fn.learning.in_units import integrated_in_units, read_laws
-from blm_fn.learning.search import best_values
-from blm_fn.learning.shrinkage import (
-    block_parameter,
-    penalised,
-    read_blocks,
-    scaled_state,
-    shrunk_prior,
-)
-from blm_fn.learning.surface import Effort
-from blm_fn.learning.units import names_in, reference_of
-from blm_fn.learning.wide import Wide
+from blm_fn.learning.effort import MOST_DIFFERENCED, Effort
+from blm_fn.learning.model import LinearModel, ModelData
+from blm_fn.learning.priors import read_laws
+from blm_fn.learning.shrinkage import shrunk_prior
+from blm_fn.learning.solver import Solved, Solver
+from blm_fn.learning.wide import Wide, penalised
 from blm_fn.linalg import triangular
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import (
-    covariance_of,
-    is_weighted,
-    learnable,
-    parameters_of,
-    unknown_noise,
-)
-from blm_fn.noise.base import Task, UnknownNoise
-from blm_fn.structures import PriorBlock, Scalings
-from blm_fn.structures.parameters import Parameter, held
+from blm_fn.noise.arguments import is_weighted, learnable, with_values
+from blm_fn.structures import Name, Task
+from blm_fn.structures.parameters import names_of, read_fixed
 
 _PLAINLY_NOISY = 1e-4
 
@@ -90,155 +67,132 @@ def _require_noisy(prior: State, rows: Rows, plain: Factor) -> None:
         solution._replace(minimum=solution.minimum._replace(rho=0.0)).require_noisy()
 
 
-class _Unknowns(NamedTuple):
-    """A checked request: the rows, and what is free of the noise and of the penalties."""
-
-    rows: Rows
-    noise: UnknownNoise | None
-    blocks: tuple[PriorBlock, ...]
-    of_blocks: list[Parameter]
-    priors: Mapping[str, Any]
-
-
-def _read(
-    prior: Belief,
-    data: tuple[Data, Data, str],
-    noise: Noise | None,
-    shrink: Any,
-    fixed: str | Iterable[str],
-    given: Mapping[str, Any] | None = None,
-) -> _Unknowns:
-    """`given` has the user's priors, if the parameters are to be integrated."""
-    state = state_of(prior, "prior")
-    X, y, missing = data
-    rows = read_rows(X, y, state.p, state.names, noise, missing=missing)
-    if len(rows.y) == 0:
-        raise InputError("There must be at least one row to learn from; got none.")
-    blocks = read_blocks(prior, shrink, rows.names, state.p)
-    kept = np.ones(len(rows.y), dtype=bool) if rows.kept is None else rows.kept
-    task = Task(kept, state.ledger.noise_precision is not None, given is not None, given or ())
-    of_noise = parameters_of(noise, task)
-    of_blocks = [
-        block_parameter(name, block, prior.precision, rows)  # type: ignore[attr-defined]
-        for name, block in blocks.items()
-    ]
-    if not (of_noise or of_blocks or given):
-        raise InputError(
-            "There is nothing to learn. Give a noise with parameters, such as noise=AR1(0.5), "
-            "or columns to shrink; otherwise use update."
-        )
-    if clash := [each.name for each in of_noise if each.name in blocks]:
-        raise InputError(f"shrink names a set {clash[0]!r}, as noise does a parameter. Rename it.")
-    free = [not hold for hold in held(fixed, of_noise + of_blocks)]
-    free_of_noise = list(itertools.compress(of_noise, free))
-    free_blocks = free[len(of_noise) :]
-    return _Unknowns(
-        rows,
-        None if noise is None else unknown_noise(noise, free_of_noise, task),
-        tuple(itertools.compress(blocks.values(), free_blocks)),
-        list(itertools.compress(of_blocks, free_blocks)),
-        given or {},
-    )
-
-
-class _Regression(Covariances):
-    """The parameters are the free ones of the noise, the factors of the free blocks, and any σ."""
-
-    def __init__(self, prior: Belief, unknowns: _Unknowns) -> None:
-        rows, self.noise, self.blocks, of_blocks, priors = unknowns
-        self.prior = prior
-        self.rows = rows
-        self.split = 0 if self.noise is None else len(self.noise.parameters)
-        self.kept = np.ones(len(rows.y), dtype=bool) if rows.kept is None else rows.kept
-        state = state_of(prior)
-        self.start = (restart(state) if state.n else state)._replace(names=rows.names)
-        differenced = 0 if self.noise is None else self.noise.differenced
-        gradients = self.split + len(of_blocks) > differenced and differenced <= _FEW
-        self.effort = Effort(
-            reach=8 if rows.X.size < _SHORT else 0,
-            most_points=2**13,
-            most_parameters=MOST_PARAMETERS,
-            gradients=gradients,
-            most_weighted=8 if gradients else MOST_DIFFERENCED,
-        )
-        if gradients and not of_blocks:  # sds and correlations have one peak, and no plateau
-            self.effort = self.effort._replace(
-                climbs=1, starts=2, contained=0, plateaus=False, scans=False, ridges=False
-            )
-        if self.noise is not None and self.split:
-            rows = rows._replace(covariance=given_scales(self.noise, len(rows.y)))
-        taken = names_in([*(self.noise.parameters if self.noise else ()), *of_blocks])
-        penalties = dict(zip(of_blocks, self.blocks, strict=True))
-        self.plain = cache(lambda: summarize(rows).factor)  # a wide fit never needs it
-        self.reference = reference_of(self.start, penalties, self.plain, len(rows.y), priors, taken)
-        has_more_columns = bool(self.blocks) and rows.X.shape[1] > len(rows.y)
-        self.is_wide = has_more_columns and not self.reference.in_units
-        super().__init__(self._problem(rows, of_blocks))
-        self.effort = self.thorough(self.effort)
-        self.warn_if_silent()
-
-    def _problem(self, rows: Rows, of_blocks: list[Parameter]) -> Problem:
-        if self.is_wide:
-            state, rows, penalties = penalised(self.prior, self.blocks, of_blocks, rows)
-            return Problem(state, rows.X, rows.y, summarize(rows).factor, penalties, self.noise)
-        state, structure, *_ = self.reference
-        if structure is None:
-            _require_noisy(state, rows, self.plain())
-        return Problem(state, rows.X, rows.y, self.plain(), (), self.noise, structure)
-
-    def noise_at(self, values: Array) -> Noise | None:
-        return None if self.noise is None else self.noise.at(values[: self.split])
-
-    @cached_property
-    def wide(self) -> Wide | None:
-        X = self.rows.X
-        y = self.rows.y
-        if not (self.is_wide and triangular.is_diagonal(self.start.factor.R)):
-            return None
-        assert isinstance(self.prior, NormalGammaPrior | NormalPrior)
-        return Wide(
-            self.prior, self.blocks, X.copy(), y.copy(), self.rows.names, self.kept, (), np.zeros(0)
-        )
-
-    def _scalings(self, settings: Array) -> Scalings | None:
-        structure = self.reference.structure
-        return structure.scalings(settings[:, self.split :]) if structure else None
-
-    def exact(self, values: Array) -> State:
-        state = scaled_state(self.reference.state, self._scalings(values[None]), 0)
-        if self.split == 0:
-            return absorb_summary(state, self.rows, self.plain())
-        noise = self.noise_at(values)
-        covariance = covariance_of(noise, len(self.kept), self.rows.kept)
-        rows = self.rows._replace(covariance=covariance, weighted=is_weighted(noise))
-        return absorb_rows(state, rows, refined=False)
-
-    def evidence(self, values: Array) -> float:
-        if self.wide is None:
-            return super().evidence(values)
-        return log_evidence(self.wide.fit(self.noise_at(values), values[self.split :])[0])
-
-    def members(self, settings: Array) -> Members[Posterior]:
-        if self.wide is not None:
-            noises = tuple(map(self.noise_at, settings))
-            return replaced(self.wide, noises=noises, factors=settings[:, self.split :].copy())
-        if self.is_wide:  # a member has the penalised coefficients too
-            return Listed(tuple(posterior_of(self.exact(values)) for values in settings))
-        pieces = self.problem.pieces(settings)
-        extremes = np.unique([0, *settings.argmax(axis=0)[: self.split]])
-        weighted = any(is_weighted(self.noise_at(values)) for values in settings[extremes])
-        members, _ = core_posteriors(
-            self.evaluator, pieces, lambda i: self.exact(settings[i]), weighted
-        )
-        return members
-
-
 @record
 class Tuned(Record):
     """The `prior` and `noise` at the peak of the evidence, to pass to `update`."""
 
     prior: Belief
     noise: Noise | None
+
+
+class Regression(LinearModel):
+    """A model without effects. Its members are core posteriors, of size O(p²) unless it is wide."""
+
+    def __init__(
+        self, prior: Belief, data: ModelData, noise: Noise | None, shrink: Any, task: Task
+    ) -> None:
+        state = state_of(prior, "prior")
+        super().__init__(
+            posterior_of(restart(state)) if state.n else prior, data, noise, shrink, task
+        )
+        self.prior = prior
+        self.noise = noise
+        self.split = 0 if self.errors is None else len(self.errors.parameters)
+        self.blocks = tuple(self.penalties.values())
+        n, p = data.X.shape
+        self.is_wide = bool(self.blocks) and p > n and not self.reference.in_units
+
+    @cached_property
+    def _noise_variance(self) -> float:
+        if self.errors is None:
+            return len(self.data.y)
+        return float(self.errors.covariance({}).diagonal().sum())
+
+    def _least_effort(self) -> Effort:
+        differenced = self.differenced_count
+        gradients = self.split + len(self.blocks) > differenced and differenced <= _FEW
+        effort = Effort(
+            reach=8 if self.data.X.size < _SHORT else 0,
+            most_points=2**13,
+            gradients=gradients,
+            most_weighted=8 if gradients else MOST_DIFFERENCED,
+        )
+        if gradients and not self.blocks:  # sds and correlations have one peak, and no plateau
+            return effort.for_one_peak().but(starts=2)
+        return effort
+
+    @cached_property
+    def problem(self) -> Problem:
+        if self.is_wide:
+            state, rows, effects = penalised(self.prior, self.blocks, [*self.penalties], self.rows)
+            return Problem(state, rows.X, rows.y, summarize(rows).factor, effects, self.errors)
+        if self.reference.structure is None:
+            _require_noisy(self.start, self.rows, self.plain)
+        return self._whole_problem()
+
+    def noise_at(self, values: Array) -> Noise | None:
+        if self.errors is None or not self.split:
+            return self.noise
+        return with_values(self.errors.noise, self.errors.values_at(values[: self.split]))
+
+    @cached_property
+    def _wide(self) -> Wide | None:
+        """The n × n form of a wide fit, if its prior is diagonal."""
+        if not (self.is_wide and triangular.is_diagonal(self.start.factor.R)):
+            return None
+        assert isinstance(self.prior, NormalGammaPrior | NormalPrior)
+        X, y, names, kept = self.data
+        return Wide(self.prior, self.blocks, X.copy(), y.copy(), names, kept, (), np.zeros(0))
+
+    @cached_property
+    def _whole_solver(self) -> Solver:
+        """A solver with all the coefficients, which the problem of a wide fit lacks."""
+        return Solver(self._whole_problem())
+
+    def _exact(self, values: Array) -> State:
+        solver = self._whole_solver
+        weighted = is_weighted(self.noise_at(values))
+        return solver.exact(solver.problem.pieces(values[None]), 0, weighted)
+
+    def evidence(self, values: Array) -> float:
+        if self._wide is not None:
+            return log_evidence(self._wide.fit(self.noise_at(values), values[self.split :])[0])
+        return (
+            log_evidence(solve(self._exact(values))) if self.is_wide else super().evidence(values)
+        )
+
+    def members(self, settings: Array) -> Members[Posterior]:
+        if self._wide is not None:
+            noises = tuple(map(self.noise_at, settings))
+            return replaced(self._wide, noises=noises, factors=settings[:, self.split :].copy())
+        if self.is_wide:
+            return Listed(tuple(posterior_of(self._exact(values)) for values in settings))
+        extremes = np.unique([0, *settings.argmax(axis=0)[: self.split]])
+        weighted = any(is_weighted(self.noise_at(values)) for values in settings[extremes])
+        return Solved(self.solver, self.problem.pieces(settings), weighted).cores
+
+    def tuned(self, progress: bool) -> tuple[Tuned, dict[Name, float]]:
+        """The result of `tune`, and the values that it ended with."""
+        tuned = Tuned(self.prior, self.noise)
+        if (values := self.tuned_values(progress)) is not None:
+            prior = shrunk_prior(self.prior, self.blocks, values[self.split :])
+            tuned = Tuned(prior, self.noise_at(values))
+        return tuned, self.stated(values)
+
+    def average(self, progress: bool) -> Average[Posterior]:
+        """The result of `integrate`, which remembers the parameters that a `noise=` must have."""
+        weighted = self.integrated(progress)
+        free = names_of(self.parameters[: self.split])
+        of_noise = tuple(str(name) for name in learnable(self.noise) if name in free)
+        return Average(replaced(weighted, learnt=weighted.learnt._replace(of_noise=of_noise)))
+
+
+def _regression(
+    prior: Belief, X: Data, y: Data, missing: str, noise: Noise | None, shrink: Any, task: Task
+) -> Regression:
+    """The model that the arguments of `tune` or `integrate` describe."""
+    state = state_of(prior, "prior")
+    rows = read_rows(X, y, state.p, state.names, noise, missing=missing)
+    if len(rows.y) == 0:
+        raise InputError("There must be at least one row to learn from; got none.")
+    kept = np.ones(len(rows.y), dtype=bool) if rows.kept is None else rows.kept
+    model = Regression(prior, ModelData(rows.X, rows.y, rows.names, kept), noise, shrink, task)
+    if not (model.fixable or task.priors):
+        raise InputError(
+            "There is nothing to learn. Give a noise with parameters, such as noise=AR1(0.5), "
+            "or columns to shrink; otherwise use update."
+        )
+    return model
 
 
 @guarded
@@ -265,28 +219,8 @@ def tune(
     >>> round(tune(blm.reference_prior(1), np.ones(40), y, noise=blm.noise.AR1(0)).noise.rho, 1)
     0.4
     """
-    return tuned_with_values(prior, X, y, noise, shrink, fixed, progress, missing)[0]
-
-
-def tuned_with_values(
-    prior: Belief,
-    X: Data,
-    y: Data,
-    noise: Noise | None = None,
-    shrink: Any = (),
-    fixed: str | Iterable[str] = (),
-    progress: bool = False,
-    missing: str = "raise",
-) -> tuple[Tuned, dict[str, float]]:
-    """`tune`, and the values that it ended with, by name."""
-    surface = _Regression(prior, _read(prior, (X, y, missing), noise, shrink, fixed))
-    if (values := best_values(surface, progress)) is None:
-        tuned = Tuned(prior, noise)
-        values = np.array([each.value for each in surface.parameters])
-    else:
-        factors = values[surface.split :]
-        tuned = Tuned(shrunk_prior(prior, surface.blocks, factors), surface.noise_at(values))
-    return tuned, surface.stated(values)
+    task = Task(read_fixed(fixed))
+    return _regression(prior, X, y, missing, noise, shrink, task).tuned(progress)[0]
 
 
 @guarded
@@ -316,17 +250,5 @@ def integrate(
     >>> np.round(fit.parameters["rho"].interval(0.9), 1).tolist()
     [0.2, 0.7]
     """
-    unknowns = _read(prior, (X, y, missing), noise, shrink, fixed, read_laws(priors))
-    require_few(unknowns.noise, len(unknowns.of_blocks))
-    surface = _Regression(prior, unknowns)
-    weighted = integrated_in_units(surface, surface.reference, unknowns.priors, progress)
-    of_noise = _learnt_of(unknowns.noise)
-    return Average(replaced(weighted, learnt=weighted.learnt._replace(of_noise=of_noise)))
-
-
-def _learnt_of(noise: UnknownNoise | None) -> tuple[str, ...]:
-    """The noise's `learnable` names, less those that are held fixed."""
-    if noise is None:
-        return ()
-    free = {name for each in noise.parameters for name in (each.name, *each.aliases)}
-    return tuple(name for name in learnable(noise.noise) if name in free)
+    task = Task(read_fixed(fixed), read_laws(priors))
+    return _regression(prior, X, y, missing, noise, shrink, task).average(progress)

@@ -22,6 +22,9 @@ from blm_fn.learning.thinning import FEWEST, blur_for, effective, thinned
 from blm_fn.linalg.triangular import row_squares
 
 _DF = 12.0
+FIRST_ROUND, _ROUNDS = 128, 16
+"""The points of a first round, unless fewer than so many of those could be afforded."""
+
 _REPLICATES = 8
 _PRIOR_SHARE = 0.06
 """Of each proposal. It bounds the weights, since the evidence is bounded."""
@@ -152,7 +155,7 @@ class _Pool:
         """Rounds are short while the proposal adapts, and then about a fifth of all so far."""
         done = len(self.scores) // _REPLICATES
         d = self.scores.shape[1]
-        least = density.effort.first_round // _REPLICATES
+        least = min(FIRST_ROUND, density.effort.most_points // _ROUNDS) // _REPLICATES
         fresh = proposal.points(*_design(d, done, done + max(least, 1 << done.bit_length() >> 3)))
         self.rounds = np.r_[self.rounds, np.full(len(fresh), len(self.proposals))]
         self.proposals.append(proposal)
@@ -173,7 +176,7 @@ class _Pool:
         return self.scores[later], logs - np.log(len(later))
 
 
-def sampled_nodes(density: ScoreDensity, modes: list[Mode]) -> Nodes | None:
+def sampled_nodes(density: ScoreDensity, modes: list[Mode], most_points: int) -> Nodes | None:
     """The rule, or None if no point could be evaluated."""
     d = len(density.parameters)
     effort = density.effort
@@ -189,7 +192,7 @@ def sampled_nodes(density: ScoreDensity, modes: list[Mode]) -> Nodes | None:
         weights = special.softmax(logs)
         rounds = len(pool.proposals)
         error = _error(scores, weights)
-        if (rounds > 1 and error <= effort.tolerance) or len(pool.scores) >= effort.most_points:
+        if (rounds > 1 and error <= effort.tolerance) or len(pool.scores) >= most_points:
             break
         if rounds >= _PLAIN_ROUNDS and effective(weights) < _EVEN * len(weights):
             proposal = _grown(proposal, pool.scores[[np.argmax(every[1])]])

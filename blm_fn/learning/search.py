@@ -157,7 +157,7 @@ def rough_values(surface: Surface) -> Array:
 
 def _warn_at_bounds(parameters: Sequence[Parameter], place: Array, box: Array) -> None:
     edges = [
-        f"{each.name} at its {side} bound"
+        f"{each.name.in_report} at its {side} bound"
         for each, value, ends in zip(parameters, place, box, strict=True)
         for side, end in zip(("lower", "upper"), ends, strict=True)
         if abs(value - end) < 1e-3 and side not in each.natural_ends

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import attrs
@@ -13,22 +13,17 @@ from blm_fn._record import Array, Indices, Names
 from blm_fn.conjugate import (
     NormalGammaPrior,
     NormalPrior,
-    state_of,
 )
 from blm_fn.engine import (
-    EMPTY,
     Factor,
-    Rows,
     State,
-    assemble,
-    start,
     with_log_det,
 )
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
-from blm_fn.linalg import compensated, triangular
-from blm_fn.structures import Effects, PriorBlock, Scalings
-from blm_fn.structures.parameters import LinePrior, Parameter, Range
+from blm_fn.linalg import triangular
+from blm_fn.structures import PriorBlock, Scalings
+from blm_fn.structures.parameters import LinePrior, Name, Parameter, Range
 
 _ROWS_AT_ONCE = 4096
 
@@ -75,7 +70,7 @@ class _Split(NamedTuple):
     flat: Array
 
 
-def _split(X: Array, precision: Array, columns: Indices) -> _Split:
+def split_columns(X: Array, precision: Array, columns: Indices) -> _Split:
     """With the precision B′B and B′ = QT, Bθ ~ N(0, I/λ) acts through XQT⁻ᵀ."""
     if triangular.is_diagonal(precision):
         roots = np.sqrt(precision.diagonal()[columns])
@@ -87,70 +82,25 @@ def _split(X: Array, precision: Array, columns: Indices) -> _Split:
     return _Split(triangular.solve(T[:rank], turned[:, :rank].T).T, turned[:, rank:])
 
 
-def block_parameter(name: str, block: PriorBlock, precision: Array, rows: Rows) -> Parameter:
-    """A block's penalty. At its unit, the block's prior spreads y as much as the noise does."""
-    n = len(rows.y)
+def block_parameter(name: str, block: PriorBlock, prior: Any, X: Array, trace: float) -> Parameter:
+    """A block's penalty. At its unit, its prior spreads y as much as a noise of this trace does."""
+    n = len(X)
+    precision = prior.precision
     origin: Array | float = 0.0
     if (precision.diagonal() == 0).any() and n > 1:  # a flat column is taken for an intercept
-        origin = _split(rows.X.mean(axis=0)[None], precision, block.columns).penalised
+        origin = split_columns(X.mean(axis=0)[None], precision, block.columns).penalised
     squares = 0.0
     for first in range(0, n, _ROWS_AT_ONCE):
-        effects = _split(rows.X[first : first + _ROWS_AT_ONCE], precision, block.columns).penalised
+        effects = split_columns(
+            X[first : first + _ROWS_AT_ONCE], precision, block.columns
+        ).penalised
         squares += float(np.sum((effects - origin) ** 2))
-    unit = squares / float(rows.covariance.diagonal().sum()) or 1.0
+    unit = squares / trace or 1.0
     bounds = 1e-12 * unit, 1e8 * unit
     starts = unit / 1e3, unit / 10, 10 * unit
-    prior = LinePrior(Range(), math.log(unit), 1.0, logistic=True)  # its share is uniform
-    return Parameter(
-        name, frozenset(["shrink"]), 1.0, bounds, starts, prior, Range(), ("upper",), math.inf
-    )
-
-
-class Penalty(Effects):
-    """Coefficients that are N(0, I/λf), for a factor f that is the one parameter, or else 1."""
-
-    codes = None
-
-    def __init__(self, columns: Array, *parameters: Parameter) -> None:
-        is_wide = columns.shape[1] > len(columns)  # only ZZ′ matters, and n columns can give it
-        self.terms = triangular.trapezoid(columns.T).T if is_wide else columns
-        self.levels = self.terms.shape[1]
-        self.parameters = parameters
-
-    def roots(self, settings: Array) -> Array:
-        return np.asarray(settings.prod(axis=1)[:, None, None] ** -0.5)
-
-
-def penalised(
-    prior: Any, blocks: Sequence[PriorBlock], parameters: Sequence[Parameter], rows: Rows
-) -> tuple[State, Rows, list[Penalty]]:
-    """A model of the same evidence with each block as effects, for more columns than rows.
-
-    The prior and the rows that it returns are those of the other columns.
-    """
-    state: State = state_of(prior)
-    splits = [_split(rows.X, prior.precision, block.columns) for block in blocks]
-    others = np.setdiff1d(np.arange(state.p), np.concatenate([block.columns for block in blocks]))
-    if len(others) > len(rows.y):
-        splits.append(_split(rows.X, prior.precision, others))
-        others = others[:0]
-    flat = np.hstack([split.flat for split in splits])
-    # The last column is idle, in case there is no other.
-    X = np.column_stack([rows.X[:, others], flat, np.zeros(len(rows.y))])
-    R = np.zeros((X.shape[1], X.shape[1]))
-    R[: len(others), : len(others)] = triangular.triangularize(state.factor.R[:, others])
-    R[-1, -1] = 1.0
-    _, alpha, beta, noise_precision, *_ = state.ledger
-    reduced = start(assemble(R, np.zeros(len(R))), None, alpha, beta, noise_precision)
-    # What the flat columns can fit of the others changes no evidence, and would cost digits.
-    free = X[:, ~R.any(axis=0)]
-    free = free / np.maximum(triangular.column_norms(free), EMPTY)
-    columns = [
-        s.penalised - free @ np.linalg.lstsq(free, s.penalised, rcond=None)[0] for s in splits
-    ]
-    penalties = [Penalty(Z, *parameters[i : i + 1]) for i, Z in enumerate(columns) if Z.size]
-    y = compensated.residual(rows.y, rows.X, (prior.mean, np.zeros(state.p)))[0]
-    return reduced, rows._replace(X=X, y=y, names=None), penalties
+    law = LinePrior(Range(), math.log(unit), 1.0, logistic=True)  # its share is uniform
+    named = Name("penalty", text=name), frozenset(["shrink"])
+    return Parameter(*named, 1.0, bounds, starts, law, natural_ends=("upper",), null=math.inf)
 
 
 def stretches_of(blocks: tuple[PriorBlock, ...], factors: Array, p: int) -> Array:

@@ -4,51 +4,35 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from blm_fn._record import Array
 from blm_fn.conjugate import Exact, Members
 from blm_fn.errors import FAILURES
-from blm_fn.structures.parameters import Parameter, Range, values_at
+from blm_fn.learning.effort import Effort
+from blm_fn.structures import Name, Reported
+from blm_fn.structures.parameters import Parameter, values_at
 
 _DIFFERENCE_STEP = 1e-4
-
-
-class Effort(NamedTuple):
-    """How hard the search works, and the quadrature when it samples."""
-
-    climbs: int | None = None  # from the best starts; by default a few more than the parameters
-    starts: int = 48  # that are ranked, for each parameter
-    contained: int = 4  # the most simpler models that are climbed from too
-    least_gain: float = 1e-8  # in log evidence, for the last climb to go on
-    plateaus: bool = True  # whether a climb can stall where a parameter ceases to matter
-    ridges: bool = True  # whether one can stall where two parameters stand in for each other
-    scans: bool = True  # whether each axis is searched for other peaks
-    conflicts: bool = False  # whether the data may contradict a prior, which gives a second peak
-    finds_peaks: bool = True  # or else it starts from the prior
-    reach: int = 0  # nodes of a line that are taken ahead of need, if a call costs more than a node
-    first_round: int = 128
-    most_parameters: int = 16
-    most_weighted: int = 16  # parameters for importance sampling; more get Hamiltonian moves
-    gradients: bool = False  # whether `slopes` costs only a few times as much as `heights`
-    most_points: int = 2**15
-    most_moves: int = 2**15  # points of Hamiltonian paths, after which no more are begun
-    most_members: int = 256
-    tolerance: float = 0.01
-    large_error: float = 0.03
 
 
 class Surface(ABC):
     """Subclasses give `evidence` and `members`, and override the others where they know better."""
 
-    effort = Effort()
+    most_parameters = 16
+    """The limit on those that can be integrated over."""
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:
         self.parameters = tuple(parameters)
         self.tick: Callable[[int], object] = lambda _: None
+
+    @cached_property
+    def effort(self) -> Effort:
+        """How hard to work on this surface."""
+        return Effort()
 
     @abstractmethod
     def evidence(self, values: Array) -> float:
@@ -58,26 +42,19 @@ class Surface(ABC):
         """The posteriors at k settings, (k, d). Only `integrate` needs them."""
         raise NotImplementedError
 
-    def reported(self, settings: Array) -> dict[str, tuple[Array, Range]]:
+    def reported(self, settings: Array) -> Reported:
         """The parameters as users know them, at k settings, and the range of each."""
         own = zip(self.parameters, settings.T, strict=True)
         return {each.name: (values, each.range) for each, values in own}
 
-    def stated(self, values: Array) -> dict[str, float]:
-        """The `reported` parameters at one setting."""
-        return {name: float(each[0]) for name, (each, _) in self.reported(values[None]).items()}
-
-    def in_noise_units(self, name: str) -> str | None:
-        """For a reported parameter that is an sd over the noise's: the name of that sd."""
-        return None
+    def stated(self, values: Array | None) -> dict[Name, float]:
+        """The `reported` parameters at one setting, by default the one that the user gave."""
+        setting = np.array([each.value for each in self.parameters]) if values is None else values
+        return {name: float(each[0]) for name, (each, _) in self.reported(setting[None]).items()}
 
     def has_unknown_noise(self) -> bool:
         """Whether a report shows the noise's sd, which each member has its own law of."""
         return False
-
-    def shown(self, names: Iterable[str]) -> list[str]:
-        """The reported parameters that a table lists, in the table's order."""
-        return list(names)
 
     def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
         """The log probability of a valid setting, given a way to draw from the priors."""

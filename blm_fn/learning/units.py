@@ -32,10 +32,10 @@ from blm_fn.errors import ImproperError, InputError, warn
 from blm_fn.inputs import scalars
 from blm_fn.learning.shrinkage import shrunk_state
 from blm_fn.linalg import triangular
-from blm_fn.structures import Parameter, PriorBlock, Range, UnknownPrior, as_ratio
-from blm_fn.structures.parameters import LinePrior
+from blm_fn.structures import Name, Parameter, PriorBlock, Range, UnknownPrior
+from blm_fn.structures.parameters import LinePrior, names_of
 
-SIGMA = "sigma"
+SIGMA = Name("sigma")
 
 _STARTS = 9
 _REACH = 1e8
@@ -82,12 +82,28 @@ class Reference(NamedTuple):
     sigma_prior: SigmaPrior | None = None  # unless σ is known or has a law of the user's
     coefficients: tuple[Any, ...] = ()  # the keys of `priors` that it has used
 
+    def require_known(self, priors: Iterable[str], parameters: Sequence[Parameter]) -> None:
+        """Refuse a key of `priors` that means neither a parameter nor a coefficient."""
+        names = [each.name for each in parameters if each.name != SIGMA]
+        names += [name.in_report for name in names if name.is_ratio]
+        if self.state.ledger.noise_precision is None or SIGMA in names_of(parameters):
+            names.append(SIGMA)
+        coefficients = Signature(self.state.p, self.state.names).labels
+        known = {*names, *names_of(parameters), *coefficients, SIGMA}
+        if unknown := [name for name in priors if name not in known]:
+            raise InputError(
+                f"priors names {scalars.listing(unknown)}, but the parameters to be learnt are "
+                f"{scalars.listing(names) or 'none'}, and the coefficients are "
+                f"{scalars.listing(coefficients)}."
+            )
 
-def names_in(parameters: Iterable[Parameter]) -> set[str]:
-    """The names that `priors` takes for parameters. A Spread's column names its coefficient."""
-    names = set()
+
+def _taken(parameters: Iterable[Parameter]) -> set[str]:
+    """The keys of `priors` that mean parameters. A Spread's column means its coefficient."""
+    names: set[str] = set()
     for each in parameters:
-        names |= {each.name} if "slopes" in each.aliases else {each.name, *each.aliases}
+        is_of_spread = each.name.kind in ("slope", "power", "spread")
+        names |= {each.name} if is_of_spread else names_of([each])
     return names
 
 
@@ -224,18 +240,19 @@ def _own_keys(priors: Mapping[str, Any], layout: Signature, taken: Collection[st
 def reference_of(
     prior: State,
     penalties: Mapping[Parameter, PriorBlock],
+    others: Sequence[Parameter],
+    priors: Mapping[str, Any],
     plain: Callable[[], Factor],
     n: int,
-    priors: Mapping[str, Any],
-    taken: Collection[str],
 ) -> Reference:
-    """`plain` gives the factor of the n rows. Names that are `taken` are other parameters'."""
+    """The prior of a model that has `others` for parameters. `plain` gives its n rows' factor."""
     blocks = tuple(penalties.values())
     state = shrunk_state(prior, blocks, np.array(list(map(_typical, penalties))))
     layout = Signature(state.p, state.names)
-    keys = _own_keys(priors, layout, taken)
+    keys = _own_keys(priors, layout, _taken([*others, *penalties]))
     named = tuple(key for key in keys if key in layout.labels)
-    if not (named or SIGMA in keys or any(map(as_ratio, keys))):
+    has_sd = any(each.name.is_ratio and each.name.in_report in keys for each in others)
+    if not (named or SIGMA in keys or has_sd):
         return Reference(state, _structure(penalties) if penalties else None)
     state = restart(state)
     normals = _read_normals(priors, named, layout, blocks)

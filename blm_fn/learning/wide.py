@@ -10,8 +10,9 @@ covariance C = XDT′ with those errors, so its law is that of kriging. That nee
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -31,21 +32,23 @@ from blm_fn.conjugate import (
 from blm_fn.distributions.mixture import side_by_side
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.engine import (
+    EMPTY,
     Factor,
     Rows,
     Solution,
     State,
     absorb_rows,
+    assemble,
     moments,
     solve,
     start,
 )
-from blm_fn.learning.shrinkage import shrunk_state, stretches_of
-from blm_fn.linalg import triangular
+from blm_fn.learning.shrinkage import shrunk_state, split_columns, stretches_of
+from blm_fn.linalg import compensated, triangular
 from blm_fn.linalg.covariance import Covariance, Woodbury
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import covariance_of, is_weighted
-from blm_fn.structures import PriorBlock
+from blm_fn.structures import Effects, Parameter, PriorBlock
 
 
 @record
@@ -158,3 +161,50 @@ class Wide(Members[Posterior]):
         loc += prior_means + cross.T @ whiten(rows.y[:, None])[:, 0]
         unit, df = solution.noise_law()
         return student(loc, unit * spread, df)
+
+
+class Penalty(Effects):
+    """Coefficients that are N(0, I/λf), for a factor f that is the one parameter, or else 1."""
+
+    codes = None
+
+    def __init__(self, columns: Array, *parameters: Parameter) -> None:
+        is_wide = columns.shape[1] > len(columns)  # only ZZ′ matters, and n columns can give it
+        self.terms = triangular.trapezoid(columns.T).T if is_wide else columns
+        self.levels = self.terms.shape[1]
+        self.parameters = parameters
+
+    def roots(self, settings: Array) -> Array:
+        return np.asarray(settings.prod(axis=1)[:, None, None] ** -0.5)
+
+
+def penalised(
+    prior: Any, blocks: Sequence[PriorBlock], parameters: Sequence[Parameter], rows: Rows
+) -> tuple[State, Rows, list[Penalty]]:
+    """A model of the same evidence with each block as effects, for more columns than rows.
+
+    The prior and the rows that it returns are those of the other columns.
+    """
+    state: State = state_of(prior)
+    splits = [split_columns(rows.X, prior.precision, block.columns) for block in blocks]
+    others = np.setdiff1d(np.arange(state.p), np.concatenate([block.columns for block in blocks]))
+    if len(others) > len(rows.y):
+        splits.append(split_columns(rows.X, prior.precision, others))
+        others = others[:0]
+    flat = np.hstack([split.flat for split in splits])
+    # The last column is idle, in case there is no other.
+    X = np.column_stack([rows.X[:, others], flat, np.zeros(len(rows.y))])
+    R = np.zeros((X.shape[1], X.shape[1]))
+    R[: len(others), : len(others)] = triangular.triangularize(state.factor.R[:, others])
+    R[-1, -1] = 1.0
+    _, alpha, beta, noise_precision, *_ = state.ledger
+    reduced = start(assemble(R, np.zeros(len(R))), None, alpha, beta, noise_precision)
+    # What the flat columns can fit of the others changes no evidence, and would cost digits.
+    free = X[:, ~R.any(axis=0)]
+    free = free / np.maximum(triangular.column_norms(free), EMPTY)
+    columns = [
+        s.penalised - free @ np.linalg.lstsq(free, s.penalised, rcond=None)[0] for s in splits
+    ]
+    penalties = [Penalty(Z, *parameters[i : i + 1]) for i, Z in enumerate(columns) if Z.size]
+    y = compensated.residual(rows.y, rows.X, (prior.mean, np.zeros(state.p)))[0]
+    return reduced, rows._replace(X=X, y=y, names=None), penalties

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from blm_fn._record import Indices
 from blm_fn.errors import InputError, warn
 from blm_fn.inputs import scalars
 from blm_fn.inputs.columns import Column, is_date, is_duration
-from blm_fn.inputs.levels import canonical, distinct, level_key, read_levels, zone_of
+from blm_fn.inputs.levels import canonical, crossed_codes, distinct, level_key, read_levels, zone_of
 from blm_fn.inputs.text import respelt
 from blm_fn.mixed.model import Group, columns_in
 
@@ -43,16 +44,7 @@ class Grouping(NamedTuple):
         return whole._replace(codes=np.r_[self.places_in(whole), later.places_in(whole)])
 
 
-def crossed_codes(codes: list[Indices]) -> tuple[Indices, Indices]:
-    """A row of each distinct combination of some codes, and each row's combination."""
-    combined = np.zeros(len(codes[0]), dtype=np.intp)
-    for each in codes:
-        keys = combined * (each.max(initial=0) + 1) + each
-        _, first, combined = np.unique(keys, return_index=True, return_inverse=True)
-    return first, combined
-
-
-def grouping_of(group: Group, columns: dict[str, Column]) -> Grouping:
+def grouping_of(group: Group, columns: Mapping[str, Column]) -> Grouping:
     """From a table's columns, which have no gaps."""
     parts = [
         Grouping(*read_levels(columns[name], f"table[{name!r}]")) for name in columns_in(group)

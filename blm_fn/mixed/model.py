@@ -16,7 +16,9 @@ from blm_fn.inputs import scalars
 from blm_fn.linalg import read_covariance
 from blm_fn.linalg.triangular import is_diagonal, semidefinite_root
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import in_table
+from blm_fn.noise.arguments import in_table, values_of
+from blm_fn.structures import Name
+from blm_fn.structures.correlations import correlations
 
 Group: TypeAlias = str | tuple[str, ...]
 
@@ -94,10 +96,10 @@ def terms_of(effect: Effect) -> tuple[str, ...]:
     return (INTERCEPT,) * effect.intercept + effect.slopes
 
 
-def parameter_name(effect: Effect, kind: str, *places: int) -> str:
+def parameter_name(effect: Effect, kind: str, *places: int) -> Name:
     """The name of a parameter of some of an effect's terms, such as "cor(1, days | subject)"."""
     terms = ("1" if (term := terms_of(effect)[j]) == INTERCEPT else term for j in places)
-    return f"{kind}({', '.join(terms)} | {name_of(effect.group)})"
+    return Name(kind, *terms, owner=name_of(effect.group))
 
 
 def pairs_of(effect: Effect) -> list[tuple[int, int]]:
@@ -124,15 +126,6 @@ class Outline(NamedTuple):
     def places(self, effect: Effect) -> tuple[int, list[int]]:
         """Where an effect's group is among the `groups`, and its terms among the `terms`."""
         return list(self.groups).index(effect.group), list(map(self.terms.index, terms_of(effect)))
-
-    def loadings(self) -> list[Array]:
-        """For each group, the map from its u to all of the `terms`: its effects' Λ's."""
-        parts: dict[Group, list[Array]] = {group: [] for group in self.groups}
-        for effect in self.effects:
-            spread = np.zeros((len(self.terms), len(effect.covariance)))
-            spread[self.places(effect)[1]] = root_of(effect)
-            parts[effect.group].append(spread)
-        return list(map(np.hstack, parts.values()))
 
 
 @record
@@ -191,3 +184,14 @@ def with_roots(prior: Prior, roots: Sequence[Array]) -> Prior:
     pairs = zip(prior.effects, roots, strict=True)
     effects = tuple(replaced(effect, covariance=root @ root.T) for effect, root in pairs)
     return replaced(prior, effects=effects)
+
+
+def variation_of(prior: Prior) -> dict[Name, float]:
+    """The effects' ratios and correlations, and the noise's parameters."""
+    values = {}
+    for effect in prior.effects:
+        for j, variance in enumerate(effect.covariance.diagonal()):
+            values[parameter_name(effect, "ratio", j)] = float(np.sqrt(variance))
+        for pair in pairs_of(effect):
+            values[parameter_name(effect, "cor", *pair)] = correlations(effect.covariance)[pair]
+    return values | values_of(prior.noise)

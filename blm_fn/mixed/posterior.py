@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import attrs
 import numpy as np
 
-from blm_fn._record import Array, Labels, Record, record
+from blm_fn._record import Array, record
 from blm_fn._table import Table
 from blm_fn.conjugate import (
     Belief,
@@ -18,27 +20,20 @@ from blm_fn.conjugate import (
     trend_state,
 )
 from blm_fn.distributions import StudentT
-from blm_fn.engine import Rows, absorb_whitened, leave_one_out, solve
+from blm_fn.engine import solve, summarize
 from blm_fn.errors import BlmError
+from blm_fn.evaluator import Factorised, Problem
 from blm_fn.inputs import scalars
-from blm_fn.mixed.covariance import EffectsCovariance, Whole
-from blm_fn.mixed.model import Prior, name_of, outline_of, pairs_of, parameter_name
-from blm_fn.mixed.sites import Sites, settled_on
-from blm_fn.mixed.summary import ReducedRows, filled_columns, summarize_sites
-from blm_fn.noise.arguments import stated, values_of
-from blm_fn.structures.correlations import correlations
+from blm_fn.learning.solver import Solver, known_rows
+from blm_fn.mixed.model import Prior, variation_of
+from blm_fn.mixed.sites import Sites
+from blm_fn.mixed.unknowns import GroupEffects
+from blm_fn.noise.arguments import bind
+from blm_fn.noise.base import BoundNoise
+from blm_fn.structures import Errors, Name
+from blm_fn.structures.parameters import in_units
 
 MIXED = Family("mixed", "Use the verbs in mixed, such as mixed.predictive.")
-
-
-@record
-class Solved(Record):
-    """What a posterior keeps of its rows."""
-
-    sites: Sites
-    summary: ReducedRows = attrs.field(eq=False)
-    covariance: EffectsCovariance = attrs.field(eq=False)  # of the summary's rows
-    labels: Labels = attrs.field(eq=False)
 
 
 @record
@@ -50,7 +45,8 @@ class Posterior(Built):
 
     prior: Prior
     trend: NormalGammaPosterior | NormalPosterior = attrs.field(eq=False)
-    _solved: Solved
+    _sites: Sites
+    _factorised: Factorised = attrs.field(eq=False)
 
     def _family(self) -> Family:
         return MIXED
@@ -59,30 +55,21 @@ class Posterior(Built):
         return self.trend
 
     def _response(self) -> Array:
-        return self._solved.sites.y
+        return self._sites.y
 
     def _left_out(self, lenient: bool) -> tuple[StudentT, Array]:
-        sites = self._solved.sites
-        summary = self._solved.summary
-        R = summary.R
-        terms = R.solve(sites.terms) if summary.layout.coded else sites.terms
-        values = [terms @ loadings for loadings in outline_of(self.prior).loadings()]
-        filled = filled_columns(self.prior, sites, summary.layout)
-        P = summary.layout.matrix(sites.codes, values, R.solve(filled) if filled.size else filled)
-        rows = Rows(sites.X, sites.y, R, sites.names, self._solved.labels)
-        precision = Whole(R, P, self._solved.covariance)
-        return leave_one_out(state_of(self.trend), rows, precision, lenient=lenient), sites.y
+        return self._factorised.left_out(self._sites.labels, lenient), self._sites.y
 
     def _table(self) -> Table:
-        notes = [f"n = {self.trend.n}", *counts_of(self.prior, self._solved.sites)]
+        notes = [f"n = {self.trend.n}", *self._sites.counts(self.prior)]
         try:
             unit = solve(state_of(self.trend)).noise_law()[0]
         except BlmError:
             unit = 1.0
             notes.append("in units of the noise, which is not determined yet")
-        rows = variation_of(self.prior, unit) | {"sd(noise)": unit}
+        rows = in_units(variation_of(self.prior), unit) | {Name("sd", "noise"): unit}
         values = np.array([*rows.values()])[:, None]
-        return Table(tuple(rows), ("value",), values, ("; ".join(notes),))
+        return Table(tuple(map(str, rows)), ("value",), values, ("; ".join(notes),))
 
     def __repr__(self) -> str:
         return repr(self._table())
@@ -91,26 +78,14 @@ class Posterior(Built):
         return self._table()._repr_html_()
 
 
-def solved_of(posterior: Posterior) -> Solved:
-    """What is inside a posterior."""
-    return posterior._solved
+def sites_of(posterior: Posterior) -> Sites:
+    """The rows that a posterior keeps."""
+    return posterior._sites
 
 
-def counts_of(prior: Prior, sites: Sites) -> list[str]:
-    """The number of each group's levels, in words."""
-    pairs = zip(outline_of(prior).groups, sites.groupings, strict=True)
-    return [f"{len(grouping.levels):,} levels of {name_of(group)}" for group, grouping in pairs]
-
-
-def variation_of(prior: Prior, unit: float) -> dict[str, float]:
-    """Each effect's sds and correlations and the noise's parameters, given the noise's sd."""
-    values = {}
-    for effect in prior.effects:
-        for j, variance in enumerate(effect.covariance.diagonal()):
-            values[parameter_name(effect, "sd", j)] = unit * np.sqrt(variance)
-        for pair in pairs_of(effect):
-            values[parameter_name(effect, "cor", *pair)] = correlations(effect.covariance)[pair]
-    return values | stated(values_of(prior.noise), unit)
+def factorised_of(posterior: Posterior) -> Factorised:
+    """The factors of a posterior's Σ."""
+    return posterior._factorised
 
 
 def prior_of(belief: object) -> Prior:
@@ -120,14 +95,23 @@ def prior_of(belief: object) -> Prior:
     return scalars.instance(belief, Prior, "belief", "a mixed.Prior or a mixed.Posterior")
 
 
-def fit(
-    prior: Prior, sites: Sites, labels: Labels, summary: ReducedRows | None = None
-) -> Posterior:
-    """The posterior on some rows, whose `summary` may be at hand."""
-    prior = settled_on(prior, sites)
-    summary = summary or summarize_sites(prior, sites)
-    covariance = summary.covariance(prior)
+def held_errors(prior: Prior, sites: Sites) -> BoundNoise[Any] | None:
+    """The prior's noise on some rows, with nothing unknown."""
+    noise = sites.fill(prior.noise)
+    return None if noise is None else bind(noise, sites.data.kept)
+
+
+def held_problem(prior: Prior, sites: Sites, errors: Errors | None) -> Problem:
+    """The problem of some rows under a prior's own covariances."""
     start = trend_state(prior.trend, sites.X.shape[1])._replace(names=sites.names)
-    log_det = summary.R.log_det() + covariance.log_det()
-    state = absorb_whitened(start, summary.factor(covariance), summary.n, log_det, summary.products)
-    return Posterior(prior, posterior_of(state), Solved(sites, summary, covariance, labels))
+    plain = summarize(known_rows(sites.X, sites.y, errors)).factor
+    effects = [GroupEffects(effect, prior, sites) for effect in prior.effects]
+    return Problem(start, sites.X, sites.y, plain, effects, errors)
+
+
+def fit(prior: Prior, sites: Sites) -> Posterior:
+    """The posterior on some rows."""
+    prior = sites.settle(prior)
+    problem = held_problem(prior, sites, held_errors(prior, sites))
+    factorised = Solver(problem).factorised(problem.pieces(np.zeros((1, 0))), 0)
+    return Posterior(prior, posterior_of(factorised.state), sites, factorised)

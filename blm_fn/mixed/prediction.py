@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
-from typing import Any, Literal, cast, overload
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeAlias, cast, overload
 
 import numpy as np
 
-from blm_fn._record import Array, Data
+from blm_fn._record import Array, Data, replaced
 from blm_fn.conjugate import (
     Average,
     Fitted,
@@ -19,62 +19,110 @@ from blm_fn.conjugate import (
     is_average,
     left_out,
     posterior_in,
+    trend_state,
 )
 from blm_fn.distributions import MultivariateStudentT
 from blm_fn.distributions.joint_mixture import JointLaw, JointMixture, joint_mixture_of
 from blm_fn.distributions.mixture import Mixture, mixture_of
 from blm_fn.distributions.pointwise import labels_of
 from blm_fn.distributions.student import StudentT, student
+from blm_fn.engine import Targets, observation_law, solve
 from blm_fn.errors import InputError, guarded, warn
+from blm_fn.evaluator import effects_spread, spread_of
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
-from blm_fn.mixed.laws import law_of, laws_of
+from blm_fn.learning.solver import NewRows, Solved
+from blm_fn.linalg.covariance import Diagonal, Full
 from blm_fn.mixed.members import Fits
-from blm_fn.mixed.model import Group, Prior, outline_of
-from blm_fn.mixed.posterior import MIXED, Posterior, prior_of, solved_of
-from blm_fn.mixed.targets import Request, own_effects, read_asked
+from blm_fn.mixed.model import Group, Prior, outline_of, root_of
+from blm_fn.mixed.posterior import MIXED, Posterior, factorised_of, prior_of, sites_of
+from blm_fn.mixed.sites import Sites, read_sites
+from blm_fn.mixed.targets import Request, effects_request, latent_request, new_noise, noisy_request
 from blm_fn.noise import Noise
-from blm_fn.noise.base import ImpossibleNoise
+from blm_fn.noise.base import ImpossibleNoise, Values
 
 _NEGLIGIBLE = 1e-3
 """A share of the posterior that is within the error of a quadrature."""
 
 
-def answer(belief: Prior | Posterior | Average[Posterior], request: Request) -> Law | JointLaw:
-    """The law that a request asks for."""
+Requester: TypeAlias = Callable[[Prior, Sites | None], Request]
+"""What gives the rows to be predicted, from a model's prior and any rows that it has fitted."""
+
+
+def _new_rows(request: Request, learnt: Callable[[int], Values]) -> NewRows:
+    """A request as the solver takes it, given each member's values of the noise."""
+    functions, labels, errors, kin, _ = request
+    if errors is None:
+        return NewRows(functions, labels)
+    return NewRows(functions, labels, lambda i: errors.covariance(learnt(i)), kin)
+
+
+def _prior_law(prior: Prior, request: Request, joint: bool) -> Any:
+    """The law of some rows before any data, when every level is new."""
+    codes, terms, X = request.functions
+    errors = (
+        Diagonal(len(X), np.zeros(len(X)))
+        if request.errors is None
+        else request.errors.covariance({})
+    )
+    spread = spread_of(errors, joint)
+    for i, effect in enumerate(prior.effects):
+        spread += effects_spread(codes[i], terms[i] @ root_of(effect), joint)
+    targets = Targets(X, 0.0, Full(spread) if joint else Diagonal(len(X), spread), request.labels)
+    return observation_law(solve(trend_state(prior.trend, X.shape[1])), targets, joint)
+
+
+def _laws(source: Posterior | Fits, request: Request, joint: bool) -> Any:
+    """The law under a posterior, or the laws under all of some members."""
+    if isinstance(source, Fits):
+        return source.solved.laws(_new_rows(request, source.varied.noise_values), joint)
+    return _new_rows(request, lambda _: {}).law(factorised_of(source), 0, joint)
+
+
+def law_of(belief: Fitted | Prior, requester: Requester, joint: bool) -> Law | JointLaw:
+    """The law of some new rows under a mixed prior, posterior or average."""
+    joint = scalars.flag(joint, "joint")
+
+    def request_for(prior: Prior, seen: Sites | None) -> Request:
+        request = requester(prior, seen)
+        if joint:
+            size = len(request.functions.X)
+            scalars.afford_square(size, "A joint law of these rows", "Ask for fewer.")
+        return request
 
     def of_member(single: Any) -> Any:
-        seen = solved_of(single).sites if isinstance(single, Posterior) else None
-        return law_of(single, read_asked(prior_of(single), seen, request), request.joint, {})
+        if isinstance(single, Posterior):
+            return _laws(single, request_for(single.prior, sites_of(single)), joint)
+        return _prior_law(single, request_for(prior_of(single), None), joint)
 
     def of_part(part: Members[Posterior]) -> Any:
         if not isinstance(part, Fits):
             return None
-        return laws_of(part, read_asked(part.prior, part.sites, request), request.joint)
+        return _laws(part, request_for(part.prior, part.sites), joint)
 
     if not is_average(belief, MIXED):
         return cast(Law | JointLaw, of_member(belief))
     try:
-        if not scalars.flag(request.joint, "joint"):
+        if not joint:
             return averaged(belief, of_member, of_part)
         parts = (of_part(part) or map(of_member, part) for part in belief.members.parts)
         return joint_mixture_of(itertools.chain(*parts), belief.weights)
     except ImpossibleNoise:
-        if not isinstance(belief.members, Fits):
+        if not isinstance(fits := belief.members, Fits):
             raise
-    return _among_possible(belief.members, belief.weights, request)
+    return _among_possible(fits, belief.weights, request_for(fits.prior, fits.sites), joint)
 
 
-def _among_possible(fits: Fits, weights: Array, request: Request) -> Law | JointLaw:
+def _among_possible(fits: Fits, weights: Array, request: Request, joint: bool) -> Law | JointLaw:
     """The mixture of the members under which the new rows can exist.
 
     An exchangeable ρ is above −1/(m − 1) in a group of m rows, so a larger group rules some out.
     """
-    asked = read_asked(fits.prior, fits.sites, request)
+    assert request.errors is not None
     possible = []
     for i in range(len(fits)):
         try:
-            asked.covariance(fits.varied.noise_values(i))
+            request.errors.covariance(fits.varied.noise_values(i))
             possible.append(i)
         except ImpossibleNoise:
             if i == np.argmax(weights):
@@ -85,8 +133,9 @@ def _among_possible(fits: Fits, weights: Array, request: Request) -> Law | Joint
             "The new rows make a group larger than any that was fitted, which rules out the most "
             f"negative values of rho. Those are left out: {1 - share:.1%} of the posterior."
         )
-    laws = laws_of(fits.taken(np.array(possible)), asked, request.joint)
-    if request.joint:
+    solved = Solved(fits.solved.solver, fits.solved.pieces.taken(np.array(possible)))
+    laws = solved.laws(_new_rows(request, lambda i: fits.varied.noise_values(possible[i])), joint)
+    if joint:
         return joint_mixture_of(laws, weights[possible] / share)
     return Mixture(laws, weights[possible] / share, 1.0)
 
@@ -151,7 +200,13 @@ def predictive(
     >>> predictive(fit, {"g": ["a", "new"]}).loc.round(2).tolist()
     [2.17, 3.5]
     """
-    return answer(belief, Request(table, X, missing, joint, noisy=True, noise=noise))
+
+    def requester(prior: Prior, seen: Sites | None) -> Request:
+        own = new_noise(prior, seen, noise, continuing=False)
+        new = read_sites(replaced(prior, noise=own), seen, table, None, X, missing)
+        return noisy_request(prior, seen, new, own)
+
+    return law_of(belief, requester, joint)
 
 
 @overload
@@ -206,23 +261,24 @@ def latent(
     >>> latent(fit, {"g": ["a"]}).scale.round(2).tolist()
     [0.94]
     """
-    return answer(belief, Request(table, X, missing, joint, noisy=False))
+
+    def requester(prior: Prior, seen: Sites | None) -> Request:
+        new = read_sites(replaced(prior, noise=None), seen, table, None, X, missing)
+        return latent_request(prior, seen, new)
+
+    return law_of(belief, requester, joint)
 
 
 def _effects(source: Posterior | Fits) -> dict[Group, StudentT]:
     """{group: laws of shape (levels, terms)}, with a last axis for the members of `Fits`."""
     laws = {}
+    sites = source.sites if isinstance(source, Fits) else sites_of(source)
     for group in outline_of(source.prior).groups:
-        if isinstance(source, Fits):
-            asked = own_effects(source.prior, source.sites, group)
-            law = laws_of(source, asked, False)
-        else:
-            asked = own_effects(source.prior, solved_of(source).sites, group)
-            law = law_of(source, asked, False, {})
-        shape = (*map(len, asked.labels), *law.loc.shape[1:])
-        laws[group] = student(
-            law.loc.reshape(shape), law.scale.reshape(shape), law.df, asked.labels
-        )
+        request = effects_request(source.prior, sites, group)
+        law = _laws(source, request, joint=False)
+        shape = (*map(len, request.labels), *law.loc.shape[1:])
+        loc, scale = law.loc.reshape(shape), law.scale.reshape(shape)
+        laws[group] = student(loc, scale, law.df, request.labels)
     return laws
 
 

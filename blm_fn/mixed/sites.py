@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
-from blm_fn._record import Array, Data, Indices, Labels, Mask, Names, replaced
+from blm_fn._record import Array, Data, Labels, Mask, Names, Record, record, replaced
 from blm_fn.conjugate import state_of
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, tables
 from blm_fn.inputs.columns import Column
 from blm_fn.inputs.tables import Labelled
 from blm_fn.inputs.variates import Role, Variate, check_role, variate_of
+from blm_fn.learning.model import ModelData
 from blm_fn.mixed.groupings import Grouping, check_new_labels, grouping_of
-from blm_fn.mixed.model import INTERCEPT, Effect, Prior, columns_in, outline_of
+from blm_fn.mixed.model import INTERCEPT, Prior, columns_in, name_of, outline_of
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import (
-    bound,
     columns_wanted,
+    filled,
     settled,
     size_of,
     warn_if_mispaired,
@@ -50,44 +53,83 @@ class NoiseColumns(NamedTuple):
         """A noise with the strata and occasions of these rows, unless it has some."""
         return settled(noise, dict(self.variates), self.kept)
 
-    def bind(self, noise: Noise) -> Noise:
+    def fill(self, noise: Noise) -> Noise:
         """A noise with these rows' values in place of its names."""
-        return bound(self.settle(noise), dict(self.variates))
+        return filled(self.settle(noise), dict(self.variates))
 
 
-class Sites(NamedTuple):
-    """Checked rows. `groupings` and the columns of `terms` are in the prior's order."""
+@record
+class Sites(Record):
+    """Rows that have been read and checked. `groupings` and `terms` are in the prior's order."""
 
     groupings: tuple[Grouping, ...]
     terms: Array
     X: Array
     y: Array
     names: Names
-    arrived: NoiseColumns | None = None  # if there is a noise
+    noise_columns: NoiseColumns | None  # if there is a noise
+    labels: Labels = attrs.field(eq=False)
 
     @property
-    def codes(self) -> list[Indices]:
-        return [grouping.codes for grouping in self.groupings]
+    def data(self) -> ModelData:
+        columns = self.noise_columns
+        kept = np.ones(len(self.y), dtype=bool) if columns is None else columns.kept
+        return ModelData(self.X, self.y, self.names, kept)
 
     def then(self, later: Sites) -> Sites:
         """These rows followed by others."""
-        groupings = tuple(map(Grouping.then, self.groupings, later.groupings))
-        terms = np.vstack([self.terms, later.terms])
-        X = np.vstack([self.X, later.X])
-        arrived = self.arrived and later.arrived and self.arrived.then(later.arrived)
-        return Sites(groupings, terms, X, np.r_[self.y, later.y], later.names, arrived)
+        return Sites(
+            tuple(map(Grouping.then, self.groupings, later.groupings)),
+            np.vstack([self.terms, later.terms]),
+            np.vstack([self.X, later.X]),
+            np.r_[self.y, later.y],
+            later.names,
+            self.noise_columns
+            and later.noise_columns
+            and self.noise_columns.then(later.noise_columns),
+            tables.joined_labels(self.labels, later.labels),
+        )
 
-    def of_effect(self, prior: Prior, effect: Effect) -> tuple[Array, Grouping]:
-        """One effect's terms and group."""
-        group, columns = outline_of(prior).places(effect)
-        return self.terms[:, columns], self.groupings[group]
+    def settle(self, prior: Prior) -> Prior:
+        """The prior, with its noise's strata and occasions."""
+        if prior.noise is None or self.noise_columns is None:
+            return prior
+        return replaced(prior, noise=self.noise_columns.settle(prior.noise))
+
+    def fill(self, noise: Noise | None) -> Noise | None:
+        """A noise with these rows' values in place of its names."""
+        return (
+            None if noise is None or self.noise_columns is None else self.noise_columns.fill(noise)
+        )
+
+    def counts(self, prior: Prior) -> list[str]:
+        """The number of each group's levels, in words."""
+        pairs = zip(outline_of(prior).groups, self.groupings, strict=True)
+        return [f"{len(grouping.levels):,} levels of {name_of(group)}" for group, grouping in pairs]
 
 
-def settled_on(prior: Prior, sites: Sites) -> Prior:
-    """The prior, with its noise's strata and occasions."""
-    if prior.noise is None or sites.arrived is None:
-        return prior
-    return replaced(prior, noise=sites.arrived.settle(prior.noise))
+def groupings_of(
+    prior: Prior, columns: Mapping[str, Column], seen: Sites | None
+) -> tuple[Grouping, ...]:
+    """The prior's groups, from columns without gaps. New rows are checked against those `seen`."""
+    groups = outline_of(prior).groups
+    groupings = tuple(grouping_of(group, columns) for group in groups)
+    if seen is not None:
+        for each in zip(groups, seen.groupings, groupings, strict=True):
+            check_new_labels(*each)
+    return groupings
+
+
+def variate_for(wanted: Wanted, column: Column, seen: Sites | None) -> Variate:
+    """A column that the noise names. New rows are read as, and checked against, those `seen`."""
+    like = dict(seen.noise_columns.variates).get(wanted) if seen and seen.noise_columns else None
+    variate = variate_of(column, f"table[{wanted.name!r}]", wanted.role == "labels", like)
+    if like is not None and like.levels:
+        unused = np.zeros(0, dtype=np.intp)
+        check_new_labels(
+            wanted.name, Grouping(like.levels, unused), Grouping(variate.levels, unused)
+        )
+    return variate
 
 
 def _read_table(prior: Prior, table: Data, drop: bool) -> tuple[dict[str, Column], Labelled]:
@@ -114,37 +156,19 @@ def _read_table(prior: Prior, table: Data, drop: bool) -> tuple[dict[str, Column
     return dict(zip(keys, columns, strict=False)), Labelled(terms, (*outline.terms, ""), labels)
 
 
-def _check_roles(prior: Prior, table: Data, columns: dict[str, Column], rows: Mask) -> None:
-    """Look for flaws in some rows of the text columns, unless a formula has read them already."""
+def _check_roles(prior: Prior, columns: dict[str, Column], rows: Mask) -> None:
+    """Look for flaws in some rows of the text columns."""
     groups = (name for group in outline_of(prior).groups for name in columns_in(group))
     roles: dict[str, Role] = dict.fromkeys(groups, "labels")
     roles |= {wanted.name: wanted.role for wanted in columns_wanted(prior.noise)}
     for name, role in roles.items():
-        if not (isinstance(table, dict) and isinstance(table.get(name), Column)):
-            check_role(columns[name].within(rows), f"The column {name!r}", role)
-
-
-def _read_variates(
-    noise: Noise, columns: dict[str, Column], seen: NoiseColumns | None
-) -> tuple[tuple[Wanted, Variate], ...]:
-    before = dict(seen.variates if seen else ())
-    variates = []
-    for key in columns_wanted(noise):
-        like = before.get(key)
-        variate = variate_of(columns[key.name], f"table[{key.name!r}]", key.role == "labels", like)
-        if like is not None and like.levels:
-            unused = np.zeros(0, dtype=np.intp)
-            check_new_labels(
-                key.name, Grouping(like.levels, unused), Grouping(variate.levels, unused)
-            )
-        variates.append((key, variate))
-    return tuple(variates)
+        check_role(columns[name].within(rows), f"The column {name!r}", role)
 
 
 def read_sites(
     prior: Prior, seen: Sites | None, table: Data, y: Data, X: Data, missing: str
-) -> tuple[Sites, Labels]:
-    """A checked copy of some rows, and their labels. `seen` holds those fitted already.
+) -> Sites:
+    """A checked copy of some rows. `seen` holds those fitted already.
 
     Without `y` they are rows to be predicted.
     """
@@ -158,7 +182,9 @@ def read_sites(
         design = tables.read_trend(X, n, *((state.p, state.names) if state else (None, None)))
     response = Labelled(np.zeros(n)) if y is None else tables.read_response(y)
     given = {"table": terms, "X": design, "y": response}
-    variates = () if noise is None else _read_variates(noise, columns, seen and seen.arrived)
+    variates = tuple(
+        (key, variate_for(key, columns[key.name], seen)) for key in columns_wanted(noise)
+    )
     weighted = None
     if noise is not None and y is not None:
         if seen is not None and size_of(noise) is not None:
@@ -166,20 +192,15 @@ def read_sites(
                 "The noise has values only for the rows fitted. To add rows, let it name columns."
             )
         try:
-            with_rows = bound(noise, dict(variates))
+            with_rows = filled(noise, dict(variates))
         except InputError:
-            _check_roles(prior, table, columns, np.ones(n, dtype=bool))  # it may name the cell
+            _check_roles(prior, columns, np.ones(n, dtype=bool))  # it may name the cell
             raise
         weighted = weighted_rows(with_rows, n)
         warn_if_mispaired(with_rows, tables.paired(given))
     (kept_terms, kept_X, kept_y), labels, kept = tables.complete(given, missing, weighted)
-    _check_roles(prior, table, columns, kept)
-    groups = outline_of(prior).groups
-    columns = {name: column.rows(kept) for name, column in columns.items()}
-    groupings = tuple(grouping_of(group, columns) for group in groups)
-    if seen is not None:
-        for each in zip(groups, seen.groupings, groupings, strict=True):
-            check_new_labels(*each)
-    arrived = None if noise is None else NoiseColumns(kept, variates)
+    _check_roles(prior, columns, kept)
+    groupings = groupings_of(prior, {name: each.rows(kept) for name, each in columns.items()}, seen)
+    noise_columns = None if noise is None else NoiseColumns(kept, variates)
     rows = kept_terms[:, :-1].copy(), np.array(kept_X), np.array(kept_y)
-    return Sites(groupings, *rows, design.names, arrived), labels
+    return Sites(groupings, *rows, design.names, noise_columns, labels)

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from blm_fn._record import Array, Indices
 from blm_fn.errors import NumericalError
 from blm_fn.linalg.triangular import triangularize
-from blm_fn.mixed.groupings import Grouping
-from blm_fn.mixed.model import Effect, name_of, pairs_of, parameter_name, root_of, terms_of
-from blm_fn.structures import Effects, Reported
+from blm_fn.mixed.model import (
+    Effect,
+    Prior,
+    name_of,
+    outline_of,
+    pairs_of,
+    parameter_name,
+    root_of,
+    terms_of,
+)
+from blm_fn.mixed.sites import Sites
+from blm_fn.structures import Effects, Errors, Name, Parameter, Range, Reported, Task
 from blm_fn.structures.correlations import correlations, partials_of, triangles
-from blm_fn.structures.parameters import REAL, LinePrior, Parameter, Range, uniform
-
-LEAST_RATIO = 1e-6
-"""Of a ratio's unit. A search goes as far above that unit."""
+from blm_fn.structures.parameters import LEAST_RATIO, REAL, ratio, uniform
 
 _FARTHEST = 1e6
 """A slope's mean over its sd. A covariance about 0 loses the square of this to rounding."""
@@ -35,19 +42,11 @@ def _units(terms: Array, typical: float = 1.0) -> Array:
     return typical / np.where(sizes > 0, sizes, 1.0)
 
 
-def listed(effect: Effect, units: Array, covariance: Array) -> list[Parameter]:
+def _parameters(effect: Effect, units: Array, covariance: Array) -> list[Parameter]:
     """Each term's sd over the noise's, and then the correlations."""
+    group = name_of(effect.group)
     parameters = [
-        Parameter(
-            parameter_name(effect, "ratio", j),
-            frozenset([name_of(effect.group)]),
-            math.sqrt(covariance[j, j]),
-            (LEAST_RATIO * unit, unit / LEAST_RATIO),
-            (unit / 3, 2 * unit),
-            LinePrior(Range(), math.log(unit), 1.0, logistic=True),
-            natural_ends=("lower",),
-            null=0.0,
-        )
+        ratio(parameter_name(effect, "ratio", j), math.sqrt(covariance[j, j]), unit, group)
         for j, unit in enumerate(units.tolist())
     ]
     for pair, value in zip(pairs_of(effect), partials_of(covariance), strict=False):
@@ -58,6 +57,23 @@ def listed(effect: Effect, units: Array, covariance: Array) -> list[Parameter]:
     return parameters
 
 
+def _names_for(effect: Effect) -> list[set[str]]:
+    """For each of an effect's parameters, the names by which `fixed` and `priors` can mean it."""
+    every = _parameters(effect, np.ones(len(effect.covariance)), np.eye(len(effect.covariance)))
+    names = (each.name for each in every)
+    return [
+        {name, name.in_report if name.is_ratio else name, name_of(effect.group)} for name in names
+    ]
+
+
+class _Freedom(NamedTuple):
+    """What is to be learnt of an effect, and beside what noise."""
+
+    free: list[bool]  # for each of its parameters
+    typical: float  # the root of the harmonic mean of the rows' variances, as in DuMouchel's prior
+    noise_stands_out: bool  # whether the noise can be told from an effect for each row
+
+
 class GroupEffects(Effects):
     """An effect as the evaluator takes it. Its covariance is as given, unless a subclass frees it.
 
@@ -65,21 +81,21 @@ class GroupEffects(Effects):
     fewer digits in cross-products.
     """
 
-    parameters: tuple[Parameter, ...] = ()
     codes: Indices
     about_means = False
 
-    def __init__(self, effect: Effect, terms: Array, grouping: Grouping) -> None:
+    def __init__(self, effect: Effect, prior: Prior, sites: Sites) -> None:
+        group, columns = outline_of(prior).places(effect)
         self.effect = effect
-        self.codes = grouping.codes
-        self.levels = len(grouping.levels)
+        self.codes = sites.groupings[group].codes
+        self.levels = len(sites.groupings[group].levels)
+        terms = sites.terms[:, columns]
         self.means = np.zeros(terms.shape[1])
         if effect.intercept:
             self.means[1:] = [slope.mean() if np.ptp(slope) else 0.0 for slope in terms.T[1:]]
         self.terms = self.centred_terms(terms)
 
     def centred_terms(self, terms: Array) -> Array:
-        """The evaluator's terms from the user's."""
         return terms - terms[:, :1] * self.means
 
     def centred(self, roots: Array) -> Array:
@@ -107,49 +123,15 @@ class GroupEffects(Effects):
         roots = self._described(settings)
         return self.uncentred(roots) if self.about_means else roots
 
-    def _require_near_origin(self) -> None:
-        for name, mean, unit in zip(
-            terms_of(self.effect), self.means, _units(self.terms), strict=True
-        ):
-            if abs(mean) * unit > _FARTHEST:
-                raise NumericalError(
-                    f"The slope {name!r} is so far from 0 for its spread that float64 cannot hold "
-                    "its correlation with the intercept. Centre it."
-                )
 
+class _FreeEffects(GroupEffects):
+    """An effect of which something is to be learnt."""
 
-class Correlated(GroupEffects):
-    """Λ by each term's sd over the noise's and their partial correlations, on which priors are put.
-
-    Where all are free and have no prior of the user's, they describe the centred terms. Then the
-    default prior does not depend on the slopes' origins.
-    """
-
-    def __init__(
-        self,
-        effect: Effect,
-        terms: Array,
-        grouping: Grouping,
-        free: Sequence[bool],
-        typical: float,
-        given: Collection[str],
-    ) -> None:
-        super().__init__(effect, terms, grouping)
-        self.free = list(free)
-        every = listed(effect, _units(terms, typical), effect.covariance)
-        names = {name for each in every for name in (each.name, *each.aliases)}
-        self.about_means = effect.correlated and all(free) and names.isdisjoint(given)
-        if self.about_means:
-            self._require_near_origin()
-            root = self.centred(root_of(effect))
-            every = listed(effect, _units(self.terms, typical), root @ root.T)
-        self.values = np.array([each.value for each in every])
-        self.parameters = tuple(each for each, is_free in zip(every, free, strict=True) if is_free)
-
-    def _described(self, settings: Array) -> Array:
-        values = np.tile(self.values.astype(settings.dtype), (len(settings), 1))
-        values[:, self.free] = settings
-        return triangles(values[:, : self.size], values[:, self.size :])
+    def __init__(self, effect: Effect, prior: Prior, sites: Sites, freedom: _Freedom) -> None:
+        super().__init__(effect, prior, sites)
+        self.free, typical, self.noise_stands_out = freedom
+        self.units = _units(sites.terms[:, outline_of(prior).places(effect)[1]], typical)
+        self.centred_units = _units(self.terms, typical)
 
     def reported(self, settings: Array) -> Reported:
         """The ratios and correlations of the terms as the user gave them."""
@@ -169,8 +151,57 @@ class Correlated(GroupEffects):
                 reported[parameter_name(self.effect, "cor", i, j)] = matrices[:, i, j], Range(-1, 1)
         return reported
 
+    def silent(self) -> list[str]:
+        """The two commonest reasons for silent data, which can be named."""
+        is_by_row = self.levels == len(self.codes) and not self.noise_stands_out
+        if not (self.effect.intercept and self.free[0] and (self.levels == 1 or is_by_row)):
+            return []
+        cause = "one level" if self.levels == 1 else "one row in each level"
+        sd = parameter_name(self.effect, "sd", 0)
+        return [
+            f"The group {self.effect.group!r} has only {cause}, so the data are all but silent "
+            f"on {sd!r}. Leave it out, or hold it with fixed=."
+        ]
 
-class Triangle(GroupEffects):
+    def _require_near_origin(self) -> None:
+        for name, mean, unit in zip(
+            terms_of(self.effect), self.means, _units(self.terms), strict=True
+        ):
+            if abs(mean) * unit > _FARTHEST:
+                raise NumericalError(
+                    f"The slope {name!r} is so far from 0 for its spread that float64 cannot hold "
+                    "its correlation with the intercept. Centre it."
+                )
+
+
+class Correlated(_FreeEffects):
+    """Λ by each term's sd over the noise's and their partial correlations, on which priors are put.
+
+    Where all are free and have no prior of the user's, they describe the centred terms. Then the
+    default prior does not depend on the slopes' origins.
+    """
+
+    def __init__(
+        self, effect: Effect, prior: Prior, sites: Sites, freedom: _Freedom, has_prior: bool
+    ) -> None:
+        super().__init__(effect, prior, sites, freedom)
+        self.about_means = effect.correlated and all(self.free) and not has_prior
+        if self.about_means:
+            self._require_near_origin()
+            root = self.centred(root_of(effect))
+            every = _parameters(effect, self.centred_units, root @ root.T)
+        else:
+            every = _parameters(effect, self.units, effect.covariance)
+        self.values = np.array([each.value for each in every])
+        self.parameters = tuple(itertools.compress(every, self.free))
+
+    def _described(self, settings: Array) -> Array:
+        values = np.tile(self.values.astype(settings.dtype), (len(settings), 1))
+        values[:, self.free] = settings
+        return triangles(values[:, : self.size], values[:, self.size :])
+
+
+class Triangle(_FreeEffects):
     """Λ by its own entries, for a search in which all of it is free.
 
     A variance of 0 or a correlation of ±1 is then an ordinary point, and not the far end of a
@@ -178,8 +209,8 @@ class Triangle(GroupEffects):
     parameters borrow the names of the sds and correlations, but only for messages.
     """
 
-    def __init__(self, effect: Effect, terms: Array, grouping: Grouping, typical: float) -> None:
-        super().__init__(effect, terms, grouping)
+    def __init__(self, effect: Effect, prior: Prior, sites: Sites, freedom: _Freedom) -> None:
+        super().__init__(effect, prior, sites, freedom)
         q = self.size
         self.about_means = effect.correlated
         if self.about_means:
@@ -188,14 +219,13 @@ class Triangle(GroupEffects):
         else:
             root = np.sqrt(effect.covariance)
         root = root * np.where(root.diagonal() < 0, -1.0, 1.0)
-        rows_per_level = len(terms) / self.levels
-        self.standard_errors = _units(
-            self.terms if effect.correlated else terms, typical
-        ) / math.sqrt(rows_per_level)
+        rows_per_level = len(self.codes) / self.levels
+        units = self.centred_units if effect.correlated else self.units
+        self.standard_errors = units / math.sqrt(rows_per_level)
         entries = root / self.standard_errors[:, None]
         reach = math.sqrt(rows_per_level) / LEAST_RATIO
 
-        def entry(name: str, value: float, *starts: float) -> Parameter:
+        def entry(name: Name, value: float, *starts: float) -> Parameter:
             return Parameter(
                 name, frozenset(), value, (-reach, reach), starts, range=REAL, null=0.0
             )
@@ -230,3 +260,23 @@ class Triangle(GroupEffects):
         entries[j + 1 :, j:-1] = triangularize(entries[j + 1 :, j:].T).T
         entries[j, j] = entries[-1, -1] = 0.0
         return entries[self.rows, self.columns]
+
+
+def effects_of(prior: Prior, sites: Sites, errors: Errors | None, task: Task) -> list[GroupEffects]:
+    """Each of a prior's effects on some rows, with what the task does not hold free."""
+    typical = 1.0 if errors is None else float(np.mean(np.power(errors.sds, -2.0)) ** -0.5)
+    structures = []
+    for effect in prior.effects:
+        names = _names_for(effect)
+        free = [own.isdisjoint(task.fixed) for own in names]
+        freedom = _Freedom(free, typical, task.known_scale or errors is not None)
+        every = frozenset().union(*names)
+        if not any(free):
+            structure = GroupEffects(effect, prior, sites)
+        elif task.priors is None and all(free):
+            structure = Triangle(effect, prior, sites, freedom)
+        else:
+            structure = Correlated(effect, prior, sites, freedom, not every.isdisjoint(task.given))
+        structure.fixable = every
+        structures.append(structure)
+    return structures

@@ -6,10 +6,9 @@ from typing import cast
 
 from blm_fn._record import Data
 from blm_fn.errors import InputError, guarded
-from blm_fn.inputs import tables
 from blm_fn.inputs.tables import Missing
 from blm_fn.mixed.model import Prior
-from blm_fn.mixed.posterior import Posterior, fit, prior_of, solved_of
+from blm_fn.mixed.posterior import Posterior, fit, prior_of, sites_of
 from blm_fn.mixed.sites import read_sites
 
 
@@ -27,13 +26,10 @@ def update(
     array([3.5])
     """
     prior = prior_of(belief)
-    seen = solved_of(belief).sites if isinstance(belief, Posterior) else None
+    seen = sites_of(belief) if isinstance(belief, Posterior) else None
     if y is None:
         raise InputError("y must be a number or have shape (n,); got None.")
-    sites, labels = read_sites(prior, seen, table, y, X, missing)
+    sites = read_sites(prior, seen, table, y, X, missing)
     if len(sites.y) == 0:
         return cast(Posterior, belief)  # as in the core, no rows leave even a prior as it is
-    if isinstance(belief, Posterior):
-        sites = solved_of(belief).sites.then(sites)
-        labels = tables.joined_labels(solved_of(belief).labels, labels)
-    return fit(prior, sites, labels)
+    return fit(prior, sites if seen is None else seen.then(sites))

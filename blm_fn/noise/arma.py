@@ -3,29 +3,39 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Indices, Mask, brief, record, replaced
+from blm_fn._record import Array, Indices, brief, record, replaced
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import arrays, scalars
 from blm_fn.linalg import arma
 from blm_fn.linalg.covariance import Covariance
-from blm_fn.noise.base import (
-    Keep,
-    Noise,
-    Task,
-    UnknownNoise,
-    read_groups,
-)
-from blm_fn.noise.serial import Serial
-from blm_fn.structures import Reported
-from blm_fn.structures.parameters import Parameter, Range, uniform
+from blm_fn.noise.base import Keep, Noise, Values, read_groups
+from blm_fn.noise.serial import BoundSerial, Serial
+from blm_fn.structures import Name, Parameter, Range, Reported, Task
+from blm_fn.structures.parameters import names_of, uniform
 
 _MOST_LAGS = 60
 _PRIOR_DRAWS = 4096
+
+
+def _name(kind: str, lag: int) -> Name:
+    return Name(kind, text=f"{kind}[{lag}]")
+
+
+def _is_stationary(ar: Array) -> bool:
+    return bool((np.abs(arma.partial_correlations(ar)) < 1).all())
+
+
+def _require_stationary(ar: Array) -> None:
+    if not _is_stationary(ar):
+        raise InputError(
+            f"ar must describe a stationary process; got {brief(ar)}. For a unit root, take "
+            "differences, or use a dynamic model."
+        )
 
 
 @record
@@ -48,76 +58,72 @@ class ARMA(Serial):
     ) -> None:
         phi, theta = (np.atleast_1d(arrays.array(v, k, 0, 1)) for k, v in (("ar", ar), ("ma", ma)))
         scalars.count(max(len(phi), len(theta)), "The number of lags", at_most=_MOST_LAGS)
-        if not (np.abs(arma.partial_correlations(phi)) < 1).all():
-            raise InputError(
-                f"ar must describe a stationary process; got {brief(phi)}. For a unit root, take "
-                "differences, or use a dynamic model."
-            )
+        _require_stationary(phi)
         codes = None if groups is None else read_groups(groups)
         self._set(groups, ar=phi, ma=theta, groups=codes)
 
-    def _stated(self) -> dict[str, float]:
+    def _stated(self) -> dict[Name, float]:
         pairs = ("ar", self.ar), ("ma", self.ma)
-        return {f"{kind}[{j}]": float(v) for kind, values in pairs for j, v in enumerate(values)}
+        return {_name(kind, j): float(v) for kind, values in pairs for j, v in enumerate(values)}
 
     def _first_correlation(self) -> float:
         """The size of the lag-one correlation r, from the determinant 1 − r² of two rows."""
         two_rows = arma.innovations(self.ar, self.ma, np.arange(2), None)
         return math.sqrt(max(-math.expm1(two_rows.log_det()), 0.0))
 
-    def _learns(self) -> list[str]:
+    def _learns(self) -> list[Name]:
         return list(self._stated())
 
-    def _parameters(self, task: Task) -> list[Parameter]:
-        parameters = []
-        for kind, values in (("ar", self.ar), ("ma", self.ma)):
-            for j, value in enumerate(values.tolist()):
-                reach = math.comb(len(values), j + 1)  # with all the roots on the circle
-                within = Range(-reach, reach)
-                each = uniform(f"{kind}[{j}]", np.clip(value, *within), within, kind)
-                parameters.append(each._replace(starts=(-0.3 * reach, 0.0, 0.3 * reach), null=0.0))
-        return parameters
-
-    def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
-        return _UnknownARMA(self, free, task.kept, task.given)
-
-    def _coefficients(self, values: Mapping[str, float]) -> list[Array]:
+    def _polynomials(self, learnt: Values) -> list[Array]:
+        """`ar` and `ma`, with any learnt values in place of their own."""
         return [
-            np.array([values.get(f"{kind}[{j}]", old) for j, old in enumerate(getattr(self, kind))])
-            for kind in ("ar", "ma")
+            np.array([learnt.get(_name(kind, j), own) for j, own in enumerate(values)])
+            for kind, values in (("ar", self.ar), ("ma", self.ma))
         ]
 
-    def _with(self, values: Mapping[str, float]) -> Noise:
-        return replaced(ARMA(*self._coefficients(values)), groups=self.groups, _labels=self._labels)
+    def _with(self, learnt: Values) -> Noise:
+        return replaced(ARMA(*self._polynomials(learnt)), groups=self.groups, _labels=self._labels)
 
-    def _covariance(self, n: int, keep: Keep) -> Covariance:
+    def _bind(self, n: int, keep: Keep) -> _BoundARMA:
         states = max(len(self.ar), len(self.ma) + 1)
         scalars.afford(12 * n * states**2, "ARMA on these rows", "Use fewer lags, or fewer rows.")
-        order, lags = self._steps(n, keep)
-        return arma.innovations(self.ar, self.ma, lags, order)
+        return _BoundARMA(self, n, keep)
 
 
-class _UnknownARMA(UnknownNoise):
+class _BoundARMA(BoundSerial[ARMA]):
     """A polynomial whose coefficients are all free, with no prior of the user's, is varied by its
     partial correlations, which fill a box."""
 
-    def __init__(
-        self, noise: ARMA, free: Sequence[Parameter], kept: Mask, given: Collection[str]
-    ) -> None:
-        self.arma = noise
-        self.ranges = [each.range for each in free]
+    def covariance(self, learnt: Values) -> Covariance:
+        ar, ma = self.noise._polynomials(learnt)
+        _require_stationary(ar)
+        return arma.innovations(ar, ma, self.lags, self.order)
+
+    def learnable(self, task: Task) -> list[Parameter]:
+        parameters = []
+        for kind, values in (("ar", self.noise.ar), ("ma", self.noise.ma)):
+            for j, value in enumerate(values.tolist()):
+                reach = math.comb(len(values), j + 1)  # with all the roots on the circle
+                within = Range(-reach, reach)
+                each = uniform(_name(kind, j), np.clip(value, *within), within, kind)
+                parameters.append(each._replace(starts=(-0.3 * reach, 0.0, 0.3 * reach), null=0.0))
+        return parameters
+
+    def free(self, task: Task) -> None:
+        super().free(task)
+        self.ranges = [each.range for each in self.parameters]
         self.partial: list[tuple[slice, int]] = []  # a polynomial's places, and its sign
-        parameters = list(free)
-        for kind, values, sign in (("ar", noise.ar, 1), ("ma", noise.ma, -1)):
-            places = [j for j, each in enumerate(free) if kind in each.aliases]
-            names = {kind, *(free[j].name for j in places)}
-            if places and len(places) == len(values) and names.isdisjoint(given):
+        parameters = list(self.parameters)
+        for kind, values, sign in (("ar", self.noise.ar, 1), ("ma", self.noise.ma, -1)):
+            places = [j for j, each in enumerate(parameters) if each.name.kind == kind]
+            has_prior = not names_of(parameters[j] for j in places).isdisjoint(task.given)
+            if places and len(places) == len(values) and not has_prior:
                 self.partial.append((slice(places[0], places[-1] + 1), sign))
                 starts = np.clip(np.nan_to_num(arma.partial_correlations(sign * values)), -1, 1)
                 for j, start in zip(places, starts.tolist(), strict=True):
-                    each = uniform(free[j].name, start, Range(-1, 1), kind)
+                    each = uniform(parameters[j].name, start, Range(-1, 1), kind)
                     parameters[j] = each._replace(starts=(-0.9, -0.5, 0.0, 0.5, 0.9), null=0.0)
-        super().__init__(noise, parameters, kept)
+        self.parameters = tuple(parameters)
 
     def _coefficients(self, settings: Array) -> Array:
         coefficients = settings.copy()
@@ -133,9 +139,9 @@ class _UnknownARMA(UnknownNoise):
         """The share of the priors' draws that are stationary."""
         if sum(places.stop - places.start for places, _ in self.partial) == len(self.parameters):
             return 0.0
-        names = [each.name for each in self.parameters]
-        stationary = []
-        for values in self._coefficients(draws(_PRIOR_DRAWS)):
-            ar = self.arma._coefficients(dict(zip(names, values, strict=True)))[0]
-            stationary.append((np.abs(arma.partial_correlations(ar)) < 1).all())
+        names: list[str] = [each.name for each in self.parameters]
+        stationary = [
+            _is_stationary(self.noise._polynomials(dict(zip(names, values, strict=True)))[0])
+            for values in self._coefficients(draws(_PRIOR_DRAWS))
+        ]
         return math.log(max(float(np.mean(stationary)), 1e-4))

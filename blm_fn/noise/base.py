@@ -1,25 +1,32 @@
-"""What every noise has, and its form as a structure with unknown parameters."""
+"""A noise as the user specifies it, and the same noise bound to particular rows.
+
+A `Noise` is a public record that says what Σ is meant, and may only name its columns. A
+`BoundNoise` has sorted and checked its rows once, and gives Σ for any values of its parameters.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
 
-from blm_fn._record import Array, Indices, Labels, Mask, Record, record
+from blm_fn._record import Array, Indices, Labels, Mask, Record, record, replaced
 from blm_fn.errors import FAILURES, InputError
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.variates import Role, Variate, group_codes
 from blm_fn.linalg.covariance import Covariance
-from blm_fn.structures import Errors, Whitened
-from blm_fn.structures.parameters import Parameter
+from blm_fn.structures import Errors, Name, Parameter, Task, Whitened
+from blm_fn.structures.parameters import names_of
 
 Keep: TypeAlias = Mask | slice
 """Some of the rows that a noise describes; a slice for all."""
+
+Values: TypeAlias = Mapping[Any, float]
+"""Learnt values of parameters, by the names that a report gives them."""
 
 
 class Wanted(NamedTuple):
@@ -30,15 +37,7 @@ class Wanted(NamedTuple):
 
 
 Variates: TypeAlias = Mapping[Wanted, Variate]
-
-
-class Task(NamedTuple):
-    """What a noise is to be learnt from, and how."""
-
-    kept: Mask
-    known_scale: bool = False  # whether λ is known, so that the noise's own level can be learnt
-    integrating: bool = False
-    given: Collection[str] = ()  # the names that have priors of the user's
+RowFields: TypeAlias = Mapping[str, Role]
 
 
 class ImpossibleNoise(InputError):
@@ -97,10 +96,27 @@ class Noise(Record, ABC):
 
     _labels: Labels = attrs.field(eq=False, init=False)  # of the pandas object it was made from
 
+    _row_fields: ClassVar[RowFields] = {}
+    """The fields that hold a value for each row, or else a column's name."""
+
+    _learnt_fields: ClassVar[tuple[str, ...]] = ()
+    """The fields that are parameters of the same name."""
+
+    _learns_scales: ClassVar[bool] = False
+    """Whether the parameters change the diagonal of Σ."""
+
+    @abstractmethod
+    def _bind(self, n: int, keep: Keep) -> BoundNoise[Any]:
+        """This noise on the rows that `keep` selects from n. By now it names no column."""
+
+    def _set(self, source: object, **fields: Any) -> None:
+        """End a constructor. The noise keeps the pandas index of its argument `source`."""
+        self.__setstate__({**fields, "_labels": tables.pandas_index(source)})
+
+    # Products.
+
     def __mul__(self, other: Noise) -> Noise:
-        if not isinstance(other, Noise):
-            raise scalars.wrong_type(other, "What multiplies a noise", "another noise")
-        return self._times(other)
+        return self._times(as_factor(other))
 
     def _times(self, other: Noise) -> Noise:
         """self * other. A correlation defers to `other._scaling`, since `other` must scale it."""
@@ -110,171 +126,157 @@ class Noise(Record, ABC):
         """correlation * self."""
         raise not_a_product([correlation, self])
 
-    def _set(self, source: object, **fields: Any) -> None:
-        self.__setstate__({**fields, "_labels": tables.pandas_index(source)})
+    @property
+    def _parts(self) -> tuple[Noise, ...]:
+        """The factors of a product. The methods below, but for `_size`, are asked of each part."""
+        return (self,)
 
-    # A noise that names columns is `_bound` to them before any of the later methods is called.
+    def _mapped(self, change: Callable[[Noise], Noise]) -> Noise:
+        """This noise with each of its parts changed."""
+        return change(self)
+
+    # Columns.
 
     def _wanted(self) -> list[Wanted]:
         """The columns that this noise names, each with the role in which it is read."""
-        return []
-
-    def _names_its_groups(self) -> bool:
-        """Whether a new row's columns say which fitted rows it is correlated with."""
-        return bool(self._wanted())
+        given = ((getattr(self, field), role) for field, role in self._row_fields.items())
+        return [Wanted(value, role) for value, role in given if isinstance(value, str)]
 
     def _in_table(self) -> Noise:
         """This noise, reading a list that could be either labels or column names as names."""
         return self
 
     def _settled(self, variates: Variates, kept: Mask) -> Noise:
-        """This noise with its levels (strata or occasions) fixed.
-
-        Levels that the noise does not already have are taken from the rows kept.
-        """
+        """This noise with the strata or occasions of the rows kept, unless it has its own."""
         return self
 
-    def _bound(self, variates: Variates) -> Noise:
-        """This noise with each column name replaced by that column's values."""
-        return self
+    def _filled(self, variates: Variates) -> Noise:
+        """This noise with each column's name replaced by that column's values."""
+        values: dict[str, Any] = {}
+        for field, role in self._row_fields.items():
+            if isinstance(name := getattr(self, field), str):
+                variate = variates[Wanted(name, role)]
+                is_labels = role == "labels"
+                values[field] = variate.codes() if is_labels else self._quantities(name, variate)
+        return replaced(self, **values) if values else self
 
-    @abstractmethod
+    def _quantities(self, name: str, variate: Variate) -> Array:
+        """The checked values of a column that is wanted as a quantity."""
+        return variate.values
+
     def _size(self) -> int | None:
         """The number of rows described, or None if any number will do."""
-
-    @abstractmethod
-    def _covariance(self, n: int, keep: Keep) -> Covariance:
-        """Σ as a covariance operator, for the rows that `keep` selects from all n."""
-
-    def _blocks(self, n: int) -> Indices | None:
-        """A block code for each of n rows, such that different blocks are uncorrelated.
-
-        None means that no two rows are correlated. By default all the rows are one block.
-        """
-        return np.zeros(n, dtype=np.intp)
-
-    def _sources(self, n: int, keep: Keep) -> Indices | slice:
-        """For each whitened row, a kept row of its block; a slice if whitening keeps the order."""
-        return slice(None)
-
-    def _sds(self, keep: Keep) -> Array | float:
-        """The given scale (relative sd) of each row kept, or one number for all the rows."""
-        return 1.0
-
-    def _all_weights(self) -> list[Array | str]:
-        """This noise's weights, each as values or as a column's name."""
-        return []
-
-    def _weighted_rows(self) -> Mask | None:
-        """Which rows have a weight above 0; None if all do."""
-        return None
-
-    def _weights_alone(self) -> Array | None:
-        """Each row's weight, if this noise consists only of weights; otherwise None."""
-        return None
+        return common_size(**{field: getattr(self, field) for field in self._row_fields})
 
     def _is_weighted(self) -> bool:
         """Whether Σ has a diagonal other than 1."""
         return False
 
-    def _learns_scales(self) -> bool:
-        """Whether the noise's parameters change the diagonal of Σ."""
-        return False
+    # Parameters.
 
-    def _parameters(self, task: Task) -> list[Parameter]:
-        """Every parameter of this noise that can be learnt from the task's rows."""
-        return []
+    def _learns(self) -> list[Name]:
+        """Names for what can be learnt, as far as they are known without the rows."""
+        return list(map(Name, self._learnt_fields))
+
+    def _stated(self) -> dict[Name, float]:
+        """The values of the parameters, by the names that `_with` takes."""
+        return {Name(field): getattr(self, field) for field in self._learnt_fields}
+
+    def _with(self, learnt: Values) -> Noise:
+        """This noise with learnt values in place of its own. Names that it lacks are ignored."""
+        values = {field: learnt[field] for field in self._learnt_fields if field in learnt}
+        return replaced(self, **values) if values else self
 
     def _sds_by(self) -> list[str]:
-        """The columns for whose labels this noise has an sd each, if it is not a `Scale`.
-
-        `product` uses them to refuse a `Spread` on the same column.
-        """
+        """The columns for whose labels this noise has an sd each, if it is not a `Scale`."""
         return []
-
-    def _learns(self) -> list[str]:
-        """Names for this noise's learnable parameters, known without its rows, such as "rho"."""
-        return []
-
-    def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
-        """This noise as a structure to be learnt, with the parameters in `free` unknown."""
-        return UnknownNoise(self, free, task.kept)
-
-    def _with(self, values: Mapping[str, float]) -> Noise:
-        """This noise with new, checked values for the reported parameters named in `values`."""
-        return self
-
-    def _stated(self) -> dict[str, float]:
-        """The values of this noise's reported parameters, by the names that `_with` takes."""
-        return {}
 
     def _remarks(self) -> list[str]:
-        """Sentences for a summary that explain how to read this noise's reported parameters."""
+        """Sentences for a summary that explain how to read the parameters."""
         return []
 
-    def _series(self, n: int) -> Indices | None:
-        """Each row's series, if the rows are taken as steps in time."""
-        return None
 
-    def _check_steps(self, labels: Labels) -> None:
-        """Warn if the rows are taken as steps in time, and their labels say otherwise."""
-        return
-
-    def _is_serial(self) -> bool:
-        """Whether this noise is a correlation in time."""
-        return False
-
-    def _is_cut_short(self, n: int) -> bool:
-        """Whether n rows are too few to be a series of their own, so that they seem part of one."""
-        return False
-
-    def _check_sequel(self, past: Labels, new: Labels) -> None:
-        """Warn if the rows are steps in time, and the `new` labels do not follow the `past`."""
-        return
+_Noise = TypeVar("_Noise", bound=Noise, covariant=True)
+_Values = TypeVar("_Values")
 
 
-class UnknownNoise(Errors):
-    """A noise with some parameters free. This class whitens any noise, one setting at a time."""
+class BoundNoise(Errors, Generic[_Noise]):
+    """A noise on the rows that `keep` selects from n. Its parameters are held until it is `free`.
 
-    def __init__(self, noise: Noise, free: Sequence[Parameter], kept: Mask) -> None:
+    A subclass gives `covariance`; and to be learnt, `learnable`. The rest is for speed.
+    """
+
+    is_batched = False
+
+    def __init__(self, noise: _Noise, n: int, keep: Keep) -> None:
         self.noise = noise
-        self.parameters = tuple(free)
-        self.kept = kept
-        self.n = len(kept)
-        self.keep: Keep = slice(None) if kept.all() else kept
-        blocks = noise._blocks(self.n)
-        self.blocks = None if blocks is None else np.unique(blocks[kept], return_inverse=True)[1]
-        self.sources = noise._sources(self.n, self.keep)
-        self.sds = noise._sds(self.keep)
-        self.is_batched = not free or type(self).whitened is not UnknownNoise.whitened
+        self.n = n
+        self.keep = keep
 
-    def at(self, values: Array) -> Noise:
-        """The noise at one setting of the free parameters. An invalid setting raises an error."""
-        if not self.parameters:
-            return self.noise
-        reported = self.reported(values[None])
-        return self.noise._with({name: float(v[0]) for name, (v, _) in reported.items()})
+    @abstractmethod
+    def covariance(self, learnt: Values) -> Covariance:
+        """Σ of the rows kept. A parameter that `learnt` lacks has the noise's own value."""
+
+    def learnable(self, task: Task) -> list[Parameter]:
+        """Every parameter that can be learnt from these rows."""
+        return []
+
+    def groups(self) -> Indices | None:
+        """A code for each of the n rows, with no correlation between codes; None if none at all."""
+        return np.zeros(self.n, dtype=np.intp)
+
+    def whitened_at_once(self, settings: Array, columns: Array) -> Whitened:
+        """`whitened`, if a parameter is free. A subclass that overrides this sets `is_batched`."""
+        return self.whitened_singly(list(map(self.values_at, settings)), columns)
+
+    def free(self, task: Task) -> None:
+        """Make unknown those parameters that the task does not hold."""
+        every = self.learnable(task)
+        self.fixable = names_of(every)
+        self.parameters = tuple(filter(task.frees, every))
+
+    @cached_property
+    def blocks(self) -> Indices | None:
+        groups = self.groups()
+        return None if groups is None else np.unique(groups[self.keep], return_inverse=True)[1]
+
+    def values_at(self, setting: Array) -> Values:
+        """The values of one setting of the free parameters."""
+        reported = self.reported(setting[None]) if self.parameters else {}
+        return {name: float(values[0]) for name, (values, _) in reported.items()}
 
     @cached_property
     def _held(self) -> Covariance:
-        return self.noise._covariance(self.n, self.keep)
+        return self.covariance({})
 
-    def covariance(self, values: Array) -> Covariance:
-        """Σ as a covariance operator, at one setting of the free parameters."""
-        return self.at(values)._covariance(self.n, self.keep) if self.parameters else self._held
+    def operator(self, setting: Array) -> Covariance:
+        return self.covariance(self.values_at(setting)) if self.parameters else self._held
 
     def whitened(self, settings: Array, columns: Array) -> Whitened:
+        if self.parameters:
+            return self.whitened_at_once(settings, columns)
+        return self.whitened_singly([{}] * len(settings), columns)
+
+    def whitened_singly(self, members: Sequence[Values], columns: Array) -> Whitened:
+        """Whiten under each of some values in turn, with NaN for those that give no covariance."""
         each = {}
-        log_det = np.full(len(settings), np.nan)
-        for i, values in enumerate(settings):
+        log_det = np.full(len(members), np.nan)
+        for i, learnt in enumerate(members):
             try:
-                covariance = self.covariance(values)
+                covariance = self.covariance(learnt) if learnt else self._held
                 each[i] = covariance.whiten(columns[i % len(columns)].T).T
             except FAILURES:
                 continue
             log_det[i] = covariance.log_det()
         absent = np.full(next(iter(each.values()), columns[0]).shape, np.nan)
-        return Whitened(np.array([each.get(i, absent) for i in range(len(settings))]), log_det)
+        return Whitened(np.array([each.get(i, absent) for i in range(len(members))]), log_det)
+
+
+def as_factor(value: object) -> Noise:
+    """Check what a noise is multiplied by."""
+    if not isinstance(value, Noise):
+        raise scalars.wrong_type(value, "What multiplies a noise", "another noise")
+    return value
 
 
 def not_a_product(correlations: Sequence[Noise]) -> InputError:
@@ -288,18 +290,8 @@ def read_groups(groups: Any, name: str = "groups") -> Indices | str:
     return groups if isinstance(groups, str) else group_codes(groups, name)
 
 
-def named(*arguments: tuple[object, Role]) -> list[Wanted]:
-    """The columns named by some (argument, role) pairs. Only a string names a column."""
-    return [Wanted(value, role) for value, role in arguments if isinstance(value, str)]
-
-
-def bound_groups(groups: Any, variates: Variates) -> Any:
-    """The group codes of the column that `groups` names, or `groups` itself if it is no name."""
-    return variates[Wanted(groups, "labels")].codes() if isinstance(groups, str) else groups
-
-
-def filled(values: Any) -> Any:
-    """Return a noise's per-row values, asserting that they are no longer a column's name."""
+def per_row(values: _Values | str) -> _Values:
+    """A noise's values for each row, at a point where they are no longer a column's name."""
     assert not isinstance(values, str)
     return values
 

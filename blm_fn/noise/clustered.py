@@ -2,31 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Indices, record, replaced
+from blm_fn._record import Array, Indices, record
 from blm_fn.inputs import scalars
 from blm_fn.linalg.covariance import Covariance
 from blm_fn.linalg.grouped import Clusters
 from blm_fn.noise.base import (
+    BoundNoise,
     ImpossibleNoise,
     Keep,
     Noise,
-    Task,
-    UnknownNoise,
-    Variates,
-    Wanted,
-    bound_groups,
-    common_size,
-    filled,
-    named,
+    RowFields,
+    Values,
+    per_row,
     read_groups,
 )
-from blm_fn.structures import Whitened
-from blm_fn.structures.parameters import Parameter, Range, uniform
+from blm_fn.structures import Name, Parameter, Range, Task, Whitened
+from blm_fn.structures.parameters import uniform
 
 
 @record
@@ -43,68 +39,53 @@ class Exchangeable(Noise):
     rho: float
     groups: Indices | str
 
+    _row_fields: ClassVar[RowFields] = {"groups": "labels"}
+    _learnt_fields: ClassVar = ("rho",)
+
     def __init__(self, rho: float, groups: ArrayLike | str) -> None:
         codes = read_groups(groups)
-        self._set(groups, rho=self._checked(rho, codes), groups=codes)
+        self._set(groups, rho=_checked(rho, _largest(codes)), groups=codes)
 
-    @staticmethod
-    def _checked(rho: float, codes: Indices | str) -> float:
-        rho = scalars.number(rho, "rho", above=-1, below=1)
-        largest = _largest(codes)
-        if (1 - rho) + largest * rho <= 1e-14:
-            raise ImpossibleNoise(
-                f"rho must be above -1/{largest - 1} for a group of {largest} rows to have a "
-                f"positive definite covariance; got {rho!r}."
-            )
-        return rho
-
-    def _wanted(self) -> list[Wanted]:
-        return named((self.groups, "labels"))
-
-    def _bound(self, variates: Variates) -> Noise:
-        return replaced(self, groups=bound_groups(self.groups, variates))
-
-    def _size(self) -> int | None:
-        return common_size(groups=self.groups)
-
-    def _blocks(self, n: int) -> Indices:
-        codes: Indices = filled(self.groups)
-        return codes
-
-    def _covariance(self, n: int, keep: Keep) -> Covariance:
-        codes = self._blocks(n)
-        shared = np.full(codes.max(initial=-1) + 1, self._checked(self.rho, codes[keep]))
-        return Clusters(1 - self.rho, shared, codes[keep])
-
-    def _learns(self) -> list[str]:
-        return ["rho"]
-
-    def _parameters(self, task: Task) -> list[Parameter]:
-        largest = _largest(filled(self.groups)[task.kept])
-        return [uniform("rho", self.rho, Range(-1 / max(largest - 1, 1), 1))._replace(null=0.0)]
-
-    def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
-        return (_UnknownExchangeable if free else UnknownNoise)(self, free, task.kept)
-
-    def _with(self, values: Mapping[str, float]) -> Noise:
-        """Whether ρ suits the groups' sizes is checked on the rows that are kept."""
-        rho = scalars.number(values.get("rho", self.rho), "rho", above=-1, below=1)
-        return replaced(self, rho=rho)
-
-    def _stated(self) -> dict[str, float]:
-        return {"rho": self.rho}
+    def _bind(self, n: int, keep: Keep) -> _BoundExchangeable:
+        return _BoundExchangeable(self, n, keep)
 
 
 def _largest(groups: Indices | str) -> int:
     return 1 if isinstance(groups, str) else int(np.bincount(groups, minlength=1).max())
 
 
-class _UnknownExchangeable(UnknownNoise):
-    """R has the eigenvalue 1 + (m − 1)ρ on the mean of a group of m, and 1 − ρ on the rest."""
+def _checked(rho: float, largest: int) -> float:
+    rho = scalars.number(rho, "rho", above=-1, below=1)
+    if (1 - rho) + largest * rho <= 1e-14:
+        raise ImpossibleNoise(
+            f"rho must be above -1/{largest - 1} for a group of {largest} rows to have a "
+            f"positive definite covariance; got {rho!r}."
+        )
+    return rho
 
-    blocks: Indices
 
-    def whitened(self, settings: Array, columns: Array) -> Whitened:
+class _BoundExchangeable(BoundNoise[Exchangeable]):
+    is_batched = True
+
+    def __init__(self, noise: Exchangeable, n: int, keep: Keep) -> None:
+        super().__init__(noise, n, keep)
+        self.codes = self.groups()[keep]
+        self.largest = _largest(self.codes)
+
+    def groups(self) -> Indices:
+        return per_row(self.noise.groups)
+
+    def covariance(self, learnt: Values) -> Covariance:
+        rho = _checked(learnt.get("rho", self.noise.rho), self.largest)
+        return Clusters(1 - rho, np.full(self.codes.max(initial=-1) + 1, rho), self.codes)
+
+    def learnable(self, task: Task) -> list[Parameter]:
+        within = Range(-1 / max(self.largest - 1, 1), 1)
+        return [uniform(Name("rho"), self.noise.rho, within)._replace(null=0.0)]
+
+    def whitened_at_once(self, settings: Array, columns: Array) -> Whitened:
+        """R has the eigenvalue 1 + (m − 1)ρ on the mean of a group of m, and 1 − ρ on the rest."""
+        assert self.blocks is not None
         sizes = np.bincount(self.blocks)
         within = 1 - settings
         between = within + sizes * settings

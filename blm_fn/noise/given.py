@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,8 +14,11 @@ from blm_fn.inputs import arrays
 from blm_fn.linalg import low_rank_parts
 from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Woodbury
 from blm_fn.linalg.triangular import row_squares, semidefinite_root
-from blm_fn.noise.base import Keep, Noise, Task, differs_from_one
-from blm_fn.structures.parameters import LinePrior, Parameter, Range
+from blm_fn.noise.base import BoundNoise, Keep, Noise, Values, differs_from_one
+from blm_fn.structures import Name, Parameter, Task
+from blm_fn.structures.parameters import ratio
+
+_SCALE = Name("scale")
 
 
 @record
@@ -49,10 +52,15 @@ class Dense(Noise):
     def _is_weighted(self) -> bool:
         return differs_from_one(self.covariance.diagonal())
 
-    def _covariance(self, n: int, keep: Keep) -> Covariance:
-        if isinstance(keep, slice):
-            return self._whole()
-        return Full(self.covariance[np.ix_(keep, keep)])
+    def _bind(self, n: int, keep: Keep) -> _BoundDense:
+        return _BoundDense(self, n, keep)
+
+
+class _BoundDense(BoundNoise[Dense]):
+    def covariance(self, learnt: Values) -> Covariance:
+        if isinstance(self.keep, slice):
+            return self.noise._whole()
+        return Full(self.noise.covariance[np.ix_(self.keep, self.keep)])
 
 
 @record
@@ -66,6 +74,8 @@ class LowRank(Noise):
     diagonal: Array
     factors: Array
 
+    _learns_scales: ClassVar = True
+
     def __init__(self, diagonal: ArrayLike, factors: ArrayLike) -> None:
         d, Z = low_rank_parts(diagonal, factors)
         self._set(factors, diagonal=d, factors=Z)
@@ -73,30 +83,29 @@ class LowRank(Noise):
     def _size(self) -> int:
         return len(self.diagonal)
 
-    def _learns_scales(self) -> bool:
-        return True
+    def _learns(self) -> list[Name]:
+        return [_SCALE]
 
-    def _learns(self) -> list[str]:
-        return ["scale"]
-
-    def _parameters(self, task: Task) -> list[Parameter]:
-        size = float(np.mean(self.factors**2 / self.diagonal[:, None])) * self.factors.shape[1]
-        unit = 1 / math.sqrt(size) if size > 0 else 1.0  # at which the factors match the diagonal
-        bounds = 1e-6 * unit, 1e6 * unit
-        starts = unit / 5, unit, 5 * unit
-        prior = LinePrior(Range(), math.log(unit), 1.0, logistic=True)
-        return [
-            Parameter(
-                "scale", frozenset(), 1.0, bounds, starts, prior, natural_ends=("lower",), null=0.0
-            )
-        ]
-
-    def _with(self, values: Mapping[str, float]) -> Noise:
-        return replaced(self, factors=self.factors * values.get("scale", 1.0))
+    def _with(self, learnt: Values) -> Noise:
+        return replaced(self, factors=self.factors * learnt.get(_SCALE, 1.0))
 
     def _is_weighted(self) -> bool:
         return differs_from_one(self.diagonal + row_squares(self.factors))
 
-    def _covariance(self, n: int, keep: Keep) -> Covariance:
-        variances = self.diagonal[keep]
-        return Woodbury(Diagonal(len(variances), variances), self.factors[keep])
+    def _bind(self, n: int, keep: Keep) -> _BoundLowRank:
+        return _BoundLowRank(self, n, keep)
+
+
+class _BoundLowRank(BoundNoise[LowRank]):
+    """The one parameter multiplies the factors."""
+
+    def covariance(self, learnt: Values) -> Covariance:
+        variances = self.noise.diagonal[self.keep]
+        factors = self.noise.factors[self.keep] * learnt.get(_SCALE, 1.0)
+        return Woodbury(Diagonal(len(variances), variances), factors)
+
+    def learnable(self, task: Task) -> list[Parameter]:
+        factors = self.noise.factors
+        size = float(np.mean(factors**2 / self.noise.diagonal[:, None])) * factors.shape[1]
+        unit = 1 / math.sqrt(size) if size > 0 else 1.0  # at which the factors match the diagonal
+        return [ratio(_SCALE, 1.0, unit)._replace(starts=(unit / 5, unit, 5 * unit))]

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,23 +16,21 @@ from blm_fn.inputs.variates import Variate, read_variate
 from blm_fn.linalg.covariance import Covariance
 from blm_fn.linalg.grouped import Chain
 from blm_fn.noise.base import (
+    BoundNoise,
     Keep,
     Noise,
     RowError,
-    Task,
-    UnknownNoise,
-    Variates,
-    Wanted,
-    bound_groups,
-    common_size,
-    filled,
-    named,
+    RowFields,
+    Values,
+    per_row,
     read_groups,
     twice_at_once,
 )
 from blm_fn.noise.gaps import GapScale, common_step
-from blm_fn.structures import Reported, Whitened
-from blm_fn.structures.parameters import Parameter, Range, uniform
+from blm_fn.structures import Name, Parameter, Range, Reported, Task, Whitened
+from blm_fn.structures.parameters import uniform
+
+_RHO, _RANGE, _STEP = Name("rho"), Name("range"), Name("step")
 
 _WHOLE = 1e-9
 """A gap that is this near to a whole number is one."""
@@ -51,37 +48,30 @@ class Serial(Noise):
     if TYPE_CHECKING:
         groups: Indices | str | None
 
+    _row_fields: ClassVar[RowFields] = {"groups": "labels"}
+
     @property
     def _codes(self) -> Indices | None:
-        codes: Indices | None = filled(self.groups)
-        return codes
+        return per_row(self.groups)
 
-    def _wanted(self) -> list[Wanted]:
-        return named((self.groups, "labels"))
+    @property
+    def _counts_rows(self) -> bool:
+        """Whether each row is one step, since there are no times."""
+        return True
 
-    def _bound(self, variates: Variates) -> Noise:
-        return replaced(self, groups=bound_groups(self.groups, variates))
-
-    def _size(self) -> int | None:
-        return common_size(groups=self.groups)
-
-    def _blocks(self, n: int) -> Indices:
+    def _series(self, n: int) -> Indices:
+        """The series of each of n rows."""
         return np.zeros(n, dtype=np.intp) if self._codes is None else self._codes
 
-    def _sources(self, n: int, keep: Keep) -> Indices | slice:
-        order, _ = self._steps(n, keep)
-        return slice(None) if order is None else order
-
-    def _series(self, n: int) -> Indices | None:
-        return self._blocks(n)
-
     def _check_steps(self, labels: Labels) -> None:
+        """Warn if the rows' labels say that the rows are not even steps."""
         if self._codes is None:
             dates.warn_if_uneven(labels, "the rows", either_way=True)
         elif len(labels) == len(self._codes):  # otherwise an error is on its way
             panels.warn_if_uneven(labels, self._codes)
 
     def _check_sequel(self, past: Labels, new: Labels) -> None:
+        """Warn if the `new` labels do not follow the `past` ones."""
         if self._codes is None:
             dates.warn_unless_following(past, new)
         elif (labels := tables.joined_labels(past, new)) is not None:
@@ -90,9 +80,6 @@ class Serial(Noise):
     @abstractmethod
     def _first_correlation(self) -> float:
         """The correlation between rows that are one step apart."""
-
-    def _is_serial(self) -> bool:
-        return True
 
     def _is_cut_short(self, n: int) -> bool:
         """Whether n rows are too few to be a series of their own.
@@ -118,6 +105,21 @@ class Serial(Noise):
         if self._codes is not None:
             lags[1:][np.diff(self._codes[keep][order]) != 0] = 0
         return order, lags
+
+
+_Serial = TypeVar("_Serial", bound=Serial, covariant=True)
+
+
+class BoundSerial(BoundNoise[_Serial]):
+    """A serial noise, with the `order` of its rows and their `lags` in that order."""
+
+    def __init__(self, noise: _Serial, n: int, keep: Keep) -> None:
+        super().__init__(noise, n, keep)
+        self.order, self.lags = noise._steps(n, keep)
+        self.sources = slice(None) if self.order is None else self.order
+
+    def groups(self) -> Indices:
+        return self.noise._series(self.n)
 
 
 def _as_times(variate: Variate, name: str) -> Array:
@@ -150,6 +152,8 @@ class AR1(Serial):
     _range: float | None  # −1/log|ρ| if it was learnt, since a unit may be far from the usual gap
     _step: float | None  # the time in which a negative ρ changes sign, if that is learnt and not 1
 
+    _row_fields: ClassVar[RowFields] = {"groups": "labels", "times": "quantity"}
+
     def __init__(
         self,
         rho: float = 0.0,
@@ -168,34 +172,18 @@ class AR1(Serial):
         self._set(source, rho=rho, groups=codes, times=when, _range=None, _step=None)
         self._size()
 
-    def _wanted(self) -> list[Wanted]:
-        return named((self.groups, "labels"), (self.times, "quantity"))
+    def _quantities(self, name: str, variate: Variate) -> Array:
+        return _as_times(variate, f"The times {name!r}")
 
-    def _bound(self, variates: Variates) -> Noise:
-        times = self.times
-        if isinstance(times, str):
-            times = _as_times(variates[Wanted(times, "quantity")], f"The times {times!r}")
-        return replaced(self, groups=bound_groups(self.groups, variates), times=times)
-
-    def _size(self) -> int | None:
-        return common_size(groups=self.groups, times=self.times)
-
-    def _series(self, n: int) -> Indices | None:
-        return super()._series(n) if self.times is None else None
-
-    def _check_steps(self, labels: Labels) -> None:
-        if self.times is None:
-            super()._check_steps(labels)
-
-    def _check_sequel(self, past: Labels, new: Labels) -> None:
-        if self.times is None:
-            super()._check_sequel(past, new)
+    @property
+    def _counts_rows(self) -> bool:
+        return self.times is None
 
     def _steps(self, n: int, keep: Keep) -> tuple[Indices | None, Any]:
         if self.times is None:
             return super()._steps(n, keep)
-        times = filled(self.times)[keep]
-        groups = self._blocks(n)[keep]
+        times = per_row(self.times)[keep]
+        groups = self._series(n)[keep]
         order = np.lexsort([times, groups])
         follows = np.diff(groups[order], prepend=-1) == 0
         lags = np.diff(times[order], prepend=0) * follows
@@ -207,79 +195,29 @@ class AR1(Serial):
         lags = np.where(np.abs(lags - whole) < _WHOLE * whole, whole, lags)
         return None if (np.diff(order) == 1).all() else order, lags
 
-    def _covariance(self, n: int, keep: Keep) -> Covariance:
-        order, lags = self._steps(n, keep)
-        if self.times is None and self._range is None:
-            links = self.rho * lags if isinstance(keep, slice) else (lags > 0) * self.rho**lags
-            return Chain(order, links, (1 - links) * (1 + links))
-        negative = math.copysign(1, self.rho) < 0 and (self.rho != 0 or self._range is not None)
-        if negative and self._step is None and (broken := np.flatnonzero(lags % 1)).size:
-            template = (
-                "rho is negative, or may be, so the gaps in time must be whole numbers; that "
-                "before %s is not. To rule out a negative rho, integrate with a prior on (0, 1)."
-            )
-            raise RowError.of(template, keep, int(broken[0] if order is None else order[broken[0]]))
-        steps = lags if self._step is None else self._grid_lags(self._step, n, keep, order)
-        links, shocks = _links(lags, np.array(self._rate()), negative & _is_odd(steps))
-        return Chain(order, links, shocks)
-
-    def _rate(self) -> float:
-        """−log|ρ|."""
-        with np.errstate(divide="ignore"):
-            return float(
-                -np.log(abs(self.rho)) if self._range is None else 1 / np.float64(self._range)
-            )
-
-    def _grid_lags(self, step: float, n: int, keep: Keep, order: Indices | None) -> Array:
-        """The steps from each ordered row's predecessor, with each at its nearest point of a grid.
-
-        A series' grid passes through its first row in the table. So a row's point, and with it the
-        sign of its correlations, is the same whichever new rows follow.
-        """
-        times = filled(self.times)[keep]
-        _, firsts, series = np.unique(self._blocks(n)[keep], return_index=True, return_inverse=True)
-        points = np.floor((times - times[firsts][series]) / step + _PAST_HALF)
-        return np.asarray(np.diff(points if order is None else points[order], prepend=0))
-
     def _first_correlation(self) -> float:
         return self.rho
 
-    def _learns(self) -> list[str]:
-        return ["rho"]
+    def _bind(self, n: int, keep: Keep) -> _BoundAR1:
+        return _BoundAR1(self, n, keep)
 
-    def _parameters(self, task: Task) -> list[Parameter]:
-        """The parameter rho, whose sign can be learnt only from times on a grid."""
-        signed = self._grid_step(task.kept, *self._steps(len(task.kept), task.kept)) is not None
-        rho = uniform("rho", self.rho if signed else abs(self.rho), Range(-1 if signed else 0, 1))
-        return [rho._replace(null=0.0)]
+    def _learns(self) -> list[Name]:
+        return [_RHO]
 
-    def _grid_step(self, kept: Mask, order: Indices | None, lags: Array) -> float | None:
-        """The step of the grid that the times lie on, or None if they lie on no grid."""
-        if self.times is None or not lags.any():
-            return 1.0
-        follows = lags > 0
-        step = common_step(filled(self.times)[kept], lags[follows])
-        if step is None:
-            return None
-        on_the_grid = self._grid_lags(step, len(kept), kept, order)
-        has_drifted = (on_the_grid != np.rint(lags / step))[follows].any()
-        return None if has_drifted else step
+    def _numbers(self, learnt: Values) -> tuple[float, float | None, float | None]:
+        """ρ, the range and the step: all as they were learnt, or else all the noise's own."""
+        if _RHO not in learnt:
+            return self.rho, self._range, self._step
+        if _RANGE in learnt:
+            return learnt[_RHO], learnt[_RANGE], learnt.get(_STEP)
+        return scalars.number(learnt[_RHO], "rho", above=-1, below=1), None, None
 
-    def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
-        return _UnknownAR1(self, free[0], task) if free else UnknownNoise(self, free, task.kept)
+    def _with(self, learnt: Values) -> Noise:
+        rho, reach, step = self._numbers(learnt)
+        return replaced(self, rho=rho, _range=reach, _step=step)
 
-    def _with(self, values: Mapping[str, float]) -> Noise:
-        if "rho" not in values:
-            return self
-        if "range" in values:
-            return replaced(
-                self, rho=values["rho"], _range=values["range"], _step=values.get("step")
-            )
-        rho = scalars.number(values["rho"], "rho", above=-1, below=1)
-        return replaced(self, rho=rho, _range=None, _step=None)
-
-    def _stated(self) -> dict[str, float]:
-        values = {"rho": self.rho, "range": self._range, "step": self._step}
+    def _stated(self) -> dict[Name, float]:
+        values = {_RHO: self.rho, _RANGE: self._range, _STEP: self._step}
         return {name: value for name, value in values.items() if value is not None}
 
     def _remarks(self) -> list[str]:
@@ -289,6 +227,12 @@ class AR1(Serial):
         if self._step is None:
             return [remark]
         return [f"{remark} A negative one changes its sign in every {self._step:.4g} units."]
+
+
+def _rate(rho: float, reach: float | None) -> float:
+    """−log|ρ|, from the range if there is one."""
+    with np.errstate(divide="ignore"):
+        return float(-np.log(abs(rho)) if reach is None else 1 / np.float64(reach))
 
 
 def _is_odd(steps: Array) -> Mask:
@@ -307,46 +251,95 @@ def _is_stepwise(gaps: Array) -> bool:
     return bool(gaps.min() == np.median(gaps) == 1 and gaps.max() < _LONGEST_IN_STEPS)
 
 
-class _UnknownAR1(UnknownNoise):
+class _BoundAR1(BoundSerial[AR1]):
     """A row `lag` after the last has the innovation (εᵢ − aεᵢ₋₁)/√(1 − a²), with a = ρ^lag.
 
-    With times, the parameter is the u of a `GapScale`, with ρ's sign. So neither the search nor the
-    default prior depends on their unit. A prior of the user's is for ρ itself.
+    With times, the free parameter is the u of a `GapScale`, with ρ's sign. So neither the search
+    nor the default prior depends on their unit. A prior of the user's is for ρ itself.
     """
 
-    def __init__(self, noise: AR1, rho: Parameter, task: Task) -> None:
-        self.order, lags = noise._steps(
-            len(task.kept), slice(None) if task.kept.all() else task.kept
-        )
-        self.lags, self.which, self.counts = np.unique(
+    is_batched = True
+
+    def covariance(self, learnt: Values) -> Covariance:
+        rho, reach, step = self.noise._numbers(learnt)
+        lags = self.lags
+        if self.noise.times is None and reach is None:
+            links = rho * lags if isinstance(self.keep, slice) else (lags > 0) * rho**lags
+            return Chain(self.order, links, (1 - links) * (1 + links))
+        negative = math.copysign(1, rho) < 0 and (rho != 0 or reach is not None)
+        if negative and step is None and (broken := np.flatnonzero(lags % 1)).size:
+            template = (
+                "rho is negative, or may be, so the gaps in time must be whole numbers; that "
+                "before %s is not. To rule out a negative rho, integrate with a prior on (0, 1)."
+            )
+            place = broken[0] if self.order is None else self.order[broken[0]]
+            raise RowError.of(template, self.keep, int(place))
+        steps = self._grid_lags(step) if negative and step is not None else lags
+        links, shocks = _links(lags, np.array(_rate(rho, reach)), negative & _is_odd(steps))
+        return Chain(self.order, links, shocks)
+
+    def _times(self) -> Array:
+        assert self.noise.times is not None
+        return per_row(self.noise.times)[self.keep]
+
+    def _grid_lags(self, step: float) -> Array:
+        """The steps from each ordered row's predecessor, with each at its nearest point of a grid.
+
+        A series' grid passes through its first row in the table. So a row's point, and with it the
+        sign of its correlations, is the same whichever new rows follow.
+        """
+        times = self._times()
+        groups = self.groups()[self.keep]
+        _, firsts, series = np.unique(groups, return_index=True, return_inverse=True)
+        points = np.floor((times - times[firsts][series]) / step + _PAST_HALF)
+        return np.asarray(np.diff(points[self.sources], prepend=0))
+
+    def _grid_step(self) -> float | None:
+        """The step of the grid that the times lie on, or None if they lie on no grid."""
+        if self.noise.times is None or not self.lags.any():
+            return 1.0
+        follows = self.lags > 0
+        if (step := common_step(self._times(), self.lags[follows])) is None:
+            return None
+        has_drifted = (self._grid_lags(step) != np.rint(self.lags / step))[follows].any()
+        return None if has_drifted else step
+
+    def learnable(self, task: Task) -> list[Parameter]:
+        """The one parameter, whose sign can be learnt only from times on a grid."""
+        noise = self.noise
+        lags = self.lags
+        self.distinct, self.which, self.counts = np.unique(
             lags, return_inverse=True, return_counts=True
         )
-        step = noise._grid_step(task.kept, self.order, lags)
-        self.is_odd = _is_odd(self.lags / (step or 1.0))
-        is_in_whole_units = step == 1 and not (self.lags % 1).any()
+        step = self._grid_step()
+        self.is_odd = _is_odd(self.distinct / (step or 1.0))
+        is_in_whole_units = step == 1 and not (self.distinct % 1).any()
         self.step = None if is_in_whole_units else step  # as `AR1._step` has it
+        if step is None:  # no correlation is then an end of the range
+            rho = uniform(_RHO, abs(noise.rho), Range(0, 1))._replace(natural_ends=("lower",))
+        else:
+            rho = uniform(_RHO, noise.rho, Range(-1, 1))
 
         gaps = lags[lags > 0] if noise.times is not None and lags.any() else np.ones(1)
         scale = GapScale(float(gaps.min()), float(gaps.max()))
         starts = np.array(rho.starts)
         if scale.longest > scale.shortest:
             starts = np.array([u for u in _UNEVEN_STARTS if u > rho.range.low])
-        if "rho" in task.given:
+        if _RHO in task.given:
             self.scale = GapScale(1.0, 1.0)  # u is ρ
             self.has_range = self.step is not None
             starts = np.copysign(np.exp(-scale.rates(np.abs(starts))), starts)
         else:
             self.scale = scale
             self.has_range = self.step is not None or not _is_stepwise(gaps)
-            rho = rho._replace(value=math.copysign(scale.at_rate(noise._rate()), rho.value))
-        if rho.range.low == 0:  # no correlation is then an end of the range
-            rho = rho._replace(natural_ends=("lower",))
-        super().__init__(noise, [rho._replace(starts=tuple(starts.tolist()))], task.kept)
+            u = scale.at_rate(_rate(noise.rho, noise._range))
+            rho = rho._replace(value=math.copysign(u, rho.value))
+        return [rho._replace(starts=tuple(starts.tolist()), null=0.0)]
 
-    def whitened(self, settings: Array, columns: Array) -> Whitened:
+    def whitened_at_once(self, settings: Array, columns: Array) -> Whitened:
         rates = self.scale.rates(np.abs(settings))
-        links, shocks = _links(self.lags, rates, (settings < 0) & self.is_odd)
-        ordered = columns if self.order is None else columns[..., self.order]
+        links, shocks = _links(self.distinct, rates, (settings < 0) & self.is_odd)
+        ordered = columns[..., self.sources]
         innovations = np.empty((len(settings), *ordered.shape[1:]))
         innovations[..., 0] = 0.0
         np.multiply(links[:, None, self.which[1:]], ordered[..., :-1], out=innovations[..., 1:])
@@ -359,9 +352,9 @@ class _UnknownAR1(UnknownNoise):
             return super().reported(settings)
         u = settings[:, 0]
         rates = np.maximum(self.scale.rates(np.abs(u)), EPS / self.scale.longest)
-        reported = {"rho": (np.copysign(np.exp(-rates), u), self.parameters[0].range)}
+        reported = {_RHO: (np.copysign(np.exp(-rates), u), self.parameters[0].range)}
         if self.has_range:
-            reported["range"] = 1 / rates, Range()
+            reported[_RANGE] = 1 / rates, Range()
         if self.step is not None:
-            reported["step"] = np.full(len(u), self.step), Range()
+            reported[_STEP] = np.full(len(u), self.step), Range()
         return reported

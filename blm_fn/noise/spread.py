@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
@@ -14,22 +14,18 @@ from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, scalars, tables
 from blm_fn.inputs.levels import canonical
 from blm_fn.inputs.variates import Variate, read_variate
-from blm_fn.noise.base import (
-    Keep,
-    Noise,
-    RowError,
-    Task,
-    UnknownNoise,
-    Variates,
-    Wanted,
-    common_size,
-    literal,
+from blm_fn.noise.base import Keep, Noise, RowError, Values, Variates, Wanted, common_size, literal
+from blm_fn.noise.product import BoundScale, LogSds, Scale
+from blm_fn.noise.strata import (
+    contrast_parameters,
+    contrasts,
+    learnt_ratios,
+    places_among,
+    ratio_name,
 )
-from blm_fn.noise.product import LogSds, Scale, UnknownProduct
-from blm_fn.noise.strata import contrast_parameters, contrasts, places_among, ratio_name
-from blm_fn.structures import Reported, in_noise_units
-from blm_fn.structures.interface import stretches
-from blm_fn.structures.parameters import REAL, Parameter, Range, real
+from blm_fn.structures import Name, Range, Reported, Task
+from blm_fn.structures.interface import silence_on, stretches
+from blm_fn.structures.parameters import REAL, names_of, real
 
 Slopes: TypeAlias = float | list[float] | dict[Hashable, float]
 
@@ -99,20 +95,22 @@ class SpreadTerm(NamedTuple):
         """The names by which `fixed` holds this term."""
         return f"spread({self.title})", self.title, "slopes"
 
-    def slope_name(self, power: bool) -> str:
-        return f"{'power' if power else 'slope'}({self.title})"
+    def slope_name(self, power: bool) -> Name:
+        return Name("power" if power else "slope", self.title)
 
-    def with_values(self, values: Mapping[str, float], power: bool) -> SpreadTerm:
+    @property
+    def offset_name(self) -> Name:
+        return Name("offset", self.title)
+
+    def with_values(self, learnt: Values, power: bool) -> SpreadTerm:
+        """This term with its learnt slopes, and only the levels that have one."""
         if self.levels is None:
-            if (name := self.slope_name(power)) not in values:
+            if (slope := learnt.get(self.slope_name(power))) is None:
                 return self
-            offset = values.get(f"offset({self.title})", 0.0)
-            return self._replace(slopes=np.array(values[name]), offset=offset)
-        if not any(name.startswith(f"ratio({self.title}[") for name in values):
+            return self._replace(slopes=np.array(slope), offset=learnt.get(self.offset_name, 0.0))
+        if (ratios := learnt_ratios(self.title, self.levels, learnt)) is None:
             return self
-        levels = tuple(each for each in self.levels if ratio_name(self.title, each) in values)
-        ratios = [values[ratio_name(self.title, level)] for level in levels]
-        return self._replace(slopes=np.log(ratios), levels=levels)
+        return self._replace(slopes=np.log(list(ratios.values())), levels=tuple(ratios))
 
 
 def _are_names(by: Any) -> bool:
@@ -185,6 +183,8 @@ class Spread(Scale):
     _terms: tuple[SpreadTerm, ...]
     _as_names: tuple[SpreadTerm, ...] | None = attrs.field(eq=False)  # if `by` could be either
 
+    _learns_scales: ClassVar = True
+
     def __init__(self, by: Any, slopes: Any = 0.0, *, power: bool = False) -> None:
         power = scalars.flag(power, "power")
         terms, as_names = _readings(by, slopes, power)
@@ -226,7 +226,7 @@ class Spread(Scale):
         )
         return replaced(self, _terms=tuple(terms))
 
-    def _bound(self, variates: Variates) -> Noise:
+    def _filled(self, variates: Variates) -> Noise:
         terms = (
             term._replace(data=variates[Wanted(term.title, "either")])
             if term.data is None
@@ -238,61 +238,27 @@ class Spread(Scale):
     def _size(self) -> int | None:
         return common_size(**{t.title: t.data.values for t in self._terms if t.data is not None})
 
-    def _sds(self, keep: Keep) -> Array:
-        logs = np.asarray(sum(term.log_sds(keep, self.power) for term in self._terms))
-        if (extreme := np.abs(logs) > _LARGEST_LOG_SD).any():
-            place = int(np.argmax(extreme))
-            template = f"noise gives %s the log sd {brief(logs[place])}, which float64 cannot hold."
-            raise RowError.of(f"{template} Centre the column, or lower the slope.", keep, place)
-        return np.asarray(np.exp(logs))
-
     def _is_weighted(self) -> bool:
         return any(term.slopes.any() for term in self._terms)
 
-    def _learns_scales(self) -> bool:
-        return True
+    def _bind(self, n: int, keep: Keep) -> _BoundSpread:
+        return _BoundSpread(self, n, keep)
 
-    def _learns(self) -> list[str]:
-        kind = "power" if self.power else "spread"
-        return [f"{kind}({term.title})" for term in self._terms]
+    def _learns(self) -> list[Name]:
+        return [Name("power" if self.power else "spread", term.title) for term in self._terms]
 
-    def _structures(self, task: Task) -> list[_Strata | _Slope]:
-        return [(_Slope if t.levels is None else _Strata)(t, task, self.power) for t in self._terms]
+    def _with(self, learnt: Values) -> Noise:
+        terms = tuple(term.with_values(learnt, self.power) for term in self._terms)
+        if all(map(operator.is_, terms, self._terms)):
+            return self
+        return replaced(self, _terms=terms, _as_names=None)
 
-    def _parameters(self, task: Task) -> list[Parameter]:
-        return [each for part in self._structures(task) for each in part.parameters]
-
-    def _log_sds(self, free: Sequence[Parameter], task: Task) -> tuple[Array, list[LogSds]]:
-        names = {each.name for each in free}
-        held = np.zeros(np.count_nonzero(task.kept))
-        unknown: list[LogSds] = []
-        for term, part in zip(self._terms, self._structures(task), strict=True):
-            are_free = {each.name in names for each in part.parameters}
-            if len(are_free) > 1:
-                raise InputError(f"fixed can hold the sds of {term.title!r} only all together.")
-            if are_free == {True}:
-                unknown.append(part)
-            else:
-                held += term.log_sds(task.kept, self.power)
-        return held, unknown
-
-    def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
-        return UnknownProduct(self, [self], None, free, task)
-
-    def _with(self, values: Mapping[str, float]) -> Noise:
-        terms = tuple(term.with_values(values, self.power) for term in self._terms)
-        return (
-            self
-            if all(map(operator.is_, terms, self._terms))
-            else replaced(self, _terms=terms, _as_names=None)
-        )
-
-    def _stated(self) -> dict[str, float]:
+    def _stated(self) -> dict[Name, float]:
         stated = {}
         for term in self._terms:
             if term.levels is None:
                 stated[term.slope_name(self.power)] = float(term.slopes)
-                stated[f"offset({term.title})"] = term.offset
+                stated[term.offset_name] = term.offset
             for level, slope in zip(term.levels or (), np.ravel(term.slopes), strict=False):
                 stated[ratio_name(term.title, level)] = float(np.exp(slope))
         return stated
@@ -312,13 +278,52 @@ class Spread(Scale):
         return remarks
 
 
+class _BoundSpread(BoundScale[Spread]):
+    def _sds_of(self, terms: Iterable[SpreadTerm]) -> Array:
+        logs = np.zeros(self.n)[self.keep]
+        for term in terms:
+            logs += term.log_sds(self.keep, self.noise.power)
+        if (extreme := np.abs(logs) > _LARGEST_LOG_SD).any():
+            place = int(np.argmax(extreme))
+            template = f"noise gives %s the log sd {brief(logs[place])}, which float64 cannot hold."
+            raise RowError.of(
+                f"{template} Centre the column, or lower the slope.", self.keep, place
+            )
+        return np.exp(logs)
+
+    def sds_at(self, learnt: Values) -> Array:
+        noise = self.noise
+        return self._sds_of(term.with_values(learnt, noise.power) for term in noise._terms)
+
+    def free(self, task: Task) -> None:
+        held = []
+        spreads = []
+        for term in self.noise._terms:
+            part: LogSds
+            if term.levels is None:
+                part = _Slope(term, self.keep, task, self.noise.power)
+            else:
+                part = _Strata(term, self.keep, task)
+            self.fixable |= names_of(part.parameters)
+            are_free = set(map(task.frees, part.parameters))
+            if len(are_free) > 1:
+                raise InputError(f"fixed can hold the sds of {term.title!r} only all together.")
+            if are_free == {True}:
+                spreads.append(part)
+            else:
+                held.append(term)
+        self.spreads = spreads
+        self.sds = self._sds_of(held)
+        self.parameters = tuple(each for part in spreads for each in part.parameters)
+
+
 class _Strata(LogSds):
     """The log sds of the strata that the rows kept are in, by their contrasts."""
 
-    def __init__(self, term: SpreadTerm, task: Task, power: bool) -> None:
+    def __init__(self, term: SpreadTerm, keep: Keep, task: Task) -> None:
         assert term.levels is not None
         assert term.data is not None
-        places = places_among(term.levels, term.title, term.data, task.kept)
+        places = places_among(term.levels, term.title, term.data, keep)
         used, self.codes = np.unique(places, return_inverse=True)
         if len(used) > _MOST_STRATA:
             raise InputError(
@@ -334,8 +339,8 @@ class _Strata(LogSds):
 
     def silent(self) -> list[str]:
         lone = np.flatnonzero(np.bincount(self.codes) == 1).tolist()
-        sds = [in_noise_units(self.names[j]) for j in lone]
-        return [f"{scalars.listing(sds)}, or nearly: a stratum has one row"] if sds else []
+        sds = scalars.listing(self.names[j].in_report for j in lone)
+        return [silence_on(f"{sds}, or nearly: a stratum has one row")] if lone else []
 
     def at(self, settings: Array) -> Array:
         return np.asarray((settings @ self.contrasts)[:, self.codes])
@@ -355,12 +360,12 @@ class _Slope(LogSds):
     Priors are relative to the noise's sd, so to integrate, that is the sd at the column's mean.
     """
 
-    def __init__(self, term: SpreadTerm, task: Task, power: bool) -> None:
-        x = term.numbers(task.kept, power)
-        self.title = term.title
+    def __init__(self, term: SpreadTerm, keep: Keep, task: Task, power: bool) -> None:
+        x = term.numbers(keep, power)
+        self.offset_name = term.offset_name
         self.unit = float(x.std()) if np.ptp(x) else 1.0
         is_far = abs(x.mean()) > _FAR_ORIGIN * self.unit
-        centred = (task.integrating or is_far) and not task.known_scale
+        centred = (task.priors is not None or is_far) and not task.known_scale
         self.origin = float(x.mean()) if centred else 0.0
         self.standard = (x - self.origin) / self.unit
         value = float(term.slopes) * self.unit
@@ -376,11 +381,9 @@ class _Slope(LogSds):
     def reported(self, settings: Array) -> Reported:
         slopes = settings[:, 0] / self.unit
         reported = {self.parameters[0].name: (slopes, REAL)}
-        return (
-            reported | {f"offset({self.title})": (-slopes * self.origin, REAL)}
-            if self.origin
-            else reported
-        )
+        if self.origin:
+            reported[self.offset_name] = -slopes * self.origin, REAL
+        return reported
 
 
 def terms_in(spread: Spread) -> tuple[tuple[SpreadTerm, ...], tuple[SpreadTerm, ...] | None]:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,29 +19,34 @@ from blm_fn.linalg import stacked
 from blm_fn.linalg.covariance import Covariance, Full
 from blm_fn.linalg.visits import MOST_OCCASIONS, Grid, Visits, restricted
 from blm_fn.noise.base import (
+    BoundNoise,
     Keep,
     Noise,
-    Task,
-    UnknownNoise,
+    RowFields,
+    Values,
     Variates,
     Wanted,
-    bound_groups,
     common_size,
     differs_from_one,
-    filled,
-    named,
+    per_row,
     read_groups,
     twice_at_once,
 )
-from blm_fn.noise.strata import contrast_parameters, contrasts, places_among, ratio_name
-from blm_fn.structures import Reported, Whitened
+from blm_fn.noise.strata import (
+    contrast_parameters,
+    contrasts,
+    learnt_ratios,
+    places_among,
+    ratio_name,
+)
+from blm_fn.structures import Name, Parameter, Range, Reported, Task, Whitened
 from blm_fn.structures.correlations import Symmetric, correlations, partials_of, triangles
-from blm_fn.structures.interface import chain_rule
-from blm_fn.structures.parameters import Parameter, Range, uniform
+from blm_fn.structures.interface import chain_rule, silence_on
+from blm_fn.structures.parameters import uniform
 
 
-def _correlation_name(first: Any, second: Any) -> str:
-    return f"cor({first}, {second})"
+def _correlation_name(first: Any, second: Any) -> Name:
+    return Name("cor", f"{first}", f"{second}")
 
 
 def _read_covariance(covariance: Any) -> tuple[Array, tuple[Any, ...] | None]:
@@ -74,6 +79,9 @@ class Unstructured(Noise):
     _title: str
     _occasions: Variate | None  # None until the title is looked up
 
+    _row_fields: ClassVar[RowFields] = {"groups": "labels"}
+    _learns_scales: ClassVar = True
+
     @guarded
     def __init__(
         self,
@@ -98,8 +106,8 @@ class Unstructured(Noise):
         return shown | {"groups": self.groups, "levels": self.levels, "covariance": self.covariance}
 
     def _wanted(self) -> list[Wanted]:
-        occasions = self._title if self._occasions is None else None
-        return named((occasions, "labels"), (self.groups, "labels"))
+        occasions = [Wanted(self._title, "labels")] if self._occasions is None else []
+        return occasions + super()._wanted()
 
     def _settled(self, variates: Variates, kept: Mask) -> Noise:
         if self._occasions is not None:
@@ -108,107 +116,53 @@ class Unstructured(Noise):
         matrix, levels = _matched(self.covariance, self.levels, data, kept)
         return replaced(self, covariance=matrix, levels=levels)
 
-    def _bound(self, variates: Variates) -> Noise:
-        data = (
-            variates[Wanted(self._title, "labels")] if self._occasions is None else self._occasions
-        )
-        return replaced(self, groups=bound_groups(self.groups, variates), _occasions=data)
+    def _filled(self, variates: Variates) -> Noise:
+        data = self._occasions or variates[Wanted(self._title, "labels")]
+        return replaced(super()._filled(variates), _occasions=data)
 
     def _size(self) -> int | None:
         occasions = None if self._occasions is None else self._occasions.values
         return common_size(occasions=occasions, groups=self.groups)
-
-    def _blocks(self, n: int) -> Indices:
-        codes: Indices = filled(self.groups)
-        return codes
 
     def _known(self) -> tuple[Array, tuple[Hashable, ...]]:
         assert self.covariance is not None
         assert self.levels is not None
         return self.covariance, self.levels
 
-    def _places(self, keep: Keep) -> Indices:
-        """Each kept row's occasion. No group may have one twice."""
-        assert self._occasions is not None
-        _, levels = self._known()
-        places = places_among(levels, self._title, self._occasions, keep)
-        cells = filled(self.groups)[keep] * len(levels) + places
-        order = np.argsort(cells, kind="stable")
-        if (repeats := np.flatnonzero(np.diff(cells[order]) == 0)).size:
-            first, second = order[repeats[0] : repeats[0] + 2].tolist()
-            raise twice_at_once(f"the occasion {levels[places[first]]!r}", keep, first, second)
-        return places
-
-    def _covariance(self, n: int, keep: Keep) -> Covariance:
-        matrix, _ = self._known()
-        grid = Grid.of(filled(self.groups)[keep], self._places(keep), len(matrix))
-        scalars.afford(len(grid.patterns) * matrix.size, "Unstructured", "Use fewer occasions.")
-        return Visits(grid, restricted(matrix, grid.present))
-
     def _is_weighted(self) -> bool:
         return differs_from_one(self._known()[0].diagonal())
+
+    def _bind(self, n: int, keep: Keep) -> _BoundUnstructured:
+        return _BoundUnstructured(self, n, keep)
 
     def _sds_by(self) -> list[str]:
         return [self._title]
 
-    def _learns_scales(self) -> bool:
-        return True
+    def _learns(self) -> list[Name]:
+        return [Name("covariance")]
 
-    def _learns(self) -> list[str]:
-        return ["covariance"]
+    def _matrix(self, learnt: Values) -> tuple[Array, tuple[Hashable, ...]] | None:
+        """The learnt covariance and its levels; None if it was not learnt."""
+        if (ratios := learnt_ratios(self._title, self.levels or (), learnt)) is None:
+            return None
+        matrix = np.eye(len(ratios))
+        for (i, first), (j, second) in itertools.combinations(enumerate(ratios), 2):
+            if (name := _correlation_name(first, second)) not in learnt:
+                name = _correlation_name(second, first)
+            matrix[i, j] = matrix[j, i] = learnt[name]
+        sds = list(ratios.values())
+        return matrix * np.outer(sds, sds), tuple(ratios)
 
-    def _parameters(self, task: Task) -> list[Parameter]:
-        used = np.unique(self._places(task.kept))
-        whole, levels = self._known()
-        matrix = whole[np.ix_(used, used)]
-        aliases = self._title, "covariance"
-        log_sds = np.log(matrix.diagonal()) / 2
-        parameters = contrast_parameters(self._title, log_sds, task.known_scale, "covariance")
-        pairs = itertools.combinations(range(len(used)), 2)
-        for (i, j), value in zip(pairs, partials_of(matrix), strict=True):
-            name = f"partial({levels[used[i]]}, {levels[used[j]]})"
-            each = uniform(name, value, Range(-1, 1), *aliases)
-            parameters.append(each._replace(starts=(0.0,), prior=Symmetric((len(used) - i) / 2)))
-        return parameters
+    def _with(self, learnt: Values) -> Noise:
+        found = self._matrix(learnt)
+        return self if found is None else replaced(self, covariance=found[0], levels=found[1])
 
-    def _unknown(self, free: Sequence[Parameter], task: Task) -> UnknownNoise:
-        if not free:
-            return UnknownNoise(self, free, task.kept)
-        if len(free) < len(self._parameters(task)):
-            raise InputError('fixed can hold an Unstructured only as a whole, by "covariance".')
-        used, places = np.unique(self._places(task.kept), return_inverse=True)
-        levels = [self._known()[1][j] for j in used.tolist()]
-        grid = Grid.of(filled(self.groups)[task.kept], places, len(used))
-        if len(grid.patterns) <= len(used):
-            warn(
-                f"Unstructured has {len(used)} occasions and only {len(grid.patterns)} groups, too "
-                "few to learn their covariance. Its arguments are the occasions, then the groups."
-            )
-        return _UnknownCovariance(self, free, task, self._title, levels, grid)
-
-    def _with(self, values: Mapping[str, float]) -> Noise:
-        if not any(name.startswith(f"ratio({self._title}[") for name in values):
-            return self
-        levels = tuple(
-            each for each in self.levels or () if ratio_name(self._title, each) in values
-        )
-        sds = np.array([values[ratio_name(self._title, level)] for level in levels])
-        matrix = np.eye(len(levels))
-        for (i, first), (j, second) in itertools.combinations(enumerate(levels), 2):
-            name = _correlation_name(first, second)
-            matrix[i, j] = matrix[j, i] = values[
-                name if name in values else _correlation_name(second, first)
-            ]
-        return replaced(self, covariance=matrix * np.outer(sds, sds), levels=levels)
-
-    def _stated(self) -> dict[str, float]:
+    def _stated(self) -> dict[Name, float]:
         if self.levels is None:
             return {}
         matrix, levels = self._known()
-        return {
-            name: float(v[0])
-            for name, (v, _) in _reported(self._title, levels, matrix[None]).items()
-        }
+        reported = _reported(self._title, levels, matrix[None])
+        return {name: float(values[0]) for name, (values, _) in reported.items()}
 
 
 def occasions_of(noise: Unstructured) -> tuple[str, Variate | None]:
@@ -242,39 +196,89 @@ def _reported(title: str, levels: Sequence[Any], covariances: Array) -> Reported
     return reported
 
 
-class _UnknownCovariance(UnknownNoise):
-    """The covariance C by the contrasts of its log sds, and its partial correlations.
+class _BoundUnstructured(BoundNoise[Unstructured]):
+    """The covariance C is varied by the contrasts of its log sds, and its partial correlations.
 
     A pattern with the factor LL′ whitens its groups by J = L⁻¹. With their whitened rows w and the
     adjoint a = −wΩ, the gradient in C is the sum over the groups of ½J′(wΩw′ − I)J.
     """
 
     differenced = 0
+    is_batched = True
 
-    def __init__(
-        self,
-        noise: Noise,
-        free: Sequence[Parameter],
-        task: Task,
-        title: str,
-        levels: list[Any],
-        grid: Grid,
-    ) -> None:
-        super().__init__(noise, free, task.kept)
-        self.title = title
-        self.levels = levels
-        self.is_underdetermined = len(grid.patterns) <= len(levels) + 1
+    def __init__(self, noise: Unstructured, n: int, keep: Keep) -> None:
+        super().__init__(noise, n, keep)
+        self.grids: dict[tuple[Hashable, ...], Grid] = {}  # by the levels that a covariance has
+
+    def groups(self) -> Indices:
+        return per_row(self.noise.groups)
+
+    def _places(self, levels: Sequence[Hashable]) -> Indices:
+        """Each kept row's occasion. No group may have one twice."""
+        title, occasions = occasions_of(self.noise)
+        assert occasions is not None
+        places = places_among(levels, title, occasions, self.keep)
+        cells = self.groups()[self.keep] * len(levels) + places
+        order = np.argsort(cells, kind="stable")
+        if (repeats := np.flatnonzero(np.diff(cells[order]) == 0)).size:
+            first, second = order[repeats[0] : repeats[0] + 2].tolist()
+            raise twice_at_once(f"the occasion {levels[places[first]]!r}", self.keep, first, second)
+        return places
+
+    def covariance(self, learnt: Values) -> Covariance:
+        matrix, levels = self.noise._matrix(learnt) or self.noise._known()
+        if (grid := self.grids.get(levels)) is None:
+            grid = Grid.of(self.groups()[self.keep], self._places(levels), len(levels))
+            scalars.afford(len(grid.patterns) * matrix.size, "Unstructured", "Use fewer occasions.")
+            self.grids[levels] = grid
+        return Visits(grid, restricted(matrix, grid.present))
+
+    def learnable(self, task: Task) -> list[Parameter]:
+        whole, levels = self.noise._known()
+        used, self.places = np.unique(self._places(levels), return_inverse=True)
+        self.levels = [levels[j] for j in used.tolist()]
+        matrix = whole[np.ix_(used, used)]
+        title = self.noise._title
+        log_sds = np.log(matrix.diagonal()) / 2
+        parameters = contrast_parameters(title, log_sds, task.known_scale, "covariance")
+        pairs = itertools.combinations(range(len(used)), 2)
+        for (i, j), value in zip(pairs, partials_of(matrix), strict=True):
+            name = Name("partial", f"{self.levels[i]}", f"{self.levels[j]}")
+            each = uniform(name, value, Range(-1, 1), title, "covariance")
+            parameters.append(each._replace(starts=(0.0,), prior=Symmetric((len(used) - i) / 2)))
+        return parameters
+
+    def free(self, task: Task) -> None:
+        super().free(task)
+        if not self.parameters:
+            return
+        if not self.fixable.isdisjoint(task.fixed):
+            raise InputError('fixed can hold an Unstructured only as a whole, by "covariance".')
+        size = len(self.levels)
+        grid = Grid.of(self.groups()[self.keep], self.places, size)
+        if len(grid.patterns) <= size:
+            warn(
+                f"Unstructured has {size} occasions and only {len(grid.patterns)} groups, too "
+                "few to learn their covariance. Its arguments are the occasions, then the groups."
+            )
+        self.is_underdetermined = len(grid.patterns) <= size + 1
         # With the groups in the order of their patterns, each pattern's sum is over a run of them.
         order = np.argsort(grid.patterns, kind="stable")
         self.grid = grid._replace(
             groups=np.argsort(order)[grid.groups], patterns=grid.patterns[order]
         )
         self.counts = np.bincount(grid.patterns)
-        self.contrasts = contrasts(len(levels), task.known_scale)
-        rows = np.zeros(len(order), dtype=np.intp)
-        rows[self.grid.groups] = np.arange(len(grid.groups))
-        self.sources = np.repeat(rows, len(levels))
+        self.contrasts = contrasts(size, task.known_scale)
         self.last: tuple[Array, Array] | None = None  # some columns, and the same padded
+
+    @property
+    def batch_sources(self) -> Indices | slice:
+        """In a batch, every group has a whitened row for every occasion."""
+        if not self.parameters:
+            return self.sources
+        rows = np.zeros(len(self.grid.patterns), dtype=np.intp)
+        rows[self.grid.groups] = np.arange(len(self.grid.groups))
+        return np.repeat(rows, len(self.levels))
 
     def _covariances(self, settings: Array) -> Array:
         spreads, partials = np.split(settings, [len(self.contrasts)], axis=1)
@@ -286,7 +290,7 @@ class _UnknownCovariance(UnknownNoise):
             self.last = last = columns, self.grid.padded(columns.swapaxes(1, 2))
         return last[1]
 
-    def whitened(self, settings: Array, columns: Array) -> Whitened:
+    def whitened_at_once(self, settings: Array, columns: Array) -> Whitened:
         matrices = restricted(self._covariances(settings)[:, None], self.grid.present)
         inverses = stacked.inverse_factors(matrices)
         padded = inverses[:, self.grid.patterns] @ self._padded(columns)
@@ -297,6 +301,8 @@ class _UnknownCovariance(UnknownNoise):
     def pull_back(
         self, settings: Array, columns: Array, whitened: Whitened, adjoint: Array
     ) -> Array:
+        if not self.parameters:
+            return settings
         J = whitened.factors
         assert J is not None
         shape = len(settings), -1, len(self.levels), columns.shape[1]
@@ -310,12 +316,14 @@ class _UnknownCovariance(UnknownNoise):
         return chain_rule(self.parameters, self._covariances, settings, gradient)
 
     def reported(self, settings: Array) -> Reported:
-        return _reported(self.title, self.levels, self._covariances(settings))
+        return _reported(self.noise._title, self.levels, self._covariances(settings))
 
     def silent(self) -> list[str]:
+        if not self.parameters:
+            return []
         meetings = self.grid.present.T @ self.grid.present
         apart = np.argwhere(np.triu(~meetings)).tolist()
         if not apart:
             return []
         names = scalars.listing(_correlation_name(self.levels[i], self.levels[j]) for i, j in apart)
-        return [f"{names}: no group has both occasions"]
+        return [silence_on(f"{names}: no group has both occasions")]

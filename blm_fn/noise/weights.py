@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blm_fn._record import Array, Mask, record, replaced
+from blm_fn._record import Array, record
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays
+from blm_fn.inputs.variates import Variate
 from blm_fn.linalg.covariance import Covariance, Diagonal
-from blm_fn.noise.base import (
-    Keep,
-    Noise,
-    RowError,
-    Variates,
-    Wanted,
-    common_size,
-    differs_from_one,
-    filled,
-    literal,
-    named,
-)
-from blm_fn.noise.product import Scale
+from blm_fn.noise.base import Keep, RowError, RowFields, Values, differs_from_one, literal, per_row
+from blm_fn.noise.product import BoundScale, Scale
 
 
 def _checked_weights(w: ArrayLike, name: str) -> Array:
@@ -42,58 +34,44 @@ class Weights(Scale):
 
     w: Array | str
 
+    _row_fields: ClassVar[RowFields] = {"w": "quantity"}
+
     def __init__(self, w: ArrayLike | str) -> None:
         self._set(w, w=w if isinstance(w, str) else _checked_weights(w, "The weight w"))
 
-    @property
-    def _weights(self) -> Array:
-        weights: Array = filled(self.w)
-        return weights
-
-    def _wanted(self) -> list[Wanted]:
-        return named((self.w, "quantity"))
-
-    def _bound(self, variates: Variates) -> Noise:
-        if not isinstance(self.w, str):
-            return self
-        kind, weights, *_ = variates[Wanted(self.w, "quantity")]
+    def _quantities(self, name: str, variate: Variate) -> Array:
+        kind, weights, *_ = variate
         if kind != "numbers":
-            raise InputError(f"The weights {self.w!r} must be numbers; got {kind}.")
+            raise InputError(f"The weights {name!r} must be numbers; got {kind}.")
         if (weights < 0).any():
-            template = f"The weight {literal(repr(self.w))} at %s is negative."
+            template = f"The weight {literal(repr(name))} at %s is negative."
             raise RowError.of(template, slice(None), int(np.argmax(weights < 0)))
-        return replaced(self, w=_checked_weights(np.nan_to_num(weights, nan=1.0), repr(self.w)))
-
-    def _size(self) -> int | None:
-        return common_size(w=self.w)
-
-    def _all_weights(self) -> list[Array | str]:
-        return [self.w]
-
-    def _weighted_rows(self) -> Mask | None:
-        return None if self._weights.all() else self._weights > 0
-
-    def _weights_alone(self) -> Array:
-        return self._weights
+        return _checked_weights(np.nan_to_num(weights, nan=1.0), repr(name))
 
     def _is_weighted(self) -> bool:
-        return differs_from_one(self._weights[self._weights > 0])
+        weights = per_row(self.w)
+        return differs_from_one(weights[weights > 0])
 
     def _remarks(self) -> list[str]:
         return ["The noise's sd is that of a row of weight 1."]
 
-    def _positive(self, keep: Keep) -> Array:
-        if not (weights := self._weights[keep]).all():
+    def _bind(self, n: int, keep: Keep) -> _BoundWeights:
+        return _BoundWeights(self, n, keep)
+
+
+class _BoundWeights(BoundScale[Weights]):
+    def __init__(self, noise: Weights, n: int, keep: Keep) -> None:
+        super().__init__(noise, n, keep)
+        self.weights = per_row(noise.w)[keep]
+        if not self.weights.all():
             template = (
                 "noise gives %s a weight of 0, so its variance is infinite and it cannot be "
                 "predicted. Give it a positive weight."
             )
-            raise RowError.of(template, keep, int(np.argmin(weights)))
-        return weights
+            raise RowError.of(template, keep, int(np.argmin(self.weights)))
 
-    def _sds(self, keep: Keep) -> Array:
-        return np.asarray(self._positive(keep) ** -0.5)
+    def sds_at(self, learnt: Values) -> Array:
+        return np.asarray(self.weights**-0.5)
 
-    def _covariance(self, n: int, keep: Keep) -> Covariance:
-        weights = self._positive(keep)
-        return Diagonal(len(weights), 1 / weights)
+    def covariance(self, learnt: Values) -> Covariance:
+        return Diagonal(len(self.weights), 1 / self.weights)

@@ -47,6 +47,7 @@ from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.learning.shrinkage import read_blocks
 from blm_fn.learning.wide import Wide
+from blm_fn.mixed.members import Fits
 from blm_fn.noise import Noise
 from blm_fn.storage.fields import Fields, Json
 from blm_fn.storage.labels import read_labels, write_labels
@@ -79,12 +80,20 @@ def _read_law(fields: Fields) -> Tabulated:
     return Tabulated(quantiles, scores)
 
 
-def _read_learnt(fields: Fields) -> Learnt:
+def _shown_in_version_2(names: Iterable[str], members: Members[Any] | None) -> Iterable[str]:
+    """The parameters that a table lists, for a file that does not say."""
+    if not isinstance(members, Fits):
+        return names
+    sds_and_correlations = (name for name in names if not name.startswith("ratio("))
+    return sorted(sds_and_correlations, key=lambda name: name.startswith("cor("))
+
+
+def _read_learnt(fields: Fields, members: Members[Any] | None = None) -> Learnt:
     laws = tuple(map(_read_law, fields.each("laws")))
     d = len(laws)
     k = len(fields.items("settings"))
     names = scalars.distinct_names(fields.items("names"), "names", d) if d else ()
-    shown = tuple(n for n in fields.items("shown") if n in names) if fields.added("shown") else None
+    shown = fields.items("shown") if fields.added("shown") else _shown_in_version_2(names, members)
     return Learnt(
         names,
         laws,
@@ -93,7 +102,7 @@ def _read_learnt(fields: Fields) -> Learnt:
         tuple(map(str, fields.items("of_noise"))),
         tuple(map(_read_learnt, fields.each("parts"))),
         tuple(map(str, fields.items("bounded"))) if fields.added("bounded") else (),
-        shown,
+        tuple(name for name in shown if name in names),
         _read_law(fields.inner("noise_sd")) if fields.added("noise_sd") else None,
     )
 
@@ -112,7 +121,7 @@ def write_average(average: Average[Exact]) -> Json:
 
 def read_average(fields: Fields) -> Average[Exact]:
     members = inner(fields, "members", Members)
-    learnt = _read_learnt(fields.inner("learnt"))
+    learnt = _read_learnt(fields.inner("learnt"), members)
     weights = fields.array("weights", (len(members),), 1e-320, 1 + 1e-9)
     if abs(weights.sum() - 1) > 1e-9 or len(list(learnt.by_member())) != len(members):
         raise InputError(f"{fields.where}'s weights or settings do not go with its members.")

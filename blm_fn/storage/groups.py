@@ -10,12 +10,11 @@ from __future__ import annotations
 import numpy as np
 
 from blm_fn import mixed
-from blm_fn._record import Labels
 from blm_fn.conjugate import state_of
 from blm_fn.errors import InputError
 from blm_fn.mixed.members import Fits, Varied
 from blm_fn.mixed.model import columns_in, outline_of
-from blm_fn.mixed.posterior import fit, solved_of
+from blm_fn.mixed.posterior import fit, sites_of
 from blm_fn.mixed.sites import NoiseColumns, Sites
 from blm_fn.noise.arguments import columns_wanted
 from blm_fn.storage.fields import Fields, Json
@@ -54,17 +53,22 @@ def _read_arrived(fields: Fields, prior: mixed.Prior, n: int) -> NoiseColumns:
     return NoiseColumns(kept, tuple(zip(wanted, variates, strict=True)))
 
 
-def _write(prior: mixed.Prior, sites: Sites, labels: Labels) -> Json:
+def _write(prior: mixed.Prior, sites: Sites) -> Json:
     groupings = [
         write_grouping(grouping, len(columns_in(group)))
         for group, grouping in zip(outline_of(prior).groups, sites.groupings, strict=True)
     ]
     rows: Json = {"terms": sites.terms, "X": sites.X, "y": sites.y, "names": sites.names}
-    rows["arrived"] = sites.arrived and _write_arrived(sites.arrived)
-    return {"prior": encode(prior), "groupings": groupings, **rows, "labels": write_labels(labels)}
+    rows["arrived"] = sites.noise_columns and _write_arrived(sites.noise_columns)
+    return {
+        "prior": encode(prior),
+        "groupings": groupings,
+        **rows,
+        "labels": write_labels(sites.labels),
+    }
 
 
-def _read(fields: Fields) -> tuple[mixed.Prior, Sites, Labels]:
+def _read(fields: Fields) -> tuple[mixed.Prior, Sites]:
     prior = inner(fields, "prior", mixed.Prior)
     y = fields.array("y", (None,))
     if len(fields.each("groupings")) != len(outline_of(prior).groups):
@@ -76,17 +80,16 @@ def _read(fields: Fields) -> tuple[mixed.Prior, Sites, Labels]:
     terms = fields.array("terms", (n, len(outline_of(prior).terms)))
     names = fields.names("names", X.shape[1])
     arrived = None if prior.noise is None else _read_arrived(fields.inner("arrived"), prior, n)
-    sites = Sites(groupings, terms, X, y, names, arrived)
-    return prior, sites, read_labels(fields, "labels", n)
+    sites = Sites(groupings, terms, X, y, names, arrived, read_labels(fields, "labels", n))
+    return prior, sites
 
 
 def write_posterior(posterior: mixed.Posterior) -> Json:
-    return _write(posterior.prior, solved_of(posterior).sites, solved_of(posterior).labels)
+    return _write(posterior.prior, sites_of(posterior))
 
 
 def read_posterior(fields: Fields) -> mixed.Posterior:
-    prior, sites, labels = _read(fields)
-    return fit(prior, sites, labels)
+    return fit(*_read(fields))
 
 
 def _write_scalings(scalings: Scalings) -> Json:
@@ -108,7 +111,7 @@ def _read_scalings(fields: Fields, k: int, p: int) -> Scalings:
 
 def write_fits(fits: Fits) -> Json:
     size, roots, of_noise, scalings = fits.varied
-    return _write(fits.prior, fits.sites, fits.labels) | {
+    return _write(fits.prior, fits.sites) | {
         "members": size,
         "roots": [{"each": each} for each in roots],
         "of_noise": [{"name": name, "each": each} for name, each in of_noise],
@@ -117,7 +120,7 @@ def write_fits(fits: Fits) -> Json:
 
 
 def read_fits(fields: Fields) -> Fits:
-    prior, sites, labels = _read(fields)
+    prior, sites = _read(fields)
     k = fields.integer("members", at_least=1)
     if len(listed := fields.each("roots")) != len(prior.effects):
         raise InputError(f"{fields.where} must have roots for {len(prior.effects)} effects.")
@@ -128,4 +131,4 @@ def read_fits(fields: Fields) -> Fits:
     scalings = None
     if fields.added("scalings"):
         scalings = _read_scalings(fields.inner("scalings"), k, state_of(prior.trend, "trend").p)
-    return Fits.of(prior, Varied(k, roots, of_noise, scalings), sites, labels)
+    return Fits.of(prior, Varied(k, roots, of_noise, scalings), sites)

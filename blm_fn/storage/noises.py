@@ -29,6 +29,7 @@ from blm_fn.noise.unstructured import occasions_of
 from blm_fn.storage.fields import Fields, Json
 from blm_fn.storage.levels import read_label, write_label
 from blm_fn.storage.registry import decode, encode
+from blm_fn.structures import Name
 
 
 def _write_levels(levels: tuple[Any, ...] | None) -> list[str] | None:
@@ -67,7 +68,7 @@ def read_variate(fields: Fields, *, gaps: bool = False) -> Variate:
 
 def write_ar1(noise: AR1) -> Json:
     fields = {"rho": noise.rho, "groups": noise.groups, "times": noise.times}
-    return fields | {name: values_of(noise).get(name) for name in ("range", "step")}
+    return fields | {name: values_of(noise).get(Name(name)) for name in ("range", "step")}
 
 
 def read_ar1(fields: Fields) -> Any:

@@ -5,33 +5,21 @@ values, and passes a gradient back to them. `Errors` are an R, and `Effects` are
 An `UnknownPrior` holds the penalties, and σ where a prior is in the user's own units.
 """
 
-from blm_fn.structures.interface import (
-    Effects,
-    Errors,
-    Reported,
-    Structure,
-    Whitened,
-    as_ratio,
-    holds_blocks,
-    in_noise_units,
-    shown,
-)
-from blm_fn.structures.parameters import Parameter, Range
+from blm_fn.structures.interface import Effects, Errors, Reported, Structure, Whitened
+from blm_fn.structures.parameters import Name, Parameter, Range, Task
 from blm_fn.structures.priors import PriorBlock, Scalings, UnknownPrior
 
 __all__ = [
     "Effects",
     "Errors",
+    "Name",
     "Parameter",
     "PriorBlock",
     "Range",
     "Reported",
     "Scalings",
     "Structure",
+    "Task",
     "UnknownPrior",
     "Whitened",
-    "as_ratio",
-    "holds_blocks",
-    "in_noise_units",
-    "shown",
 ]

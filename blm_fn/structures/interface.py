@@ -6,44 +6,23 @@ and is with respect to their places on the line of each one's `Range`.
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from blm_fn._record import Array, Indices
-from blm_fn.structures.parameters import Parameter, Range, places_of, values_at
+from blm_fn.linalg.covariance import Covariance
+from blm_fn.structures.parameters import Name, Parameter, Range, places_of, values_at
 
-Reported: TypeAlias = dict[str, tuple[Array, Range]]
+Reported: TypeAlias = dict[Name, tuple[Array, Range]]
 """Parameters as users know them: each one's values at some settings, and its range."""
 
 _IMAGINARY_STEP = 1e-30
 _CENTRAL_STEP = 1e-5
-
-
-def in_noise_units(name: str) -> str | None:
-    """For a reported parameter that is an sd over the noise's: the name of that sd."""
-    return "sd" + name.removeprefix("ratio") if name.startswith("ratio(") else None
-
-
-def as_ratio(name: str) -> str | None:
-    """The inverse of `in_noise_units`."""
-    return "ratio" + name.removeprefix("sd") if name.startswith("sd(") else None
-
-
-def shown(names: Iterable[str], penalties: Collection[str] = ()) -> list[str]:
-    """The reported parameters that a table lists. Correlations come last.
-
-    The names of `penalties` are the user's own, and say nothing of their kind.
-    """
-
-    def is_a(name: str, *prefixes: str) -> bool:
-        return name not in penalties and name.startswith(prefixes)
-
-    kept = (name for name in names if not is_a(name, "ratio(", "offset("))
-    kept = (name for name in kept if name != "step" or name in penalties)
-    return sorted(kept, key=lambda name: is_a(name, "cor("))
 
 
 def stretches(parameters: Sequence[Parameter], settings: Array) -> Array:
@@ -71,10 +50,13 @@ def chain_rule(
     return np.asarray(np.einsum("kdab,kab->kd", slopes, adjoint))
 
 
-class Structure(ABC):
+class Structure:
     """A piece of Σ, as a function of its free `parameters`."""
 
-    parameters: tuple[Parameter, ...]
+    parameters: tuple[Parameter, ...] = ()
+
+    fixable: frozenset[str] = frozenset()
+    """The names that `fixed` may use for its parameters, free or held."""
 
     def reported(self, settings: Array) -> Reported:
         """The parameters as users know them, which need not be those that are varied."""
@@ -82,7 +64,7 @@ class Structure(ABC):
         return {each.name: (values, each.range) for each, values in pairs}
 
     def silent(self) -> list[str]:
-        """What the rows plainly cannot tell of it, in words."""
+        """A warning for each parameter that the rows plainly cannot tell of."""
         return []
 
     def off_saddle(self, values: Array) -> Array:
@@ -94,7 +76,30 @@ class Structure(ABC):
         return 0.0
 
 
-class Effects(Structure):
+_Structure = TypeVar("_Structure", bound=Structure)
+
+
+def shares_of(structures: Sequence[_Structure], settings: Array) -> dict[_Structure, Array]:
+    """Each structure's own columns, of settings that have all their parameters side by side."""
+    ends = itertools.accumulate((len(each.parameters) for each in structures), initial=0)
+    columns = (settings[:, start:stop] for start, stop in itertools.pairwise(ends))
+    return dict(zip(structures, columns, strict=True))
+
+
+def reported_by(structures: Sequence[Structure], settings: Array) -> Reported:
+    """The `reported` parameters of several structures."""
+    reported: Reported = {}
+    for structure, share in shares_of(structures, settings).items():
+        reported |= structure.reported(share) if structure.parameters else {}
+    return reported
+
+
+def silence_on(subject: str) -> str:
+    """The warning for a parameter that the rows cannot tell of."""
+    return f"The data are silent on {subject}, so what is shown comes from the prior or start."
+
+
+class Effects(Structure, ABC):
     """Each of some `levels` has q effects b ~ N(0, ΛΛ′/λ).
 
     Row i holds terms[i]·b of the level codes[i], with `terms` of shape (n, q). Without codes, q is
@@ -109,6 +114,14 @@ class Effects(Structure):
     def size(self) -> int:
         """q."""
         return 1 if self.codes is None else self.terms.shape[1]
+
+    def centred_terms(self, terms: Array) -> Array:
+        """New rows' terms as the user gave them, in the form that `terms` has."""
+        return terms
+
+    def centred(self, roots: Array) -> Array:
+        """Λ's of the user's terms, as those of `terms`."""
+        return roots
 
     @abstractmethod
     def roots(self, settings: Array) -> Array:
@@ -127,17 +140,11 @@ class Whitened(NamedTuple):
     factors: Array | None = None  # whatever the structure wants back for its gradient
 
 
-class Errors(Structure):
+class Errors(Structure, ABC):
     """R, the covariance of the errors."""
 
-    blocks: Indices | None = None
-    """A code for each row, with no correlation between codes; None if there is none at all."""
-
     sources: Indices | slice = slice(None)
-    """For each whitened row, a row of its block."""
-
-    sds: Array | float = 1.0
-    """The scale of the rows, as far as it is given."""
+    """For each row that the `operator` has whitened, a row of its block."""
 
     is_underdetermined = False
     """Whether the rows are too few for its parameters, which gives the evidence narrow spikes."""
@@ -145,10 +152,29 @@ class Errors(Structure):
     is_batched = True
     """Whether whitening under many settings costs little more than under one."""
 
+    @cached_property
+    def blocks(self) -> Indices | None:
+        """A code for each row, with no correlation between codes; None if there is none at all."""
+        return None
+
+    @cached_property
+    def sds(self) -> Array | float:
+        """The scale of the rows, as far as it is given."""
+        return 1.0
+
     @property
     def differenced(self) -> int:
         """How many parameters' gradients cost two more whitenings each."""
         return len(self.parameters)
+
+    @property
+    def batch_sources(self) -> Indices | slice:
+        """`sources`, for the rows that `whitened` gives."""
+        return self.sources
+
+    @abstractmethod
+    def operator(self, setting: Array) -> Covariance:
+        """R at one setting. It raises where there is none."""
 
     @abstractmethod
     def whitened(self, settings: Array, columns: Array) -> Whitened:
@@ -172,15 +198,3 @@ class Errors(Structure):
         for j, step in enumerate(_CENTRAL_STEP * np.eye(count, len(self.parameters))):
             gradients[:, j] = (height(step) - height(-step)) / (2 * _CENTRAL_STEP)
         return gradients
-
-
-def holds_blocks(codes: Indices, blocks: Indices | None) -> bool:
-    """Whether R has several blocks, and none lies in two levels of a group.
-
-    Whitening then leaves each row in its level, so that the group's columns stay sparse.
-    """
-    if blocks is None:
-        return True
-    levels = np.zeros(blocks.max() + 1, dtype=np.intp)
-    levels[blocks] = codes
-    return bool(blocks.any()) and np.array_equal(levels[blocks], codes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
@@ -18,6 +18,9 @@ _FAR = 700.0
 
 _FAR_LOG_SD = 12.0
 """A search goes this far from 0."""
+
+LEAST_RATIO = 1e-6
+"""Of a ratio's unit. A search goes as far above that unit."""
 
 _EDGE = 1e-6
 """How near a correlation may come to the end of its range in a search."""
@@ -106,11 +109,60 @@ def log_normal(median: float, spread: float) -> LinePrior:
     return LinePrior(Range(), math.log(median), spread)
 
 
+class Name(str):
+    """A parameter's name as users see it, which keeps the parts that it was rendered from.
+
+    The text is kind(terms | owner), or the kind alone, unless a `text` is given.
+
+    >>> Name("cor", "1", "days", owner="subject")
+    'cor(1, days | subject)'
+    """
+
+    kind: str
+    terms: tuple[str, ...]
+    owner: str
+
+    def __new__(cls, kind: str, *terms: str, owner: str = "", text: str | None = None) -> Name:
+        if text is None:
+            text = f"{kind}({', '.join(terms)}{' | ' * bool(owner)}{owner})" if terms else kind
+        name = super().__new__(cls, text)
+        name.kind = kind
+        name.terms = terms
+        name.owner = owner
+        return name
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether the parameter is an sd divided by the noise's sd."""
+        return self.kind == "ratio"
+
+    @property
+    def in_report(self) -> Name:
+        """The line of a report that shows this parameter, such as the sd for a ratio."""
+        if self.kind == "spread":  # a contrast among the sds of some strata
+            return Name("sd", f"{self.terms[0]}[…]")
+        kind = {"ratio": "sd", "partial": "cor"}.get(self.kind)
+        return self if kind is None else Name(kind, *self.terms, owner=self.owner)
+
+
+def listed(names: Iterable[Name]) -> list[Name]:
+    """Those of some parameters that a table of variation lists. Correlations come last."""
+    shown = (name for name in names if name.kind not in ("ratio", "offset", "step"))
+    return sorted(shown, key=lambda name: name.kind == "cor")
+
+
+def in_units(values: Mapping[Name, float], noise_sd: float) -> dict[Name, float]:
+    """A table of variation: the `listed` values, with each ratio turned into an sd."""
+    sds = {name.in_report: noise_sd * value for name, value in values.items() if name.is_ratio}
+    every = {**sds, **values}
+    return {name: every[name] for name in listed(every)}
+
+
 class Parameter(NamedTuple):
     """One number to be learnt. All values here are on its own scale."""
 
-    name: str
-    aliases: frozenset[str]  # other names by which `fixed` can hold it
+    name: Name
+    aliases: frozenset[str]  # other names by which `fixed` and `priors` can mean it
     value: float  # as the user gave it
     bounds: tuple[float, float]  # of the search, following the units of the data
     starts: tuple[float, ...]  # values worth trying
@@ -122,7 +174,28 @@ class Parameter(NamedTuple):
     unit: float = 1.0  # its value when the quantity that users give priors to is 1
 
 
-def uniform(name: str, value: float, within: Range, *aliases: str) -> Parameter:
+def names_of(parameters: Iterable[Parameter]) -> frozenset[str]:
+    """All the names and aliases of some parameters."""
+    return frozenset(name for each in parameters for name in (each.name, *each.aliases))
+
+
+class Task(NamedTuple):
+    """How a model's parameters are to be learnt."""
+
+    fixed: tuple[str, ...] = ()  # the names of those that are held
+    priors: Mapping[str, Any] | None = None  # the user's laws, to integrate; or None, to tune
+    known_scale: bool = False  # whether λ is known, so that a noise's own level can be learnt
+
+    @property
+    def given(self) -> Mapping[str, Any]:
+        """The user's laws, of which there are none in tuning."""
+        return self.priors or {}
+
+    def frees(self, parameter: Parameter) -> bool:
+        return parameter.name not in self.fixed and parameter.aliases.isdisjoint(self.fixed)
+
+
+def uniform(name: Name, value: float, within: Range, *aliases: str) -> Parameter:
     """A parameter with a uniform prior on a finite range."""
     width = within.high - within.low
     bounds = within.low + _EDGE * width, within.high - _EDGE * width
@@ -131,11 +204,21 @@ def uniform(name: str, value: float, within: Range, *aliases: str) -> Parameter:
     return Parameter(name, frozenset(aliases), value, bounds, starts, prior, within)
 
 
-def real(name: str, value: float, spread: float, *aliases: str) -> Parameter:
+def real(name: Name, value: float, spread: float, *aliases: str) -> Parameter:
     """A parameter on the whole line that is of order 1, such as a log sd."""
     bounds = -_FAR_LOG_SD, _FAR_LOG_SD
     return Parameter(
         name, frozenset(aliases), value, bounds, (0.0,), Centred(spread), REAL, null=0.0
+    )
+
+
+def ratio(name: Name, value: float, unit: float, *aliases: str) -> Parameter:
+    """An sd in units of the noise's. At the `unit`, it spreads y as much as the noise does."""
+    bounds = LEAST_RATIO * unit, unit / LEAST_RATIO
+    prior = LinePrior(Range(), math.log(unit), 1.0, logistic=True)
+    starts = unit / 3, 2 * unit
+    return Parameter(
+        name, frozenset(aliases), value, bounds, starts, prior, natural_ends=("lower",), null=0.0
     )
 
 
@@ -149,16 +232,20 @@ def read_fixed(fixed: str | Iterable[str]) -> tuple[str, ...]:
     return (fixed,) if isinstance(fixed, str) else scalars.distinct_names(fixed, "fixed")
 
 
-def held(fixed: str | Iterable[str], parameters: Sequence[Parameter]) -> list[bool]:
-    """For each parameter, whether the argument `fixed` holds it."""
-    names = set(read_fixed(fixed))
-    known = [{each.name, *each.aliases} for each in parameters]
-    if unknown := sorted(names.difference(*known)):
+def require_fixable(fixed: Iterable[str], fixable: Iterable[str]) -> None:
+    """Refuse a name in `fixed` that holds no parameter."""
+    if unknown := sorted(set(fixed).difference(known := set(fixable))):
         raise InputError(
             f"fixed names {scalars.listing(unknown)}, but the parameters are "
-            f"{scalars.listing(sorted(set().union(*known))) or 'none'}."
+            f"{scalars.listing(sorted(known)) or 'none'}."
         )
-    return [not names.isdisjoint(own) for own in known]
+
+
+def held(fixed: str | Iterable[str], parameters: Sequence[Parameter]) -> list[bool]:
+    """For each parameter, whether the argument `fixed` holds it."""
+    task = Task(read_fixed(fixed))
+    require_fixable(task.fixed, names_of(parameters))
+    return [not task.frees(each) for each in parameters]
 
 
 def places_of(parameters: Sequence[Parameter], values: Array) -> Array:

@@ -41,7 +41,7 @@ def check(surface, rng):
     """Its evidences are those of single fits, and its gradients their differences."""
     draws = [each.prior.values(rng.uniform(-1, 1, 3)) for each in surface.parameters]
     settings = np.transpose(draws)
-    found = evaluator.scores(surface.evaluator, settings, with_gradients=True)
+    found = evaluator.scores(surface.solver.evaluator, settings, with_gradients=True)
     close(found.values, [surface.evidence(values) for values in settings], 1e-9, floor=1)
     differences = surface.differenced(places_of(surface.parameters, settings))[1]
     close(found.gradients, differences, 1e-6, floor=1)
@@ -64,7 +64,7 @@ def sparsely_crossed(rng, n=1500):
 def test_a_sparse_border(rng):
     prior = mixed.Prior([Effect("s", "x"), Effect("d")])
     surface = surface_of(mixed.integrate, prior, *sparsely_crossed(rng))
-    assert surface.evaluator.fixed.border is not None
+    assert surface.solver.evaluator.fixed.border is not None
     check(surface, rng)
 
 
@@ -132,7 +132,7 @@ def test_members_that_lose_digits_are_refitted(rng):
     table = table_of(rng, 60)
     y = 1e6 * rng.normal(size=9)[table.c] + rng.normal(size=60)
     fit = mixed.integrate(mixed.Prior([Effect("c")]), table, y, with_ones(table.x))
-    assert fit.members.lossy.all()
+    assert fit.members.solved.lossy.all()
     check_batch(fit, table[:4], with_ones(table.x[:4]))
 
 
@@ -142,5 +142,5 @@ def test_products_that_are_too_large_give_way_to_single_fits(rng, monkeypatch):
     expected = mixed.integrate(*data)
     monkeypatch.setattr(products, "_MOST_DENSE", 0)
     fit = mixed.integrate(*data)
-    assert fit.members.batched is None
+    assert fit.members.solved.solver.evaluator is None
     close(*(mixed.latent(each, table[:3]).ppf(0.9) for each in (fit, expected)), 1e-4)

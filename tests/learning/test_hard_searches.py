@@ -15,7 +15,7 @@ from blm_fn.extra import formula
 from blm_fn.learning.search import best_values
 from blm_fn.learning.surface import Surface
 from blm_fn.noise import AR1, Unstructured
-from blm_fn.structures.parameters import REAL, Parameter
+from blm_fn.structures.parameters import REAL, Name, Parameter
 from tests.helpers import close
 
 SERIAL = AR1(groups="g", times="t")
@@ -167,7 +167,9 @@ def test_a_search_that_is_stopped_short_says_so():
             return "there is a wall"
 
     with pytest.warns(blm.BlmWarning, match="did not converge: there is a wall"):
-        best_values(Walled([Parameter("a", frozenset(), 0.0, (-9, 9), (0.0,), range=REAL)]), False)
+        best_values(
+            Walled([Parameter(Name("a"), frozenset(), 0.0, (-9, 9), (0.0,), range=REAL)]), False
+        )
 
 
 @pytest.mark.parametrize(

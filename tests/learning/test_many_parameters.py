@@ -8,11 +8,12 @@ from scipy import stats
 import blm_fn as blm
 from blm_fn import gp, mixed
 from blm_fn.extra import formula
+from blm_fn.learning.effort import Effort
 from blm_fn.learning.hamiltonian import hamiltonian_nodes
 from blm_fn.learning.posterior import ScoreDensity, find_modes
-from blm_fn.learning.surface import Effort, Surface
+from blm_fn.learning.surface import Surface
 from blm_fn.noise import AR1, Exchangeable
-from blm_fn.structures.parameters import Parameter
+from blm_fn.structures.parameters import Name, Parameter
 from tests.helpers import close
 
 SHAPES = np.linspace(0.5, 30, 20)
@@ -35,7 +36,9 @@ class Gammas(Surface):
 
 
 def test_the_sampler_is_within_its_stated_error_of_a_known_posterior():
-    parameters = [Parameter(str(shape), frozenset(), 1, (1e-9, 1e9), (1, 9)) for shape in SHAPES]
+    parameters = [
+        Parameter(Name(str(shape)), frozenset(), 1, (1e-9, 1e9), (1, 9)) for shape in SHAPES
+    ]
     density = ScoreDensity(Gammas(parameters), [each.prior for each in parameters])
     nodes = hamiltonian_nodes(density, find_modes(density)[0])
     chances = np.array([0.05, 0.25, 0.5, 0.75, 0.95])[:, None]

@@ -7,9 +7,10 @@ from scipy import special, stats
 import blm_fn as blm
 from blm_fn import Average
 from blm_fn.conjugate import Listed
+from blm_fn.learning.effort import Effort
 from blm_fn.learning.quadrature import integrated
-from blm_fn.learning.surface import Effort, Surface
-from blm_fn.structures.parameters import Range, uniform
+from blm_fn.learning.surface import Surface
+from blm_fn.structures.parameters import Name, Range, uniform
 from tests.helpers import close
 
 
@@ -17,7 +18,7 @@ class Made(Surface):
     """A log evidence on the unit cube, under a uniform prior."""
 
     def __init__(self, function, d):
-        super().__init__([uniform(f"u{j}", 0.5, Range(0, 1)) for j in range(d)])
+        super().__init__([uniform(Name(f"u{j}"), 0.5, Range(0, 1)) for j in range(d)])
         self.function = function
 
     def evidence(self, values):

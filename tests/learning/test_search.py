@@ -9,7 +9,7 @@ import blm_fn as blm
 from blm_fn import dlm, gp
 from blm_fn.learning.search import best_values
 from blm_fn.learning.surface import Surface
-from blm_fn.structures.parameters import Parameter
+from blm_fn.structures.parameters import Name, Parameter
 from tests.helpers import close
 
 pytestmark = pytest.mark.filterwarnings("ignore::blm_fn.BlmWarning")
@@ -98,7 +98,7 @@ def test_a_trial_that_fails_is_skipped_unless_all_do(error):
                 raise error("no evidence here")
             return -((np.log(values[0] / 3)) ** 2)
 
-    surface = Holed([Parameter("a", frozenset(), 100.0, (1e-3, 1e3), (0.01, 1.0, 50.0))])
+    surface = Holed([Parameter(Name("a"), frozenset(), 100.0, (1e-3, 1e3), (0.01, 1.0, 50.0))])
     surface.least = 0.5
     close(best_values(surface, False), [3], 1e-4)
     surface.least = 5

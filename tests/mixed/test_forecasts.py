@@ -6,7 +6,7 @@ import pytest
 
 import blm_fn as blm
 from blm_fn import formula, mixed
-from blm_fn.mixed.members import Fits
+from blm_fn.learning.solver import Solver
 from blm_fn.noise import AR1, ARMA, Exchangeable, Spread
 from tests.helpers import close
 
@@ -63,8 +63,8 @@ def test_the_batch_gives_the_laws_of_the_members(case, is_loaded, rng, monkeypat
     if is_loaded:
         average = blm.loads(blm.dumps(average))
     built = []
-    member = Fits.member
-    monkeypatch.setattr(Fits, "member", lambda fits, i: built.append(i) or member(fits, i))
+    exact = Solver.factorised
+    monkeypatch.setattr(Solver, "factorised", lambda *given: built.append(given) or exact(*given))
     joint, apart = (mixed.predictive(average, NEW, X, joint=joint) for joint in (True, False))
     close(joint.mean(), mean)
     close(joint.cov(), covariance)
@@ -83,7 +83,7 @@ def test_an_error_counts_the_rows_of_the_whole_table(rng):
 def test_members_may_be_taken_a_few_at_a_time(rng, monkeypatch):
     fit = formula.fit("y ~ t + (1 | id)", visits(rng), noise=SERIAL, missing="drop")
     together = formula.predictive(fit, NEW)
-    monkeypatch.setattr("blm_fn.mixed.laws._LEANT_AT_ONCE", 1000)
+    monkeypatch.setattr("blm_fn.learning.solver._LEANT_AT_ONCE", 1000)
     close(formula.predictive(fit, NEW).interval(), together.interval())
 
 

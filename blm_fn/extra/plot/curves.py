@@ -105,21 +105,21 @@ def smooths(fit: Fit, names: Any = None, *, level: float = 0.95, ax: Axes | None
     >>> x = np.arange(40.0)
     >>> ax = smooths(formula.fit("y ~ s(x)", {"x": x, "y": np.sin(x / 6) + np.cos(x**2) / 4}))
     """
-    from blm_fn.formula.fits import route_of
+    from blm_fn.formula.fits import model_of
 
-    reading = route_of(fit).reading
-    if not reading.curves:
+    encoder = model_of(fit).encoder
+    if not encoder.curves:
         raise blm.InputError("fit has no smooth. Add one to its formula, as in y ~ s(x).")
-    texts = tuple(dict.fromkeys(curve.smooth.text for curve in reading.curves))
+    texts = tuple(dict.fromkeys(curve.smooth.text for curve in encoder.curves))
     chosen = chosen_names(texts, names)
-    curves = [curve for name in chosen for curve in reading.curves if curve.smooth.text == name]
+    curves = [curve for name in chosen for curve in encoder.curves if curve.smooth.text == name]
     together = itertools.groupby(
         curves, lambda curve: curve.name if len(curve.smooth.places) == 2 else curve.smooth.text
     )
     groups = [list(group) for _, group in together]
     panels = _panels(len(groups), ax)
     for panel, group in zip(panels, groups, strict=True):
-        are_dates = list(map(reading.is_date, group[0].smooth.places))
+        are_dates = list(map(encoder.is_date, group[0].smooth.places))
         if len(are_dates) == 2:
             _map(panel, fit, group[0], are_dates)
         else:

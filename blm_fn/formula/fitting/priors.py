@@ -14,7 +14,7 @@ from blm_fn.conjugate import Average, Belief, posterior_of, require_alike, state
 from blm_fn.conjugate.beliefs import NormalGammaPrior, NormalPrior, reference_prior
 from blm_fn.engine import in_order, solve
 from blm_fn.errors import InputError
-from blm_fn.formula.fitting.reading import Reading
+from blm_fn.formula.fitting.encoder import Encoder
 from blm_fn.inputs import scalars
 
 
@@ -61,10 +61,10 @@ def _matched(prior: Belief, names: tuple[str, ...]) -> Belief:
     )
 
 
-def _extended(given: Belief | None, reading: Reading, known: float | None) -> Belief:
+def _extended(given: Belief | None, encoder: Encoder, known: float | None) -> Belief:
     """A prior for the columns kept, flat but for the penalties and for what is `given`."""
-    names = list(reading.X.columns)
-    penalised = {name for columns in reading.shrink.values() for name in columns}
+    names = list(encoder.X.columns)
+    penalised = {name for columns in encoder.shrink.values() for name in columns}
     p = 0 if given is None else state_of(given).p
     others = np.array([name in penalised for name in names[p:]], dtype=float)
     mean, precision, alpha, beta = np.zeros(len(names)), others, 0.0, 0.0
@@ -80,22 +80,22 @@ def _extended(given: Belief | None, reading: Reading, known: float | None) -> Be
     return NormalGammaPrior(mean, precision, alpha, beta, names=names)
 
 
-def default_prior(reading: Reading, known_errors: bool) -> Belief:
+def default_prior(encoder: Encoder, known_errors: bool) -> Belief:
     """The reference prior, or its like for a known noise."""
-    if reading.curves or known_errors:
-        return _extended(None, reading, 1.0 if known_errors else None)
-    return reference_prior(reading.X.columns)
+    if encoder.curves or known_errors:
+        return _extended(None, encoder, 1.0 if known_errors else None)
+    return reference_prior(encoder.X.columns)
 
 
-def given_prior(prior: Belief, reading: Reading) -> Belief:
+def given_prior(prior: Belief, encoder: Encoder) -> Belief:
     """The user's, which is for the columns outside the smooths."""
-    in_smooths = {name for curve in reading.curves for name in curve.columns}
+    in_smooths = {name for curve in encoder.curves for name in curve.columns}
     matched = _matched(
-        prior, tuple(name for name in reading.design.names if name not in in_smooths)
+        prior, tuple(name for name in encoder.design.names if name not in in_smooths)
     )
     if not in_smooths:
         return matched
-    return _extended(matched, reading, state_of(matched, "prior").ledger.noise_precision)
+    return _extended(matched, encoder, state_of(matched, "prior").ledger.noise_precision)
 
 
 def law_words(law: Any) -> str:

@@ -18,12 +18,13 @@ from blm_fn.conjugate.sandwiches import Sandwiched
 from blm_fn.distributions import StudentT
 from blm_fn.distributions.pointwise import centre
 from blm_fn.engine import solve
-from blm_fn.formula.fitting.reading import Reading
-from blm_fn.formula.fitting.route import AnyPosterior, Route
+from blm_fn.formula.fitting.encoder import Encoder
+from blm_fn.formula.fitting.model import AnyPosterior, FormulaModel
 from blm_fn.formula.language.design import matrix_of
 from blm_fn.formula.reporting.narrowness import narrowness
 from blm_fn.formula.reporting.terms import LEAST_TAIL
-from blm_fn.formula.reporting.variation import Part
+from blm_fn.formula.reporting.variation import Part, variance_shares, variation_remarks
+from blm_fn.structures import Name
 
 WIDTH = 80
 _MOST_COLUMNS = 12
@@ -117,15 +118,15 @@ def _coefficient_rows(coefficients: Coefficients, names: list[str], least: float
 
 
 def coefficient_section(
-    reading: Reading, coefficients: Coefficients, weighted: Weighted[Any]
+    encoder: Encoder, coefficients: Coefficients, weighted: Weighted[Any]
 ) -> Section:
     """Each coefficient; or for a term with many, their number and range."""
-    in_smooths = {name for curve in reading.curves for name in curve.columns}
+    in_smooths = {name for curve in encoder.curves for name in curve.columns}
     pairs = zip(coefficients.layout.labels, weighted.mean(), strict=True)
     means = {name: mean for name, mean in pairs if name not in in_smooths}
     folded = {
         column: term
-        for term in matrix_of(reading.design).terms
+        for term in matrix_of(encoder.design).terms
         if len(term.columns) > _MOST_COLUMNS
         for column in term.columns
     }
@@ -147,40 +148,42 @@ def coefficient_section(
     return Section(sheet, [f"95% intervals. The tail is {tail}."])
 
 
-def _end(name: str, value: float, decimals: int) -> str:
+def _end(name: Name, value: float, decimals: int) -> str:
     """An sd is never rounded to 0."""
-    is_small = name.startswith("sd(") and abs(value) < 10.0**-decimals
+    is_small = name.kind == "sd" and abs(value) < 10.0**-decimals
     return significant(value, 1) if is_small else rounded(value, decimals)
 
 
-def _with_interval(name: str, middle: float, lower: float, upper: float) -> list[str]:
+def _with_interval(name: Name, middle: float, lower: float, upper: float) -> list[str]:
     decimals = decimals_for((upper - lower) / 4, middle)
     return [name, *(_end(name, number, decimals) for number in (middle, lower, upper))]
 
 
-def _variation_row(name: str, part: Part) -> list[str]:
+def _variation_row(name: Name, part: Part) -> list[str]:
     if not math.isnan(part.lower):
         return _with_interval(name, part.estimate, part.lower, part.upper)
-    text = rounded(part.estimate, 2) if name.startswith("cor(") else significant(part.estimate)
+    text = rounded(part.estimate, 2) if name.kind == "cor" else significant(part.estimate)
     return [name, text, part.mark, ""]
 
 
-def variation_section(route: Route, posterior: AnyPosterior, parts: Mapping[str, Part]) -> Section:
+def variation_section(
+    model: FormulaModel, posterior: AnyPosterior, parts: Mapping[Name, Part]
+) -> Section:
     """Each sd and correlation, and the shares of the variance."""
     rows = [_variation_row(name, part) for name, part in parts.items()]
-    shares = route.shares(posterior).items()
+    shares = variance_shares(model, posterior).items()
     summary = "; ".join(f"{name} = {share:.3f}" for name, share in shares if math.isfinite(share))
     sheet = Sheet(["Variation", "estimate", "lower", "upper"], rows)
-    return Section(sheet, [*route.remarks(posterior), summary])
+    return Section(sheet, [*variation_remarks(model, posterior), summary])
 
 
-def term_section(terms: Table, reading: Reading, weighted: Weighted[Any]) -> Section:
+def term_section(terms: Table, encoder: Encoder, weighted: Weighted[Any]) -> Section:
     """`Fit.terms`."""
     rows = [
         [
             name,
             significant(F),
-            f"{df:.1f}" if name in reading.shrink else f"{df:.0f}",
+            f"{df:.1f}" if name in encoder.shrink else f"{df:.0f}",
             tail_text(tail, least_tail(weighted)),
         ]
         if not np.isnan(tail)
@@ -194,7 +197,7 @@ def term_section(terms: Table, reading: Reading, weighted: Weighted[Any]) -> Sec
         remarks.append(
             "A term has no test if it rests on single clusters, or has too many columns."
         )
-    if reading.curves:
+    if encoder.curves:
         remarks.append("A smooth's df is its effective df, of which a straight line has 1.")
     return Section(Sheet(["Terms", "F", "df", "tail"], rows), remarks)
 
@@ -219,20 +222,19 @@ def _disagreement(weighted: Weighted[Any]) -> list[str]:
     ]
 
 
-def narrow_cautions(route: Route, posterior: AnyPosterior) -> list[str]:
+def narrow_cautions(model: FormulaModel, posterior: AnyPosterior) -> list[str]:
     """For least squares and known errors: intervals that the residuals show to be too narrow."""
-    if route.has_known_errors:
+    if model.has_known_errors:
         return _disagreement(weighted_of(posterior))
-    if (weights := route.least_squares_weights(posterior)) is None:
+    if (weights := model.least_squares_weights(posterior)) is None:
         return []
-    reading = route.reading
+    encoder = model.encoder
     state = weighted_of(posterior).members.specimen()
     names = state.names or ()
-    terms = matrix_of(reading.design).terms
+    terms = matrix_of(encoder.design).terms
     listed = {name for term in terms if len(term.columns) <= _MOST_COLUMNS for name in term.columns}
     columns = [j for j, name in enumerate(names) if name in listed or not terms]
-    X = matrix_of(reading.design).values if state.p == len(reading.design.names) else reading.X
-    if (found := narrowness(state, np.asarray(X), reading.design.y, weights, columns)) is None:
+    if (found := narrowness(state, model.sites.X, model.sites.y, weights, columns)) is None:
         return []
     column, ratio, by_neighbours = found
     if by_neighbours:
@@ -260,31 +262,31 @@ def method_words(weighted: Weighted[Any], tuned: bool, has_prior: bool) -> str:
     return f"Parameters tuned by {'the evidence' if has_prior else 'REML'}{under}{degrees}."
 
 
-def fit_cautions(route: Route, posterior: AnyPosterior) -> list[str]:
+def fit_cautions(model: FormulaModel, posterior: AnyPosterior) -> list[str]:
     """What the fit itself gives cause for."""
     cautions = []
-    if route.tuned:
+    if model.tuned:
         cautions.append(
             "The tuned parameters are taken as known, so with few groups or rows the intervals are "
             'too narrow. The default method, "integrate", allows for them.'
         )
-    y = route.reading.design.y
-    line = route.reading.line(posterior.trend.mean)
+    y = model.encoder.design.y
+    line = model.encoder.line(posterior.trend.mean)
     is_learnt = weighted_of(posterior).members.specimen().ledger.noise_precision is None
     if is_learnt and np.abs(y - line).max() <= _ROUNDING * np.abs(y).max():
         cautions.append("The model fits exactly, so its errors and tails may be only rounding.")
     return cautions
 
 
-def reading_cautions(reading: Reading) -> list[str]:
+def table_cautions(encoder: Encoder) -> list[str]:
     """What was left out of the table."""
     cautions = []
-    if dropped := reading.dropped:
+    if dropped := encoder.dropped:
         cautions.append(f"{dropped:,} row{'s' * (dropped > 1)} with gaps dropped.")
-    if aliased := reading.aliased:
+    if aliased := encoder.aliased:
         more = f" and {len(aliased) - _MOST_COLUMNS} more" * (len(aliased) > _MOST_COLUMNS)
         listed = ", ".join(aliased[:_MOST_COLUMNS])
         cautions.append(f"Aliased with earlier columns, and left out: {listed}{more}.")
-    if any(name in aliased for curve in reading.curves for name in curve.straight):
+    if any(name in aliased for curve in encoder.curves for name in curve.straight):
         cautions.append("A smooth whose straight part is left out takes that of an earlier term.")
     return cautions

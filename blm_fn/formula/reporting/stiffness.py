@@ -8,7 +8,7 @@ import numpy as np
 
 from blm_fn._record import Array, Indices
 from blm_fn._table import Table
-from blm_fn.formula.fitting.route import AnyPosterior, Route
+from blm_fn.formula.fitting.model import AnyPosterior, FormulaModel
 from blm_fn.formula.language.design import matrix_of
 from blm_fn.formula.language.smooths import Curve
 from blm_fn.formula.language.specials import MOST_KNOTS
@@ -36,9 +36,9 @@ def _nearest_pairs(places: Array) -> tuple[Indices, Indices]:
     return np.arange(len(places)), KDTree(standard).query(standard, k=2)[1][:, 1]
 
 
-def _leaves_a_pattern(curve: Curve, route: Route, residuals: Array) -> bool:
+def _leaves_a_pattern(curve: Curve, model: FormulaModel, residuals: Array) -> bool:
     """A wave that is too short for the basis takes no df, and stays in the residuals."""
-    design = route.reading.design
+    design = model.encoder.design
     step = len(residuals) // _MOST_ROWS + 1
     x = matrix_of(design).values[::step, list(map(design.names.index, curve.straight))]
     rows = np.flatnonzero(x.any(axis=1))  # those of its own level
@@ -61,14 +61,14 @@ def _more_flexible(curve: Curve, times: int) -> str:
     return f"If its variables have the same unit, write isotropic=True. Otherwise try {more_knots}"
 
 
-def smooth_cautions(terms: Table, route: Route, posterior: AnyPosterior) -> list[str]:
+def smooth_cautions(terms: Table, model: FormulaModel, posterior: AnyPosterior) -> list[str]:
     """The smooths that would bend more if they could."""
-    curves = [curve for curve in route.reading.curves if not curve.basis.is_full]
+    curves = [curve for curve in model.encoder.curves if not curve.basis.is_full]
     dfs = dict(zip(terms.labels, terms.values[:, 1], strict=True))
     residuals = None
-    if curves and not route.groups and (weights := route.weights(posterior)) is not None:
-        line = route.reading.line(posterior.trend.mean)
-        residuals = (route.reading.design.y - line) * np.sqrt(weights)
+    if curves and not model.groups and (weights := model.weights()) is not None:
+        line = model.encoder.line(posterior.trend.mean)
+        residuals = (model.encoder.design.y - line) * np.sqrt(weights)
     cautions = []
     for curve in curves:
         if dfs[curve.name] > _BINDING * curve.basis.width:
@@ -78,7 +78,7 @@ def smooth_cautions(terms: Table, route: Route, posterior: AnyPosterior) -> list
                 "noise=AR1()."
             )
         elif (
-            residuals is not None and curve.straight and _leaves_a_pattern(curve, route, residuals)
+            residuals is not None and curve.straight and _leaves_a_pattern(curve, model, residuals)
         ):
             serial = ", or correlated errors such as noise=AR1()" * (len(curve.straight) == 1)
             cautions.append(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from blm_fn._table import Bound, Table
 from blm_fn.conjugate import Members, Weighted
 from blm_fn.conjugate.sandwiches import Sandwiched
 from blm_fn.formula.fitting.aliasing import Aliasing, independent
-from blm_fn.formula.fitting.reading import Reading
+from blm_fn.formula.fitting.encoder import Encoder
 from blm_fn.formula.language.design import Design, TermColumns, matrix_of
 from blm_fn.linalg import triangular
 
@@ -77,12 +78,12 @@ def tested_columns(design: Design, aliasing: Aliasing, term: TermColumns) -> tup
     return aliasing.spans[:, order], len(set(order) - set(before))
 
 
-def robust_term_table(reading: Reading, sandwich: Sandwiched) -> Table:
+def robust_term_table(encoder: Encoder, sandwich: Sandwiched) -> Table:
     """Robust tests that each term's gains, given the columns before it, are 0."""
     R = sandwich.state.factor.R
     rows = {}
-    for term in matrix_of(reading.design).terms:
-        columns, count = tested_columns(reading.design, reading.aliasing, term)
+    for term in matrix_of(encoder.design).terms:
+        columns, count = tested_columns(encoder.design, encoder.aliasing, term)
         F, df = np.nan, np.nan
         if count:
             F, df = sandwich.test(np.linalg.qr(R @ columns)[0][:, -count:].T @ R)
@@ -90,15 +91,15 @@ def robust_term_table(reading: Reading, sandwich: Sandwiched) -> Table:
     return Table(tuple(rows), ("F", "df", "tail"), np.reshape([*rows.values()], (-1, 3)))
 
 
-def term_table(reading: Reading, weighted: Weighted[Any], tuned: dict[str, float]) -> Table:
+def term_table(encoder: Encoder, weighted: Weighted[Any], tuned: Mapping[Any, float]) -> Table:
     """Each term, tested after all the others but those that contain it."""
-    design = reading.design
+    design = encoder.design
     weights = weighted.weights
-    settings = [tuned | values for values in weighted.learnt.by_member()]
+    settings = [{**tuned, **values} for values in weighted.learnt.by_member()]
     rows: dict[str, list[Any]] = {}
     for term in matrix_of(design).terms:
-        columns, count = tested_columns(design, reading.aliasing, term)
-        penalised = len(reading.shrink.get(term.name, ()))
+        columns, count = tested_columns(design, encoder.aliasing, term)
+        penalised = len(encoder.shrink.get(term.name, ()))
         if count:
             factors = np.array([values.get(term.name, 1.0) for values in settings])
             tests = _test(weighted.members.cores, columns, count, penalised, factors)

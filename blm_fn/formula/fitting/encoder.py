@@ -1,42 +1,57 @@
-"""How a fit read its table, and reads new rows."""
+"""How a fit turns a table, its own or a new one, into the rows of its model."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import attrs
 import numpy as np
 import pandas as pd
 
+from blm_fn import mixed
 from blm_fn._record import Array, Data, Indices, Labels, Mask, Record, record
-from blm_fn.errors import ImproperError
+from blm_fn.errors import ImproperError, InputError
 from blm_fn.formula.fitting.aliasing import Aliasing
 from blm_fn.formula.fitting.sources import Source
 from blm_fn.formula.language.design import Design, Encoding, Roles, matrix_of, read_new_rows
 from blm_fn.formula.language.factors import TermFactor
 from blm_fn.formula.language.smooths import Curve
 from blm_fn.formula.language.variables import Variables
+from blm_fn.inputs.columns import Column
+from blm_fn.inputs.variates import Variate
 from blm_fn.linalg.triangular import column_norms
+from blm_fn.mixed.model import outline_of
+from blm_fn.mixed.sites import NoiseColumns, Sites, groupings_of, variate_for
+from blm_fn.noise import Noise, Weights
+from blm_fn.noise.arguments import columns_wanted
+from blm_fn.noise.base import Wanted
 
 
-def padded(values: Array, kept: Mask) -> Array:
-    """The values of the rows kept, with NaN in the others, which keep their steps in time."""
-    if kept.all():
-        return values
-    whole = np.full((len(kept), *values.shape[1:]), np.nan)
-    whole[kept] = values
-    return whole
+def with_errors(noise: Noise | None, se: str | None) -> Noise | None:
+    """A noise times the weights that a column of standard errors stands for, if there is one.
+
+    The verbs of `mixed` take those weights from a column with their name.
+    """
+    if se is None:
+        return noise
+    weights = Weights(f"1/{se}²")
+    return weights if noise is None else weights * noise
 
 
-def padded_design(X: pd.DataFrame, variables: Variables) -> pd.DataFrame:
-    """A design with a missing row for each row dropped, and the index of all the rows."""
-    if variables.kept.all():
-        return X
-    return pd.DataFrame(padded(X.to_numpy(), variables.kept), variables.labels, X.columns)
+def _precisions(column: Column, se: str) -> Variate:
+    if column.kind != "number":
+        raise InputError(f"se must name a column of numbers, but {se!r} is not one.")
+    errors = column.floats()
+    if (bad := (errors <= 0) | np.isinf(errors)).any():
+        row = int(np.argmax(bad))
+        raise InputError(
+            f"The standard error {se!r} at row {row} must be positive; got {errors[row]:g}."
+        )
+    return Variate("numbers", errors**-2.0)
 
 
 @record
-class Reading(Record):
+class Encoder(Record):
     """A design, with the table's rows that it `kept` and the columns that the fit kept of it."""
 
     design: Design
@@ -44,6 +59,8 @@ class Reading(Record):
     labels: Labels = attrs.field(eq=False)  # of all the table's rows, if it had any
     aliasing: Aliasing = attrs.field(eq=False)
     dropped: int  # of the rows not kept, those with a gap; the others have a weight of 0
+    slopes: tuple[Encoding, ...] = attrs.field(eq=False)  # of each effect's terms
+    se: str | None  # the column of standard errors
     source: Source | None = attrs.field(eq=False, default=None)  # if `robust` can take the fit
 
     @property
@@ -68,6 +85,48 @@ class Reading(Record):
         X = pd.DataFrame(encoding.matrix(variables), variables.index, list(encoding.names))
         self.require_estimable(X.to_numpy(), np.flatnonzero(variables.kept), "table")
         return X.iloc[:, self.aliasing.kept] if self.aliased else X, variables
+
+    def _is_se(self, wanted: Wanted) -> bool:
+        return wanted in columns_wanted(with_errors(None, self.se))
+
+    def noise_roles(self, noise: Noise | None) -> Roles:
+        """The columns of a table that a noise needs."""
+        return [
+            (self.se, each.role) if self.se and self._is_se(each) else each
+            for each in columns_wanted(noise)
+        ]
+
+    def _variate(self, wanted: Wanted, variables: Variables, seen: Sites | None) -> Variate:
+        if self.se is not None and self._is_se(wanted):
+            return _precisions(variables.arrived[self.se].within(variables.kept), self.se)
+        return variate_for(wanted, variables.arrived[wanted.name], seen)
+
+    def sites(
+        self,
+        structures: mixed.Prior,
+        variables: Variables,
+        X: pd.DataFrame,
+        slopes: Iterable[Array],
+        seen: Sites | None = None,
+    ) -> Sites:
+        """The model's rows, or new ones after those `seen`. `slopes` has each effect's terms."""
+        columns: dict[str, Array] = {}
+        for encoding, matrix in zip(self.slopes, slopes, strict=True):
+            columns.update(zip(encoding.names, matrix.T, strict=True))
+        terms = np.empty((len(X), len(outline_of(structures).terms)))
+        for j, name in enumerate(outline_of(structures).terms):
+            terms[:, j] = columns[name]
+        wanted = columns_wanted(structures.noise)
+        variates = tuple((each, self._variate(each, variables, seen)) for each in wanted)
+        return Sites(
+            groupings_of(structures, variables.columns, seen),
+            terms,
+            X.to_numpy(),
+            self.design.y if seen is None else np.zeros(len(X)),
+            tuple(X.columns),
+            None if structures.noise is None else NoiseColumns(variables.kept, variates),
+            variables.index,
+        )
 
     @property
     def curves(self) -> tuple[Curve, ...]:
