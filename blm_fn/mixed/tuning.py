@@ -18,13 +18,14 @@ from blm_fn.inputs.tables import Missing
 from blm_fn.learning.effort import Effort
 from blm_fn.learning.model import LinearModel
 from blm_fn.learning.priors import read_laws
+from blm_fn.learning.quadrature import require_integrable
 from blm_fn.learning.shrinkage import shrunk_prior
 from blm_fn.learning.solver import Solved
 from blm_fn.mixed.members import Fits, Varied
 from blm_fn.mixed.model import Prior
 from blm_fn.mixed.posterior import Posterior, fit
 from blm_fn.mixed.sites import Sites, read_sites
-from blm_fn.mixed.unknowns import Correlated, GroupEffects, Triangle, effects_of
+from blm_fn.mixed.unknowns import Correlated, GroupEffects, Triangle, count_free, effects_of
 from blm_fn.structures import Name, Task
 from blm_fn.structures.parameters import read_fixed
 
@@ -133,6 +134,8 @@ def _mixed_model(
 ) -> MixedModel:
     """The model that the arguments of `tune` or `integrate` describe."""
     scalars.instance(prior, Prior, "prior", "a mixed.Prior")
+    if task.priors is not None:  # before the rows are read
+        require_integrable(count_free(prior, task), MixedModel.most_parameters)
     sites = read_sites(prior, None, table, y, X, missing)
     if y is None:
         raise _too_few_rows()

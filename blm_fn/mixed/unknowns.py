@@ -262,6 +262,11 @@ class Triangle(_FreeEffects):
         return entries[self.rows, self.columns]
 
 
+def count_free(prior: Prior, task: Task) -> int:
+    """How many of the effects' parameters a task does not hold."""
+    return sum(own.isdisjoint(task.fixed) for each in prior.effects for own in _names_for(each))
+
+
 def effects_of(prior: Prior, sites: Sites, errors: Errors | None, task: Task) -> list[GroupEffects]:
     """Each of a prior's effects on some rows, with what the task does not hold free."""
     typical = 1.0 if errors is None else float(np.mean(np.power(errors.sds, -2.0)) ** -0.5)

@@ -10,7 +10,7 @@ import blm_fn as blm
 from blm_fn import mixed
 from blm_fn.extra import formula
 from blm_fn.extra.strategies import effects as effect_lists
-from blm_fn.mixed import Effect, layout
+from blm_fn.mixed import Effect
 from blm_fn.noise import AR1, ARMA, Dense, Exchangeable, Spread, Unstructured, Weights
 from tests.evaluator.test_evaluator import check, surface_of
 from tests.helpers import close, same_belief, same_law, with_ones
@@ -100,7 +100,7 @@ def test_it_equals_dense_noise(correlation, rng, scales, effects, small):
     expected = blm.update(blm.reference_prior(2), *seen, noise=Dense(S[:n, :n]))
     ahead = blm.predictive(expected, X[n:], noise=Dense(S), given=seen, joint=True)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(layout, "_SMALL", small)
+        patch.setattr("blm_fn.evaluator.exact._SMALL", small)
         first = mixed.update(mixed.Prior(effects, noise=noise), table[:20], y[:20], X[:20])
         fit = blm.loads(blm.dumps(mixed.update(first, table[20:n], y[20:n], X[20:n])))
         same_belief(fit.trend, expected, 1e-9)

@@ -12,7 +12,7 @@ from scipy import special, stats
 import blm_fn as blm
 from blm_fn import mixed
 from blm_fn.extra.strategies import effects as effect_lists
-from blm_fn.mixed import Effect, layout
+from blm_fn.mixed import Effect
 from blm_fn.noise import Dense
 from tests.helpers import close, same_belief, same_law, with_ones
 
@@ -48,7 +48,7 @@ def test_it_equals_dense_noise(small, rng, effects, n, proper):
     expected = blm.update(trend or blm.reference_prior(2), *seen, noise=noise)
     ahead = blm.predictive(expected, X[n:], noise=Dense(S), given=seen, joint=True)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(layout, "_SMALL", small)
+        patch.setattr("blm_fn.evaluator.exact._SMALL", small)
         first = mixed.update(mixed.Prior(effects, trend), table[:2], y[:2], X[:2])
         fit = mixed.update(first, table[2:n], y[2:n], X[2:n])
         same_belief(fit.trend, expected, 1e-9)
