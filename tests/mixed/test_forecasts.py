@@ -22,6 +22,11 @@ CASES = {
     ),
     "steps": ("y ~ t + (1 | id)", ARMA([0.0], [], groups="id"), {}),
     "exchangeable": ("y ~ t + (1 | site)", Exchangeable(0, "id"), {}),
+    "only a prior is unknown": (
+        "y ~ t",
+        AR1(0.5, groups="id", times="t"),
+        {"fixed": "rho", "priors": {"t": blm.distributions.Normal(0, 1)}},
+    ),
 }
 
 
