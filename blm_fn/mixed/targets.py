@@ -21,11 +21,12 @@ from blm_fn.noise.arguments import (
     in_table,
     is_weighted,
     learns_scales,
-    like,
     names_its_groups,
     size_of,
     values_of,
+    warn_if_spread_differs,
     warn_of_unit_variance,
+    with_values,
 )
 from blm_fn.noise.base import RowError, Values
 
@@ -101,9 +102,10 @@ def effects_request(prior: Prior, sites: Sites, group: Group) -> Request:
 def new_noise(
     prior: Prior, seen: Sites | None, given: Noise | None, continuing: bool
 ) -> Noise | None:
-    """The noise of new rows, with the fit's values: the one `given`, or else the fit's own."""
+    """The noise of new rows: the one `given`, or else the fit's own."""
     if given is not None:
-        return like(in_table(given), prior.noise, values_of(prior.noise))
+        warn_if_spread_differs(in_table(given), prior.noise)
+        return in_table(given)
     if prior.noise is None or seen is None or size_of(prior.noise) is None or continuing:
         return prior.noise
     if columns_wanted(prior.noise):
@@ -116,12 +118,19 @@ def new_noise(
     return None
 
 
-def _with_kin(request: Request, noise: Noise, both: NoiseColumns, fitted: int) -> Request:
+def _filled(noise: Noise, columns: NoiseColumns, prior: Prior) -> Noise:
+    """A noise on some rows, with the fit's values. Those need its strata, so they come last."""
+    return with_values(columns.fill(noise), values_of(prior.noise))
+
+
+def _with_kin(
+    request: Request, prior: Prior, noise: Noise, both: NoiseColumns, fitted: int
+) -> Request:
     """The request, given the fitted rows of its rows' blocks if there are any.
 
     `both` has the `fitted` rows, and then the new ones.
     """
-    spanning = both.fill(noise)
+    spanning = _filled(noise, both, prior)
     errors = NewErrors(spanning, both.kept, fitted)
     assert errors.bound is not None
     count = np.count_nonzero(both.kept[:fitted])
@@ -139,7 +148,9 @@ def _with_kin(request: Request, noise: Noise, both: NoiseColumns, fitted: int) -
     is_needed[both.kept] = np.isin(blocks, new)
     is_needed[:fitted] &= has_kin
     near = both.taken(is_needed)
-    errors = NewErrors(near.fill(both.settle(noise)), near.kept, fitted, np.flatnonzero(is_needed))
+    errors = NewErrors(
+        _filled(both.settle(noise), near, prior), near.kept, fitted, np.flatnonzero(is_needed)
+    )
     kin = Kin(np.flatnonzero(np.isin(old, new)), partners) if has_kin else None
     return request._replace(errors=errors, kin=kin, spanning=spanning)
 
@@ -160,9 +171,9 @@ def noisy_request(
                 "To predict a row given the fitted rows of its group, noise must name the same "
                 "columns as the fit's, in the same order. Leave it out to use the fit's own."
             )
-        return request._replace(errors=NewErrors(after.fill(noise), after.kept))
+        return request._replace(errors=NewErrors(_filled(noise, after, prior), after.kept))
     both = before.then(after)
     if continuing or names_its_groups(noise):
-        return _with_kin(request, noise, both, len(before.kept))
+        return _with_kin(request, prior, noise, both, len(before.kept))
     later = both.taken(slice(len(before.kept), None))
-    return request._replace(errors=NewErrors(later.fill(noise), after.kept))
+    return request._replace(errors=NewErrors(_filled(noise, later, prior), after.kept))

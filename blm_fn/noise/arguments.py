@@ -102,8 +102,8 @@ def with_values(noise: Noise, learnt: Values) -> Noise:
     return noise._mapped(lambda part: part._with(learnt))
 
 
-def like(noise: Noise, fitted: Noise | None, learnt: Values) -> Noise:
-    """The noise of new rows, with the fit's learnt values. Warns if a `Spread` misses its own."""
+def warn_if_spread_differs(noise: Noise | None, fitted: Noise | None) -> None:
+    """Warn if the noise of new rows has a `Spread`, but not the one whose slopes were learnt."""
     old, new = (
         [name for name in learnable(each) if name.kind in ("spread", "power")]
         for each in (fitted, noise)
@@ -113,7 +113,6 @@ def like(noise: Noise, fitted: Noise | None, learnt: Values) -> Noise:
             f"The fit's noise has {scalars.listing(lost)} and this one does not, so its own slopes "
             "are used. Give its Spread a table with the same column names, and the same power=."
         )
-    return with_values(noise, learnt)
 
 
 def values_of(noise: Noise | None) -> dict[Name, float]:

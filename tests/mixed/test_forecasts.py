@@ -7,7 +7,7 @@ import pytest
 import blm_fn as blm
 from blm_fn import formula, mixed
 from blm_fn.learning.solver import Solver
-from blm_fn.noise import AR1, ARMA, Exchangeable, Spread
+from blm_fn.noise import AR1, ARMA, Exchangeable, Spread, Unstructured
 from tests.helpers import close
 
 SERIAL = AR1(groups="id", times="t")
@@ -103,3 +103,12 @@ def test_a_larger_group_rules_out_the_most_negative_correlations(joint):
     with pytest.warns(blm.BlmWarning, match="rules out the most negative"):
         law = mixed.predictive(average, new, X, joint=joint)
     close(law.mean(), np.average(means, axis=0, weights=average.weights[is_possible]))
+
+
+@pytest.mark.parametrize("method", ["tune", "integrate"])
+@pytest.mark.parametrize("noise", [Spread("arm"), Unstructured("t", "id"), SERIAL * Spread("arm")])
+def test_the_fits_own_noise_may_be_passed_again(noise, method, rng):
+    table = visits(rng).query("t < 3")
+    fit = formula.fit("y ~ t", table, noise=noise, method=method, missing="drop")
+    new = NEW.assign(id=[50, 50, 51, 52, 52], t=[0, 1, 2, 0, 2])
+    close(formula.predictive(fit, new, noise=noise).ppf(0.9), formula.predictive(fit, new).ppf(0.9))

@@ -27,10 +27,11 @@ from blm_fn.noise import Noise
 from blm_fn.noise.arguments import (
     columns_wanted,
     in_table,
-    like,
     names_its_groups,
     series_of,
+    warn_if_spread_differs,
     warn_unless_continuing,
+    with_values,
 )
 
 
@@ -72,7 +73,8 @@ def _plain_law(
     """By the core's verb. A noise describes dropped rows too, old or new."""
     X, variables = model.encoder.new_rows(table, missing)
     if isinstance(noise, Noise):
-        noise = like(noise, model.noise, dict(model.tuned))
+        warn_if_spread_differs(noise, model.noise)
+        noise = with_values(noise, dict(model.tuned))
     rows = padded(X.to_numpy(), variables.kept)
     if not continuing:
         whole = X if noise is None else pd.DataFrame(rows, variables.labels, X.columns)
