@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
@@ -18,6 +19,8 @@ _T = TypeVar("_T")
 
 _SAID: ContextVar[list[str] | None] = ContextVar("said", default=None)
 """The warnings of the user's current call, in which each member of an average may repeat one."""
+
+_IS_QUIET = ContextVar("is_quiet", default=False)
 
 
 class BlmError(Exception):
@@ -46,6 +49,8 @@ FAILURES = (BlmError, FloatingPointError, OverflowError, np.linalg.LinAlgError)
 
 def warn(message: str) -> None:
     """Give a `BlmWarning` at the line that called into the library, once for that call."""
+    if _IS_QUIET.get():
+        return
     if (said := _SAID.get()) is not None:
         if message in said:
             return
@@ -56,6 +61,16 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, BlmWarning, stacklevel=level)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Give no `BlmWarning`, while work is redone whose warnings were given the first time."""
+    before = _IS_QUIET.set(True)
+    try:
+        yield
+    finally:
+        _IS_QUIET.reset(before)
 
 
 def warnings_so_far() -> tuple[str, ...]:

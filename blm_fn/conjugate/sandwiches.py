@@ -165,6 +165,11 @@ class Robust(Fitted):
         return self._sandwiched.describe(0.95)._repr_html_()
 
 
+def sandwiched_of(robust: Robust) -> Sandwiched:
+    """What is inside a robust fit."""
+    return robust._sandwiched
+
+
 def _can_afford_known_variances(clusters: Indices) -> bool:
     if np.sum(np.bincount(clusters) ** 3.0) <= _MOST_CUBES:
         return True

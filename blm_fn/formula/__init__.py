@@ -1,7 +1,7 @@
 """From a formula and a table to a named design, or to a whole analysis.
 
-A formula is Python code and is run as such: never take one from someone you do not trust. For
-the same reason a `Design` or a `Fit` cannot be saved; a fit's `posterior` can.
+A formula is Python code and is run as such: never take one from someone you do not trust. A
+saved `Fit` or `Design` holds no code, and loading it runs none.
 
 The verbs are in this folder. Under it, `language` makes columns of a formula and a table, `fitting`
 makes a posterior of those, and `reporting` reads tables and notes off the posterior.
@@ -12,7 +12,9 @@ from blm_fn._optional import needs
 with needs("formula"):
     from blm_fn.formula.analysis import fit
     from blm_fn.formula.fits import Fit, latent, predictive
-    from blm_fn.formula.language.design import Design, build, encode
+    from blm_fn.formula.folding import compact, update
+    from blm_fn.formula.language.design import Design, encode
+    from blm_fn.formula.language.frames import build
     from blm_fn.formula.marginal_means import differences, means
     from blm_fn.formula.reporting.estimates import Means
     from blm_fn.formula.robustness import robust
@@ -22,6 +24,7 @@ __all__ = [
     "Fit",
     "Means",
     "build",
+    "compact",
     "differences",
     "encode",
     "fit",
@@ -29,4 +32,5 @@ __all__ = [
     "means",
     "predictive",
     "robust",
+    "update",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any, Literal, overload
 
@@ -16,8 +17,11 @@ from blm_fn.distributions.joint_mixture import JointLaw
 from blm_fn.distributions.shifts import shifted
 from blm_fn.errors import BlmError, InputError, guarded
 from blm_fn.formula.fitting import prediction
+from blm_fn.formula.fitting.calls import Call
+from blm_fn.formula.fitting.digests import Digest
 from blm_fn.formula.fitting.model import AnyPosterior, FormulaModel
 from blm_fn.formula.language.design import Design, matrix_of
+from blm_fn.formula.language.sketches import Sketch, sketch_of
 from blm_fn.formula.reporting import report
 from blm_fn.formula.reporting.report import Report
 from blm_fn.formula.reporting.stiffness import smooth_cautions
@@ -33,25 +37,40 @@ from blm_fn.inputs.tables import Missing
 from blm_fn.noise import Noise
 from blm_fn.structures import Name
 
-_FORMULA = Family("formula", "Use formula.predictive for new rows, or take the fit's .posterior.")
+_FORMULA = Family(
+    "formula",
+    "A formula's fit has verbs of its own: formula.update for more rows, formula.predictive and "
+    "formula.latent for new ones, and formula.robust. For any other verb, take its .posterior.",
+)
 
 
 @record
 class Fit(Fitted):
-    """What `fit` returns: its `design` and `posterior`, `terms`, `variation` and `r_squared`.
+    """What `fit` returns: `design`, `posterior`, `coefficients`, `terms`, `variation`, `r_squared`.
 
-    Print it. `marginal`, `describe`, `sample`, `evidence`, `compare` and the plots take it too.
+    Print or save it. `marginal`, `describe`, `sample`, `evidence`, `compare` and the plots take it.
     """
 
     formula: str
     design: Design
     posterior: AnyPosterior
+    _call: Call
     _model: FormulaModel
-    _has_prior: bool
-    _priors: tuple[tuple[str, str], ...]  # each name with a law of the user's, and that in words
     _warnings: tuple[str, ...]  # those that fitting gave
+    _digest: Digest | None = None  # if it is compact
     _sandwich: Sandwiched | None = attrs.field(eq=False, default=None)  # if it is robust
     _clusters: tuple[str | None, ...] = ()  # and then the argument that made it so
+
+    @cached_property
+    @guarded
+    def coefficients(self) -> Table:
+        """For each coefficient outside the smooths: `estimate`, `error`, `lower`, `upper`, `tail`.
+
+        This is the report's table, with every digit.
+        """
+        names = report.listed_coefficients(self._model.encoder)
+        least = report.least_tail(weighted_of(self.posterior))
+        return report.coefficient_table(self._coefficients(), names, least)
 
     @cached_property
     @guarded
@@ -82,7 +101,9 @@ class Fit(Fitted):
     @guarded
     def r_squared(self) -> float:
         """The share of y's sum of squares that Xθₙ explains; centred, if X spans a constant."""
-        return self._model.r_squared(self.posterior)
+        if self._digest is None:
+            return self._model.r_squared(self.posterior)
+        return math.nan if self._digest.r_squared is None else self._digest.r_squared
 
     def _family(self) -> Family:
         return _FORMULA if self._sandwich is None else ROBUST
@@ -93,8 +114,8 @@ class Fit(Fitted):
     def _posterior(self) -> Fitted:
         return self.posterior
 
-    def _response(self) -> Array:
-        return self.design.y + self._offset()
+    def _response(self) -> Array | None:
+        return None if self._digest else self.design.y + self._offset()
 
     def _tuned(self) -> frozenset[str]:
         return frozenset(name for name, _ in self._model.tuned)
@@ -102,13 +123,13 @@ class Fit(Fitted):
     def _offset(self) -> Array | float:
         return matrix_of(self.design).offset
 
-    def _columns(self, places: tuple[int, ...]) -> Array:
-        return self._model.sites.X[:, list(places)]
+    def _columns(self, places: tuple[int, ...]) -> Array | None:
+        return None if self._digest else self._model.sites.X[:, list(places)]
 
     def _left_out(self, lenient: bool) -> tuple[Law, Array]:
-        return shifted(
-            self._model.left_out(self.posterior, lenient), self._offset()
-        ), self._response()
+        matrix_of(self.design).require_rows("Leaving a row out")
+        law = self._model.left_out(self.posterior, lenient)
+        return shifted(law, self._offset()), self.design.y + self._offset()
 
     def _curves(self, rows: Data) -> tuple[Law, Law | None] | None:
         """Rows without their groups have the population's line, and no law of new data."""
@@ -129,29 +150,32 @@ class Fit(Fitted):
         if self._sandwich is not None:
             return f"Least squares, with confidence intervals {self._sandwich.method}."
         weighted = weighted_of(self.posterior)
-        return report.method_words(weighted, bool(self._model.tuned), self._has_prior)
+        return report.method_words(weighted, bool(self._model.tuned), self._call.prior is not None)
 
     @guarded
     def _report(self) -> Report:
         model = self._model
         weighted = weighted_of(self.posterior)
-        n = len(self.design.y)
+        n = self._digest.n if self._digest else len(self.design.y)
         sizes = "; ".join([f"{n:,} row{'s' * (n > 1)}", *model.sites.counts(model.structures)])
         cautions = [*report.table_cautions(model.encoder), *self._warnings]
         try:
             heading = f"{sizes}. {self._method_words()}"
             sections = [
                 report.coefficient_section(model.encoder, self._coefficients(), weighted),
-                report.variation_section(model, self.posterior, self._variation),
+                report.variation_section(
+                    model, self.posterior, self._variation, lambda: self.r_squared
+                ),
             ]
             if self.terms.labels:
                 sections.append(report.term_section(self.terms, model.encoder, weighted))
-            if self._priors:
-                sections.append(report.prior_section(self._priors))
-            cautions += smooth_cautions(self.terms, model, self.posterior)
-            if self._sandwich is None:
-                cautions += report.narrow_cautions(model, self.posterior)
-            cautions += report.fit_cautions(model, self.posterior)
+            if self._call.laws:
+                sections.append(report.prior_section(self._call.laws_in_words))
+            cautions += residual_cautions(self)
+            if model.has_known_errors and self._sandwich is None:
+                cautions += report.disagreement(weighted)
+            if model.tuned:
+                cautions.append(report.TUNED)
         except BlmError as error:  # such as too few rows
             return Report(self.formula, f"{sizes}.", [], [*cautions, str(error)])
         return Report(self.formula, heading, sections, cautions)
@@ -168,6 +192,41 @@ def model_of(fit: object) -> FormulaModel:
     return scalars.instance(fit, Fit, "fit", "the result of formula.fit")._model
 
 
+def call_of(fit: Fit) -> Call:
+    """The arguments that a fit was made with."""
+    return fit._call
+
+
+def digest_of(fit: Fit) -> Digest | None:
+    """What a compact fit keeps of its rows; None for any other fit."""
+    return fit._digest
+
+
+def clusters_of(fit: Fit) -> tuple[str | None, ...]:
+    """The one argument that made a fit robust; nothing for any other fit."""
+    return fit._clusters
+
+
+def sketches_of(fit: Fit) -> dict[str, Sketch]:
+    """The sketch of each column that a fit's fixed terms use."""
+    if fit._digest is not None:
+        return fit._digest.sketches
+    matrix = matrix_of(fit.design)
+    columns = matrix.variables.columns.items()
+    return {name: sketch_of(matrix.encoding, name, column) for name, column in columns}
+
+
+def residual_cautions(fit: Fit) -> list[str]:
+    """What a fit's residuals give cause for, or gave before its rows were dropped."""
+    if fit._digest is not None:
+        return list(fit._digest.cautions)
+    model = fit._model
+    cautions = smooth_cautions(fit.terms, model, fit.posterior)
+    if fit._sandwich is None:
+        cautions += report.narrow_cautions(model, fit.posterior)
+    return cautions + report.exact_cautions(model, fit.posterior)
+
+
 def warnings_of(fit: Fit) -> tuple[str, ...]:
     """The warnings that fitting gave, which the report repeats."""
     return fit._warnings
@@ -178,6 +237,26 @@ def sandwich_of(fit: Fit) -> Sandwiched | None:
     return fit._sandwich
 
 
+@overload
+def predictive(
+    fit: Fit,
+    table: Data,
+    *,
+    noise: Noise | None = None,
+    continuing: bool = False,
+    joint: Literal[False] = False,
+    missing: Missing = "raise",
+) -> Law: ...
+@overload
+def predictive(
+    fit: Fit,
+    table: Data,
+    *,
+    noise: Noise | None = None,
+    continuing: bool = False,
+    joint: Literal[True],
+    missing: Missing = "raise",
+) -> JointLaw: ...
 @guarded
 def predictive(
     fit: Fit,
@@ -185,14 +264,16 @@ def predictive(
     *,
     noise: Noise | None = None,
     continuing: bool = False,
+    joint: bool = False,
     missing: Missing = "raise",
-) -> Law:
+) -> Law | JointLaw:
     """The law of a new observation at each row of a table, with its index. Try `.to_frame()`.
 
     A new label of a group is a new group. Under a noise that names its columns, a row is predicted
     given the fitted rows of its group. Otherwise `noise` is the new rows', as for `blm.predictive`.
     If `continuing`, the rows come straight after the fitted table's, and lean on its last
     residuals: that is a forecast. `noise` then spans both, and is by default the fit's own.
+    With `joint`, the result is one law of all the rows, with their correlations.
 
     >>> from blm_fn import formula
     >>> fit = formula.fit("y ~ x", {"y": [1, 2, 6], "x": [0, 1, 2]})
@@ -203,7 +284,8 @@ def predictive(
     model = model_of(fit)
     if sandwich_of(fit) is not None:
         raise InputError(NO_MODEL)
-    return prediction.observations(model, fit.posterior, table, noise, continuing, missing)
+    query = prediction.Query(table, noise, continuing, scalars.flag(joint, "joint"), missing)
+    return prediction.observations(model, fit.posterior, query)
 
 
 @overload

@@ -11,7 +11,7 @@ import numpy as np
 from blm_fn._record import Array
 from blm_fn.conjugate import coefficients_of, weighted_of
 from blm_fn.errors import InputError, guarded, warnings_so_far
-from blm_fn.formula.fits import Fit, model_of, sandwich_of
+from blm_fn.formula.fits import Fit, model_of, sandwich_of, sketches_of
 from blm_fn.formula.language.design import matrix_of
 from blm_fn.formula.reporting import report
 from blm_fn.formula.reporting.estimates import Estimands, Means, Question, summaries_of
@@ -61,7 +61,7 @@ class _AveragedRows(NamedTuple):
             raise InputError("of must name at least one column, and by only others.")
         if not isinstance(at, Mapping | None):
             raise scalars.wrong_type(at, "at", "a dict {column: value or values}")
-        axes = axes_of(design, [*by, *of], at or {})
+        axes = axes_of(design, sketches_of(fit), [*by, *of], at or {})
         try:
             rows, offsets = averaged_rows(design, axes, [*by, *of])
         except InputError as error:

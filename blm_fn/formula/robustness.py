@@ -11,6 +11,8 @@ from blm_fn.engine import Rows
 from blm_fn.errors import InputError, guarded, warnings_so_far
 from blm_fn.formula.fits import Fit, model_of, warnings_of
 from blm_fn.formula.fitting.encoder import Encoder
+from blm_fn.formula.fitting.sources import column_of
+from blm_fn.formula.language.design import matrix_of
 from blm_fn.inputs import scalars
 from blm_fn.inputs.levels import read_levels
 from blm_fn.inputs.text import warn_of_flaws
@@ -19,8 +21,7 @@ from blm_fn.linalg.covariance import Diagonal
 
 def _cluster_codes(encoder: Encoder, name: str) -> Indices:
     scalars.instance(name, str, "clusters", "the name of a column")
-    assert encoder.source is not None
-    column = encoder.source.column(name)
+    column = column_of(encoder.sources, name)
     if len(column.gaps) != len(encoder.kept):
         raise InputError(f"The column {name!r} must have a label for each of the table's rows.")
     if (gaps := column.gaps & encoder.kept).any():
@@ -46,6 +47,7 @@ def robust(fit: Fit, clusters: str | None = None) -> Fit:
     """
     model = model_of(fit)
     encoder = model.encoder
+    matrix_of(fit.design).require_rows("robust")
     if (weights := model.least_squares_weights(fit.posterior)) is None:
         raise InputError(
             "robust serves fits by least squares, weighted or not, and this one has effects, "
@@ -53,7 +55,7 @@ def robust(fit: Fit, clusters: str | None = None) -> Fit:
             "clusters=, or model unequal variances with noise=Spread(...)."
         )
     codes = None if clusters is None else _cluster_codes(encoder, clusters)
-    y = encoder.design.y
+    y = model.sites.y
     variances = None if (weights == 1).all() else 1 / weights
     rows = Rows(model.sites.X, y, Diagonal(len(y), variances), None)
     scalars.count(len(y), "The number of rows", at_least=rows.X.shape[1] + 1)

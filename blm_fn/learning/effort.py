@@ -9,7 +9,7 @@ from blm_fn.evaluator import Evaluator, Problem
 MOST_PARAMETERS = 64
 
 MOST_DIFFERENCED = 16
-"""Of those to integrate over: parameters of R whose gradient costs two fits for each."""
+"""The most parameters of R to integrate over, if the gradient costs two fits for each."""
 
 _ONE_CALL = 2**13
 """Entries of the evaluator's arrays that take about as long as the overhead of a call."""
@@ -17,7 +17,7 @@ _ONE_CALL = 2**13
 _MOST_CLIMBS, _UNBATCHED_CLIMBS = 8, 5
 
 _PLENTY_OF_LEVELS, _PLENTY_OF_ROWS = 15, 25
-"""For each group, and for each parameter."""
+"""The levels of each group, and the rows for each parameter, that give variances one peak."""
 
 
 @attrs.frozen(kw_only=True)

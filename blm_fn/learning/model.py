@@ -28,8 +28,8 @@ from blm_fn.learning.solver import Solver, known_rows
 from blm_fn.learning.surface import Surface
 from blm_fn.learning.units import Reference, reference_of
 from blm_fn.noise import Noise
-from blm_fn.noise.arguments import bind
-from blm_fn.structures import Effects, Reported, Structure, Task
+from blm_fn.noise.arguments import bind, learnable
+from blm_fn.structures import Effects, Parameter, PriorBlock, Reported, Structure, Task
 from blm_fn.structures.interface import reported_by
 from blm_fn.structures.parameters import names_of, require_fixable, values_at
 
@@ -82,18 +82,10 @@ class LinearModel(Surface):
         structures: list[Structure] = [*filter(None, [self.errors]), *self.effects]
         parameters = [each for part in structures for each in part.parameters]
 
-        blocks = read_blocks(prior, shrink, data.names, self.start.p)
-        penalties = {
-            block_parameter(name, block, prior, data.X, self._noise_variance): block
-            for name, block in blocks.items()
-        }
-        if clash := [each.name for each in parameters if each.name in blocks]:
-            raise InputError(
-                f"shrink names a set {clash[0]!r}, as the model does a parameter. Rename it."
-            )
-        self.fixable = names_of(penalties).union(*(part.fixable for part in structures))
+        every = self._penalties(prior, shrink)
+        self.fixable = names_of(every).union(*(part.fixable for part in structures))
         require_fixable(task.fixed, self.fixable)
-        self.penalties = {each: block for each, block in penalties.items() if task.frees(each)}
+        self.penalties = {each: block for each, block in every.items() if task.frees(each)}
         if task.priors is not None:
             require_integrable(self.differenced_count, MOST_DIFFERENCED)
             require_integrable(len(parameters) + len(self.penalties), MOST_PARAMETERS)
@@ -113,14 +105,28 @@ class LinearModel(Surface):
     def _effects(self) -> Sequence[Effects]:
         return ()
 
+    def _penalties(self, prior: Belief | None, shrink: Any) -> dict[Parameter, PriorBlock]:
+        """Every set of columns in `shrink`, free or held, by its parameter."""
+        blocks = read_blocks(prior, shrink, self.data.names, self.start.p)
+        if clash := [
+            name for name in learnable(self.errors and self.errors.noise) if name in blocks
+        ]:
+            raise InputError(
+                f"shrink names a set {clash[0]!r}, as noise does a parameter. Rename it."
+            )
+        return {
+            block_parameter(name, block, prior, self.data.X, self._noise_trace): block
+            for name, block in blocks.items()
+        }
+
     @cached_property
     def rows(self) -> Rows:
         """The rows under what is known of R."""
         return known_rows(self.data.X, self.data.y, self.errors)
 
     @cached_property
-    def _noise_variance(self) -> float:
-        """The trace of R, by which a penalty's default prior follows the noise's units."""
+    def _noise_trace(self) -> float:
+        """The trace of what is known of R, by which a penalty's default prior follows its units."""
         return float(self.rows.covariance.diagonal().sum())
 
     @cached_property
@@ -180,7 +186,7 @@ class LinearModel(Surface):
         return ~(heights < self.highest - _IRRELEVANT)
 
     def _scores(self, settings: Array, with_gradients: bool) -> Scores:
-        """The evaluator's, with exact values and no gradient where it lost digits that matter."""
+        """The evaluator's scores. Where it lost digits that matter, they are the exact route's."""
         if (evaluator := self.solver.evaluator) is None:
             self.spare_refits = math.inf
             unknown = np.full(len(settings), np.nan)
@@ -199,8 +205,8 @@ class LinearModel(Surface):
             values[doubtful] = super().evidences(settings[doubtful])
             gradients[is_lost] = np.nan
             self.highest = max(self.highest, values[doubtful].max())
-            cost = np.count_nonzero(doubtful) + 2 * settings[is_lost].size
-            self.spare_refits -= int(cost) * with_gradients
+            if with_gradients:  # a gradient by differences takes two more fits for each parameter
+                self.spare_refits -= int(np.count_nonzero(doubtful)) + 2 * settings[is_lost].size
         values[~np.isfinite(values)] = -math.inf
         return found
 

@@ -52,7 +52,7 @@ _SHORT = 4000
 """Entries of X, below which a batch of trials costs little more than one."""
 
 _FEW = 2
-"""With no more parameters than this, that is little beside the rest of a gradient."""
+"""Differences in no more parameters than this cost little beside the rest of a gradient."""
 
 
 def _require_noisy(prior: State, rows: Rows, plain: Factor) -> None:
@@ -93,7 +93,8 @@ class Regression(LinearModel):
         self.is_wide = bool(self.blocks) and p > n and not self.reference.in_units
 
     @cached_property
-    def _noise_variance(self) -> float:
+    def _noise_trace(self) -> float:
+        """The trace of R at the values that the noise was given, even those to be learnt."""
         if self.errors is None:
             return len(self.data.y)
         return float(self.errors.covariance({}).diagonal().sum())

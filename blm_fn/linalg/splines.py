@@ -28,7 +28,7 @@ _DECIMALS = 8
 class Cubic(NamedTuple):
     """Natural cubic splines. With f″ = Σcⱼhⱼ for hat functions h, ∫f″² = c′Mc; so take M^-½·h."""
 
-    ends: tuple[float, float]
+    knots: Array
     spline: Callable[..., Array]
 
     @classmethod
@@ -40,12 +40,12 @@ class Cubic(NamedTuple):
         M = np.diag((gaps[:-1] + gaps[1:]) / 3) + beside + beside.T
         heights = triangular.solve(np.linalg.cholesky(M).T, np.eye(len(M)))
         bends = BSpline(np.r_[knots[0], knots, knots[-1]], np.pad(heights, ((1, 1), (0, 0))), 1)
-        return cls((knots[0], knots[-1]), bends.antiderivative(2))
+        return cls(knots, bends.antiderivative(2))
 
     def __call__(self, places: Array) -> Array:
         """Evaluate the splines at `places`. Past the end knots they continue as straight lines."""
         x = places[:, 0]
-        within = np.clip(x, *self.ends)
+        within = np.clip(x, self.knots[0], self.knots[-1])
         values = self.spline(within)
         if (outside := np.flatnonzero(x != within)).size:
             values[outside] += (x - within)[outside, None] * self.spline(within[outside], 1)

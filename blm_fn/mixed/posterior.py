@@ -10,18 +10,20 @@ import numpy as np
 from blm_fn._record import Array, record
 from blm_fn._table import Table
 from blm_fn.conjugate import (
+    REGRESSION,
     Belief,
     Built,
     Family,
     NormalGammaPosterior,
     NormalPosterior,
+    family_of,
     posterior_of,
     state_of,
     trend_state,
 )
 from blm_fn.distributions import StudentT
 from blm_fn.engine import solve, summarize
-from blm_fn.errors import BlmError
+from blm_fn.errors import BlmError, InputError
 from blm_fn.evaluator import Factorised, Problem
 from blm_fn.inputs import scalars
 from blm_fn.learning.solver import Solver, known_rows
@@ -92,7 +94,12 @@ def prior_of(belief: object) -> Prior:
     """The prior of an argument that must be a mixed model."""
     if isinstance(belief, Posterior):
         return belief.prior
-    return scalars.instance(belief, Prior, "belief", "a mixed.Prior or a mixed.Posterior")
+    if isinstance(belief, Prior):
+        return belief
+    error = scalars.wrong_type(belief, "belief", "a mixed.Prior or a mixed.Posterior")
+    if family_of(belief) == MIXED:
+        raise InputError(f"{error} Integrate afresh on all the rows, or use formula.update.")
+    raise InputError(f"{error} {(family_of(belief) or REGRESSION).advice}".strip())
 
 
 def held_errors(prior: Prior, sites: Sites) -> BoundNoise[Any] | None:

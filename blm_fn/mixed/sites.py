@@ -8,7 +8,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from blm_fn._record import Array, Data, Labels, Mask, Names, Record, record, replaced
+from blm_fn._record import Array, Data, Indices, Labels, Mask, Names, Record, record, replaced
 from blm_fn.conjugate import state_of
 from blm_fn.errors import InputError
 from blm_fn.inputs import arrays, tables
@@ -44,7 +44,7 @@ class NoiseColumns(NamedTuple):
         )
         return NoiseColumns(np.r_[self.kept, later.kept], variates)
 
-    def taken(self, rows: Mask | slice) -> NoiseColumns:
+    def taken(self, rows: Mask | Indices | slice) -> NoiseColumns:
         """Some of the rows."""
         variates = tuple((key, v._replace(values=v.values[rows])) for key, v in self.variates)
         return NoiseColumns(self.kept[rows], variates)
@@ -89,6 +89,12 @@ class Sites(Record):
             and self.noise_columns.then(later.noise_columns),
             tables.joined_labels(self.labels, later.labels),
         )
+
+    def emptied(self) -> Sites:
+        """No rows, but the kinds and levels of the noise's columns. There must be no groups."""
+        none = np.arange(0)
+        columns = self.noise_columns and self.noise_columns.taken(none)
+        return Sites((), self.terms[none], self.X[none], self.y[none], self.names, columns, None)
 
     def settle(self, prior: Prior) -> Prior:
         """The prior, with its noise's strata and occasions."""

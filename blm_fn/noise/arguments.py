@@ -66,6 +66,11 @@ def names_its_groups(noise: Noise | None) -> bool:
     return any(part._wanted() for part in _parts(noise) if not isinstance(part, Scale))
 
 
+def is_independent(noise: Noise | None) -> bool:
+    """Whether a noise leaves the rows uncorrelated."""
+    return all(isinstance(part, Scale) for part in _parts(noise))
+
+
 def settled(noise: Noise, variates: Variates, kept: Mask) -> Noise:
     """The noise with the strata or occasions of the rows kept, unless it already has its own."""
     return noise._mapped(lambda part: part._settled(variates, kept))

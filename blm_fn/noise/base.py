@@ -20,7 +20,7 @@ from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.variates import Role, Variate, group_codes
 from blm_fn.linalg.covariance import Covariance
 from blm_fn.structures import Errors, Name, Parameter, Task, Whitened
-from blm_fn.structures.parameters import names_of
+from blm_fn.structures.parameters import names_of, plain_name
 
 Keep: TypeAlias = Mask | slice
 """Some of the rows that a noise describes; a slice for all."""
@@ -176,11 +176,11 @@ class Noise(Record, ABC):
 
     def _learns(self) -> list[Name]:
         """Names for what can be learnt, as far as they are known without the rows."""
-        return list(map(Name, self._learnt_fields))
+        return list(map(plain_name, self._learnt_fields))
 
     def _stated(self) -> dict[Name, float]:
         """The values of the parameters, by the names that `_with` takes."""
-        return {Name(field): getattr(self, field) for field in self._learnt_fields}
+        return {plain_name(field): getattr(self, field) for field in self._learnt_fields}
 
     def _with(self, learnt: Values) -> Noise:
         """This noise with learnt values in place of its own. Names that it lacks are ignored."""

@@ -21,8 +21,8 @@ from blm_fn.noise.base import (
     per_row,
     read_groups,
 )
-from blm_fn.structures import Name, Parameter, Range, Task, Whitened
-from blm_fn.structures.parameters import uniform
+from blm_fn.structures import Parameter, Range, Task, Whitened
+from blm_fn.structures.parameters import plain_name, uniform
 
 
 @record
@@ -81,7 +81,7 @@ class _BoundExchangeable(BoundNoise[Exchangeable]):
 
     def learnable(self, task: Task) -> list[Parameter]:
         within = Range(-1 / max(self.largest - 1, 1), 1)
-        return [uniform(Name("rho"), self.noise.rho, within)._replace(null=0.0)]
+        return [uniform(plain_name("rho"), self.noise.rho, within)._replace(null=0.0)]
 
     def whitened_at_once(self, settings: Array, columns: Array) -> Whitened:
         """R has the eigenvalue 1 + (m − 1)ρ on the mean of a group of m, and 1 − ρ on the rest."""

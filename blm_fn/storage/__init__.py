@@ -20,6 +20,7 @@ __all__ = ["dumps", "load", "loads", "save"]
 
 FORMAT_VERSION = 4
 MAX_BYTES = 2**27
+_SMALLER = " A formula's fit is smaller without its rows, by formula.compact."
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -38,18 +39,17 @@ def _checksum(parsed: Any) -> str:
     return hashlib.sha256(canonical.encode("ascii")).hexdigest()
 
 
-def _require_size(size: int, what: str) -> None:
+def _require_size(size: int, what: str, advice: str = "") -> None:
     if size > MAX_BYTES:
         raise InputError(
-            f"{what} is too large: the limit for a saved record is {MAX_BYTES >> 20} MiB."
+            f"{what} is too large: the limit for a saved record is {MAX_BYTES >> 20} MiB.{advice}"
         )
 
 
 def dumps(record: object) -> str:
     """A record as ASCII JSON text, with every float exact.
 
-    Beliefs, sufficient statistics, noise structures, kernels, Gaussian processes, dynamic models,
-    selection priors and selection results can be saved.
+    Any model, prior or posterior can be saved, and so can a formula's `Fit` or `Design`.
 
     >>> import blm_fn as blm
     >>> loads(dumps(blm.noise.AR1(0.5)))
@@ -58,12 +58,14 @@ def dumps(record: object) -> str:
     body = json.dumps(codecs.encode(record), allow_nan=False, default=_listed)
     head = {"format": "blm_fn", "version": FORMAT_VERSION, "sha256": _checksum(_parse(body))}
     text = f'{json.dumps(head)[:-1]},\n "record": {body}}}\n'
-    _require_size(2 * len(text) + 8, "This record")  # it must still open if re-saved as UTF-16
+    _require_size(
+        2 * len(text) + 8, "This record", _SMALLER
+    )  # it must still open if re-saved as UTF-16
     return text
 
 
 def _listed(array: Any) -> Any:
-    _require_size(8 * array.size, "This record")
+    _require_size(8 * array.size, "This record", _SMALLER)
     return array.tolist()
 
 

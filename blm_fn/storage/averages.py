@@ -72,7 +72,7 @@ def _write_learnt(learnt: Learnt) -> Json:
     }
 
 
-def _read_law(fields: Fields) -> Tabulated:
+def read_tabulated(fields: Fields) -> Tabulated:
     scores = fields.array("scores", (None,), -10, 10)
     quantiles = fields.array("quantiles", scores.shape, -1e305, 1e305)
     if (np.diff(quantiles) < 0).any() or (np.diff(scores) <= 0).any():
@@ -89,7 +89,7 @@ def _shown_in_version_2(names: Iterable[str], members: Members[Any] | None) -> I
 
 
 def _read_learnt(fields: Fields, members: Members[Any] | None = None) -> Learnt:
-    laws = tuple(map(_read_law, fields.each("laws")))
+    laws = tuple(map(read_tabulated, fields.each("laws")))
     d = len(laws)
     k = len(fields.items("settings"))
     names = scalars.distinct_names(fields.items("names"), "names", d) if d else ()
@@ -103,7 +103,7 @@ def _read_learnt(fields: Fields, members: Members[Any] | None = None) -> Learnt:
         tuple(map(_read_learnt, fields.each("parts"))),
         tuple(map(str, fields.items("bounded"))) if fields.added("bounded") else (),
         tuple(name for name in shown if name in names),
-        _read_law(fields.inner("noise_sd")) if fields.added("noise_sd") else None,
+        read_tabulated(fields.inner("noise_sd")) if fields.added("noise_sd") else None,
     )
 
 

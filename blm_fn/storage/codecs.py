@@ -5,10 +5,11 @@ Every key is spelt out, so that renaming something inside the library cannot cha
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from blm_fn import dlm, gp, mixed, noise, selection
 from blm_fn.conjugate import Average, Batch, Belief, Fitted, Joined, Listed, beliefs
+from blm_fn.conjugate.sandwiches import Robust
 from blm_fn.conjugate.stacks import Stack
 from blm_fn.conjugate.streams import SufficientStatistics
 from blm_fn.dlm.logs import LoggedRun
@@ -24,9 +25,12 @@ from blm_fn.storage.fields import Fields
 from blm_fn.storage.processes import with_option
 from blm_fn.storage.registry import CODECS, Codec, decode, encode, inner, plain
 
+if TYPE_CHECKING:
+    from blm_fn.formula import Design
+
 __all__ = ["CODECS", "Saved", "decode", "encode"]
 
-Saved: TypeAlias = (
+_WithoutExtras: TypeAlias = (
     Fitted
     | SufficientStatistics
     | Tuned
@@ -43,6 +47,7 @@ Saved: TypeAlias = (
     | selection.BetaBinomial
     | selection.Result
 )
+Saved: TypeAlias = "_WithoutExtras | Design"
 """What a file can hold. Only the file knows which, so narrow it with `isinstance`."""
 
 
@@ -64,6 +69,7 @@ CODECS |= {
         SufficientStatistics, core.write_statistics, core.read_statistics
     ),
     "Stack": Codec(Stack, core.write_stack, core.read_stack),
+    "Robust": Codec(Robust, core.write_robust, core.read_robust),
     "Tuned": Codec(Tuned, plain(Tuned, records=("prior", "noise")).write, _read_tuned),
     "Average": Codec(Average, averages.write_average, averages.read_average),
     "members.Listed": Codec(Listed, plain(Listed, records=("items",)).write, averages.read_listed),

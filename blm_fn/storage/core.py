@@ -4,6 +4,7 @@
     SufficientStatistics    n, names, factor, log_det_noise, weighted, excess
     Stack                   p, names, start, notes, labels; each member's n, z, rho, origin,
                             log_det_noise and excess; the triangles R, one for all or one for each
+    Robust                  posterior, whether it is clustered, and the arrays of its `Sandwich`
 
 `factor` has an `origin` and the `triangle` [[R, z], [0, ρ]]. It stands for
 ‖z − R(θ − origin)‖² + ρ², so Aₙ = R′R and θₙ = origin + R⁻¹z.
@@ -29,15 +30,18 @@ from typing import Any
 
 import numpy as np
 
-from blm_fn.conjugate import beliefs, state_of
+from blm_fn.conjugate import Belief, beliefs, state_of
+from blm_fn.conjugate.sandwiches import Robust, Sandwiched, sandwiched_of
 from blm_fn.conjugate.stacks import Stack, stack_of, stacked_of
 from blm_fn.conjugate.streams import SufficientStatistics, Totals, totals_of
 from blm_fn.engine import Factor, Factors, Flatness, Ledger, Minimum, Notes, State, States
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
 from blm_fn.inputs.scalars import MAX_COLUMNS
+from blm_fn.linalg.sandwich import Sandwich
 from blm_fn.storage.fields import Fields, Json, packed
 from blm_fn.storage.labels import read_labels, write_labels
+from blm_fn.storage.registry import encode, inner
 
 
 def _write_factor(factor: Factor) -> Json:
@@ -213,3 +217,25 @@ def read_states(fields: Fields) -> States:
 def read_stack(fields: Fields) -> Stack:
     states = read_states(fields)
     return stack_of(states, read_labels(fields, "labels", len(states.n)))
+
+
+def write_robust(robust: Robust) -> Json:
+    sandwiched = sandwiched_of(robust)
+    fields = {"posterior": encode(robust.posterior), "clustered": sandwiched.unit == "cluster"}
+    return fields | sandwiched.sandwich._asdict()
+
+
+def read_robust(fields: Fields) -> Robust:
+    posterior = inner(fields, "posterior", Belief)
+    state = state_of(posterior)
+    p = state.p
+    G = fields.array("G", (None, p))
+    F = fields.array("F", (len(G), None))
+    K = fields.array("K", (F.shape[1], F.shape[1]))
+    starts = fields.array("starts", (None,), 0, len(G) - 1).astype(np.intp)
+    if starts[0] or (np.diff(starts) <= 0).any():
+        raise InputError(f"{fields.where}'s starts must rise from 0.")
+    R, meat = (fields.array(key, (p, p)) for key in ("R", "meat"))
+    unseen = fields.array("unseen", (len(fields.items("unseen")), p))
+    sandwich = Sandwich(R, K, F, G, starts, meat, unseen)
+    return Robust(posterior, meat, Sandwiched(state, sandwich, fields.flag("clustered")))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any, cast
 
 import numpy as np
@@ -50,9 +51,22 @@ class Fields:
         return [Fields(item, self._name(key)) for item in self.items(key)]
 
     def text(self, key: str) -> str | None:
-        return (
-            scalars.instance(self.raw(key), str, self._name(key), "text") if self.has(key) else None
+        return self.string(key) if self.has(key) else None
+
+    def string(self, key: str) -> str:
+        return scalars.instance(self.raw(key), str, self._name(key), "text")
+
+    def strings(self, key: str) -> tuple[str, ...]:
+        return tuple(
+            scalars.instance(each, str, self._name(key), "text") for each in self.items(key)
         )
+
+    def choice(self, key: str, known: Collection[str]) -> str:
+        if (text := self.string(key)) not in known:
+            raise InputError(
+                f"{self._name(key)} must be one of {scalars.listing(known)}; got {brief(text)}."
+            )
+        return text
 
     def flag(self, key: str) -> bool:
         return scalars.flag(self.raw(key), self._name(key))

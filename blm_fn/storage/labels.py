@@ -23,7 +23,8 @@ from blm_fn.storage.zones import read_printed_zone, read_zone, write_zone
 _KINDS = "text", "integer", "date", "period"
 
 
-def _write_zone_of(column: Column) -> Json | None:
+def write_zone_of(column: Column) -> Json | None:
+    """The zone of a column of dates, if it has one."""
     if (zone := as_tzinfo(column.zone)) is None:
         return None
     times = (time for time in column.entries() if isinstance(time, datetime.datetime))
@@ -34,7 +35,7 @@ def _write_dates(labels: Labels, column: Column) -> Json:
     values = dates.with_gaps(column).astype(str).tolist()
     if (periods := dates.periods(labels)) is not None:
         return {"kind": "period", "values": values, "frequency": periods.freqstr}
-    fields = {"kind": "date", "values": values, "zone": _write_zone_of(column)}
+    fields = {"kind": "date", "values": values, "zone": write_zone_of(column)}
     if (step := getattr(labels, "freq", None)) is not None:
         fields |= {"frequency": step.freqstr, "step": write_offset(step)}
     return fields

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from blm_fn import gp
 from blm_fn._record import brief
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars
+from blm_fn.noise import Noise
 from blm_fn.storage.fields import Fields, Json
 
 
@@ -41,6 +43,12 @@ def plain(kind: type, *keys: str, records: tuple[str, ...] = ()) -> Codec:
     return Codec(kind, write, read)
 
 
+def _add_formulas() -> None:
+    """Add the codecs of the formula's records, which need an extra that most files do not."""
+    importlib.import_module("blm_fn.formula")  # which names the extra if it is missing
+    importlib.import_module("blm_fn.storage.formulas")
+
+
 def encode(record: object) -> Json:
     """A record's fields, with arrays left for the JSON writer."""
     if isinstance(record, gp.Custom):
@@ -48,11 +56,12 @@ def encode(record: object) -> Json:
             "record holds a gp.Custom kernel, whose function cannot be saved, because loading "
             "never runs code. Use a built-in kernel, or save the data and refit."
         )
+    if type(record).__module__.startswith("blm_fn.formula."):
+        _add_formulas()
     if not (names := [name for name, codec in CODECS.items() if codec.kind is type(record)]):
-        wanted = (
-            "a model, a prior, a posterior or a summary of rows (of a formula's fit, a law or a "
-            "table, save the posterior behind it)"
-        )
+        if isinstance(record, Noise):
+            raise InputError(f"A {type(record).__name__} has no codec, so it cannot be saved.")
+        wanted = "a fit, a design, a model, a prior, a posterior or a summary of rows"
         raise scalars.wrong_type(record, "record", wanted)
     return {"type": names[0], **CODECS[names[0]].write(record)}
 
@@ -60,6 +69,8 @@ def encode(record: object) -> Json:
 def decode(content: Any) -> Any:
     """The record that some parsed JSON describes."""
     name = Fields(content, "The saved record").raw("type")
+    if name in ("formula.Fit", "formula.Design"):
+        _add_formulas()
     if not isinstance(name, str) or name not in CODECS:
         raise InputError(f"The saved record has the unknown type {brief(name)}.")
     return CODECS[name].read(Fields(content, f"The saved {name}"))

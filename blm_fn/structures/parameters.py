@@ -112,7 +112,8 @@ def log_normal(median: float, spread: float) -> LinePrior:
 class Name(str):
     """A parameter's name as users see it, which keeps the parts that it was rendered from.
 
-    The text is kind(terms | owner), or the kind alone, unless a `text` is given.
+    The text is kind(terms | owner), or the kind alone, unless a `text` is given. The kinds that
+    reports treat in their own ways are ratio, sd, cor, partial, spread, offset and step.
 
     >>> Name("cor", "1", "days", owner="subject")
     'cor(1, days | subject)'
@@ -143,6 +144,11 @@ class Name(str):
             return Name("sd", f"{self.terms[0]}[…]")
         kind = {"ratio": "sd", "partial": "cor"}.get(self.kind)
         return self if kind is None else Name(kind, *self.terms, owner=self.owner)
+
+
+def plain_name(text: str) -> Name:
+    """The name of a parameter that is reported as it is, such as rho."""
+    return Name("plain", text=text)
 
 
 def listed(names: Iterable[Name]) -> list[Name]:

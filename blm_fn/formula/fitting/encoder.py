@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from blm_fn import mixed
-from blm_fn._record import Array, Data, Indices, Labels, Mask, Record, record
+from blm_fn._record import Array, Data, Indices, Mask, Record, record
 from blm_fn.errors import ImproperError, InputError
 from blm_fn.formula.fitting.aliasing import Aliasing
 from blm_fn.formula.fitting.sources import Source
 from blm_fn.formula.language.design import Design, Encoding, Roles, matrix_of, read_new_rows
 from blm_fn.formula.language.factors import TermFactor
 from blm_fn.formula.language.smooths import Curve
-from blm_fn.formula.language.variables import Variables
+from blm_fn.formula.language.variables import Columns, Variables
 from blm_fn.inputs.columns import Column
 from blm_fn.inputs.variates import Variate
 from blm_fn.linalg.triangular import column_norms
@@ -27,7 +29,7 @@ from blm_fn.noise.arguments import columns_wanted
 from blm_fn.noise.base import Wanted
 
 
-def with_errors(noise: Noise | None, se: str | None) -> Noise | None:
+def with_standard_errors(noise: Noise | None, se: str | None) -> Noise | None:
     """A noise times the weights that a column of standard errors stands for, if there is one.
 
     The verbs of `mixed` take those weights from a column with their name.
@@ -50,18 +52,43 @@ def _precisions(column: Column, se: str) -> Variate:
     return Variate("numbers", errors**-2.0)
 
 
+class ResponseSums(NamedTuple):
+    """Σw, the weighted mean ȳ, and the root of Σw(y − ȳ)²."""
+
+    weight: float
+    mean: float
+    root: float
+    is_centred: bool  # whether X spans a constant, so that R² is about ȳ and not about 0
+
+    def then(self, later: ResponseSums) -> ResponseSums:
+        """The sums of these rows and others."""
+        weight = self.weight + later.weight
+        step = later.mean - self.mean
+        between = step * math.sqrt(self.weight * later.weight / weight)
+        mean = self.mean + step * later.weight / weight
+        root = math.hypot(self.root, later.root, between)
+        return ResponseSums(weight, mean, root, self.is_centred and later.is_centred)
+
+    def r_squared(self, residual_root: float) -> float:
+        """1 − Σw(y − Xθ)²/Σwy², where y is centred if X spans a constant."""
+        whole = self.root
+        if not self.is_centred:
+            whole = math.hypot(whole, self.mean * math.sqrt(self.weight))
+        return round(1 - (residual_root / whole) ** 2, 14) + 0.0 if whole else math.nan
+
+
 @record
 class Encoder(Record):
     """A design, with the table's rows that it `kept` and the columns that the fit kept of it."""
 
     design: Design
     kept: Mask
-    labels: Labels = attrs.field(eq=False)  # of all the table's rows, if it had any
+    columns: Columns = attrs.field(eq=False)  # those used, with all the table's rows
     aliasing: Aliasing = attrs.field(eq=False)
     dropped: int  # of the rows not kept, those with a gap; the others have a weight of 0
     slopes: tuple[Encoding, ...] = attrs.field(eq=False)  # of each effect's terms
     se: str | None  # the column of standard errors
-    source: Source | None = attrs.field(eq=False, default=None)  # if `robust` can take the fit
+    sources: tuple[Source, ...] = attrs.field(eq=False, default=())  # if `robust` can take the fit
 
     @property
     def aliased(self) -> list[str]:
@@ -70,24 +97,29 @@ class Encoder(Record):
         return [name for j, name in enumerate(self.design.names) if j not in kept]
 
     @property
+    def names(self) -> tuple[str, ...]:
+        """The columns that were kept."""
+        return tuple(self.design.names[j] for j in self.aliasing.kept.tolist())
+
+    @property
     def X(self) -> pd.DataFrame:
-        """The other columns, without a copy if they are all."""
+        """The columns kept, without a copy if they are all."""
         matrix = matrix_of(self.design)
-        X = pd.DataFrame(matrix.values, matrix.index, list(self.design.names), copy=False)
+        X = pd.DataFrame(matrix.values, matrix.variables.index, list(self.design.names), copy=False)
         return X.iloc[:, self.aliasing.kept] if self.aliased else X
 
     def new_rows(
         self, table: Data, missing: str, others: Sequence[Encoding] = (), also: Roles = ()
-    ) -> tuple[pd.DataFrame, Variables]:
+    ) -> tuple[Array, Variables]:
         """X of the rows that are complete in its columns, in the `others`' and in those `also`."""
         encoding = matrix_of(self.design).encoding
         variables = read_new_rows([encoding, *others], also, table, missing)
-        X = pd.DataFrame(encoding.matrix(variables), variables.index, list(encoding.names))
-        self.require_estimable(X.to_numpy(), np.flatnonzero(variables.kept), "table")
-        return X.iloc[:, self.aliasing.kept] if self.aliased else X, variables
+        X = encoding.matrix(variables)
+        self.require_estimable(X, np.flatnonzero(variables.kept), "table")
+        return X[:, self.aliasing.kept] if self.aliased else X, variables
 
     def _is_se(self, wanted: Wanted) -> bool:
-        return wanted in columns_wanted(with_errors(None, self.se))
+        return wanted in columns_wanted(with_standard_errors(None, self.se))
 
     def noise_roles(self, noise: Noise | None) -> Roles:
         """The columns of a table that a noise needs."""
@@ -105,7 +137,7 @@ class Encoder(Record):
         self,
         structures: mixed.Prior,
         variables: Variables,
-        X: pd.DataFrame,
+        X: Array,
         slopes: Iterable[Array],
         seen: Sites | None = None,
     ) -> Sites:
@@ -121,9 +153,9 @@ class Encoder(Record):
         return Sites(
             groupings_of(structures, variables.columns, seen),
             terms,
-            X.to_numpy(),
-            self.design.y if seen is None else np.zeros(len(X)),
-            tuple(X.columns),
+            X,
+            matrix_of(self.design).y if seen is None else np.zeros(len(X)),
+            self.names,
             None if structures.noise is None else NoiseColumns(variables.kept, variates),
             variables.index,
         )
@@ -175,9 +207,10 @@ class Encoder(Record):
             start += len(term.columns)
         return X.shape[1] not in Aliasing.of(np.column_stack([X, np.ones(len(X))])).kept
 
-    def r_squared(self, line: Array, weights: Array) -> float:
-        """1 − Σw(y − line)²/Σwy², where y is centred if X spans a constant."""
-        y = self.design.y
-        centred = y - np.average(y, weights=weights) if self.spans_a_constant() else y
-        left, whole = column_norms((np.array([y - line, centred]) * np.sqrt(weights)).T)
-        return round(float(1 - (left / whole) ** 2), 14) + 0.0 if whole else np.nan
+    def totals(self, weights: Array) -> ResponseSums:
+        """The sums that R² compares the residuals with."""
+        y = matrix_of(self.design).y
+        is_centred = self.spans_a_constant()
+        mean = float(np.average(y, weights=weights))
+        root = column_norms(((y - mean) * np.sqrt(weights))[:, None])[0]
+        return ResponseSums(float(weights.sum()), mean, float(root), is_centred)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import attrs
@@ -23,9 +24,13 @@ from blm_fn.conjugate import (
 )
 from blm_fn.conjugate.diagnostics import left_out_laws
 from blm_fn.conjugate.updating import update
+from blm_fn.formula.fitting.aliasing import Aliasing
 from blm_fn.formula.fitting.clocks import Clock
-from blm_fn.formula.fitting.encoder import Encoder
+from blm_fn.formula.fitting.encoder import Encoder, ResponseSums
+from blm_fn.formula.fitting.sources import Source
+from blm_fn.formula.language.design import matrix_of
 from blm_fn.learning.regression import Regression
+from blm_fn.linalg.triangular import column_norms
 from blm_fn.mixed.model import columns_in, variation_of
 from blm_fn.mixed.partition import Partition, partition_of
 from blm_fn.mixed.posterior import fit
@@ -51,6 +56,11 @@ def padded(values: Array, kept: Mask) -> Array:
     whole = np.full((len(kept), *values.shape[1:]), np.nan)
     whole[kept] = values
     return whole
+
+
+def _require_one_belief(prior: Belief) -> None:
+    """An average can take more rows, but nothing more can be learnt under one."""
+    state_of(prior, "prior")
 
 
 def _unless_trivial(average: Average[Any]) -> AnyPosterior:
@@ -85,17 +95,39 @@ class FormulaModel(Record):
         return not (self.structures.effects or columns_wanted(self.noise))
 
     @property
+    def is_compact(self) -> bool:
+        """Whether its rows have been dropped. The posterior is then one of the core's."""
+        return matrix_of(self.encoder.design).is_compact
+
+    @property
     def has_known_errors(self) -> bool:
         """Whether each row came with its standard error."""
         return self.encoder.se is not None
 
+    def with_aliasing(self, aliasing: Aliasing) -> FormulaModel:
+        """This model of all the design's columns, with only those that are not aliased."""
+        encoder = replaced(self.encoder, aliasing=aliasing)
+        sites = self.sites
+        if encoder.aliased:
+            sites = replaced(sites, X=sites.X[:, aliasing.kept], names=encoder.names)
+        return replaced(self, encoder=encoder, sites=sites)
+
+    def with_sources(
+        self, posterior: AnyPosterior, sources: Callable[[], Iterable[Source]]
+    ) -> FormulaModel:
+        """This model with the tables that hold any clusters, if `robust` can take the fit."""
+        if self.least_squares_weights(posterior) is None:
+            return self
+        return replaced(self, encoder=replaced(self.encoder, sources=tuple(sources())))
+
     def core_arguments(self) -> dict[str, Any]:
-        """A plain model's rows for the core's verbs, whose noise describes dropped rows too."""
+        """The model's rows for the core's verbs, whose noise describes dropped rows too."""
         X, y, names, kept = self.sites.data
-        if self.noise is None or kept.all():
-            return {"X": self.encoder.X, "y": y, "noise": self.noise}
+        noise = self.sites.fill(self.noise)
+        if noise is None or kept.all():
+            return {"X": self.encoder.X, "y": y, "noise": noise}
         whole = pd.DataFrame(padded(X, kept), columns=names)
-        unlabelled = replaced(self.noise, _labels=None)
+        unlabelled = replaced(noise, _labels=None)
         return {"X": whole, "y": padded(y, kept), "noise": unlabelled, "missing": "drop"}
 
     def _updated(self, prior: Any) -> AnyPosterior:
@@ -110,22 +142,33 @@ class FormulaModel(Record):
         self, prior: Belief, task: Task, progress: bool
     ) -> tuple[FormulaModel, AnyPosterior]:
         """This model with any values that were tuned, and its posterior."""
-        shrink = self.encoder.shrink
-        if not self.is_plain:
-            model = MixedModel(replaced(self.structures, trend=prior), self.sites, shrink, task)
-            if task.priors is not None:
-                return self, _unless_trivial(Average(model.integrated(progress)))
-            best, values = model.tuned(progress)
-            best = best or model.prior
-            return self._with(best, values), fit(best, self.sites)
-        single = weighted_of(prior).members.core(0)  # an average takes rows, if nothing is learnt
-        regression = Regression(single, self.sites.data, self.noise, shrink, task)
-        if not (regression.parameters or task.priors or shrink):
-            return self, self._updated(prior)
-        state_of(prior, "prior")
+        return (self._fitted_plain if self.is_plain else self._fitted_mixed)(prior, task, progress)
+
+    def _fitted_mixed(
+        self, prior: Belief, task: Task, progress: bool
+    ) -> tuple[FormulaModel, AnyPosterior]:
+        _require_one_belief(prior)
+        model = MixedModel(
+            replaced(self.structures, trend=prior), self.sites, self.encoder.shrink, task
+        )
         if task.priors is not None:
-            return self, _unless_trivial(regression.average(progress))
-        tuned, values = regression.tuned(progress)
+            return self, _unless_trivial(Average(model.integrated(progress)))
+        best, values = model.tuned(progress)
+        best = best or model.prior
+        return self._with(best, values), fit(best, self.sites)
+
+    def _fitted_plain(
+        self, prior: Belief, task: Task, progress: bool
+    ) -> tuple[FormulaModel, AnyPosterior]:
+        shrink = self.encoder.shrink
+        single = weighted_of(prior).members.core(0)
+        model = Regression(single, self.sites.data, self.noise, shrink, task)
+        if not (model.parameters or task.priors or shrink):
+            return self, self._updated(prior)
+        _require_one_belief(prior)
+        if task.priors is not None:
+            return self, _unless_trivial(model.average(progress))
+        tuned, values = model.tuned(progress)
         learnt = self._with(replaced(self.structures, noise=tuned.noise), values)
         return learnt, learnt._updated(tuned.prior)
 
@@ -169,7 +212,12 @@ class FormulaModel(Record):
         """The variances that an average row has from the effects, and from the noise."""
         return partition_of(self.structures, self.sites, weighted_of(posterior))
 
-    def r_squared(self, posterior: AnyPosterior) -> float:
-        line = self.encoder.line(posterior.trend.mean)
+    def response_sums(self) -> ResponseSums:
         weights = self.weights()
-        return self.encoder.r_squared(line, np.ones(len(line)) if weights is None else weights)
+        return self.encoder.totals(np.ones(len(self.sites.y)) if weights is None else weights)
+
+    def r_squared(self, posterior: AnyPosterior) -> float:
+        residuals = self.sites.y - self.encoder.line(posterior.trend.mean)
+        if (weights := self.weights()) is not None:
+            residuals = residuals * np.sqrt(weights)
+        return self.response_sums().r_squared(float(column_norms(residuals[:, None])[0]))

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import cast
+from typing import Any, NamedTuple
 
-import pandas as pd
-
-from blm_fn._record import Data, replaced
-from blm_fn.conjugate import Average, Belief, Fitted, Law
+from blm_fn._record import Array, Data, replaced
+from blm_fn.conjugate import Fitted, Law
 from blm_fn.conjugate.parameters import marginal
 from blm_fn.conjugate.prediction import predictive
 from blm_fn.distributions.joint_mixture import JointLaw
-from blm_fn.distributions.pointwise import labelled
-from blm_fn.distributions.shifts import shifted
+from blm_fn.distributions.shifts import relabelled, shifted
+from blm_fn.engine import Given
 from blm_fn.errors import InputError
-from blm_fn.formula.fitting.encoder import with_errors
+from blm_fn.formula.fitting.encoder import with_standard_errors
 from blm_fn.formula.fitting.model import AnyPosterior, FormulaModel, padded
-from blm_fn.formula.language.design import Roles
+from blm_fn.formula.language.design import Roles, matrix_of
 from blm_fn.formula.language.variables import Variables, names_of
 from blm_fn.inputs.tables import pandas_index
 from blm_fn.mixed.prediction import law_of
@@ -25,10 +23,12 @@ from blm_fn.mixed.sites import Sites
 from blm_fn.mixed.targets import latent_request, new_noise, noisy_request
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import (
+    as_noise,
     columns_wanted,
     in_table,
     names_its_groups,
     series_of,
+    warn_if_mispaired,
     warn_if_spread_differs,
     warn_unless_continuing,
     with_values,
@@ -62,43 +62,55 @@ def _check_sequel(model: FormulaModel, new: Variables, spanning: Noise | None) -
         model.clock.check_sequel(new.arrived[model.clock.name], series)
 
 
-def _plain_law(
-    model: FormulaModel,
-    posterior: Belief | Average[Belief],
-    table: Data,
+class Query(NamedTuple):
+    """The arguments of `formula.predictive`."""
+
+    table: Data
+    noise: Noise | None
+    continuing: bool
+    joint: bool
+    missing: str
+
+
+def _by_the_core(
+    posterior: Any,
+    X: Array,
+    variables: Variables,
     noise: Noise | None,
-    continuing: bool,
-    missing: str,
-) -> tuple[Law, Variables]:
-    """By the core's verb. A noise describes dropped rows too, old or new."""
-    X, variables = model.encoder.new_rows(table, missing)
+    joint: bool,
+    given: Given | None = None,
+) -> Any:
+    """The core's predictive law of the rows kept. A noise describes the rows dropped too."""
+    rows = X if noise is None else padded(X, variables.kept)
+    if given is None:
+        warn_if_mispaired(noise, variables.labels)
+    law = predictive(posterior, rows, noise=noise, given=given, joint=joint, missing="drop")  # type: ignore[call-overload]
+    return relabelled(law, variables.index)
+
+
+def _plain_law(model: FormulaModel, posterior: AnyPosterior, query: Query) -> tuple[Any, Variables]:
+    """New rows under a noise that names no column."""
+    X, variables = model.encoder.new_rows(query.table, query.missing)
+    noise = query.noise
     if isinstance(noise, Noise):
         warn_if_spread_differs(noise, model.noise)
         noise = with_values(noise, dict(model.tuned))
-    rows = padded(X.to_numpy(), variables.kept)
-    if not continuing:
-        whole = X if noise is None else pd.DataFrame(rows, variables.labels, X.columns)
-        return predictive(posterior, whole, noise=noise, missing="drop"), variables
+    if not query.continuing:
+        return _by_the_core(posterior, X, variables, noise, query.joint), variables
     spanning = model.noise if noise is None else noise
     seen = model.core_arguments()
     given = seen["X"].to_numpy(), seen["y"]
-    ahead: Law = predictive(posterior, rows, noise=spanning, given=given, missing="drop")
+    ahead = _by_the_core(posterior, X, variables, spanning, query.joint, given)
     _check_sequel(model, variables, spanning)
-    return labelled(ahead, X.index), variables
+    return ahead, variables
 
 
-def _mixed_law(
-    model: FormulaModel,
-    posterior: AnyPosterior,
-    table: Data,
-    noise: Noise | None,
-    continuing: bool,
-    missing: str,
-) -> tuple[Law, Variables]:
-    """By the solver, given the fitted rows of each row's groups."""
+def _mixed_law(model: FormulaModel, posterior: AnyPosterior, query: Query) -> tuple[Any, Variables]:
+    """New rows with groups, or under a noise that names columns."""
+    table, noise, continuing, joint, missing = query
     se = model.encoder.se
     if noise is not None and se in names_of(table):
-        noise = with_errors(in_table(noise), se)
+        noise = with_standard_errors(in_table(noise), se)
     if se is not None and noise is None and se not in names_of(table):
         raise InputError(
             f"table lacks {se!r}, the standard error of each new estimate. For the true effect in "
@@ -107,30 +119,28 @@ def _mixed_law(
     noise = new_noise(model.structures, model.sites, noise, continuing)
     new, variables = _new_sites(model, table, noise, missing)
     request = noisy_request(model.structures, model.sites, new, noise, continuing)
-    law = cast(Law, law_of(posterior, lambda *_: request, joint=False))
+    if model.is_compact:
+        bound = None if request.errors is None else request.errors.bound
+        filled = None if bound is None else bound.noise
+        return _by_the_core(posterior, new.X, variables, filled, joint), variables
+    law = law_of(posterior, lambda *_: request, joint)
     _check_sequel(model, variables, request.spanning)
     return law, variables
 
 
-def observations(
-    model: FormulaModel,
-    posterior: AnyPosterior,
-    table: Data,
-    noise: Noise | None,
-    continuing: bool,
-    missing: str,
-) -> Law:
+def observations(model: FormulaModel, posterior: AnyPosterior, query: Query) -> Law | JointLaw:
     """The law of a new observation at each row."""
-    if continuing and model.noise is None:
-        raise InputError("continuing=True needs a fit with noise=, such as blm.noise.AR1(0).")
-    if continuing and not columns_wanted(spanning := noise or model.noise):
-        warn_unless_continuing(spanning, model.encoder.labels, pandas_index(table))
-    if model.is_plain:
-        core = cast("Belief | Average[Belief]", posterior)
-        law, variables = _plain_law(model, core, table, noise, continuing, missing)
-    else:
-        law, variables = _mixed_law(model, posterior, table, noise, continuing, missing)
-    return shifted(law, model.encoder.offset(variables))
+    if query.continuing:
+        if model.noise is None:
+            raise InputError("continuing=True needs a fit with noise=, such as blm.noise.AR1(0).")
+        matrix_of(model.encoder.design).require_rows("continuing=True")
+        spanning = model.noise if query.noise is None else as_noise(query.noise)
+        if not columns_wanted(spanning):
+            labels = model.encoder.columns.labels
+            warn_unless_continuing(spanning, labels, pandas_index(query.table))
+    law, variables = (_plain_law if model.is_plain else _mixed_law)(model, posterior, query)
+    whole: Law | JointLaw = shifted(law, model.encoder.offset(variables))
+    return whole
 
 
 def means(
@@ -143,5 +153,5 @@ def means(
         law = law_of(posterior, lambda *_: request, joint)
     else:
         X, variables = model.encoder.new_rows(table, missing)
-        law = marginal(posterior, X, joint=joint)
+        law = relabelled(marginal(posterior, X, joint=joint), variables.index)
     return shifted(law, model.encoder.offset(variables))

@@ -63,7 +63,7 @@ def _matched(prior: Belief, names: tuple[str, ...]) -> Belief:
 
 def _extended(given: Belief | None, encoder: Encoder, known: float | None) -> Belief:
     """A prior for the columns kept, flat but for the penalties and for what is `given`."""
-    names = list(encoder.X.columns)
+    names = list(encoder.names)
     penalised = {name for columns in encoder.shrink.values() for name in columns}
     p = 0 if given is None else state_of(given).p
     others = np.array([name in penalised for name in names[p:]], dtype=float)
@@ -84,7 +84,7 @@ def default_prior(encoder: Encoder, known_errors: bool) -> Belief:
     """The reference prior, or its like for a known noise."""
     if encoder.curves or known_errors:
         return _extended(None, encoder, 1.0 if known_errors else None)
-    return reference_prior(encoder.X.columns)
+    return reference_prior(encoder.names)
 
 
 def given_prior(prior: Belief, encoder: Encoder) -> Belief:

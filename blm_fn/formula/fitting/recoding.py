@@ -14,9 +14,10 @@ from blm_fn._record import replaced
 from blm_fn.conjugate import Belief, state_of, weighted_of
 from blm_fn.engine import with_notes
 from blm_fn.errors import warn
-from blm_fn.formula.language.design import Encoding, Frame
+from blm_fn.formula.language.design import Encoding
 from blm_fn.formula.language.evaluation import is_swayed, may_pool
 from blm_fn.formula.language.factors import TermFactor
+from blm_fn.formula.language.frames import Frame
 from blm_fn.inputs import scalars
 
 _Belief = TypeVar("_Belief", bound=Belief)

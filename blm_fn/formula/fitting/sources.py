@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ import pandas as pd
 
 from blm_fn._record import Data
 from blm_fn.errors import InputError
-from blm_fn.formula.language.variables import Variables, is_lazy, native, read_variables
-from blm_fn.inputs import tables
+from blm_fn.formula.language.variables import Columns, is_lazy, joined, native, read_table
+from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.columns import Column, read_column
 
 _CHECKED = 64
@@ -50,11 +51,11 @@ def _sample(columns: Mapping[str, Column]) -> dict[str, list[Any]]:
 class Source:
     """A copy of a table's columns. A lazy table is kept as its query, and is run again."""
 
-    def __init__(self, table: Data, variables: Variables) -> None:
+    def __init__(self, table: Data, read: Columns) -> None:
         self.sample = None
         if is_lazy(table):
             self.table = table
-            self.sample = _sample(variables.in_table)
+            self.sample = _sample(read.read)
             return
         if isinstance(table, pd.DataFrame) and table.size <= _SMALL:
             self.table = table.copy()
@@ -67,10 +68,32 @@ class Source:
     def column(self, name: str) -> Column:
         """A column as it was when the table was fitted."""
         known = tuple(self.sample or ())
-        columns = read_variables(self.table, tuple({name, *known}), "drop").arrived
+        columns = read_table(self.table, {name, *known}).read
         if (
             self.sample is not None
             and _sample({each: columns[each] for each in known}) != self.sample
         ):
             raise InputError("The table has changed since it was fitted. Fit it again.")
         return columns[name]
+
+
+class SavedSource(Source):
+    """The columns that a file kept."""
+
+    def __init__(self, columns: Mapping[str, Column]) -> None:
+        self.table = dict(columns)
+
+    def column(self, name: str) -> Column:
+        if name not in self.table:
+            raise InputError(
+                f"This fit was loaded from a file, which has only the columns that it used: "
+                f"{scalars.listing(self.table)}. To cluster by {name!r}, call robust before saving."
+            )
+        column: Column = self.table[name]
+        return column
+
+
+def column_of(sources: Sequence[Source], name: str) -> Column:
+    """A column of several tables, one after another."""
+    first, *later = (source.column(name) for source in sources)
+    return functools.reduce(lambda old, new: joined(old, new, name), later, first)

@@ -45,13 +45,14 @@ def _as_float(value: Any) -> Any:
     return float(value) if isinstance(value, int) else value.astype(np.float64)
 
 
-def _widened(value: Any) -> Any:
+def widened(value: Any) -> Any:
     """Narrow integers, such as the years of some dates, as int64."""
     narrow = _kind(value) in "iu" and not isinstance(value, int) and value.dtype.itemsize < 8
     return value.astype(np.int64) if narrow else value
 
 
-def _on_reals(function: Callable[..., Any], *operands: Any, **options: Any) -> Any:
+def on_reals(function: Callable[..., Any], *operands: Any, **options: Any) -> Any:
+    """A function of some operands, which keeps their integer type only if float64 agrees."""
     whole = all(_kind(operand) in "biu" for operand in operands)
     if options or not whole:
         return function(*operands, **options)
@@ -60,7 +61,7 @@ def _on_reals(function: Callable[..., Any], *operands: Any, **options: Any) -> A
     if function in (operator.add, np.add):  # so that a sum's type does not depend on its rows
         operands = tuple(operand * 1 for operand in operands)
     with contextlib.suppress(TypeError, ValueError, OverflowError):  # such as True - False
-        native = function(*map(_widened, operands))
+        native = function(*map(widened, operands))
         size = functools.reduce(np.maximum, map(np.abs, [real, *reals]))
         if _kind(native) in "biu" and np.all(abs(_as_float(native) - real) <= _AGREEMENT * size):
             return native
@@ -71,10 +72,10 @@ def _elementwise(function: np.ufunc, *operands: Any, **options: Any) -> Any:
     """Guard a numpy function, which would take an extra operand as the place for its result."""
     if len(operands) > function.nin:
         raise TypeError(f"{function.__name__} takes {function.nin}, not {len(operands)}, values")
-    return _on_reals(function, *operands, **options)
+    return on_reals(function, *operands, **options)
 
 
-def _real_valued(function: Any) -> Any:
+def real_valued(function: Any) -> Any:
     """A numpy function of real numbers, made safe for booleans and integers; any other as it is."""
     if isinstance(function, np.ufunc) and "d" * function.nin + "->d" in function.types:
         return functools.partial(_elementwise, function)
@@ -82,9 +83,9 @@ def _real_valued(function: Any) -> Any:
 
 
 HELPERS: dict[str, Any] = {
-    "_widened_": _widened,
-    "_real_valued_": _real_valued,
-    **{f"_{kind.__name__}_": functools.partial(_on_reals, f) for kind, f in _OPERATORS.items()},
+    "_widened_": widened,
+    "_real_valued_": real_valued,
+    **{f"_{kind.__name__}_": functools.partial(on_reals, f) for kind, f in _OPERATORS.items()},
 }
 """The names that `compiled` adds to the code."""
 

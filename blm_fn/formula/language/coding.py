@@ -6,6 +6,7 @@ on its distinct labels alone, and each row looks its label up.
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections import Counter
@@ -117,21 +118,51 @@ class Categories:
             # True equals 1, but pandas would not match it with that level.
             self.labels = pd.Index([known[label] for label in self.labels.tolist()])
 
-    def block(self, reduced: bool) -> CodedFactor:
-        code = self.factor.code
-        state = {"categories": self.levels[code]} if code in self.levels else {}
+    def _coded(self, labels: Any, state: dict[str, Any], reduced: bool) -> CodedFactor:
+        """A row for each of some labels. formulaic keeps the levels in the `state`."""
         coded = self.notes.encoder(
-            pd.Series(self.labels),
+            pd.Series(labels),
             reduced_rank=reduced,
             drop_rows=[],
             encoder_state=state,
             model_spec=_AS_ARRAYS,
         )
-        if "categories" in state:
-            self.levels[code] = state["categories"]
         notes = _notes(coded)
         names = (notes.format.format(name=self.factor.text, field=f) for f in notes.column_names)
-        return CodedFactor(tuple(names), np.ascontiguousarray(unwrapped(coded)), self.codes)
+        return CodedFactor(tuple(names), np.ascontiguousarray(unwrapped(coded)))
+
+    def block(self, reduced: bool) -> CodedFactor:
+        code = self.factor.code
+        state = {"categories": self.levels[code]} if code in self.levels else {}
+        block = self._coded(self.labels, state, reduced)
+        if "categories" in state:
+            self.levels[code] = state["categories"]
+        return block._replace(codes=self.codes)
+
+    def only_adds_columns(self, earlier: list[Any]) -> bool:
+        """Whether rows of some `earlier` levels keep their values, and have 0 in any new column."""
+        before = self._coded(earlier, {"categories": earlier}, True)
+        after = self._coded(earlier, {"categories": self.levels[self.factor.code]}, True)
+        places = np.equal.outer(np.array(before.names, object), np.array(after.names, object))
+        return bool(places.any(axis=1).all() and np.array_equal(before.table @ places, after.table))
+
+
+def grown(levels: list[Any], value: Any) -> list[Any]:
+    """A factor's levels, with any new ones among its values. The first, the baseline, stays first.
+
+    The others are in the order that one fit would give them, where that can be told.
+    """
+    labels = pd.Series(unwrapped(value))
+    known = set(levels)
+    if not (new := [label for label in labels.unique().tolist() if label not in known]):
+        return levels
+    baseline, *others = levels
+    if getattr(labels.dtype, "ordered", False) and known.issubset(labels.cat.categories):
+        return [baseline, *sorted([*others, *new], key=labels.cat.categories.get_loc)]
+    with contextlib.suppress(TypeError):
+        if others == sorted(others):
+            return [baseline, *sorted([*others, *new])]
+    return [*levels, *new]
 
 
 Coded: TypeAlias = Numbers | Categories

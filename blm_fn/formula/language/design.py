@@ -1,10 +1,9 @@
-"""A formula's design: building it from a table, and encoding new rows in the same way."""
+"""A formula's design, and the encoding that gives new rows the same columns."""
 
 from __future__ import annotations
 
 import copy
-import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,48 +11,44 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from blm_fn._record import Array, Data, Labels, Record, record
+from blm_fn._record import Array, Data, Record, record
 from blm_fn._table import printable
 from blm_fn.errors import BlmError, BlmWarning, InputError, guarded, warn
 from blm_fn.formula.language.coding import (
     Coded,
     LazyDesign,
     Levels,
-    Numbers,
     Piece,
     coded,
     lay_out,
-    pieces_of,
 )
 from blm_fn.formula.language.evaluation import Context, evaluate, is_swayed, may_pool
-from blm_fn.formula.language.factors import Scope, TermFactor
+from blm_fn.formula.language.factors import TermFactor
 from blm_fn.formula.language.lags import Lag
 from blm_fn.formula.language.memory import Memory
-from blm_fn.formula.language.notation import Notation, Term, read_notation
-from blm_fn.formula.language.roles import column_roles
-from blm_fn.formula.language.smooths import Curve, curves_of, numbers_of, warn_of_flags
+from blm_fn.formula.language.notation import Term
+from blm_fn.formula.language.smooths import Curve, numbers_of
 from blm_fn.formula.language.specials import Smooth
 from blm_fn.formula.language.tokens import unreadable
 from blm_fn.formula.language.variables import (
     Variables,
     conformed,
-    names_of,
-    read_variables,
-    require_a_row,
-    specimen,
+    read_table,
+    variables_of,
 )
-from blm_fn.inputs import arrays, scalars
+from blm_fn.inputs import scalars
 from blm_fn.inputs.columns import Column
 from blm_fn.inputs.tables import Missing
 from blm_fn.inputs.variates import Role
+from blm_fn.linalg.splines import SplineBasis
 
 Roles: TypeAlias = Sequence[tuple[str, Role]]
 """Some columns' names, each with what it is wanted as."""
 
 
 @contextmanager
-def _reported(formula: str) -> Iterator[None]:
-    """A formula's own code can raise anything."""
+def reported(formula: str) -> Iterator[None]:
+    """Turn whatever a formula's own code raises into an `InputError`."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -63,46 +58,44 @@ def _reported(formula: str) -> Iterator[None]:
         raise unreadable(formula, printable(str(error).partition("\n")[0])) from None
 
 
-def _factors(terms: Iterable[Term]) -> list[TermFactor]:
+def factors_of(terms: Iterable[Term]) -> list[TermFactor]:
+    """The distinct factors of some terms."""
     return list({factor.code: factor for term in terms for factor in term.factors}.values())
 
 
-def _arguments(smooths: Iterable[Smooth], offsets: Iterable[TermFactor]) -> list[Term]:
+def inner_terms(smooths: Iterable[Smooth], offsets: Iterable[TermFactor]) -> list[Term]:
     """The factors inside some smooths and offsets, each as a term."""
     of_smooths = (factor for smooth in smooths for factor in (*smooth.places, smooth.by) if factor)
     return [Term((factor,)) for factor in (*of_smooths, *offsets)]
 
 
-def _offset(offsets: Iterable[TermFactor], factors: Mapping[str, Coded]) -> Array | float:
+def offset_of(offsets: Iterable[TermFactor], factors: Mapping[str, Coded]) -> Array | float:
+    """The sum of some offsets, given the values of their factors."""
     return sum((numbers_of(factor, factors, "offset") for factor in offsets), 0.0)
 
 
-def _used(factors: Iterable[TermFactor], available: Iterable[str]) -> tuple[str, ...]:
-    names = {name for factor in factors for name in factor.columns.values()}
-    return tuple(name for name in available if name in names)
-
-
-def _lags(factors: Iterable[TermFactor]) -> dict[str, Lag]:
+def lags_of(factors: Iterable[TermFactor]) -> dict[str, Lag]:
+    """The lagged columns that some factors use, by name."""
     return {name: lag for factor in factors for name, lag in factor.lags.items()}
 
 
-def _own_copy(context: Context, formula: str) -> dict[str, Any]:
-    """The context, with copies of those of the formula's entries that could be changed later."""
-    changeable = np.ndarray | list | dict | set | pd.Series | pd.DataFrame
-    words = set(re.findall(r"\w+", formula))
-    return {
-        name: value.copy() if isinstance(value, changeable) and name in words else value
-        for name, value in dict(context).items()
-    }
-
-
-def _warn_of_pooling(factors: list[TermFactor], rows: str) -> None:
+def warn_of_pooling(factors: list[TermFactor], rows: str) -> None:
+    """Warn that some factors depend on the other rows, and were computed from these `rows`."""
     if factors:
         warn(
             f"The formula's {scalars.listing(factor.text for factor in factors)} depends on the "
             f"other rows of the table, and is computed from {rows}. Use center(x) or scale(x), "
             "which remember what build saw, or add it to the table as a column."
         )
+
+
+def _hashable(value: Any) -> Hashable:
+    if isinstance(value, dict):
+        return frozenset((key, _hashable(each)) for key, each in value.items())
+    if isinstance(value, np.ndarray | pd.Index):
+        value = value.tolist()
+    hashable: Hashable = tuple(map(_hashable, value)) if isinstance(value, list | tuple) else value
+    return hashable
 
 
 class Encoding(NamedTuple):
@@ -123,7 +116,18 @@ class Encoding(NamedTuple):
     @property
     def factors(self) -> list[TermFactor]:
         smooths = (curve.smooth for curve in self.curves)
-        return _factors([*self.terms, *_arguments(smooths, self.offsets)])
+        return factors_of([*self.terms, *inner_terms(smooths, self.offsets)])
+
+    @property
+    def bases(self) -> dict[str, SplineBasis]:
+        """The basis of each smooth, by its text."""
+        return {curve.smooth.text: curve.basis for curve in self.curves}
+
+    def learnt(self) -> Hashable:
+        """What tells this encoding from another of the same formula."""
+        bases = [(each.centre, each.unit, each.projection) for each in self.bases.values()]
+        trees = [factor.tree for factor in self.factors]
+        return _hashable([self.memory, self.levels, bases, trees])
 
     def coded(self, factors: Iterable[TermFactor], rows: Variables) -> dict[str, Coded]:
         """Code some of this encoding's factors, on rows of the kind that it was learnt from."""
@@ -138,9 +142,9 @@ class Encoding(NamedTuple):
         """The known part of new rows' means."""
         if not (self.offsets and len(variables.index)):
             return 0.0
-        with _reported(self.formula):
+        with reported(self.formula):
             rows = conformed(variables, self.specimens)
-            return _offset(self.offsets, self.coded(self.offsets, rows))
+            return offset_of(self.offsets, self.coded(self.offsets, rows))
 
     def _pooled(self, new: Variables) -> list[TermFactor]:
         """The factors under which old or new rows would change if they were in one table."""
@@ -159,12 +163,12 @@ class Encoding(NamedTuple):
     def matrix(self, variables: Variables) -> Array:
         """The columns for new rows."""
         n = len(variables.index)
-        with _reported(self.formula):
+        with reported(self.formula):
             rows = conformed(variables, self.specimens)
             if n == 0:
                 return np.zeros((0, len(self.names)))
             factors = self.coded(self.factors, rows)
-            _warn_of_pooling(self._pooled(rows), "these rows alone")
+            warn_of_pooling(self._pooled(rows), "these rows alone")
             smooths = [curve.product(factors, n) for curve in self.curves]
             layout = lay_out(self.terms, self.pieces, factors, n, smooths)
             if layout.names != self.names:
@@ -197,12 +201,24 @@ class Matrix(Record):
     """A design's values and terms, with the encoding and the variables that gave them."""
 
     values: Array
+    y: Array
     terms: tuple[TermColumns, ...]
-    index: Labels = attrs.field(eq=False)
     encoding: Encoding = attrs.field(eq=False)
-    offset: Array | float  # which the design's y is without
+    offset: Array | float  # which y is without; if it is compact, the offset's mean
     response: str
     variables: Variables = attrs.field(eq=False)  # those that the fixed terms use
+    is_compact: bool = False  # whether its rows have been dropped
+
+    def _values(self) -> tuple[Any, ...]:
+        return *super()._values(), self.encoding.learnt()
+
+    def require_rows(self, subject: str) -> None:
+        """Refuse something that needs the rows, if they have been dropped."""
+        if self.is_compact:
+            raise InputError(
+                f"{subject} needs the rows that were fitted, and a compact fit has none. Use the "
+                "fit from before formula.compact."
+            )
 
 
 @record
@@ -211,13 +227,20 @@ class Design(Record):
 
     formula: str
     names: tuple[str, ...]
-    y: Array
     _matrix: Matrix
 
     @property
     def X(self) -> pd.DataFrame:
         """The design, as a pandas table with the index of the rows kept."""
-        return pd.DataFrame(self._matrix.values, self._matrix.index, list(self.names), copy=True)
+        matrix = self._matrix
+        matrix.require_rows("design.X")
+        return pd.DataFrame(matrix.values, matrix.variables.index, list(self.names), copy=True)
+
+    @property
+    def y(self) -> Array:
+        """The response, less any offset."""
+        self._matrix.require_rows("design.y")
+        return self._matrix.y
 
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
@@ -241,7 +264,7 @@ class Design(Record):
         return self.X[[name for term in self._matrix.terms for name in term.columns]]
 
     def _shown(self) -> dict[str, object]:
-        return {"formula": self.formula, "n": len(self.y), "names": self.names}
+        return {"formula": self.formula, "n": len(self._matrix.y) or None, "names": self.names}
 
 
 def matrix_of(design: Design) -> Matrix:
@@ -249,189 +272,15 @@ def matrix_of(design: Design) -> Matrix:
     return design._matrix
 
 
-class Frame:
-    """A formula's factors, evaluated on the rows that are complete in all the columns it uses.
-
-    Rows must be complete in some columns `also`, and have none of the `weights` at 0.
-    """
-
-    def __init__(
-        self,
-        formula: str,
-        table: Data,
-        missing: str,
-        context: Context | None,
-        also: Roles = (),
-        weights: Iterable[Array | str] = (),
-    ) -> None:
-        self.formula = scalars.instance(formula, str, "formula", 'a string such as "y ~ x"')
-        with _reported(formula):
-            self.context = _own_copy({} if context is None else context, formula)
-            available = names_of(table)
-            self.notation: Notation = read_notation(formula, Scope(available, self.context))
-            response, terms, bars, _, smooths, offsets = self.notation
-            in_bars = (term for bar in bars for term in bar.terms)
-            factors = _factors([Term((response,)), *terms, *in_bars, *_arguments(smooths, offsets)])
-            groups: Roles = [(name, "labels") for bar in bars for name in bar.group]
-            lags = _lags(factors)
-            named = (name for name, _ in (*groups, *also))
-            used = tuple(dict.fromkeys([*_used(factors, [*available, *lags]), *named]))
-            self.variables = read_variables(table, used, missing, lags, weights)
-            require_a_row(self.variables)
-            self.roles = [*column_roles(factors, self.context), *groups, *also]
-            self.memory: Memory = {}
-            self.levels: Levels = {}
-            self.n = len(self.variables.index)
-            self.factors = {f.code: self._coded(f) for f in factors}
-            multipliers = (smooth.by for smooth in smooths if smooth.by is not None)
-            warn_of_flags(smooths, {by.code for by in multipliers if self._is_flag(by)})
-            _warn_of_pooling(self._swayed_by_drop(factors), "the rows that were not dropped")
-
-    def _coded(self, factor: TermFactor) -> Coded:
-        values = evaluate(factor, self.variables, self.context, self.memory)
-        return coded(factor, values, self.n, self.levels)
-
-    def _is_flag(self, factor: TermFactor) -> bool:
-        """Whether a factor is numeric, and has just the two values 0 and 1."""
-        found = self.factors[factor.code]
-        if not isinstance(found, Numbers) or found.width != 1:
-            return False
-        return np.array_equal(np.unique(found.block(reduced=False).table), [0, 1])
-
-    def _swayed_by_drop(self, factors: list[TermFactor]) -> list[TermFactor]:
-        rows = self.variables
-        suspects = [factor for factor in factors if may_pool(factor, self.context)]
-        if not (suspects and rows.dropped):
-            return []
-        whole = rows.filled(rows.present_rows)
-        places = rows.kept[whole.kept]
-        return [f for f in suspects if is_swayed(f, rows, whole, places, self.context, self.memory)]
-
-    def term_variables(self) -> dict[str, Column]:
-        """The columns that the right side uses, in its fixed terms or as slopes in its bars."""
-        response = self.notation.response.code
-        factors = (each.factor for code, each in self.factors.items() if code != response)
-        columns = self.variables.in_table
-        return {name: columns[name] for name in _used(factors, columns)}
-
-    def check_text(self) -> None:
-        """Warn of flaws in the text columns. This comes after the errors, which name them too."""
-        self.variables.check_roles(self.roles, "write C({}), or make it a category")
-
-    def require_numbers(self, factors: Iterable[TermFactor]) -> None:
-        """Refuse a factor that needs numbers or dates, if a flaw has left its column as text."""
-        for factor in factors:
-            is_numeric = isinstance(self.factors[factor.code], Numbers)
-            if not is_numeric and (cause := self.variables.why_text(factor.columns.values())):
-                raise InputError(f"The formula's {factor.text} must be numeric.{cause}")
-
-    def response(self) -> Array:
-        """y."""
-        factor = self.notation.response
-        response = self.factors[factor.code]
-        if not (isinstance(response, Numbers) and response.width == 1 and factor.columns):
-            raise InputError(f"The response must be one numeric column; got {factor.text!r}.")
-        y = response.block(reduced=False).table[:, 0]
-        arrays.require_finite(y, f"The response {factor.text}")
-        return y
-
-    def fixed_layout(self) -> tuple[LazyDesign, Encoding]:
-        """The layout of all but the bars."""
-        places = (place for smooth in self.notation.smooths for place in smooth.places)
-        self.require_numbers([self.notation.response, *places, *self.notation.offsets])
-        return self.layout(self.notation.terms, self.notation.smooths, self.notation.offsets)
-
-    def layout(
-        self,
-        terms: Sequence[Term],
-        smooths: Sequence[Smooth] = (),
-        offsets: Sequence[TermFactor] = (),
-    ) -> tuple[LazyDesign, Encoding]:
-        """The columns of some of the formula's terms, and how to make them again."""
-        with _reported(self.formula):
-            pieces = pieces_of(terms, self.factors)
-            curves = [curve for each in smooths for curve in curves_of(each, self.factors, self.n)]
-            products = [curve.product(self.factors, self.n) for curve in curves]
-            layout = lay_out(terms, pieces, self.factors, self.n, products)
-        columns = self.variables.columns
-        factors = _factors([*terms, *_arguments(smooths, offsets)])
-        pooling = _used((f for f in factors if may_pool(f, self.context)), columns)
-        encoding = Encoding(
-            self.formula,
-            tuple(terms),
-            pieces,
-            layout.names,
-            {name: specimen(columns[name]) for name in _used(factors, columns)},
-            self.memory,
-            self.levels,
-            self.context,
-            self.variables.only(pooling),
-            tuple(curves),
-            tuple(offsets),
-        )
-        return layout, encoding
-
-    def design(self, layout: LazyDesign, encoding: Encoding) -> Design:
-        """The design of the fixed terms, from their `layout`."""
-        y = self.response()
-        if not layout.names:
-            raise InputError(
-                f"The formula {self.formula!r} has no fixed term. Keep the intercept, or add one."
-            )
-        with _reported(self.formula):
-            X = layout.matrix()
-        formula = self.notation.without_bars
-        terms = term_columns(layout)
-        offset = _offset(encoding.offsets, self.factors)
-        variables = self.variables.only(encoding.specimens)
-        response = self.notation.response.text
-        matrix = Matrix(X, terms, variables.index, encoding, offset, response, variables)
-        return Design(formula, layout.names, y - offset, matrix)
-
-
-@guarded
-def build(
-    formula: str,
-    table: Data,
-    *,
-    missing: Missing = "raise",
-    context: Mapping[str, Any] | None = None,
-) -> Design:
-    """Encode a table by a formula such as "mpg ~ C(cyl) * wt + hp", with an intercept by default.
-
-    A gap in a column that the formula uses is an error, unless `missing="drop"`. Text and
-    categories become factors, with the levels that the rows kept have. `context` gives the
-    formula your own functions and constants.
-
-    >>> build("y ~ g", {"y": [1, 2, 3], "g": ["a", "b", "a"]}).names
-    ('Intercept', 'g[T.b]')
-    """
-    frame = Frame(formula, table, missing, context)
-    if frame.notation.bars:
-        raise InputError(
-            f"The formula {formula!r} has a random effect, which needs formula.fit, not build."
-        )
-    if frame.notation.smooths:
-        raise InputError(
-            f"{frame.notation.smooths[0].text} has a penalty, which needs formula.fit, not build. "
-            "For a spline without one, write bs(x, df=5)."
-        )
-    if frame.notation.offsets:
-        raise InputError("An offset needs formula.fit. In build, write y - x on the left.")
-    design = frame.design(*frame.fixed_layout())
-    frame.check_text()
-    return design
-
-
 def read_new_rows(
     encodings: Sequence[Encoding], also: Roles, table: Data, missing: str
 ) -> Variables:
     """The rows that are complete in the columns of some encodings, and in those `also` named."""
     used = [name for encoding in encodings for name in encoding.specimens]
-    lags = _lags(factor for encoding in encodings for factor in encoding.factors)
-    with _reported(encodings[0].formula):
+    lags = lags_of(factor for encoding in encodings for factor in encoding.factors)
+    with reported(encodings[0].formula):
         names = tuple(dict.fromkeys([*used, *(name for name, _ in also)]))
-        variables = read_variables(table, names, missing, lags)
+        variables = variables_of(read_table(table, names, lags), names, missing, lags)
     variables.check_roles(also, "make it a category")
     return variables
 

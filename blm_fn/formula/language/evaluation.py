@@ -6,8 +6,6 @@ differs; likewise if dropping rows changed one.
 
 from __future__ import annotations
 
-import ast
-import builtins
 import contextlib
 import copy
 from collections.abc import Mapping, Sized
@@ -19,9 +17,10 @@ from formulaic.materializers import FactorValues
 from blm_fn._record import Mask
 from blm_fn.errors import InputError, warn
 from blm_fn.formula.language.arithmetic import HELPERS, compiled
-from blm_fn.formula.language.factors import TermFactor, caret_advice, dotted_name
-from blm_fn.formula.language.functions import FUNCTIONS, ROW_BY_ROW, advice_for, unwrapped
-from blm_fn.formula.language.memory import Memory, Recall, is_binning, remembers
+from blm_fn.formula.language.expressions import interpret
+from blm_fn.formula.language.factors import TermFactor, caret_advice
+from blm_fn.formula.language.functions import FUNCTIONS, advice_for, unwrapped
+from blm_fn.formula.language.memory import Memory, Recall
 from blm_fn.formula.language.variables import Variables, as_series, is_mixed
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.columns import Column, read_column
@@ -67,9 +66,12 @@ def _run(factor: TermFactor, rows: Variables, context: Context, memory: Memory, 
             raise _not_a_column(name, factor, rows.available)
     if factor.is_name:
         return next(iter(data.values()))
-    scope = {**FUNCTIONS, **context, **HELPERS, **data}
-    scope["_recall_"] = Recall(memory, factor.code, scope)
     try:
+        if factor.tree is not None:
+            columns = {factor.columns[alias]: values for alias, values in data.items()}
+            return interpret(factor.tree, columns, Recall(memory, factor.code, {}))
+        scope = {**FUNCTIONS, **context, **HELPERS, **data}
+        scope["_recall_"] = Recall(memory, factor.code, scope)
         return eval(compiled(factor.code), scope)  # a formula is code
     except NameError as error:
         raise _not_a_column(error.name, factor, rows.available) from None
@@ -192,37 +194,10 @@ def evaluate(factor: TermFactor, rows: Variables, context: Context, memory: Memo
     return series
 
 
-def _named(node: ast.expr, context: Context) -> Any:
-    """What a name such as np.log stands for, if it is not a column's."""
-    head, *attributes = (dotted_name(node) or "").split(".")
-    found = {**vars(builtins), **FUNCTIONS, **context}.get(head)
-    for attribute in attributes:
-        found = getattr(found, attribute, None)
-    return found
-
-
-def _is_plain(node: ast.AST, context: Context) -> bool:
-    match node:
-        case ast.Call(func=callee):
-            function = _named(callee, context)
-            elementwise = isinstance(function, np.ufunc) and function.signature is None
-            if is_binning(function):  # bins that are only numbered are not remembered
-                return "labels=False" not in ast.unparse(node)
-            is_listed = any(function is known for known in ROW_BY_ROW)
-            return elementwise or is_listed or remembers(function)
-        case ast.Attribute():
-            return _named(node, context) is not None
-        case ast.BinOp(op=ast.MatMult()):
-            return False
-    return not isinstance(node, ast.Subscript | ast.comprehension | ast.Lambda)
-
-
 def may_pool(factor: TermFactor, context: Context) -> bool:
     """False if the code is made only of parts that are known to work row by row."""
-    nodes = list(ast.walk(ast.parse(factor.code, mode="eval")))
-    names = (factor.columns.get(node.id, node.id) for node in nodes if isinstance(node, ast.Name))
-    has_vector = any(isinstance(context.get(name), Sized) for name in names)
-    return has_vector or not all(_is_plain(node, context) for node in nodes)
+    has_vector = any(isinstance(context.get(name), Sized) for name in factor.columns.values())
+    return has_vector or factor.tree is None or factor.tree.pools()
 
 
 def _by_row(factor: TermFactor, rows: Variables, context: Context, memory: Memory) -> Any:

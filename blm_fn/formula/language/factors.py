@@ -18,9 +18,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blm_fn.errors import InputError, warn
+from blm_fn.formula.language.expressions import Expression
 from blm_fn.formula.language.functions import FUNCTIONS, advice_for
 from blm_fn.formula.language.lags import Lag, Lagging
 from blm_fn.formula.language.tokens import STRING
+from blm_fn.formula.language.trees import dotted_name, expression_of
 
 _PREFIX = "_blm_fn_column_"
 _ALIAS = re.compile(rf"\b{_PREFIX}((?:[0-9a-f]{{2}})*)_(?:(lag|lead)(\d+)_)?\b")
@@ -44,8 +46,9 @@ class TermFactor(NamedTuple):
     """A column or a piece of code, of which terms are products."""
 
     text: str  # as the design's columns are named
-    code: str
+    code: str  # which is run only if there is no `tree`, and otherwise only tells factors apart
     columns: dict[str, str]  # {alias in the code: name in the table or the context}
+    tree: Expression | None  # None for code outside the closed list of operations
     column: str | None = None  # the name, if the factor is just g or C(g)
     is_place: bool = False  # of a smooth, which takes dates as days
 
@@ -59,12 +62,12 @@ class TermFactor(NamedTuple):
     @property
     def lags(self) -> dict[str, Lag]:
         """The lagged columns that this factor uses, by name."""
-        lags = map(_lag, _ALIAS.finditer(self.code))
+        lags = self.tree.columns() if self.tree else map(_lag, _ALIAS.finditer(self.code))
         return {lag.name: lag for lag in lags if lag.steps}
 
     @property
     def is_name(self) -> bool:
-        return self.code.strip("()") in self.columns
+        return self.tree is not None and self.tree.operation == "column"
 
     @property
     def label(self) -> str:
@@ -87,7 +90,7 @@ def _name(alias: re.Match[str]) -> str:
     return _lag(alias).name
 
 
-def _spelt(alias: re.Match[str]) -> str:
+def _as_written(alias: re.Match[str]) -> str:
     name, steps = _lag(alias)
     if keyword.iskeyword(name):
         name = f"Q({name!r})"
@@ -126,16 +129,6 @@ def _parsable(source: str, scope: Scope) -> str:
         return match[0]
 
     return _LEXEME.sub(replaced, source).strip()
-
-
-def dotted_name(node: ast.AST) -> str | None:
-    """The text of a name such as x or np.log; None for any other code."""
-    match node:
-        case ast.Name(id=name):
-            return name
-        case ast.Attribute(value=owner, attr=attribute) if head := dotted_name(owner):
-            return f"{head}.{attribute}"
-    return None
 
 
 def _starts_with_number(node: ast.AST) -> bool:
@@ -200,7 +193,8 @@ class _Columns(ast.NodeTransformer):
 
 def name_factor(name: str) -> TermFactor:
     """The factor that is a column, or else an entry of the context."""
-    return TermFactor(name, _alias(name), {_alias(name): name}, name)
+    tree = Expression("column", value=Lag(name, 0))
+    return TermFactor(name, _alias(name), {_alias(name): name}, tree, name)
 
 
 def _sole_column(node: ast.expr) -> str | None:
@@ -212,13 +206,29 @@ def _sole_column(node: ast.expr) -> str | None:
     return None
 
 
-def part_of(node: ast.expr) -> TermFactor:
+def _column_of(name: str) -> Lag | None:
+    alias = _ALIAS.fullmatch(name)
+    return _lag(alias) if alias else None
+
+
+def _factor(text: str, node: ast.expr, context: Mapping[str, Any]) -> TermFactor:
+    code = ast.unparse(node)
+    columns = {alias[0]: _name(alias) for alias in _ALIAS.finditer(code)}
+    tree = expression_of(node, _column_of, context)
+    return TermFactor(text, code, columns, tree, _sole_column(node))
+
+
+def part_of(node: ast.expr, context: Mapping[str, Any]) -> TermFactor:
     """The factor that some part of another's code is."""
     code = ast.unparse(node)
-    if (alias := _ALIAS.fullmatch(code)) and not _lag(alias).steps:
-        return name_factor(_name(alias))
-    columns = {alias[0]: _name(alias) for alias in _ALIAS.finditer(code)}
-    return TermFactor(_ALIAS.sub(_spelt, code), code, columns, _sole_column(node))
+    if (column := _column_of(code)) and not column.steps:
+        return name_factor(column.column)
+    return _factor(_ALIAS.sub(_as_written, code), node, context)
+
+
+def factor_of_tree(text: str, code: str, tree: Expression) -> TermFactor:
+    """The factor that a file describes."""
+    return TermFactor(text, code, {_alias(*each): each.name for each in tree.columns()}, tree)
 
 
 def caret_advice(text: str) -> str:
@@ -235,7 +245,7 @@ def code_factor(source: str, scope: Scope) -> TermFactor:
             f"The formula's {source!r} is not Python code ({error.msg}). "
             + (advice_for(source) or "Put a name with spaces or signs in backticks.")
         ) from None
-    text = _ALIAS.sub(_spelt, ast.unparse(tree))
+    text = _ALIAS.sub(_as_written, ast.unparse(tree))
     for node in ast.walk(tree):
         match node:
             case ast.BinOp(op=ast.BitXor(), right=right) if _starts_with_number(right):
@@ -249,6 +259,4 @@ def code_factor(source: str, scope: Scope) -> TermFactor:
     tree.body = Lagging(functools.partial(_shifted, scope=scope), scope.context).rewritten(
         tree.body
     )
-    code = ast.unparse(tree)
-    columns = {alias[0]: _name(alias) for alias in _ALIAS.finditer(code)}
-    return TermFactor(text, code, columns, _sole_column(tree.body))
+    return _factor(text, tree.body, scope.context)

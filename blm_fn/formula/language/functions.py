@@ -90,19 +90,6 @@ FUNCTIONS: dict[str, Any] = {
     "FALSE": False,
 }
 
-ROW_BY_ROW = (
-    _categories,
-    _log,
-    _exp10,
-    _pmin,
-    _pmax,
-    np.where,
-    abs,
-    TRANSFORMS["I"],
-    TRANSFORMS["Treatment"],
-)
-"""Beside ufuncs and transforms that remember: those known not to look from one row to another."""
-
 _IN_PYTHON = {
     "as.numeric(": "x.astype(float)",
     "as.integer(": "x.astype(int)",

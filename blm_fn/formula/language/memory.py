@@ -43,13 +43,13 @@ def _binned(cut: Callable[..., Any], state: dict[str, Any], *arguments: Any, **o
     return bins
 
 
-def is_binning(function: Any) -> bool:
+def _is_binning(function: Any) -> bool:
     return function is pd.cut or function is pd.qcut
 
 
-def remembers(function: Any) -> bool:
+def _remembers(function: Any) -> bool:
     """Whether a function keeps what it learns from the fitted rows."""
-    return is_binning(function) or getattr(function, "__is_stateful_transform__", False) is True
+    return _is_binning(function) or getattr(function, "__is_stateful_transform__", False) is True
 
 
 class Recall:
@@ -63,10 +63,10 @@ class Recall:
 
     def __call__(self, function: Any, place: int) -> Any:
         """The function that the code calls at some place, with its memory if it has one."""
-        if not remembers(function):
+        if not _remembers(function):
             return function
         state = self.memory.setdefault((self.code, place, self.turns[place]), {})
         self.turns[place] += 1
-        if is_binning(function):
+        if _is_binning(function):
             return functools.partial(_binned, function, state)
         return functools.partial(function, _state=state, _context=self.scope)

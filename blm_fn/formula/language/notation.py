@@ -344,7 +344,7 @@ def _set_apart(
         if name == "s":
             smooths.append(read_smooth(factor, call, scope.context))
         else:
-            offsets.append(read_offset(factor, call))
+            offsets.append(read_offset(factor, call, scope.context))
     margins = (Term((smooth.by,)) for smooth in smooths if smooth.by is not None)
     every = sorted(_gathered([*ordinary, *margins]).values(), key=lambda term: len(term.factors))
     return tuple(every), tuple(smooths), tuple(offsets)

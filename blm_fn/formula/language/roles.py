@@ -6,8 +6,9 @@ import ast
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from blm_fn.formula.language.factors import AS_CATEGORIES, TermFactor, dotted_name
+from blm_fn.formula.language.factors import AS_CATEGORIES, TermFactor
 from blm_fn.formula.language.functions import FUNCTIONS
+from blm_fn.formula.language.trees import dotted_name
 from blm_fn.inputs.variates import Role
 
 

@@ -14,7 +14,7 @@ from blm_fn.formula.language.factors import TermFactor
 from blm_fn.formula.language.notation import Term
 from blm_fn.formula.language.specials import Smooth
 from blm_fn.inputs import arrays
-from blm_fn.linalg.splines import SplineBasis, basis_for, distinct_places
+from blm_fn.linalg.splines import SplineBasis, ThinPlate, basis_for, distinct_places
 
 _MOST_SHOWN = 2000
 """Of the places fitted, which a picture marks."""
@@ -73,13 +73,20 @@ class Curve(NamedTuple):
     def columns(self) -> tuple[str, ...]:
         return self.straight + self.penalised
 
+    def without_rows(self) -> Curve:
+        """This curve with only enough `places` to draw it: its ends, or a surface's knots."""
+        basis = self.basis
+        if isinstance(basis.curves, ThinPlate):
+            return self._replace(places=basis.centre + basis.unit * basis.curves.knots)
+        return self._replace(places=np.array([self.places.min(axis=0), self.places.max(axis=0)]))
+
     def product(self, factors: Mapping[str, Coded], n: int) -> Interaction:
         """This curve's columns of the design, on n rows."""
         multiplier = _multipliers(self.smooth, factors, n)[self.name]
         columns = _SmoothColumns(
             self.columns, self.basis, _places(self.smooth, factors), multiplier
         )
-        return Interaction(Term((TermFactor(self.name, self.name, {}),)), (columns,))
+        return Interaction(Term((TermFactor(self.name, self.name, {}, None),)), (columns,))
 
 
 class _SmoothColumns(NamedTuple):
@@ -134,13 +141,20 @@ def warn_of_flags(smooths: Sequence[Smooth], flags: Set[str]) -> None:
             )
 
 
-def curves_of(smooth: Smooth, factors: Mapping[str, Coded], n: int) -> list[Curve]:
-    """Learn a smooth's basis from the rows to be fitted. All its curves share that."""
+def basis_of(smooth: Smooth, factors: Mapping[str, Coded]) -> SplineBasis:
+    """Learn a smooth's basis from the rows to be fitted."""
     places = _places(smooth, factors)
     _warn_if_period_is_short(smooth, places)
     distinct = distinct_places(places, smooth.period)
     _require_spread(smooth, distinct)
-    basis = basis_for(places, distinct, smooth.k, smooth.period, smooth.isotropic)
+    return basis_for(places, distinct, smooth.k, smooth.period, smooth.isotropic)
+
+
+def curves_of(
+    smooth: Smooth, basis: SplineBasis, factors: Mapping[str, Coded], n: int
+) -> list[Curve]:
+    """A smooth's curves on n rows, which all share its basis."""
+    places = _places(smooth, factors)
     curves = []
     for name, multiplier in _multipliers(smooth, factors, n).items():
         used = places[multiplier.rows(slice(None))[:, 0] != 0]

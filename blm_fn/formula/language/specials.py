@@ -38,7 +38,7 @@ def call_of(factor: TermFactor, name: str, context: Mapping[str, Any]) -> ast.Ca
 
 
 def _constant(node: ast.expr, factor: TermFactor, context: Mapping[str, Any]) -> Any:
-    if part_of(node).columns:
+    if part_of(node, context).columns:
         raise InputError(
             f"In {factor.text}, k, period and isotropic must be constants, not columns."
         )
@@ -68,15 +68,15 @@ def read_smooth(factor: TermFactor, call: ast.Call, context: Mapping[str, Any]) 
     if "isotropic" in options:
         given = _constant(options["isotropic"], factor, context)
         isotropic = scalars.flag(given, f"isotropic in {factor.text}")
-    places = tuple(part_of(argument).as_place() for argument in call.args)
+    places = tuple(part_of(argument, context).as_place() for argument in call.args)
     if not all(place.columns for place in places):
         raise InputError(f"The variables of {factor.text} must be columns. For its size, write k=.")
-    by = part_of(options["by"]) if "by" in options else None
+    by = part_of(options["by"], context) if "by" in options else None
     return Smooth(factor.text, places, by, k, period, isotropic)
 
 
-def read_offset(factor: TermFactor, call: ast.Call) -> TermFactor:
+def read_offset(factor: TermFactor, call: ast.Call, context: Mapping[str, Any]) -> TermFactor:
     """What a call of offset adds to the mean."""
     if len(call.args) != 1 or call.keywords:
         raise InputError(f"offset takes one column or expression; got {factor.text}.")
-    return part_of(call.args[0])
+    return part_of(call.args[0], context)

@@ -9,7 +9,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from blm_fn._record import Array, Data, Labels, Mask
+from blm_fn._record import Array, Data, Labels, Mask, frozen
 from blm_fn.errors import InputError
 from blm_fn.formula.language.lags import Lag
 from blm_fn.inputs import dates, scalars, tables
@@ -24,6 +24,31 @@ _IN_WORDS = {
     "date": "dates",
     "duration": "durations",
 }
+
+
+class Columns(NamedTuple):
+    """Some columns of a table as they were read, with all their rows and gaps."""
+
+    read: dict[str, Column]
+    labels: Labels  # the table's pandas index, if it has one
+    available: tuple[str, ...]  # the names of all its columns
+
+    @property
+    def n(self) -> int:
+        return next((len(column.gaps) for column in self.read.values()), 0)
+
+    def copied(self) -> Columns:
+        """These columns, where no later change to the user's table can reach them."""
+        read = {
+            name: each._replace(values=frozen(each.values.copy()), gaps=frozen(each.gaps.copy()))
+            for name, each in self.read.items()
+        }
+        return self._replace(read=read)
+
+    def then(self, later: Columns) -> Columns:
+        """These rows followed by others, whose columns take the kinds that these have."""
+        read = {name: joined(each, later.read[name], name) for name, each in self.read.items()}
+        return Columns(read, tables.joined_labels(self.labels, later.labels), self.available)
 
 
 class Variables(NamedTuple):
@@ -90,12 +115,8 @@ class Variables(NamedTuple):
         return self._replace(columns=columns, index=self.index[chosen], kept=kept)
 
     def only(self, names: Collection[str]) -> Variables:
-        """A copy of some of the columns."""
-        copies = {
-            name: column._replace(values=column.values.copy(), gaps=column.gaps.copy())
-            for name, column in zip(names, map(self.columns.__getitem__, names), strict=True)
-        }
-        return Variables(copies, self.index, self.kept)
+        """Some of the columns."""
+        return Variables({name: self.columns[name] for name in names}, self.index, self.kept)
 
     def then(self, later: Variables) -> Variables:
         """The rows of `self` followed by the rows of `later`, which must be `conformed` to them."""
@@ -162,30 +183,35 @@ def _gap_error(name: str, column: Column, row: int, lag: Lag | None) -> InputErr
     return InputError(f"table at row {row}, column {name!r} is missing. {tables.DROP_REMEDY}")
 
 
-def read_variables(
-    table: Data,
-    used: tuple[str, ...],
-    missing: str,
-    lags: Mapping[str, Lag] = {},
-    weights: Iterable[Array | str] = (),
-) -> Variables:
-    """Read some columns, of which any may be one of the `lags`.
-
-    Rows with a gap or a weight of 0 go first, or one would spoil center(x) in all the other rows.
-    """
-    drop = tables.drops_missing(missing)
+def read_table(table: Data, used: Iterable[str], lags: Mapping[str, Lag] = {}) -> Columns:
+    """Read some columns. For one of the `lags`, that is the column which it comes from."""
     available = names_of(table)
     wanted = tuple(dict.fromkeys(lags[name].column if name in lags else name for name in used))
     wanted = wanted or available[:1]  # with no variables, any column can count the rows
     if is_lazy(table):
         table = _collected(table, tables.match(available, wanted, "table"))
     columns, labels = tables.read_columns(native(table), wanted, "table")
-    read = dict(zip(wanted, columns, strict=True))
+    return Columns(dict(zip(wanted, columns, strict=True)), labels, available)
+
+
+def variables_of(
+    columns: Columns,
+    used: tuple[str, ...],
+    missing: str,
+    lags: Mapping[str, Lag] = {},
+    weights: Iterable[Array | str] = (),
+) -> Variables:
+    """The complete rows of some columns, of which any may be one of the `lags`.
+
+    Rows with a gap or a weight of 0 go first, or one would spoil center(x) in all the other rows.
+    """
+    drop = tables.drops_missing(missing)
+    read, labels, available = columns
     arrived = {
         name: lags[name].of(read[lags[name].column]) if name in lags else read[name]
         for name in used
     }
-    n = len(columns[0].gaps) if columns else 0
+    n = columns.n
     present = _present(weights, arrived, n)
     gaps = np.reshape([column.gaps & present for column in arrived.values()], (len(used), n)).T
     if gaps.any() and not drop:
@@ -256,18 +282,17 @@ def _as_category(column: Column, seen: Column, name: str) -> Column:
 
 def is_mixed(column: Column) -> bool:
     """Whether a column of text has numbers among its entries."""
-    return column.kind == "text" and any(map(scalars.is_real, _one_of_each_type(column)))
-
-
-def _one_of_each_type(column: Column) -> list[Any]:
-    return list(dict(zip(map(type, column.values), column.values, strict=True)).values())
+    if column.kind != "text":
+        return False
+    one_of_each_type = dict(zip(map(type, column.values), column.values, strict=True))
+    return any(map(scalars.is_real, one_of_each_type.values()))
 
 
 def specimen(column: Column) -> Column:
-    """Enough of a column to tell its kind later."""
-    if column.kind != "text":
-        return column.rows(np.arange(0))
-    return read_column(_one_of_each_type(column), "table")._replace(kind="text")
+    """Enough of a column to tell its kind later, with none of its values."""
+    if column.kind == "text" and is_mixed(column):
+        return Column("text", np.array([0], dtype=object), np.zeros(1, dtype=bool))
+    return column.rows(np.arange(0))
 
 
 def _conformed(column: Column, seen: Column, name: str) -> Column:
@@ -300,3 +325,16 @@ def conformed(variables: Variables, seen: Mapping[str, Column]) -> Variables:
     return variables._replace(
         columns={name: _conformed(variables.columns[name], own, name) for name, own in seen.items()}
     )
+
+
+def joined(old: Column, new: Column, name: str) -> Column:
+    """A column's rows followed by new ones, which take its kind, levels and zone."""
+    present = _conformed(new.rows(~new.gaps) if new.gaps.any() else new, old, name)
+    values = present.values
+    if new.gaps.any():
+        values = np.zeros(len(new.gaps), dtype=values.dtype)
+        values[~new.gaps] = present.values
+        if present.kind == "text":
+            values[new.gaps] = None
+    both = np.concatenate([old.values, values])
+    return present._replace(values=frozen(both), gaps=frozen(np.r_[old.gaps, new.gaps]))

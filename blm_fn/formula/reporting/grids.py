@@ -5,20 +5,19 @@ from __future__ import annotations
 import datetime
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from blm_fn._record import Array
 from blm_fn.errors import InputError
-from blm_fn.formula.language.coding import Categories
-from blm_fn.formula.language.design import Design, Matrix, matrix_of
-from blm_fn.formula.language.factors import AS_CATEGORIES, TermFactor
+from blm_fn.formula.language.design import Design, Encoding, matrix_of
+from blm_fn.formula.language.factors import TermFactor
+from blm_fn.formula.language.sketches import Sketch, bins_of
 from blm_fn.formula.language.variables import Variables, as_series
 from blm_fn.inputs import scalars
 from blm_fn.inputs.columns import Column, read_column
-from blm_fn.inputs.levels import read_levels
 
 _MOST_CELLS = 10_000
 
@@ -48,46 +47,15 @@ def label_of(item: Any) -> str:
     return f"{item:.10g}" if isinstance(item, float) else str(item)
 
 
-def _coded_levels(matrix: Matrix, name: str) -> Axis | None:
-    """For numbers or dates that the formula turns into categories: a value for each category.
-
-    That is where it has C(cyl), or has the column in nothing but the likes of C(hp > 120).
-    """
-    encoding = matrix.encoding
-    users = [factor for factor in encoding.factors if name in factor.columns.values()]
-    own = [f for f in users if f.code in encoding.levels and len(f.columns) == 1]
-    column = matrix.variables.columns[name]
-    if any(factor.code.startswith(_plain_calls(factor)) for factor in own):
-        return Axis(_levels(column, name), False)
-    if not own or len(own) < len(users):
-        return None
-    coded = cast(list[Categories], [*encoding.coded(own, matrix.variables).values()])
-    rows = np.unique([each.codes for each in coded], axis=1, return_index=True)[1]
-    rows = rows[np.argsort(column.values[rows], kind="stable")]
-    labels = (" ".join(label_of(each.labels[each.codes[row]]) for each in coded) for row in rows)
-    return Axis(column.rows(rows), False, tuple(labels))
-
-
-def _plain_calls(factor: TermFactor) -> tuple[str, ...]:
-    """How the code starts if it makes a category of each value."""
-    (alias,) = factor.columns
-    return tuple(f"{call}({alias}{end}" for call in AS_CATEGORIES for end in ",)")
-
-
-def _mean(column: Column) -> Column:
-    values = column.values
-    if column.kind == "number":
-        middle = np.array([values.mean(dtype=float)])
-    else:
-        middle = values[:1] + (values - values[0]).astype(float).mean().astype(
-            (values[:1] - values[0]).dtype
-        )
-    return column._replace(values=middle, gaps=np.zeros(1, dtype=bool))
-
-
-def _levels(column: Column, name: str) -> Column:
-    _, codes = read_levels(column, name)
-    return column.rows(np.unique(codes, return_index=True)[1])
+def _axis(encoding: Encoding, name: str, sketch: Sketch, is_asked: bool) -> Axis:
+    """A factor takes its levels and a number its mean; or its two values, if it is asked about."""
+    values, mean = sketch
+    if mean is not None:
+        return Axis(values if is_asked and len(values.gaps) == 2 else mean, False)
+    bins = bins_of(encoding, name, values)
+    rows = range(len(values.gaps) if bins else 0)
+    labels = (" ".join(label_of(each.labels[each.codes[row]]) for each in bins) for row in rows)
+    return Axis(values, False, tuple(labels))
 
 
 def _as_dates(texts: Column, zone: Any, name: str) -> Column:
@@ -117,26 +85,21 @@ def _given(values: Any, name: str, fitted: Column) -> Column:
     return column
 
 
-def axes_of(design: Design, asked: Sequence[str], at: Mapping[str, Any]) -> dict[str, Axis]:
-    """A factor takes its levels and a number its mean; or its two values, if it is asked about."""
-    matrix = matrix_of(design)
-    columns = matrix.variables.columns
+def axes_of(
+    design: Design, columns: Mapping[str, Sketch], asked: Sequence[str], at: Mapping[str, Any]
+) -> dict[str, Axis]:
+    """The values of each column in the grid: those in `at`, or else those of its sketch."""
     if unknown := [name for name in dict.fromkeys([*asked, *at]) if name not in columns]:
         raise InputError(
             f"The formula's fixed terms do not use {scalars.listing(unknown)}. They use the "
             f"columns {scalars.listing(columns) or 'of none'}."
         )
     axes = {}
-    for name, column in columns.items():
-        has_labels = column.kind in ("text", "category") or column.values.dtype == bool
+    for name, sketch in columns.items():
         if name in at:
-            axes[name] = Axis(_given(at[name], name, column), True)
-        elif not has_labels and (coded := _coded_levels(matrix, name)) is not None:
-            axes[name] = coded
-        elif has_labels or (name in asked and len(np.unique(column.values)) == 2):
-            axes[name] = Axis(_levels(column, name), False)
+            axes[name] = Axis(_given(at[name], name, sketch.values), True)
         else:
-            axes[name] = Axis(_mean(column), False)
+            axes[name] = _axis(matrix_of(design).encoding, name, sketch, name in asked)
     return axes
 
 

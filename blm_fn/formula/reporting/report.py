@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import special
 
 from blm_fn._digits import aligned, decimals_for, rounded, significant, tail_text
 from blm_fn._record import Array
-from blm_fn._table import Sheet, Table, printable, tagged
+from blm_fn._table import Bound, Sheet, Table, printable, tagged
 from blm_fn.conjugate import Coefficients, Law, Weighted, state_of, weighted_of
 from blm_fn.conjugate.sandwiches import Sandwiched
 from blm_fn.distributions import StudentT
@@ -27,6 +27,7 @@ from blm_fn.formula.reporting.variation import Part, variance_shares, variation_
 from blm_fn.structures import Name
 
 WIDTH = 80
+_COLUMNS = "estimate", "error", "lower", "upper", "tail"
 _MOST_COLUMNS = 12
 """A term with more is folded into a line."""
 
@@ -101,29 +102,43 @@ def errors_of(law: Law) -> Array:
     return np.asarray(np.diff(law.interval(_ONE_SD), axis=0)[0] / 2)
 
 
-def _coefficient_rows(coefficients: Coefficients, names: list[str], least: float) -> dict[str, Any]:
-    if not names:
-        return {}
-    law = coefficients.marginal(None if len(names) == coefficients.layout.p else names)
-    estimates = centre(law)
-    errors = errors_of(law)
-    decimals = aligned(map(decimals_for, errors, estimates))
-    numbers = np.transpose([estimates, errors, *law.interval()])
-    return {
-        name: [f"{significant(row[0])}, which rests on one row or cluster"]
-        if np.isnan(row[1])
-        else [*(rounded(number, places) for number in row), tail_text(tail, least)]
-        for name, row, places, tail in zip(names, numbers, decimals, law.tail(0), strict=True)
-    }
+def listed_coefficients(encoder: Encoder) -> list[str]:
+    """The coefficients outside the smooths."""
+    in_smooths = {name for curve in encoder.curves for name in curve.columns}
+    return [name for name in encoder.names if name not in in_smooths]
+
+
+def coefficient_table(coefficients: Coefficients, names: list[str], least: float) -> Table:
+    """Some coefficients. A tail below the `least` is shown only as a bound."""
+    values = np.zeros((0, len(_COLUMNS)))
+    if names:
+        law = coefficients.marginal(None if len(names) == coefficients.layout.p else names)
+        values = np.transpose([centre(law), errors_of(law), *law.interval(), law.tail(0)])
+    rough = np.flatnonzero(values[:, -1] < least).tolist()
+    bounds = tuple(Bound(row, "tail", "<", least) for row in rough)
+    tail = "twice the probability of the other sign"
+    if isinstance(coefficients, Sandwiched):
+        tail = "the p of a t test, with each one's own df"
+    return Table(tuple(names), _COLUMNS, values, (f"95% intervals. The tail is {tail}.",), bounds)
+
+
+def _coefficient_cells(table: Table, least: float) -> dict[str, list[str]]:
+    decimals = aligned(decimals_for(error, estimate) for estimate, error, *_ in table.values)
+    cells = {}
+    for name, (*numbers, tail), places in zip(table.labels, table.values, decimals, strict=True):
+        if np.isnan(numbers[1]):
+            cells[name] = [f"{significant(numbers[0])}, which rests on one row or cluster"]
+        else:
+            cells[name] = [*(rounded(number, places) for number in numbers), tail_text(tail, least)]
+    return cells
 
 
 def coefficient_section(
     encoder: Encoder, coefficients: Coefficients, weighted: Weighted[Any]
 ) -> Section:
     """Each coefficient; or for a term with many, their number and range."""
-    in_smooths = {name for curve in encoder.curves for name in curve.columns}
-    pairs = zip(coefficients.layout.labels, weighted.mean(), strict=True)
-    means = {name: mean for name, mean in pairs if name not in in_smooths}
+    every = dict(zip(encoder.names, weighted.mean(), strict=True))
+    means = {name: every[name] for name in listed_coefficients(encoder)}
     folded = {
         column: term
         for term in matrix_of(encoder.design).terms
@@ -131,7 +146,8 @@ def coefficient_section(
         for column in term.columns
     }
     listed = [name for name in means if name not in folded]
-    cells = _coefficient_rows(coefficients, listed, least_tail(weighted))
+    table = coefficient_table(coefficients, listed, least_tail(weighted))
+    cells = _coefficient_cells(table, least_tail(weighted))
     rows = {}
     for name in means:
         if (term := folded.get(name)) is None:
@@ -140,12 +156,8 @@ def coefficient_section(
             values = [means[column] for column in term.columns if column in means]
             ends = f"{significant(min(values))} to {significant(max(values))}"
             rows[term.name] = [f"{len(values)} coefficients, from {ends}"]
-    head = ["Coefficients", "estimate", "error", "lower", "upper", "tail"]
-    sheet = Sheet(head, [[label, *row] for label, row in rows.items()])
-    tail = "twice the probability of the other sign"
-    if isinstance(coefficients, Sandwiched):
-        tail = "the p of a t test, with each one's own df"
-    return Section(sheet, [f"95% intervals. The tail is {tail}."])
+    sheet = Sheet(["Coefficients", *_COLUMNS], [[label, *row] for label, row in rows.items()])
+    return Section(sheet, list(table.notes))
 
 
 def _end(name: Name, value: float, decimals: int) -> str:
@@ -167,11 +179,14 @@ def _variation_row(name: Name, part: Part) -> list[str]:
 
 
 def variation_section(
-    model: FormulaModel, posterior: AnyPosterior, parts: Mapping[Name, Part]
+    model: FormulaModel,
+    posterior: AnyPosterior,
+    parts: Mapping[Name, Part],
+    r_squared: Callable[[], float],
 ) -> Section:
     """Each sd and correlation, and the shares of the variance."""
     rows = [_variation_row(name, part) for name, part in parts.items()]
-    shares = variance_shares(model, posterior).items()
+    shares = variance_shares(model, posterior, r_squared).items()
     summary = "; ".join(f"{name} = {share:.3f}" for name, share in shares if math.isfinite(share))
     sheet = Sheet(["Variation", "estimate", "lower", "upper"], rows)
     return Section(sheet, [*variation_remarks(model, posterior), summary])
@@ -207,7 +222,7 @@ def prior_section(laws: Iterable[tuple[str, str]]) -> Section:
     return Section(Sheet(["Priors", ""], [[name, words] for name, words in laws]), [])
 
 
-def _disagreement(weighted: Weighted[Any]) -> list[str]:
+def disagreement(weighted: Weighted[Any]) -> list[str]:
     """Cochran's Q = r′Σ⁻¹r, at the likeliest Σ, is χ² if the model holds all that varies."""
     state = state_of(weighted.members.core(int(np.argmax(weighted.weights))))
     df = state.n - state.p
@@ -223,10 +238,8 @@ def _disagreement(weighted: Weighted[Any]) -> list[str]:
 
 
 def narrow_cautions(model: FormulaModel, posterior: AnyPosterior) -> list[str]:
-    """For least squares and known errors: intervals that the residuals show to be too narrow."""
-    if model.has_known_errors:
-        return _disagreement(weighted_of(posterior))
-    if (weights := model.least_squares_weights(posterior)) is None:
+    """For least squares: intervals that the residuals show to be too narrow."""
+    if model.has_known_errors or (weights := model.least_squares_weights(posterior)) is None:
         return []
     encoder = model.encoder
     state = weighted_of(posterior).members.specimen()
@@ -262,20 +275,20 @@ def method_words(weighted: Weighted[Any], tuned: bool, has_prior: bool) -> str:
     return f"Parameters tuned by {'the evidence' if has_prior else 'REML'}{under}{degrees}."
 
 
-def fit_cautions(model: FormulaModel, posterior: AnyPosterior) -> list[str]:
-    """What the fit itself gives cause for."""
-    cautions = []
-    if model.tuned:
-        cautions.append(
-            "The tuned parameters are taken as known, so with few groups or rows the intervals are "
-            'too narrow. The default method, "integrate", allows for them.'
-        )
-    y = model.encoder.design.y
+TUNED = (
+    "The tuned parameters are taken as known, so with few groups or rows the intervals are too "
+    'narrow. The default method, "integrate", allows for them.'
+)
+
+
+def exact_cautions(model: FormulaModel, posterior: AnyPosterior) -> list[str]:
+    """A word on residuals that are only rounding."""
+    y = model.sites.y
     line = model.encoder.line(posterior.trend.mean)
     is_learnt = weighted_of(posterior).members.specimen().ledger.noise_precision is None
     if is_learnt and np.abs(y - line).max() <= _ROUNDING * np.abs(y).max():
-        cautions.append("The model fits exactly, so its errors and tails may be only rounding.")
-    return cautions
+        return ["The model fits exactly, so its errors and tails may be only rounding."]
+    return []
 
 
 def table_cautions(encoder: Encoder) -> list[str]:

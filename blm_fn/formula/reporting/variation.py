@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +11,14 @@ import numpy as np
 from blm_fn._record import Array
 from blm_fn._table import Table
 from blm_fn.conjugate import Weighted, weighted_of
-from blm_fn.formula.fitting.encoder import with_errors
+from blm_fn.formula.fitting.encoder import with_standard_errors
 from blm_fn.formula.fitting.model import AnyPosterior, FormulaModel
 from blm_fn.formula.language.design import matrix_of
 from blm_fn.learning.units import SIGMA
 from blm_fn.linalg.triangular import row_squares
 from blm_fn.noise.arguments import remarks_on, values_of
 from blm_fn.structures import Name
-from blm_fn.structures.parameters import in_units
+from blm_fn.structures.parameters import in_units, plain_name
 
 
 class Part(NamedTuple):
@@ -53,8 +53,12 @@ def variation_parts(
     laws = weighted.shown_parameters()
     unit = float(weighted.weights @ weighted.members.cores.noise_laws().scales)
     tuned = {name.in_report for name, _ in model.tuned}
+    values = in_units(model.variation(posterior), unit)
+    elsewhere = {SIGMA, *model.encoder.shrink, *values}
+    # An average that was given as the prior has parameters that the model does not know.
+    values |= {plain_name(name): math.nan for name in laws if name not in elsewhere}
     parts = {}
-    for name, value in in_units(model.variation(posterior), unit).items():
+    for name, value in values.items():
         if name in laws:
             lower, upper = laws[name].interval()
             parts[name] = Part(float(laws[name].ppf(0.5)), float(lower), float(upper))
@@ -83,7 +87,9 @@ def variation_remarks(model: FormulaModel, posterior: AnyPosterior) -> list[str]
     remarks = remarks_on(model.learnt_noise(posterior))
     if (se := model.encoder.se) is None:
         return remarks
-    scaled = " Any sds of the noise multiply them." * (model.noise != with_errors(None, se))
+    scaled = " Any sds of the noise multiply them." * (
+        model.noise != with_standard_errors(None, se)
+    )
     of_effects = " An effect's sd is τ, the heterogeneity." * bool(model.groups)
     return [f"The standard errors in {se} are known.{scaled}{of_effects}", *remarks[1:]]
 
@@ -94,11 +100,13 @@ def _typical_variance(X: Array, weights: Array) -> float:
     return float((len(X) - X.shape[1]) / (weights @ (1 - leverages)))
 
 
-def variance_shares(model: FormulaModel, posterior: AnyPosterior) -> dict[str, float]:
+def variance_shares(
+    model: FormulaModel, posterior: AnyPosterior, r_squared: Callable[[], float]
+) -> dict[str, float]:
     """R² by name; or with effects, Nakagawa and Schielzeth's R²'s and their kin."""
     if not model.groups:
         has_terms = bool(matrix_of(model.encoder.design).terms)
-        return {"R²": model.r_squared(posterior)} if has_terms else {}
+        return {"R²": r_squared()} if has_terms else {}
     effects, noise, weights = model.partition(posterior)
     fixed = np.var(model.encoder.line(posterior.trend.mean), ddof=1)
     total = fixed + effects + noise

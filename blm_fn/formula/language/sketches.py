@@ -1,0 +1,97 @@
+"""The few values of a column that marginal means need, so that a compact fit can do without it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from blm_fn.formula.language.coding import Categories
+from blm_fn.formula.language.design import Encoding
+from blm_fn.formula.language.factors import AS_CATEGORIES, TermFactor
+from blm_fn.formula.language.variables import Variables, joined
+from blm_fn.inputs.columns import Column
+from blm_fn.inputs.levels import read_levels
+
+
+class Sketch(NamedTuple):
+    """A column's `values`: one for each of its categories, or its two if it has no more.
+
+    Numbers or dates that stand for no categories have a `mean`, and if they are many, no `values`.
+    """
+
+    values: Column
+    mean: Column | None = None
+
+
+def _distinct(column: Column, name: str) -> Column:
+    _, codes = read_levels(column, name)
+    return column.rows(np.unique(codes, return_index=True)[1])
+
+
+def _mean(column: Column, weights: list[int] | None = None) -> Column:
+    values = column.values
+    if column.kind == "number":
+        middle = np.array([np.average(values.astype(float), weights=weights)])
+    else:
+        spans = values - values[0]
+        middle = values[:1] + np.array(np.average(spans.astype(float), weights=weights)).astype(
+            spans.dtype
+        )
+    return column._replace(values=middle, gaps=np.zeros(1, dtype=bool))
+
+
+def _is_plain(factor: TermFactor) -> bool:
+    """Whether a factor makes a category of each value, as C(cyl) does."""
+    (alias,) = factor.columns
+    return factor.code.startswith(tuple(f"{c}({alias}{end}" for c in AS_CATEGORIES for end in ",)"))
+
+
+def _categorical_factors(encoding: Encoding, name: str) -> tuple[list[TermFactor], bool]:
+    """The categorical factors that are made of one column alone, and whether no other uses it."""
+    users = [factor for factor in encoding.factors if name in factor.columns.values()]
+    own = [each for each in users if each.code in encoding.levels and len(each.columns) == 1]
+    return own, len(own) == len(users)
+
+
+def _has_labels(encoding: Encoding, name: str, column: Column) -> bool:
+    """Whether each of a column's values is a category."""
+    own, _ = _categorical_factors(encoding, name)
+    is_label = column.kind in ("text", "category") or column.values.dtype == bool
+    return is_label or any(map(_is_plain, own))
+
+
+def bins_of(encoding: Encoding, name: str, column: Column) -> list[Categories]:
+    """A column's factors on its rows, if it appears in nothing but the likes of C(hp > 120)."""
+    own, is_alone = _categorical_factors(encoding, name)
+    if not is_alone or _has_labels(encoding, name, column):
+        return []
+    n = len(column.gaps)
+    rows = Variables({name: column}, pd.RangeIndex(n), np.ones(n, dtype=bool))
+    return cast(list[Categories], [*encoding.coded(own, rows).values()])
+
+
+def sketch_of(encoding: Encoding, name: str, column: Column) -> Sketch:
+    """The sketch of a column without gaps, which some of an encoding's terms use."""
+    if _has_labels(encoding, name, column):
+        return Sketch(_distinct(column, name))
+    values = column.values
+    if bins := bins_of(encoding, name, column):
+        rows = np.unique([each.codes for each in bins], axis=1, return_index=True)[1]
+        return Sketch(column.rows(rows[np.argsort(values[rows], kind="stable")]))
+    are_few = ((values == values.min()) | (values == values.max())).all()
+    few = _distinct(column, name) if are_few else column.rows(np.arange(0))
+    return Sketch(few, _mean(column))
+
+
+def pooled(
+    encoding: Encoding, name: str, old: Sketch, new: Sketch, counts: tuple[int, int]
+) -> Sketch:
+    """The sketch of some rows followed by others, given how many each were."""
+    values = new.values.rows(np.arange(0))
+    if len(old.values.gaps) and len(new.values.gaps):
+        values = sketch_of(encoding, name, joined(old.values, new.values, name)).values
+    if old.mean is None or new.mean is None:
+        return Sketch(values)
+    return Sketch(values, _mean(joined(old.mean, new.mean, name), list(counts)))
