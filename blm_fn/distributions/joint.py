@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -12,7 +13,14 @@ from scipy import special
 
 from blm_fn._labels import in_step
 from blm_fn._record import Array, Labels, Record, frozen, record, trusted
-from blm_fn.distributions.pointwise import Size, draw_generator, draw_shape, plain, points
+from blm_fn.distributions.pointwise import (
+    Pointwise,
+    Size,
+    draw_generator,
+    draw_shape,
+    plain,
+    points,
+)
 from blm_fn.distributions.special import student_logpdf
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.errors import InputError, guarded, out_of_range
@@ -70,8 +78,48 @@ def _standard_cdf(z: Array, correlation: Array, df: float) -> float:
     return float(np.clip(centre + weights @ rises, 0, 1))
 
 
+class Joint(Record, ABC):
+    """The law of a vector. What it says of each component alone comes from its margins."""
+
+    @abstractmethod
+    def _margins(self) -> Pointwise: ...
+
+    @abstractmethod
+    def logpdf(self, x: ArrayLike) -> Array: ...
+
+    def mean(self) -> Array:
+        """Each component's mean."""
+        return self._margins().mean()
+
+    def std(self) -> Array:
+        """Each component's standard deviation."""
+        return self._margins().std()
+
+    def var(self) -> Array:
+        """Each component's variance."""
+        return self._margins().var()
+
+    def ppf(self, q: ArrayLike) -> Array:
+        """Each component's own quantile."""
+        return self._margins().ppf(q)
+
+    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
+        """Each component's own interval. They are not simultaneous."""
+        return self._margins().interval(level)
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A pandas table of each component's own `median`, `lower` and `upper`."""
+        return self._margins().to_frame(level)
+
+    def pdf(self, x: ArrayLike) -> Array:
+        """The joint density."""
+        with np.errstate(over="ignore", under="ignore"):
+            density: Array = np.exp(self.logpdf(x))
+        return density
+
+
 @record
-class MultivariateStudentT(Record):
+class MultivariateStudentT(Joint):
     """The t law of a vector, with `loc` (m,), `dispersion` (m, m) and `df`.
 
     `pdf`, `logpdf`, `cdf`, `sf`, `tail`, `cov` and `rvs` are joint. `mean`, `std`, `var`, `ppf`,
@@ -100,30 +148,6 @@ class MultivariateStudentT(Record):
     def _margins(self) -> StudentT:
         scale = self._unit * np.sqrt(self._structure.diagonal())
         return student(self.loc, scale, self.df, (self._labels,))
-
-    def mean(self) -> Array:
-        """Each component's mean."""
-        return self._margins().mean()
-
-    def std(self) -> Array:
-        """Each component's standard deviation."""
-        return self._margins().std()
-
-    def var(self) -> Array:
-        """Each component's variance."""
-        return self._margins().var()
-
-    def ppf(self, q: ArrayLike) -> Array:
-        """Each component's own quantile."""
-        return self._margins().ppf(q)
-
-    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
-        """Each component's own interval. They are not simultaneous."""
-        return self._margins().interval(level)
-
-    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """A pandas table of each component's own `median`, `lower` and `upper`."""
-        return self._margins().to_frame(level)
 
     def cov(self) -> Array:
         """The (m, m) covariance; inf or NaN where it does not exist, as for `var`."""
@@ -186,12 +210,6 @@ class MultivariateStudentT(Record):
         log_volume = self._structure.log_det() / 2 + m * math.log(self._unit)
         density = student_logpdf(self._distances(offsets), self.df, m) - log_volume
         return plain(density.reshape(offsets.shape[:-1]))
-
-    def pdf(self, x: ArrayLike) -> Array:
-        """The joint density."""
-        with np.errstate(over="ignore", under="ignore"):
-            density: Array = np.exp(self.logpdf(x))
-        return density
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(every component ≤ x), by scipy's quasi-Monte Carlo: good to about 1e-4."""

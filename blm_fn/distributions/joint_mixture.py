@@ -4,24 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from blm_fn._record import Array, Record, record
-from blm_fn.distributions.joint import MultivariateStudentT
+from blm_fn._record import Array, record
+from blm_fn.distributions.joint import Joint, MultivariateStudentT
 from blm_fn.distributions.mixture import Mixture, side_by_side
 from blm_fn.distributions.pointwise import Size, draw_generator, draw_shape, plain, points
 from blm_fn.distributions.warped import warped
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 @record
-class JointMixture(Record):
+class JointMixture(Joint):
     """A mixture of joint laws, its `components`, with the methods of `MultivariateStudentT`.
 
     A component that is `logged` describes the logs of the vector, which then has no mean.
@@ -67,30 +64,6 @@ class JointMixture(Record):
             np.asarray(sum(w * term for w, term in zip(self.weights, values, strict=True)))
         )
 
-    def mean(self) -> Array:
-        """Each component's mean."""
-        return self._margins().mean()
-
-    def std(self) -> Array:
-        """Each component's standard deviation."""
-        return self._margins().std()
-
-    def var(self) -> Array:
-        """Each component's variance."""
-        return self._margins().var()
-
-    def ppf(self, q: ArrayLike) -> Array:
-        """Each component's own quantile."""
-        return self._margins().ppf(q)
-
-    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
-        """Each component's own interval. They are not simultaneous."""
-        return self._margins().interval(level)
-
-    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """A pandas table of each component's own `median`, `lower` and `upper`."""
-        return self._margins().to_frame(level)
-
     def cov(self) -> Array:
         """The covariance, within and between the models."""
         if any(self.logged):
@@ -108,11 +81,6 @@ class JointMixture(Record):
             logs = self._points(x)[self.logged.index(True)]
             terms -= np.where(np.isfinite(logs), logs, 0.0).sum(axis=-1)[..., None] * self.logged
         return plain(special.logsumexp(terms, axis=-1) if terms.size else terms.sum(axis=-1))
-
-    def pdf(self, x: ArrayLike) -> Array:
-        """The joint density."""
-        with np.errstate(over="ignore", under="ignore"):
-            return plain(np.exp(self.logpdf(x)))
 
     def cdf(self, x: ArrayLike) -> Array:
         """P(every component ≤ x)."""
