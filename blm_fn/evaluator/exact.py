@@ -37,7 +37,7 @@ from blm_fn.inputs import scalars
 from blm_fn.inputs.levels import crossed_codes
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Covariance, Diagonal, Full
-from blm_fn.linalg.effects import BlockSet, EffectsCovariance, Whole, dense
+from blm_fn.linalg.effects import BlockSet, EffectsCovariance, Whole, dense, sparse_rows
 
 _SMALL = 20_000
 """With no more entries than this in Z or in M, dense products cost less than sparse overheads."""
@@ -83,9 +83,7 @@ class _Columns:
             size = self.effects[i].size
             indices.append(self._width(places[:j]) + codes[i][:, None] * size + np.arange(size))
         entries = np.hstack([terms[i] @ self.roots[i] for i in places])
-        n, count = entries.shape
-        parts = entries.ravel(), np.hstack(indices).ravel(), np.arange(n + 1) * count
-        return sparse.csr_array(parts, shape=(n, self._width(places)))
+        return sparse_rows(entries, np.hstack(indices), self._width(places))
 
     def filled(self, codes: Any, terms: Any, n: int) -> Array:
         """The columns of the dense effects."""

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from blm_fn._record import Array, Indices
 from blm_fn.linalg import stacked
+from blm_fn.linalg.effects import sparse_rows
 
 _MOST_DENSE, _MOST_PAIRS = 2**26, 2**25
 """Entries of the border, as a dense array and as sparse pairs. Each is about half a gigabyte."""
@@ -32,10 +33,9 @@ class Coded(NamedTuple):
 
     def matrix(self) -> Any:
         """Z, sparse, with a term's levels together."""
-        q, n = self.terms.shape
+        q = len(self.terms)
         places = self.codes[:, None] + self.levels * np.arange(q)
-        parts = self.terms.T.ravel(), places.ravel(), np.arange(n + 1) * q
-        return sparse.csr_array(parts, shape=(n, q * self.levels))
+        return sparse_rows(self.terms.T, places, q * self.levels)
 
     def dense(self) -> Array:
         """Z′, with a column for each level."""

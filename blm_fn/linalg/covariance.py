@@ -56,9 +56,14 @@ class Covariance(Precision):
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """`count` columns from N(0, Σ)."""
 
-    @abstractmethod
     def condition(self, seen: Array) -> tuple[Array, Covariance]:
         """Given the leading rows: Σ₂₁Σ₁₁⁻¹seen, and the covariance Σ₂₂ − Σ₂₁Σ₁₁⁻¹Σ₁₂."""
+        n = len(seen)
+        matrix = self.dense()
+        head = Full(matrix[:n, :n])
+        cross = head.whiten(matrix[:n, n:])
+        rest = conditional(matrix[n:, n:], cross)
+        return cross.T @ head.whiten(seen), rest
 
     @classmethod
     def condition_each(cls, some: Sequence[Self], seen: Array) -> list[tuple[Array, Covariance]]:
@@ -133,14 +138,6 @@ class Triangular(Covariance):
 
     def precision_diagonal(self) -> Array:
         return row_squares(triangular.invert(self.factor()))
-
-    def condition(self, seen: Array) -> tuple[Array, Covariance]:
-        n = len(seen)
-        matrix = self.dense()
-        head = Full(matrix[:n, :n])
-        cross = head.whiten(matrix[:n, n:])
-        rest = conditional(matrix[n:, n:], cross)
-        return cross.T @ head.whiten(seen), rest
 
 
 def unexplained(variances: Array, explained: Array, terms: int) -> Array:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from blm_fn._record import Array, Record, record
+from blm_fn._record import Array, Indices, Record, record
 from blm_fn.errors import NumericalError
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Covariance, Precision
@@ -36,6 +36,12 @@ class _Step(NamedTuple):
 
     J: Any
     B: Any
+
+
+def sparse_rows(entries: Array, columns: Indices, width: int) -> Any:
+    """The sparse matrix with the same number of entries in each row. It shares their memory."""
+    starts = np.arange(len(entries) + 1, dtype=columns.dtype) * entries.shape[1]
+    return sparse.csr_array((entries.ravel(), columns.ravel(), starts), (len(entries), width))
 
 
 def dense(matrix: Any) -> Array:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blm_fn._record import Array, Indices, record
-from blm_fn.linalg.covariance import Covariance, Full, singular
+from blm_fn.linalg.covariance import Covariance, singular
+from blm_fn.linalg.effects import sparse_rows
 
 
 class Regressions(NamedTuple):
@@ -63,14 +64,6 @@ def regressions(diagonals: Array, packed: Array, floor: float) -> Regressions:
         lower[j + 1 :, j] = own
         pivots[j + 1 :] -= np.square(own, out=own)
     return Regressions(lower, reciprocals, pivots)
-
-
-def sparse_rows(entries: Array, columns: Indices, width: int) -> Any:
-    """The sparse matrix with the same number of entries in each row. It shares their memory."""
-    from scipy import sparse
-
-    starts = np.arange(len(entries) + 1, dtype=columns.dtype) * entries.shape[1]
-    return sparse.csr_array((entries.ravel(), columns.ravel(), starts), (len(entries), width))
 
 
 @record
@@ -131,6 +124,3 @@ class Sequential(Covariance):
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.colour(rng.standard_normal((len(self.order), count)))
-
-    def condition(self, seen: Array) -> tuple[Array, Covariance]:
-        return Full(self.dense()).condition(seen)

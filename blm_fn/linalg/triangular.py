@@ -44,15 +44,12 @@ def is_diagonal(factor: Array) -> bool:
     return bool(np.count_nonzero(factor) == np.count_nonzero(factor.diagonal()))
 
 
-def pivoted(rows: Array) -> Array:
-    """The rows in the order of partial pivoting, in which QR keeps the digits of small rows."""
-    ordered: Array = lapack.dlaswp(rows, lapack.dgetrf(rows)[1])
-    return ordered
-
-
 def triangularize_graded(rows: Array) -> Array:
-    """`triangularize` for rows of very different sizes."""
-    return triangularize(pivoted(rows))
+    """`triangularize` for rows of very different sizes.
+
+    In the order of partial pivoting, QR keeps the digits of small rows.
+    """
+    return triangularize(lapack.dlaswp(rows, lapack.dgetrf(rows)[1]))
 
 
 def append_rows(factor: Array, rows: Array, *, overwrite: bool = False) -> Array:
