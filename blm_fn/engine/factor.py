@@ -10,7 +10,6 @@ from scipy.linalg import blas, lapack
 
 from blm_fn._record import EPS, Array, Indices
 from blm_fn.linalg import triangular
-from blm_fn.linalg.inverse import inverse_row_norms
 
 EMPTY = 1e-290
 """A column shorter than this holds nothing."""
@@ -76,7 +75,7 @@ def conditioning(R: Array, n: int) -> Conditioning | None:
     if not (np.abs(R.diagonal()) > EPS * lengths + EMPTY).all():
         return None
     with np.errstate(all="ignore"):
-        return Conditioning(lengths, lengths * inverse_row_norms(R, n))
+        return Conditioning(lengths, lengths * triangular.inverse_row_norms(R, n))
 
 
 def recentred(factor: Factor, n: int) -> Factor:

@@ -24,7 +24,6 @@ from blm_fn.engine.refine import Minimum
 from blm_fn.errors import BlmError, ImproperError, NumericalError
 from blm_fn.inputs.scalars import listing
 from blm_fn.linalg import triangular
-from blm_fn.linalg.inverse import inverse_row_norms
 
 
 class Ledger(NamedTuple):
@@ -104,7 +103,7 @@ class Solution(NamedTuple):
     def spreads(self) -> Array:
         """√diag(Aₙ⁻¹)."""
         self.require_determined()
-        return inverse_row_norms(self.state.factor.R, self.state.n)
+        return triangular.inverse_row_norms(self.state.factor.R, self.state.n)
 
     def noise_law(self) -> tuple[float, float]:
         """(√(βₙ/αₙ), 2αₙ), or (1/√λ, inf): the scale and df of every predictive."""

@@ -10,9 +10,8 @@ takes one Σ at a time, and loses none. `learning/solver.py` chooses between the
 
 from blm_fn.evaluator.elimination import Evaluator, evaluator_of
 from blm_fn.evaluator.exact import Factorised, ReducedRows, effects_spread, spread_of
-from blm_fn.evaluator.layout import Layout
 from blm_fn.evaluator.prediction import Kin, Leaning, LinearFunctions, moments
-from blm_fn.evaluator.problem import Pieces, Problem
+from blm_fn.evaluator.problem import Layout, Pieces, Problem
 from blm_fn.evaluator.scores import Scores, posteriors, scores
 from blm_fn.evaluator.silence import silent_parameters
 

@@ -15,8 +15,7 @@ from blm_fn.errors import FAILURES
 from blm_fn.evaluator import chain
 from blm_fn.evaluator.chain import Link, Step
 from blm_fn.evaluator.corner import Corner, CornerEffect
-from blm_fn.evaluator.layout import Layout, parents_of
-from blm_fn.evaluator.problem import Basis, Pieces, Problem
+from blm_fn.evaluator.problem import Basis, Layout, Pieces, Problem, parents_of
 from blm_fn.evaluator.products import (
     Coded,
     Finest,

@@ -30,9 +30,8 @@ from blm_fn.engine import (
     leave_one_out,
     summarize,
 )
-from blm_fn.evaluator.layout import Layout
 from blm_fn.evaluator.prediction import Kin, LinearFunctions
-from blm_fn.evaluator.problem import Problem
+from blm_fn.evaluator.problem import Layout, Problem
 from blm_fn.inputs import scalars
 from blm_fn.inputs.levels import crossed_codes
 from blm_fn.linalg import triangular

@@ -12,8 +12,7 @@ import numpy as np
 from blm_fn._record import Array, Indices, record, replaced, trusted
 from blm_fn.errors import InputError
 from blm_fn.inputs import scalars, tables
-from blm_fn.linalg.covariance import Covariance, Diagonal
-from blm_fn.linalg.scaled import ScaledCovariance
+from blm_fn.linalg.covariance import Covariance, Diagonal, ScaledCovariance
 from blm_fn.noise.base import BoundNoise, Keep, Noise, Values, as_factor, not_a_product
 from blm_fn.structures import Reported, Structure, Task, Whitened
 from blm_fn.structures.interface import reported_by, shares_of
