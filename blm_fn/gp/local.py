@@ -14,7 +14,7 @@ import numpy as np
 from blm_fn._record import Array
 from blm_fn.errors import warn
 from blm_fn.gp import vecchia
-from blm_fn.gp.neighbours import Finder, Graph, shuffled, target_graph
+from blm_fn.gp.neighbours import UNOBSERVED, Finder, Graph, graph, shuffled
 from blm_fn.gp.process import Posterior, Prior, kriging_of, noise_of, prior_of, site_graph
 from blm_fn.linalg.covariance import Covariance, Rooted
 from blm_fn.linalg.sequential import Sequential
@@ -71,8 +71,7 @@ def kriged(posterior: Posterior, points: Array) -> Iterator[tuple[slice, Array, 
 
 def _observed(belief: Prior | Posterior, dimension: int) -> tuple[Array, Array, Graph]:
     if isinstance(belief, Prior):
-        no_links = Graph(np.zeros(0, np.intp), np.zeros((0, 1), np.intp))
-        return np.zeros((0, dimension)), np.zeros(0), no_links
+        return np.zeros((0, dimension)), np.zeros(0), UNOBSERVED
     prior = belief.prior
     sites = kriging_of(belief).sites
     return sites.locations, noise_of(prior, sites), _links(belief)
@@ -111,7 +110,7 @@ def joint_errors(
     vecchia.afford(m, count)
     every = np.vstack([sites, points])
     noise = np.r_[noise, np.full(m, nugget)]
-    links = target_graph(prior.kernel, every, observed, target_order, count)
+    links = graph(prior.kernel, every, target_order, count, observed)
     whole = vecchia.sequential(prior.kernel, every, noise, links, tick, _REDUNDANT)
     is_target = whole.columns >= n
     columns = np.where(is_target, whole.columns, whole.columns[:, -1:]) - n

@@ -37,6 +37,9 @@ class Graph(NamedTuple):
     columns: Indices
 
 
+UNOBSERVED = Graph(np.zeros(0, np.intp), np.zeros((0, 1), np.intp))
+
+
 def shuffled(*keys: Array) -> Indices:
     """A random-looking order of some rows that depends on their values, and not on their order.
 
@@ -104,10 +107,17 @@ def _closest(links: Graph) -> Indices:
     return closest
 
 
-def _linked(features: Array, order: Indices, count: int, known: Indices) -> Graph:
-    """The graph of the points after the first few, whose `_closest` are `known`."""
-    columns = _nearest_earlier(features, count, len(known))
-    closest = np.r_[known, np.empty(len(columns), np.intp)]
+def graph(
+    kernel: Kernel, points: Array, order: Indices, count: int, observed: Graph = UNOBSERVED
+) -> Graph:
+    """`count` earlier neighbours for each of the new points, which come in this `order`.
+
+    They follow any `observed` sites, both in `points` and in the graph's order.
+    """
+    order = np.r_[observed.order, len(observed.order) + order]
+    features = _untied(kernel, points[order])
+    columns = _nearest_earlier(features, count, len(observed.order))
+    closest = np.r_[_closest(observed), np.empty(len(columns), np.intp)]
     closest[columns[:, -1]] = columns[:, 0]
     landmarks = Landmarks(features, closest, count, IN_GRAPH)
     step = max(_QUERY_ENTRIES // (count + 1), 1)
@@ -116,24 +126,6 @@ def _linked(features: Array, order: Indices, count: int, known: Indices) -> Grap
         block[:, :-1] = landmarks.widened(features[places], block[:, :-1], places)
         block[:] = order[block]
     return Graph(order, columns)
-
-
-def graph(kernel: Kernel, sites: Array, order: Indices, count: int) -> Graph:
-    """`count` earlier neighbours for each observation."""
-    features = _untied(kernel, sites[order])
-    return _linked(features, order, count, np.zeros(0, np.intp))
-
-
-def target_graph(
-    kernel: Kernel, points: Array, observed: Graph, target_order: Indices, count: int
-) -> Graph:
-    """The graph that gives each target `count` earlier neighbours.
-
-    The targets follow the `observed` sites, both in `points` and in the order.
-    """
-    order = np.r_[observed.order, len(observed.order) + target_order]
-    features = _untied(kernel, points[order])
-    return _linked(features, order, count, _closest(observed))
 
 
 class Finder:

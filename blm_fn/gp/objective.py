@@ -14,7 +14,6 @@ from scipy.spatial import KDTree
 from blm_fn._record import Array, Indices, Labels, Mask
 from blm_fn.conjugate import Exact, Members, state_of
 from blm_fn.engine import (
-    Rows,
     Solution,
     State,
     absorb_rows,
@@ -30,7 +29,7 @@ from blm_fn.gp.process import Observations, Prior, fit, half_covariance, noise_o
 from blm_fn.learning.effort import Effort
 from blm_fn.learning.surface import Surface
 from blm_fn.linalg import triangular
-from blm_fn.linalg.covariance import Rooted
+from blm_fn.linalg.covariance import Covariance, Rooted
 from blm_fn.structures import Name, Reported
 from blm_fn.structures.parameters import Parameter, Range, values_at
 
@@ -133,7 +132,7 @@ class Objective(Surface):
         subset = self.sites.rows(_piloting_rows(self.sites.locations))
         return self.changed(sites=subset) if can_stand_in(subset) else self
 
-    def _fit(self, prior: Prior) -> tuple[Rows, Solution]:
+    def _fit(self, prior: Prior) -> tuple[Covariance, Solution]:
         noise = noise_of(prior, self.sites)
         variance = prior.kernel._variance()
         matrix = half_covariance(prior.kernel, self.sites.locations, noise)
@@ -142,7 +141,7 @@ class Objective(Surface):
         if failed is not None or (doubtful and lapack.dpocon(factor, variance)[0] < SMOOTH_ENOUGH):
             raise too_singular()
         rows = rows_of(self.sites, Rooted(factor, is_factor=True))
-        return rows, solve(absorb_rows(self.trend, rows, refined=False))
+        return rows.covariance, solve(absorb_rows(self.trend, rows, refined=False))
 
     def evidence(self, values: Array) -> float:
         return log_evidence(self._fit(self.prior_at(values))[1])
@@ -192,15 +191,16 @@ class Objective(Surface):
 
         d log f = ½tr((E[λ]·gg′ − P)·dΣ), with g = Σ⁻¹r and P = Σ⁻¹ − Σ⁻¹XAₙ⁻¹X′Σ⁻¹.
         """
-        rows, solution = self._fit(prior)
+        covariance, solution = self._fit(prior)
+        rows = rows_of(self.sites, covariance)
         points = self.sites.locations
-        assert isinstance(rows.covariance, Rooted)
+        assert isinstance(covariance, Rooted)
         value = log_evidence(solution)
         unit = solution.noise_law()[0]
-        g = rows.covariance.solve(residuals(solution, rows)) / unit
-        V = np.column_stack([g, solution.loadings(rows.covariance.solve(rows.X))])
+        g = covariance.solve(residuals(solution, rows)) / unit
+        V = np.column_stack([g, solution.loadings(covariance.solve(rows.X))])
         # The lower triangle of VV′ − Σ⁻¹. Halving the diagonal makes its sum half the trace.
-        M = blas.dsyrk(1.0, V, -1.0, lapack.dpotri(rows.covariance.factor())[0], overwrite_c=1).T
+        M = blas.dsyrk(1.0, V, -1.0, lapack.dpotri(covariance.factor())[0], overwrite_c=1).T
         M[np.diag_indices(len(M))] /= 2
         gradient = np.zeros(len(self.free))
         step = max(BLOCK_ENTRIES // len(M), 8)

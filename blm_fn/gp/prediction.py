@@ -19,12 +19,13 @@ from blm_fn.conjugate import (
     is_average,
     left_out,
     state_of,
+    trend_state,
 )
 from blm_fn.distributions import Mixture
 from blm_fn.distributions.joint import MultivariateStudentT
 from blm_fn.distributions.joint_mixture import JointLaw, JointMixture, joint_mixture_of
-from blm_fn.distributions.student import StudentT, student
-from blm_fn.engine import Targets, moments, observation_law, solve
+from blm_fn.distributions.student import StudentT
+from blm_fn.engine import Targets, observation_law, solve
 from blm_fn.errors import guarded
 from blm_fn.gp import local
 from blm_fn.gp.process import (
@@ -36,12 +37,11 @@ from blm_fn.gp.process import (
     kriging_of,
     prior_of,
     read_points,
-    trend_prior,
 )
 from blm_fn.gp.vecchia import Tick, not_definite
 from blm_fn.inputs import scalars, tables
 from blm_fn.inputs.tables import Labelled, Missing
-from blm_fn.linalg.covariance import Covariance, Full, Rooted, conditional, unexplained
+from blm_fn.linalg.covariance import Covariance, Diagonal, Full, Rooted, conditional, unexplained
 from blm_fn.linalg.triangular import row_squares
 
 _BLOCK_ENTRIES, _FEWEST_IN_BLOCK = 2**18, 1024
@@ -87,14 +87,6 @@ def _has_dense_errors(belief: Prior | Posterior, m: int) -> bool:
     return (is_exact(prior, n) and (m <= local.FEW_TARGETS or is_exact(prior, m))) or m == 0
 
 
-def _dense_errors(
-    belief: Prior | Posterior, points: Array, cross: Array, nugget: float
-) -> Covariance:
-    whole = prior_of(belief).kernel._between(points, points)
-    left = conditional(whole, cross).matrix
-    return Full(left + nugget * np.eye(len(points)))
-
-
 def _read_targets(
     belief: Prior | Posterior, locations: Data, X: Data, missing: Missing
 ) -> tuple[Labelled, Array]:
@@ -118,7 +110,7 @@ def _one_law(
         scalars.afford_square(m, "A joint law at these locations", remedy)
         cross = _whitened_cross(belief, points)
     solution = solve(
-        trend_prior(belief, p) if isinstance(belief, Prior) else state_of(belief.trend)
+        trend_state(belief.trend, p) if isinstance(belief, Prior) else state_of(belief.trend)
     )
     theta = solution.minimum.high + solution.minimum.low
     h = np.empty((m, p))
@@ -129,15 +121,15 @@ def _one_law(
         variances[rows] = left + nugget
         shift[rows] = leaning[:, -1] + np.einsum("ij,j->i", leaning[:, :-1], theta)
         tick(len(left))
+    errors: Covariance
     if not joint:
-        loc, spread = moments(solution, h, variances)
-        unit, df = solution.noise_law()
-        return student(loc + shift, unit * spread, df, (labels,))
-    if cross is not None:
-        errors = _dense_errors(belief, points, cross, nugget)
+        errors = Diagonal(m, variances)
+    elif cross is not None:
+        whole = prior_of(belief).kernel._between(points, points)
+        errors = Full(conditional(whole, cross).matrix + nugget * np.eye(m))
     else:
         errors = local.joint_errors(belief, points, nugget, variances, tick)
-    return observation_law(solution, Targets(h, shift, errors, labels), joint=True)
+    return observation_law(solution, Targets(h, shift, errors, labels), joint)
 
 
 def _law(

@@ -21,7 +21,7 @@ from blm_fn.conjugate import (
     trend_state,
 )
 from blm_fn.distributions import StudentT
-from blm_fn.engine import Rows, State, absorb_rows, leave_one_out, residuals, solve, with_notes
+from blm_fn.engine import Rows, absorb_rows, leave_one_out, residuals, solve, with_notes
 from blm_fn.errors import InputError, NumericalError
 from blm_fn.gp import vecchia
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel, checked_kernel
@@ -162,11 +162,6 @@ def prior_of(belief: object) -> Prior:
     if isinstance(belief, Posterior):
         return belief.prior
     return scalars.instance(belief, Prior, "belief", "a gp.Prior or a gp.Posterior")
-
-
-def trend_prior(prior: Prior, p: int) -> State:
-    """The state that the trend starts from."""
-    return trend_state(prior.trend, p)
 
 
 def read_points(
@@ -337,7 +332,7 @@ def fit(
     else:
         covariance = _sparse_covariance(prior, sites, tick)
     rows = rows_of(sites, covariance)
-    state = absorb_rows(trend_prior(prior, sites.X.shape[1]), rows)
+    state = absorb_rows(trend_state(prior.trend, sites.X.shape[1]), rows)
     variances = prior.kernel._variance() + noise_of(prior, sites)
     notes = state.ledger.notes.after_rows(differs_from_one(variances), None)
     state = with_notes(state, notes._replace(process=True))

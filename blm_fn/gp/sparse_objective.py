@@ -97,7 +97,7 @@ class SparseObjective(Objective):
 
     def given_evidence(self) -> float:
         if self._is_rigid():
-            return log_evidence(self._whitened(self.prior)[1])
+            return log_evidence(self._fit(self.prior)[1])
         return self._own_evidence(self.prior)
 
     def pilot(self) -> Surface:
@@ -113,7 +113,7 @@ class SparseObjective(Objective):
         links = Graph(np.arange(len(used)), places.reshape(columns.shape))
         return self.changed(links=links, sites=self.sites.rows(used), table=self.table[used])
 
-    def _whitened(self, prior: Prior) -> tuple[Sequential, Solution]:
+    def _fit(self, prior: Prior) -> tuple[Sequential, Solution]:
         noise = noise_of(prior, self.sites)
         sites = self.sites
         covariance = vecchia.sequential(prior.kernel, sites.locations, noise, self.links)
@@ -125,9 +125,6 @@ class SparseObjective(Objective):
         state = absorb_whitened(self.trend, factor, n, covariance.log_det(), products)
         return covariance, solve(state)
 
-    def evidence(self, values: Array) -> float:
-        return log_evidence(self._whitened(self.prior_at(values))[1])
-
     def _with_gradient(self, prior: Prior) -> tuple[float, Array]:
         """The log evidence and its gradient.
 
@@ -135,7 +132,7 @@ class SparseObjective(Objective):
         With V = [r·√E[λ], XRₙ⁻¹] on its points and w = V′u: v = ½(w′w − 1)u + K₁₁⁻¹V₁w, where
         ₁ marks the neighbours.
         """
-        covariance, solution = self._whitened(prior)
+        covariance, solution = self._fit(prior)
         value = log_evidence(solution)
         unit = solution.noise_law()[0]
         X = self.sites.X

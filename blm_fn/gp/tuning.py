@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from blm_fn._record import Array, Data
-from blm_fn.conjugate import Average
+from blm_fn.conjugate import Average, trend_state
 from blm_fn.engine import Rows, State, absorb_rows, log_evidence, residuals, solve
 from blm_fn.errors import InputError, guarded
 from blm_fn.gp import angles
@@ -22,7 +22,6 @@ from blm_fn.gp.process import (
     noise_of,
     read_sites,
     require_distinct,
-    trend_prior,
 )
 from blm_fn.gp.sparse_objective import SparseObjective
 from blm_fn.gp.unknowns import free_mask, free_parameters
@@ -52,7 +51,7 @@ def _objective(
     if len(sites.y) < 3:
         raise InputError(f"It takes at least 3 observations to learn a kernel; got {len(sites.y)}.")
     prior = bound_to(prior, sites.locations.shape[1], sites.axes)
-    trend = trend_prior(prior, sites.X.shape[1])
+    trend = trend_state(prior.trend, sites.X.shape[1])
     exact = is_exact(prior, len(sites.y))
     free = free_mask(prior, trend, sites, fixed, relative)
     if integrating:
