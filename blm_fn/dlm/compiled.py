@@ -14,7 +14,7 @@ import numpy as np
 from blm_fn._jit import jit, jit_inner
 from blm_fn._record import Array, Indices, Mask
 from blm_fn._simd import LANES, load, padded, store, zeros
-from blm_fn.dlm.settling import SETTLED, SETTLED_DIAGONAL, WINDOW
+from blm_fn.dlm.loops import SETTLED, SETTLED_DIAGONAL, WINDOW
 
 _SMALL_PIVOT = 1e-6
 """A row leads its reflection only if it holds this share of the column's sum of squares."""

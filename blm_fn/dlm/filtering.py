@@ -156,7 +156,7 @@ class Pass(NamedTuple):
     links: Array
 
 
-def repeated_steps(which: Indices, F: Array, y: Array) -> Mask:
+def _repeated_steps(which: Indices, F: Array, y: Array) -> Mask:
     """The steps that have the system, the F and the missingness of the one before."""
     missing = np.isnan(y)
     repeats = np.zeros(len(y), dtype=bool)
@@ -170,7 +170,7 @@ def run_segment(
     systems: Systems, F: Array, y: Array, before: StateMoments, *, linked: bool = False
 ) -> Pass:
     """Filter some steps."""
-    repeats = repeated_steps(systems.which, F, y)
+    repeats = _repeated_steps(systems.which, F, y)
     # Fresh C-ordered arrays, so that numba compiles the loop for one signature only.
     arrays = (np.array(a, order="C") for a in (y, *before))
     with np.errstate(all="ignore"):  # the callers check the results, and name the state at fault

@@ -24,11 +24,19 @@ import numpy as np
 from scipy.linalg import lapack
 
 from blm_fn._record import Array, Indices, Mask
-from blm_fn.dlm.settling import SETTLED, SETTLED_DIAGONAL, WINDOW
 from blm_fn.linalg import triangular
 
 _VAGUE = 1e3
 """Past this forecast sd, in units of the noise, a step's rows are too unequal for a plain QR."""
+
+WINDOW = 32
+"""A factor has settled if it equals both the last one and the one this many steps back."""
+
+SETTLED = 2e-14
+"""Equal means to within this fraction of the largest entry in the column, ..."""
+
+SETTLED_DIAGONAL = 1e-11
+"""... and on the diagonal, which may be far smaller, to within this fraction of itself."""
 
 
 def fastest() -> Any:

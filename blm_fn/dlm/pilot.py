@@ -16,7 +16,7 @@ from blm_fn._record import Array
 from blm_fn.dlm.filtering import initial, sweep
 from blm_fn.dlm.model import Model, model_of, parts_of
 from blm_fn.dlm.schedule import Schedule
-from blm_fn.dlm.unknowns import model_at, prior_median, unknowns
+from blm_fn.dlm.unknowns import model_at, unknowns
 from blm_fn.engine import State
 from blm_fn.errors import NumericalError
 
@@ -38,7 +38,7 @@ def _trial_models(model: Model, X: Array) -> list[Model]:
     places = [p for p in parameters if p.kind == "W" and kinds[p.component] == "regression"]
     if not places:
         return [undiscounted]
-    medians = np.array([prior_median(parameters[place]) for place in places])
+    medians = np.array([parameters[place].median for place in places])
     return [model_at(undiscounted, places, drift * medians) for drift in _DRIFTS]
 
 

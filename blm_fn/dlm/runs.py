@@ -12,7 +12,7 @@ from blm_fn._record import Array, Labels, Names, freeze, record, replaced
 from blm_fn.conjugate import Family, Members, ResponseScale, Signature
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.dlm import logs, loops
-from blm_fn.dlm.filtering import DYNAMIC, Run, StateMoments, initial, repeated_steps, run_filter
+from blm_fn.dlm.filtering import DYNAMIC, Run, StateMoments, initial, run_filter, run_segment
 from blm_fn.dlm.model import Model
 from blm_fn.dlm.schedule import Schedule, Series, Systems
 from blm_fn.dlm.unknowns import Place, model_at, systems_at
@@ -38,23 +38,18 @@ def sweep_each(systems: Systems, plan: Schedule, y: Array, first: StateMoments) 
             *systems[:2], plan.loadings(slice(None)), y, *first
         )
         return Sweeps(forecasts, sds, StateMoments(*last))
-    k, p = first.mean.shape
+    k = len(first.mean)
     forecasts, sds = np.empty((2, k, len(y)))
     means = first.mean.copy()
     roots = first.root.copy()
     steps = plan.segment_after(0, settled=False)
     while steps.start < len(y):
         F = plan.loadings(steps)
-        seen = y[steps].copy()
-        same = np.zeros_like(plan.which[steps])
-        data = F, repeated_steps(same, F, seen), seen
-        with np.errstate(all="ignore"):
-            for i in range(k):
-                path, forecasts[i, steps], sds[i, steps], factors, *_ = loops.forward(
-                    *systems[:-1], same + i, *data, means[i], roots[i], False
-                )
-                means[i] = path[-1]
-                roots[i] = factors[-1, :, :p]
+        for i in range(k):
+            own = systems._replace(which=np.full_like(plan.which[steps], i))
+            before = StateMoments(means[i], roots[i])
+            states, forecasts[i, steps], sds[i, steps], _ = run_segment(own, F, y[steps], before)
+            means[i], roots[i] = states.at(-1)
         steps = plan.segment_after(steps.stop, settled=False)
     return Sweeps(forecasts, sds, StateMoments(means, roots))
 
@@ -180,12 +175,6 @@ class Runs(Members[Run]):
 
 
 def runs_of(series: Series, state: State, discount: float, places: tuple[Place, ...]) -> Runs:
-    """The runs of a series, with no members yet; `at` adds them."""
+    """The runs of a series, with no members yet."""
     empty = np.zeros((0, len(places))), np.zeros((0, state.p)), np.zeros(0)
     return Runs(series.plan, series.y, state, discount, places, *empty, *series[2:])
-
-
-def at(runs: Runs, values: Array) -> Runs:
-    """The runs at these settings, all from the same belief."""
-    ones = np.ones((len(values), runs.state.p))
-    return replaced(runs, values=values.copy(), stretches=ones, units=ones[:, 0])

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from blm_fn._record import Array, Data
+from blm_fn._record import Array, Data, replaced
 from blm_fn.conjugate import Average, Belief, state_of
 from blm_fn.dlm import schedule
 from blm_fn.dlm.filtering import Run, initial, warn_if_run_diverges
 from blm_fn.dlm.model import Model
-from blm_fn.dlm.runs import Runs, at, runs_of
+from blm_fn.dlm.runs import Runs, runs_of
 from blm_fn.dlm.schedule import Series
-from blm_fn.dlm.unknowns import model_at, prior_median, unknowns
+from blm_fn.dlm.unknowns import model_at, unknowns
 from blm_fn.engine import State, log_evidence, restart, solve
 from blm_fn.errors import InputError, guarded
 from blm_fn.inputs import scalars
@@ -45,7 +45,7 @@ class Dynamics(Surface):
         """
         surface = copy.copy(self)
         surface.parameters = tuple(
-            each._replace(value=prior_median(each)) if place.kind == "W" else each
+            each._replace(value=each.median) if place.kind == "W" else each
             for each, place in zip(self.parameters, self.runs.places, strict=True)
         )
         return surface
@@ -54,7 +54,9 @@ class Dynamics(Surface):
         return self.evidence(self.given)
 
     def members(self, settings: Array) -> Runs:
-        return at(self.runs, settings)
+        """The runs at these settings, all from the same belief."""
+        ones = np.ones((len(settings), self.runs.state.p))
+        return replaced(self.runs, values=settings.copy(), stretches=ones, units=ones[:, 0])
 
     def evidence(self, values: Array) -> float:
         return log_evidence(solve(state_of(self.members(values[None])[0].posterior)))

@@ -84,11 +84,6 @@ def unknowns(model: Model, X: Array, reach: float, known: bool) -> dict[Place, P
     return found
 
 
-def prior_median(parameter: Parameter) -> float:
-    """The median of a parameter's default prior, which for a W follows the units of the data."""
-    return float(parameter.prior.values(np.zeros(())))
-
-
 def model_at(model: Model, places: Sequence[Place], values: Array) -> Model:
     """The model with these values in those places."""
     parts = list(parts_of(model))

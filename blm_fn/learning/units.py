@@ -213,7 +213,7 @@ def _structure(
 ) -> UnknownPrior:
     """Each penalty is its block's factor. σ² is the variance, and the `named` block's factor."""
     count = len(penalties)
-    references = [_typical(each) for each in penalties]
+    references = [each.median for each in penalties]
     if sigma is None or named is None:
         return UnknownPrior(
             [*penalties.values()], [*penalties], references, np.eye(count, count + 1)
@@ -221,10 +221,6 @@ def _structure(
     powers = block_diag(np.eye(count), [[2.0, 2.0]])
     blocks = [*penalties.values(), named]
     return UnknownPrior(blocks, [*penalties, sigma], [*references, sigma.value], powers)
-
-
-def _typical(penalty: Parameter) -> float:
-    return float(penalty.prior.values(np.zeros(1))[0])
 
 
 def _own_keys(priors: Mapping[str, Any], layout: Signature, taken: Collection[str]) -> list[str]:
@@ -247,7 +243,7 @@ def reference_of(
 ) -> Reference:
     """The prior of a model that has `others` for parameters. `plain` gives its n rows' factor."""
     blocks = tuple(penalties.values())
-    state = shrunk_state(prior, blocks, np.array(list(map(_typical, penalties))))
+    state = shrunk_state(prior, blocks, np.array([each.median for each in penalties]))
     layout = Signature(state.p, state.names)
     keys = _own_keys(priors, layout, _taken([*others, *penalties]))
     named = tuple(key for key in keys if key in layout.labels)

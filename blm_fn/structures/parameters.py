@@ -173,6 +173,11 @@ class Parameter(NamedTuple):
     is_mirrored: bool = False  # whether its sign adds nothing to the models that can be reached
     unit: float = 1.0  # its value when the quantity that users give priors to is 1
 
+    @property
+    def median(self) -> float:
+        """The median of its default prior."""
+        return float(self.prior.values(np.zeros(1))[0])
+
 
 def names_of(parameters: Iterable[Parameter]) -> frozenset[str]:
     """All the names and aliases of some parameters."""
