@@ -5,20 +5,23 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg.blas import dnrm2, dtrsv
+from scipy.linalg.lapack import dgeqrf, dtrtri
 
 from blm_fn._record import Array, Data
 from blm_fn.conjugate import Belief, NormalGammaPosterior, NormalPosterior, posterior_of
-from blm_fn.dlm import guards, quick, schedule
-from blm_fn.dlm.model import Model, System, is_static, system_of
+from blm_fn.dlm import guards, schedule
+from blm_fn.dlm.model import Model, System, is_static, reversed_system, system_of
 from blm_fn.engine import (
     Factor,
+    Ledger,
     Solution,
     State,
     absorb_row,
     assemble,
     deficiency,
     history,
+    noise_evidence,
     solve,
     start,
     with_log_det,
@@ -28,6 +31,12 @@ from blm_fn.inputs import scalars
 from blm_fn.inputs.scalars import LARGEST
 from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import triangular
+from blm_fn.linalg.triangular import upper_mask
+
+_MOST_STATES = 64
+
+_TAME = 1e4
+"""Below this condition number, and this sd in units of the noise, no guard of `evolve` can fire."""
 
 
 def _moved_covariance(solution: Solution, model: Model, F: Array) -> tuple[Factor, float]:
@@ -68,13 +77,54 @@ def _moved_precision(solution: Solution, system: System) -> tuple[Factor, float]
     return assemble(T[r:-1, r:-1], system.G @ factor.origin, T[r:-1, -1], factor.rho), change
 
 
+def _evolved_quickly(state: State, model: Model, discount: float) -> State | None:
+    """`evolve` for a belief that is well conditioned, as it is at nearly every step of a fold.
+
+    The algebra is the same, in few calls. Anything doubtful gives None, for the careful route.
+    """
+    (triangle, origin), n, names, ledger, minimum, _ = state
+    p = len(origin)
+    known = ledger.noise_precision
+    proper = known or (ledger.alpha > 0 and ledger.beta > 0)
+    if minimum or ledger.flat or not proper or ledger.offset is None or p > _MOST_STATES:
+        return None
+    R = triangle[:p, :p].copy("F")
+    inverse, failed = dtrtri(R)
+    if failed or not dnrm2(R.ravel("K")) * dnrm2(inverse.ravel("K")) < _TAME:
+        return None
+    # With the states in reverse order, the covariance's factor inverts to the precision's.
+    moved = inverse.T.dot(reversed_system(model).G.T)
+    rows = reversed_system(model).predicted(moved)
+    root = dgeqrf(rows)[0][:p]
+    root_inverse, failed = dtrtri(root)
+    new = np.zeros((p + 1, p + 1), order="F")
+    np.copyto(new[:p, :p], root_inverse[::-1, ::-1].T, where=upper_mask(p))
+    size = dnrm2(rows.ravel("K"))
+    if failed or not (size < _TAME and size * dnrm2(new.ravel("K")) < _TAME):
+        return None
+    mean = system_of(model).G.dot(origin + dtrsv(R, triangle[:p, p]))
+    rho = triangle.item(p, p)
+    seen = n - ledger.n
+    alpha = discount * (ledger.alpha + seen / 2)
+    beta = discount * (ledger.beta + rho * rho / 2)
+    if not (dnrm2(mean) < 1e150 and abs(rho) < 1e150 and (known or min(alpha, beta) > 1e-300)):
+        return None
+    volumes = zip(new.diagonal().tolist(), R.diagonal().tolist(), strict=False)
+    change = sum([math.log(abs(after / before)) for after, before in volumes])
+    offset = ledger.offset + change + float(noise_evidence(ledger, seen, rho))
+    mean.setflags(False)
+    alpha, beta = (0.0, 0.0) if known else (alpha, beta)
+    fresh = Ledger(n, alpha, beta, known, 0, offset, ledger.improper, ledger.notes.after_mixing())
+    return State(Factor(new, mean), n, names, fresh)
+
+
 def evolve(state: State, model: Model, F: Array, variance_discount: float) -> State:
     """The belief about θₜ before yₜ. The evidence so far is kept."""
     system = system_of(model)
     known = state.ledger.noise_precision
     if is_static(model) and variance_discount == 1:
         return state
-    if blas.dnrm2(F) < quick.TAME and (ahead := quick.evolved(state, model, variance_discount)):
+    if dnrm2(F) < _TAME and (ahead := _evolved_quickly(state, model, variance_discount)):
         return ahead
     solution = solve(state)
     if solution.deficiency is not None and not state.ledger.flat:
@@ -106,7 +156,7 @@ def _read_step(model: Model, y: Data, x: Data, missing: str) -> tuple[Array, flo
         if x is None and not system.regressors.size:
             return system.F, y
         plain = type(x) is np.ndarray and x.dtype == float and x.shape == system.regressors.shape
-        if plain and x.size and blas.dnrm2(x) <= LARGEST:
+        if plain and x.size and dnrm2(x) <= LARGEST:
             F = system.F.copy()
             F[system.regressors] += x
             return F, y

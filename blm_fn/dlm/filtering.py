@@ -19,7 +19,7 @@ from blm_fn.conjugate import (
 )
 from blm_fn.distributions.special import LOG_2PI, log_gamma_ratio, student_logpdf
 from blm_fn.distributions.student import StudentT, student, with_gaps
-from blm_fn.dlm import divergence, guards, loops, schedule
+from blm_fn.dlm import guards, loops, schedule
 from blm_fn.dlm.model import Model
 from blm_fn.dlm.schedule import Models, Schedule, Series, Systems
 from blm_fn.engine import Solution, State, assemble, history, solve, start
@@ -295,7 +295,7 @@ def warn_if_run_diverges(run: Run) -> None:
     if len((plan := trace_of(run).plan).which):
         last = plan.models[plan.which[-1]]
         F = plan.loadings(slice(-1, None))
-        divergence.warn_if_diverging(last, F[0], trace_of(run).last.root)
+        guards.warn_if_diverging(last, F[0], trace_of(run).last.root)
 
 
 @guarded

@@ -28,7 +28,7 @@ from blm_fn.distributions.mixture import Mixture
 from blm_fn.distributions.pointwise import Pointwise
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.distributions.warped import warped
-from blm_fn.dlm import divergence, guards, schedule
+from blm_fn.dlm import guards, schedule
 from blm_fn.dlm.filtering import DYNAMIC, Run, checked_run, initial, run_segment, trace_of
 from blm_fn.dlm.logs import on_log_scale
 from blm_fn.dlm.model import System, system_of
@@ -89,7 +89,7 @@ def _future(
     """The filter, run on through steps at which nothing is seen."""
     solution, first = initial(state, plan.models[0])
     if len(plan.which):
-        divergence.warn_if_diverging(plan.models[0], plan.loadings(slice(1))[0], first.root)
+        guards.warn_if_diverging(plan.models[0], plan.loadings(slice(1))[0], first.root)
     unit, df = solution.noise_law()
     systems = _held_systems(plan, first.root)
     now = first

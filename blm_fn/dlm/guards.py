@@ -1,12 +1,13 @@
-"""What can go wrong in the recursions: variances that overflow or cancel."""
+"""What can go wrong in the recursions: variances that overflow, cancel or diverge."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from blm_fn._record import EPS, Array
-from blm_fn.dlm.model import Model, system_of
-from blm_fn.errors import NumericalError
+from blm_fn.dlm import loops, schedule
+from blm_fn.dlm.model import Model, System, system_of
+from blm_fn.errors import NumericalError, warn
 from blm_fn.inputs import scalars
 
 HUGE_SD = 1e140
@@ -15,6 +16,9 @@ HUGE_SD = 1e140
 MOST_UNRESOLVED = 1e-5 / EPS
 MOST_DEPENDENT = 1 / (4 * EPS)
 """The limits of `require_resolved` and `require_definite`."""
+
+_DRIVEN = 2.0
+"""The ratio of forecast sds past which the discounts, not the data, are said to drive them."""
 
 
 def _listed(model: Model) -> str:
@@ -79,3 +83,44 @@ def require_resolved(model: Model, F: Array, spreads: Array, total: Array) -> fl
             f"are now too large for float64. {remedy(model)}"
         )
     return largest
+
+
+def _sds_ahead(system: System, root: Array, steps: int) -> Array:
+    """The scale-free sds of the next one-step forecasts, if every y is seen."""
+    systems = schedule.stack([system], np.zeros(steps, dtype=np.intp))
+    mean = np.zeros(len(root))
+    data = system.F[None].copy(), np.zeros(steps, dtype=bool), np.zeros(steps)
+    with np.errstate(all="ignore"):
+        sds: Array = loops.fastest().forward(*systems, *data, mean, root.copy(), False)[2]
+    return sds
+
+
+def warn_if_diverging(model: Model, F: Array, root: Array) -> None:
+    """Warn of discounts that make the forecast variance feed on itself.
+
+    Components that the data can hardly tell apart have large variances that cancel in their sum.
+    Discounting each block alone inflates the variances but not the covariance that cancels them.
+    One discount on all the states together has no such fault, so it is the yardstick.
+
+    The warning comes when a one-step forecast, the next or one a few cycles on, is over twice as
+    wide as the strongest discount would make it in that way.
+    """
+    system = system_of(model)
+    if system.inflation.all():
+        return
+    coherent = system._replace(inflation=np.full((1, len(F)), system.inflation.max()))
+    moved = root @ system.G.T
+    sd, yardstick = (
+        np.hypot(1, np.linalg.norm(s.predicted(moved) @ F)) for s in (system, coherent)
+    )
+    if sd <= _DRIVEN:
+        return
+    if sd <= _DRIVEN * yardstick:
+        later, later_yardstick = (_sds_ahead(s, root, 4 * len(F))[-1] for s in (system, coherent))
+        if later <= _DRIVEN * later_yardstick:
+            return
+    warn(
+        f"The discounts, not the data, drive the forecast variance: its sd is {sd:.3g} times the "
+        "noise's. Discounting each component alone makes variances diverge that should cancel. "
+        + remedy(model)
+    )

@@ -2,18 +2,34 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
+
 import numpy as np
+from scipy import special
 
 from blm_fn._record import Array, Data
 from blm_fn.conjugate import NormalGammaPrior, state_of
-from blm_fn.dlm import pilot, schedule
-from blm_fn.dlm.model import System, system_of
-from blm_fn.dlm.schedule import Models
-from blm_fn.errors import InputError, guarded
+from blm_fn.dlm import schedule
+from blm_fn.dlm.filtering import initial, sweep
+from blm_fn.dlm.model import Model, System, model_of, parts_of, system_of
+from blm_fn.dlm.schedule import Models, Schedule
+from blm_fn.dlm.unknowns import model_at, unknowns
+from blm_fn.engine import State
+from blm_fn.errors import InputError, NumericalError, guarded
 from blm_fn.inputs.tables import Missing
 
 _DIFFUSE = 1e10
 """The states' variance at the start of a pilot run, over that of y: as good as flat."""
+
+_STEPS, _STEPS_PER_STATE = 200, 3
+"""The length of a pilot run. The estimate will count as one observation, so it may be rough."""
+
+_FEWEST_SPARE = 5
+"""With fewer observations than this beyond one for each state, a run says too little."""
+
+_DRIFTS = 1e-3, 1e-1, 1e1, 1e3, 1e5
+"""Multiples of each W's default prior median, from nearly still to drowning the noise."""
 
 
 def _level_direction(system: System, X: Array) -> Array:
@@ -38,6 +54,54 @@ def _standardiser(system: System, X: Array, level: Array) -> Array:
     M[:, system.regressors] += np.outer(level, centre)
     scale[system.regressors] = np.where(sizes > 0, sizes, 1.0)
     return scale[:, None] * M
+
+
+def _trial_models(model: Model, X: Array) -> list[Model]:
+    """The model without its discounts, and with each of `_DRIFTS` in place of regressors' W.
+
+    A regressor's W is in units of 1/x², and may be only a start for `tune`. An estimate that read
+    it would depend on the units of X, so several amounts of drift are tried in its place.
+    """
+    undiscounted = model_of(*(part._replace(discount=None) for part in parts_of(model)))
+    parameters = unknowns(undiscounted, X, reach=1.0, known=False)
+    kinds = [part.kind for part in parts_of(model)]
+    places = [p for p in parameters if p.kind == "W" and kinds[p.component] == "regression"]
+    if not places:
+        return [undiscounted]
+    medians = np.array([parameters[place].median for place in places])
+    return [model_at(undiscounted, places, drift * medians) for drift in _DRIFTS]
+
+
+def _noise_variance(plan: Schedule, y: Array, diffuse: State) -> float:
+    """The size of the noise, from short runs over the first steps; inf if they give none.
+
+    A run with errors eₜ and scale-free variances qₜ has, with ν = observations − states,
+
+        s² = Σ(eₜ²/qₜ)/ν,   log restricted likelihood = −½Σ log qₜ − ½ν log s²
+
+    The estimate is the geometric mean of the runs' s², weighted by those likelihoods.
+    """
+    head = slice(_STEPS + _STEPS_PER_STATE * diffuse.p)
+    seen = ~np.isnan(y[head])
+    spare = int(seen.sum()) - diffuse.p
+    if spare < _FEWEST_SPARE:
+        return math.inf
+    variances = []
+    log_sds = []
+    for model in _trial_models(plan.models[0], plan.X[~plan.unknown]):
+        trial = Schedule((model,), 0 * plan.which[head], plan.X[head])
+        with contextlib.suppress(NumericalError):  # the model's own run will say what is wrong
+            run = sweep(trial, y[head], initial(diffuse, model)[1])
+            errors = ((y[head] - run.forecasts) / run.sds)[seen]
+            variances.append(float(errors @ errors) / spare)
+            log_sds.append(np.log(run.sds[seen]).sum())
+    if not variances:
+        return math.inf
+    if min(variances) == 0:
+        return 0.0
+    log_variances = np.log(variances)
+    weights = special.softmax(-np.array(log_sds) - spare / 2 * log_variances)
+    return math.exp(weights @ log_variances)
 
 
 @guarded
@@ -78,5 +142,5 @@ def vague_prior(
     # Differences overstate the noise when there is a season or a regressor, and a short run
     # without discounts overstates it when discounted states drift: take the smaller.
     noise = float(np.var(np.diff(seen))) / 2 if len(seen) > 2 and np.ptp(seen) else spread
-    noise = min(noise, pilot.noise_variance(plan, values, state_of(prior(noise, _DIFFUSE))))
+    noise = min(noise, _noise_variance(plan, values, state_of(prior(noise, _DIFFUSE))))
     return prior(noise, 1e4 if system.inflation.all() else 1.0)
