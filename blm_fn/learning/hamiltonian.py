@@ -21,7 +21,7 @@ from scipy import special
 from blm_fn._record import Array, Indices, Mask
 from blm_fn.learning.bridge import bridged_evidence
 from blm_fn.learning.posterior import Mode, Nodes, ScoreDensity
-from blm_fn.learning.thinning import FEWEST, blur_for, effective, thinned
+from blm_fn.learning.thinning import effective, thinned
 from blm_fn.linalg.tilting import tilt
 
 _PARTICLES = 16
@@ -67,10 +67,6 @@ class _Points(NamedTuple):
         """These points where `chosen`, and the other points elsewhere."""
         pairs = zip(self, others, strict=True)
         return _Points(*(np.where(chosen, ours.T, theirs.T).T for ours, theirs in pairs))
-
-
-def _joined(points: list[_Points]) -> _Points:
-    return _Points(*map(np.concatenate, zip(*points, strict=True)))
 
 
 class _Ensemble:
@@ -124,7 +120,8 @@ class _Ensemble:
     def cloud(self) -> tuple[_Points, Array]:
         """The points visited and their weights. Point i is of particle i mod `_PARTICLES`."""
         weights = np.concatenate(self.weights)
-        return _joined(self.visited), weights / weights.sum()
+        points = _Points(*map(np.concatenate, zip(*self.visited, strict=True)))
+        return points, weights / weights.sum()
 
     def adapt_metric(self) -> None:
         """The M with M·Cov(gradient)·M = Cov(scores), which for a normal needs few points."""
@@ -205,16 +202,6 @@ def hamiltonian_nodes(density: ScoreDensity, mode: Mode) -> Nodes:
     slopes = tilt(weights, controls, np.zeros(controls.shape[1]), slack=1e-3)
     weights = weights * special.softmax(controls @ slopes)
     weights /= weights.sum()
-    members = thinned(points.scores, weights, _MEMBERS)
     # An error of e in a log evidence moves a model's probability by at most e/4.
-    error = max(error, members.error, 2 * evidence_error / 4)
-    return Nodes(
-        members.scores,
-        members.weights,
-        log_evidence,
-        error,
-        fewest=FEWEST,
-        cloud=points.scores,
-        cloud_weights=weights,
-        blur=blur_for(weights),
-    )
+    error = max(error, 2 * evidence_error / 4)
+    return thinned(points.scores, weights, _MEMBERS, log_evidence, error)

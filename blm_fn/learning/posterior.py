@@ -88,13 +88,6 @@ class Mode(NamedTuple):
         )
 
 
-def _curvature_by_gradients(density: ScoreDensity, centre: Array) -> Array:
-    moves = _SHORT_STEP * np.eye(len(centre))
-    gradients = density.slopes(centre + np.vstack([np.zeros(len(centre)), moves]))[1]
-    curvature = (gradients[0] - gradients[1:]) / _SHORT_STEP
-    return np.asarray((curvature + curvature.T) / 2)
-
-
 def _curvature_by_heights(density: ScoreDensity, peak: Peak) -> Array:
     """From differences over about one sd along each axis."""
     height, centre = peak
@@ -123,7 +116,7 @@ def _mode(density: ScoreDensity, peak: Peak) -> Mode:
     """Laplace's approximation."""
     height, centre = peak
     if density.effort.gradients and len(centre) > density.effort.most_weighted:
-        sizes, axes = np.linalg.eigh(_curvature_by_gradients(density, centre))
+        sizes, axes = np.linalg.eigh(density.curvature(centre, np.full(len(centre), _SHORT_STEP)))
     else:
         sizes, axes = np.linalg.eigh(_curvature_by_heights(density, peak))
     sds = np.maximum(np.abs(sizes), _LEAST_CURVATURE) ** -0.5

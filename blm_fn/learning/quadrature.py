@@ -143,8 +143,7 @@ def integrated(surface: Surface, priors: Mapping[str, Any] | None, progress: boo
     order = np.argsort(nodes.weights, kind="stable")
     kept = np.sort(order[nodes.weights[order].cumsum() > _NEGLIGIBLE])
     settings = density.values(nodes.scores[kept])
-    weights = nodes.weights[kept]
-    weights = weights / weights.sum()
+    weights = nodes.weights[kept] / nodes.weights[kept].sum()
     members = surface.members(settings)
     learnt = _learnt(density, nodes, kept, members)
     log_evidence = nodes.log_evidence - surface.log_prior_mass(

@@ -18,7 +18,7 @@ from scipy import special
 from blm_fn._record import Array, frozen
 from blm_fn.distributions.special import student_logpdf
 from blm_fn.learning.posterior import Mode, Nodes, ScoreDensity
-from blm_fn.learning.thinning import FEWEST, blur_for, effective, thinned
+from blm_fn.learning.thinning import effective, thinned
 from blm_fn.linalg.triangular import row_squares
 
 _DF = 12.0
@@ -198,16 +198,5 @@ def sampled_nodes(density: ScoreDensity, modes: list[Mode], most_points: int) ->
             proposal = _grown(proposal, pool.scores[[np.argmax(every[1])]])
             is_plain = False
         proposal = _refitted(proposal, *every)
-    members = thinned(scores, weights, effort.most_members)
     log_evidence = float(special.logsumexp(logs))
-    error = max(error, members.error)
-    return Nodes(
-        members.scores,
-        members.weights,
-        log_evidence,
-        error,
-        fewest=FEWEST,
-        cloud=scores,
-        cloud_weights=weights,
-        blur=blur_for(weights),
-    )
+    return thinned(scores, weights, effort.most_members, log_evidence, error)

@@ -81,9 +81,7 @@ def _foothill(surface: Surface, pilot: Surface, chart: Chart) -> Peak:
 def _ridges_through(surface: Surface, peak: Peak, box: Array) -> list[Array]:
     """Lines along the directions in which the evidence bends least."""
     inward = np.where(peak.place < box.mean(axis=1), _CURVATURE_STEP, -_CURVATURE_STEP)
-    _, gradients = surface.slopes(peak.place + np.vstack([0 * inward, np.diag(inward)]))
-    curvature = (gradients[0] - gradients[1:]) / inward[:, None]
-    sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+    sizes, axes = np.linalg.eigh(surface.curvature(peak.place, inward))
     flat = axes.T[sizes < _FLAT][:_MOST_RIDGES]
     return [np.clip(peak.place + np.outer(_ALONG_A_RIDGE, axis), *box.T) for axis in flat]
 

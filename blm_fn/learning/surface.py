@@ -13,13 +13,14 @@ from blm_fn._record import Array
 from blm_fn.conjugate import Exact, Members
 from blm_fn.errors import FAILURES
 from blm_fn.learning.effort import Effort
-from blm_fn.structures import Name, Reported
+from blm_fn.structures import Name
+from blm_fn.structures.interface import Parameterised
 from blm_fn.structures.parameters import Parameter, values_at
 
 _DIFFERENCE_STEP = 1e-4
 
 
-class Surface(ABC):
+class Surface(Parameterised, ABC):
     """Subclasses give `evidence` and `members`, and override the others where they know better."""
 
     most_parameters = 16
@@ -42,11 +43,6 @@ class Surface(ABC):
         """The posteriors at k settings, (k, d). Only `integrate` needs them."""
         raise NotImplementedError
 
-    def reported(self, settings: Array) -> Reported:
-        """The parameters as users know them, at k settings, and the range of each."""
-        own = zip(self.parameters, settings.T, strict=True)
-        return {each.name: (values, each.range) for each, values in own}
-
     def stated(self, values: Array | None) -> dict[Name, float]:
         """The `reported` parameters at one setting, by default the one that the user gave."""
         setting = np.array([each.value for each in self.parameters]) if values is None else values
@@ -55,14 +51,6 @@ class Surface(ABC):
     def has_unknown_noise(self) -> bool:
         """Whether a report shows the noise's sd, which each member has its own law of."""
         return False
-
-    def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
-        """The log probability of a valid setting, given a way to draw from the priors."""
-        return 0.0
-
-    def off_saddle(self, values: Array) -> Array:
-        """Another setting to climb from, if a search could stall at this one; or else this one."""
-        return values
 
     def removable(self) -> list[list[int]]:
         """Sets of parameters whose nulls give a simpler model, the most telling first."""
@@ -107,6 +95,12 @@ class Surface(ABC):
         sides = np.where(usable, sides, np.nan_to_num(heights, neginf=0.0)[:, None, None])
         spans = _DIFFERENCE_STEP * np.maximum(usable.sum(axis=1), 1)
         return heights, (sides[:, 0] - sides[:, 1]) / spans
+
+    def curvature(self, place: Array, steps: Array) -> Array:
+        """Minus the Hessian at a point on the line, from the gradient a step along each axis."""
+        _, gradients = self.slopes(place + np.vstack([0 * steps, np.diag(steps)]))
+        curvature = (gradients[0] - gradients[1:]) / steps[:, None]
+        return np.asarray((curvature + curvature.T) / 2)
 
     def pilot(self) -> Surface:
         """A cheaper surface with peaks in about the same places, or else this one."""

@@ -2,27 +2,18 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import special
 
 from blm_fn._record import Array
+from blm_fn.learning.posterior import Nodes
 from blm_fn.linalg.tilting import tilt
 
-FEWEST = 25.0
+_FEWEST = 25.0
 """The effective number of members below which sampled ones no longer follow the posterior."""
 
 _LEAST_VARIANCE = 1e-16
 _POINTS_PER_MOMENT = 2
-
-
-class Thinned(NamedTuple):
-    """Some of the points, and how far their probabilities may be from those of them all."""
-
-    scores: Array
-    weights: Array
-    error: float
 
 
 def effective(weights: Array) -> float:
@@ -30,7 +21,7 @@ def effective(weights: Array) -> float:
     return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
 
 
-def blur_for(weights: Array) -> float:
+def _blur_for(weights: Array) -> float:
     """The width of a kernel that smooths a cloud's cdf, in sds. The best falls as n^(−1/3)."""
     return float(min(1.2 * effective(weights) ** (-1 / 3), 0.5))
 
@@ -82,7 +73,18 @@ def _error(whole: tuple[Array, Array], part: tuple[Array, Array]) -> float:
     return float(np.abs(a - b).max())
 
 
-def thinned(scores: Array, weights: Array, size: int) -> Thinned:
-    """About `size` of some weighted points, reweighted to keep the moments of them all."""
+def thinned(scores: Array, weights: Array, size: int, log_evidence: float, error: float) -> Nodes:
+    """A rule with about `size` of some weighted points, reweighted to keep the moments of them all.
+
+    Its error is the sampler's `error`, or that of the thinning if that is larger.
+    """
     members = _kept(scores, weights, min(size, len(scores)))
-    return Thinned(*members, _error((scores, weights), members))
+    return Nodes(
+        *members,
+        log_evidence,
+        max(error, _error((scores, weights), members)),
+        fewest=_FEWEST,
+        cloud=scores,
+        cloud_weights=weights,
+        blur=_blur_for(weights),
+    )

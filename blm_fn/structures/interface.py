@@ -50,30 +50,34 @@ def chain_rule(
     return np.asarray(np.einsum("kdab,kab->kd", slopes, adjoint))
 
 
-class Structure:
-    """A piece of Σ, as a function of its free `parameters`."""
+class Parameterised:
+    """A function of some free `parameters`: one structure, or the evidence of a whole model."""
 
     parameters: tuple[Parameter, ...] = ()
-
-    fixable: frozenset[str] = frozenset()
-    """The names that `fixed` may use for its parameters, free or held."""
 
     def reported(self, settings: Array) -> Reported:
         """The parameters as users know them, which need not be those that are varied."""
         pairs = zip(self.parameters, settings.T, strict=True)
         return {each.name: (values, each.range) for each, values in pairs}
 
-    def silent(self) -> list[str]:
-        """A warning for each parameter that the rows plainly cannot tell of."""
-        return []
-
     def off_saddle(self, values: Array) -> Array:
-        """One setting, or another for nearly the same Σ if a search could stall at this one."""
+        """One setting, or another to climb from if a search could stall at this one."""
         return values
 
     def log_prior_mass(self, draws: Callable[[int], Array]) -> float:
         """The log probability of a valid setting, given a way to draw settings from the priors."""
         return 0.0
+
+
+class Structure(Parameterised):
+    """A piece of Σ, as a function of its free `parameters`."""
+
+    fixable: frozenset[str] = frozenset()
+    """The names that `fixed` may use for its parameters, free or held."""
+
+    def silent(self) -> list[str]:
+        """A warning for each parameter that the rows plainly cannot tell of."""
+        return []
 
 
 _Structure = TypeVar("_Structure", bound=Structure)
