@@ -16,7 +16,6 @@ from blm_fn.conjugate.beliefs import (
     NormalPrior,
     Posterior,
     posterior_of,
-    reference_prior,
     state_of,
     trend_state,
 )
@@ -28,12 +27,10 @@ from blm_fn.conjugate.fitted import (
     Family,
     Fitted,
     coefficients_of,
-    core_of,
     curves,
     family_of,
     left_out,
     posterior_in,
-    response_of,
 )
 from blm_fn.conjugate.members import Batch, Joined, Listed, Members, NoiseLaws, ResponseScale
 from blm_fn.conjugate.weighted import Learnt, Weighted
@@ -65,16 +62,13 @@ __all__ = [
     "Weighted",
     "averaged",
     "coefficients_of",
-    "core_of",
     "curves",
     "family_of",
     "is_average",
     "left_out",
     "posterior_in",
     "posterior_of",
-    "reference_prior",
     "require_alike",
-    "response_of",
     "reweighted",
     "state_of",
     "trend_state",

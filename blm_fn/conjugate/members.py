@@ -170,12 +170,10 @@ class Batch(Members[Posterior]):
 
     states: States
 
+    family = REGRESSION
+
     def __len__(self) -> int:
         return len(self.states.n)
-
-    @property
-    def family(self) -> Family:
-        return REGRESSION
 
     def member(self, i: int) -> Posterior:
         return posterior_of(self.states.member(i))

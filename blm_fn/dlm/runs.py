@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from blm_fn._record import Array, Labels, Names, freeze, record, replaced
-from blm_fn.conjugate import Family, Members, ResponseScale, Signature
+from blm_fn.conjugate import Members, ResponseScale, Signature
 from blm_fn.distributions.student import StudentT, student
 from blm_fn.dlm import logs, loops
 from blm_fn.dlm.filtering import DYNAMIC, Run, StateMoments, initial, run_filter, run_segment
@@ -82,6 +82,8 @@ class Runs(Members[Run]):
     columns: Names = attrs.field(eq=False)
     logged: bool = False
 
+    family = DYNAMIC
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -105,10 +107,6 @@ class Runs(Members[Run]):
             )
             freeze(runs.ends)
         return runs
-
-    @property
-    def family(self) -> Family:
-        return DYNAMIC
 
     @property
     def scale(self) -> ResponseScale:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 
 from blm_fn._record import Labels, record
-from blm_fn.conjugate import Family, Members
+from blm_fn.conjugate import Members
 from blm_fn.gp.process import PROCESS, Observations, Posterior, Prior, fit
 
 
@@ -17,12 +17,10 @@ class Processes(Members[Posterior]):
     sites: Observations
     labels: Labels = attrs.field(eq=False)
 
+    family = PROCESS
+
     def __len__(self) -> int:
         return len(self.priors)
-
-    @property
-    def family(self) -> Family:
-        return PROCESS
 
     def member(self, i: int) -> Posterior:
         return fit(self.priors[i], self.sites, self.labels)

@@ -19,7 +19,6 @@ import numpy as np
 from blm_fn._record import Array, Mask, Names, record
 from blm_fn.conjugate import (
     REGRESSION,
-    Family,
     Members,
     NoiseLaws,
     NormalGammaPrior,
@@ -64,12 +63,10 @@ class Wide(Members[Posterior]):
     noises: tuple[Noise | None, ...]
     factors: Array  # (members, blocks)
 
+    family = REGRESSION
+
     def __len__(self) -> int:
         return len(self.factors)
-
-    @property
-    def family(self) -> Family:
-        return REGRESSION
 
     def member(self, i: int) -> Posterior:
         noise = self.noises[i]

@@ -16,13 +16,7 @@ from blm_fn.linalg.triangular import triangularize
 from blm_fn.noise import Noise
 from blm_fn.selection import tree
 from blm_fn.selection.priors import GPrior, ModelPrior, Uniform
-from blm_fn.selection.problem import (
-    Candidates,
-    CoefficientPrior,
-    read_problem,
-    require_searchable,
-    summarize_problem,
-)
+from blm_fn.selection.problem import Candidates, CoefficientPrior, read_problem, summarize_problem
 from blm_fn.selection.result import MAX_KEPT, Averages, Result, assemble_result
 from blm_fn.selection.space import Space
 from blm_fn.selection.tree import NodeMoments
@@ -157,8 +151,7 @@ def enumerate_models(
             f"enumerate_models is {MAX_UNITS} candidates. Use sample_models."
         )
     scalars.count(min(keep, 2**units), "keep", at_most=MAX_KEPT)
-    problem = summarize_problem(rows, prior)
-    require_searchable(problem, space)
+    problem = summarize_problem(rows, prior, space)
     order = [*space.always, *(j for unit in space.units for j in unit)]
     factor = triangularize(problem.triangle[:, [*order, -1]])
     zero = np.zeros(1, dtype=np.intp)

@@ -166,8 +166,8 @@ def label_list(names: Names, columns: Any) -> str:
     return scalars.listing(labels(names, columns))
 
 
-def summarize_problem(rows: Rows, prior: CoefficientPrior) -> Candidates:
-    """Read the data, once."""
+def summarize_problem(rows: Rows, prior: CoefficientPrior, space: Space) -> Candidates:
+    """Read the data, once, and check that the models of `space` can be searched."""
     n, p = rows.X.shape
     tolerance = 4 * rank_tolerance(n)
     if isinstance(prior, NormalGammaPrior):
@@ -201,9 +201,11 @@ def summarize_problem(rows: Rows, prior: CoefficientPrior) -> Candidates:
             raise InputError("y is constant, so there is nothing for the columns to explain.")
         floors = np.maximum(COLLINEAR, 16 * EPS * sizes[:-1] / lengths[:-1])
     scaled = np.ascontiguousarray(triangle / lengths)
-    return Candidates(
+    problem = Candidates(
         prior, n, rows.names, scaled, lengths, centres.copy(), float(weight), floors, rows.weighted
     )
+    _require_searchable(problem, space)
+    return problem
 
 
 class LeastSquares(NamedTuple):
@@ -233,14 +235,7 @@ def fit(problem: Candidates, columns: list[int]) -> LeastSquares:
     )
 
 
-def score_one(problem: Candidates, model: LeastSquares) -> Score:
-    """`Problem.score`, for one fit."""
-    return problem.score(
-        np.array([model.ss]), np.array([len(model.R)]), np.array([model.log_pivots])
-    )
-
-
-def require_searchable(problem: Candidates, space: Space) -> None:
+def _require_searchable(problem: Candidates, space: Space) -> None:
     """Refuse a problem whose smallest model cannot be fitted, or whose prior rounding swamps."""
     fit(problem, list(space.always))
     roots = problem.prior_rows()[0]

@@ -10,7 +10,7 @@ import numpy as np
 from blm_fn._record import Array, Names, Record, record
 from blm_fn._table import Table
 from blm_fn.conjugate import NormalGammaPrior
-from blm_fn.selection.problem import Candidates, fit, labels, score_one
+from blm_fn.selection.problem import Candidates, fit, labels
 from blm_fn.selection.space import Space
 
 MAX_KEPT = 2**20
@@ -112,7 +112,9 @@ def assemble_result(
 ) -> Result:
     """A result from the averages and the best models, each as its units and its log weight."""
     flat = isinstance(problem.prior, NormalGammaPrior) & (problem.prior_rows()[0] == 0)
-    null = score_one(problem, fit(problem, np.flatnonzero(flat).tolist())).log_bayes_factor[0]
+    R, _, ss, log_pivots = fit(problem, np.flatnonzero(flat).tolist())
+    score = problem.score(np.array([ss]), np.array([len(R)]), np.array([log_pivots]))
+    null = score.log_bayes_factor[0]
     top = tuple(
         Model(
             labels(problem.names, sorted(sum((space.units[u] for u in units), space.always))),

@@ -22,12 +22,7 @@ from blm_fn.noise import Noise
 from blm_fn.selection.chains import Chains
 from blm_fn.selection.neighbours import Scorer, Visit
 from blm_fn.selection.priors import GPrior, ModelPrior, Uniform
-from blm_fn.selection.problem import (
-    CoefficientPrior,
-    read_problem,
-    require_searchable,
-    summarize_problem,
-)
+from blm_fn.selection.problem import CoefficientPrior, read_problem, summarize_problem
 from blm_fn.selection.result import MAX_KEPT, Averages, Result, assemble_result
 
 _LARGE_ERROR = 0.05
@@ -141,8 +136,7 @@ def sample_models(
     rows, space = read_problem(X, y, prior, model_prior, (always, groups, requires), noise, missing)
     units = len(space.units)
     scalars.afford(draws * (8 + units // 32), "draws", "Average several shorter runs.")
-    problem = summarize_problem(rows, prior)
-    require_searchable(problem, space)
+    problem = summarize_problem(rows, prior, space)
     scorer = Scorer(problem, space)
     tally = _Tally(chains, problem.p)
     walk = Chains(scorer, chains, source)
