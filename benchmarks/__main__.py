@@ -20,6 +20,7 @@ GROUPS = (
     "errors",
     "smooths",
     "sandwiches",
+    "service",
     "factors",
     "meanings",
     "sampler",

@@ -156,6 +156,8 @@ VALID = {
     "robust": (blm.update(blm.reference_prior(2), X, Y), X, Y),
     "extra.formula.means": (BY_GROUP, "g"),
     "extra.formula.differences": (BY_GROUP, "g"),
+    "extra.formula.update": (formula.fit("y ~ t", TABLE), TABLE),
+    "extra.formula.compact": (BY_GROUP,),
     "extra.formula.robust": (BY_GROUP,),
     "extra.plot.means": (formula.means(BY_GROUP, "g"),),
     "extra.strategies.noises": (),

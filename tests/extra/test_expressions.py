@@ -110,7 +110,7 @@ def test_the_old_names_of_a_dates_parts_do_not_depend_on_pandas():
     old = design_of("I(day.dt.dayofweek) + I(day.dt.weekday) + I(day.dt.dayofyear)")
     days = TABLE.day.dt
     assert (
-        old.X.to_numpy()[:, 1:].T == [days.day_of_week, days.day_of_week, days.day_of_year]
+        [days.day_of_week, days.day_of_week, days.day_of_year] == old.X.to_numpy()[:, 1:].T
     ).all()
 
 

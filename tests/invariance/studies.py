@@ -82,6 +82,7 @@ class View(NamedTuple):
     saved: bool = False
     ghosts: bool = False  # whether the table ends with the `GHOSTS`
     asked: tuple = tuple(range(NEW))  # which of the new rows are predicted
+    cuts: tuple = ()  # where a fold splits the rows
 
     def name(self, role):
         return self.names[ROLES.index(role)]
@@ -100,7 +101,7 @@ class View(NamedTuple):
         columns |= {role: _labels(labels, columns[role]) for role in "agh"}
         ordered = {self.names[j]: columns[ROLES[j]] for j in self.column_order}
         if self.ghosts:
-            ordered["weight"] = self.weights if ghosts else 1.0
+            ordered["weight"] = np.r_[np.ones(len(rows)), np.zeros(2 * ghosts)]
         return LIBRARIES[library](pd.DataFrame(ordered))
 
     @property
@@ -110,6 +111,13 @@ class View(NamedTuple):
     @property
     def table(self):
         return self._table(list(self.row_order), self.labels[0], self.libraries[0], self.ghosts)
+
+    @property
+    def batches(self):
+        pieces = np.split(np.array(self.row_order), self.cuts)
+        return [
+            self._table(rows, self.labels[0], self.libraries[0], self.ghosts) for rows in pieces
+        ]
 
     @property
     def new(self):
@@ -163,6 +171,7 @@ CHANGES = {
     "saved": st.booleans(),
     "ghosts": st.booleans(),
     "asked": st.lists(st.integers(0, NEW - 1), min_size=1, unique=True).map(tuple),
+    "cuts": st.sets(st.integers(FITTED // 3, FITTED - 1), max_size=3).map(sorted).map(tuple),
 }
 
 

@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 
 import blm_fn as blm
 from blm_fn import dlm, gp, mixed
-from blm_fn._record import replaced
 from blm_fn.extra import formula
 from blm_fn.noise import AR1, ARMA, Exchangeable, Spread, Weights
 from blm_fn.noise.arguments import columns_wanted
@@ -52,8 +51,7 @@ def by_formula(text, *, but=(), **options):
         given = {key: v(view) if callable(v) else v for key, v in options.items()}
         noise = without_ghosts(view, given.get("noise"))
         dot = " - weight" * (view.ghosts and " ." in text)
-        fit = formula.fit(view.text(text) + dot, view.table, **given | {"noise": noise})
-        fit = replaced(fit, posterior=view.kept(fit.posterior))
+        fit = view.kept(formula.fit(view.text(text) + dot, view.table, **given | {"noise": noise}))
         ones = (
             Weights(np.ones(len(view.asked))) if isinstance(given.get("noise"), Weights) else None
         )
@@ -64,9 +62,24 @@ def by_formula(text, *, but=(), **options):
     return Way(answer, but, TUNED if options.get("method") == "tune" else EXACT)
 
 
+def by_fold(text, start=lambda fit: fit, **options):
+    """A fit of the first batch, and then the others, with a save and a load between them."""
+
+    def answer(view):
+        first, *later = view.batches
+        noise = Weights("weight") if view.ghosts else None
+        fit = start(formula.fit(view.text(text), first, noise=noise, **options))
+        for batch in later:
+            fit = formula.update(view.kept(fit), batch)
+        chances = *fit.terms.values[:, 2], fit.r_squared
+        return Answer(formula.predictive(fit, view.new), fit.posterior, chances)
+
+    return Way(answer, (), TUNED if options.get("method") == "tune" else EXACT)
+
+
 def by_sandwich(view):
     fit = formula.fit(view.text("{y} ~ {x} + C({a})"), view.table, noise=without_ghosts(view, None))
-    fit = formula.robust(fit, view.name("g"))
+    fit = view.kept(formula.robust(fit, view.name("g")))
     tails = np.sort(formula.differences(fit, view.name("a"), simultaneous=True).values[:, 4])
     return Answer(formula.latent(fit, view.new), fit.posterior, (*fit.terms.values[:, 2], *tails))
 
@@ -170,6 +183,9 @@ WAYS = {
     "a surface, tuned": by_formula("{y} ~ s({x}, {w}, k=12)", method="tune"),
     "a smooth, and effects": by_formula("{y} ~ s({x}, k=8) + (1 | {g})"),
     "a prior in own units": by_formula("{y} ~ {x} + {w}", priors=own_units),
+    "a fold": by_fold("{y} ~ {x} + C({a}) + scale({w}) + C({g})"),
+    "a compact fold": by_fold("{y} ~ {x} + C({a}) + scale({w}) + C({g})", formula.compact),
+    "a fold of groups, tuned": by_fold("{y} ~ {x} + (1 | {g})", method="tune"),
     "robust differences": Way(by_sandwich, tolerance=1e-4),
     "mixed.update": by_mixed("update", but=SLOPE_AT_0),
     "mixed.tune": by_mixed("tune"),

@@ -96,6 +96,7 @@ def check_round_trip(terms, effects, noise, se, named, method):
     loaded = blm.loads(blm.dumps(fit.posterior))
     assert loaded == fit.posterior
     close(answers(replaced(fit, posterior=loaded), noise), answers(fit, noise), 1e-8)
+    assert blm.loads(blm.dumps(fit)) == fit
 
 
 @pytest.mark.filterwarnings("ignore::blm_fn.BlmWarning")

@@ -51,8 +51,25 @@ def test_a_resumed_stream_has_the_bits_of_an_unbroken_one(rng):
     assert blm.evidence(resumed) == blm.evidence(unbroken)
 
 
+def formula_fingerprint(record):
+    from tests.extra.shops import new_rows, sales  # which need the formula extra
+
+    rows = new_rows()[:2]
+    if isinstance(record, blm.formula.Design):
+        return [*blm.formula.encode(record, rows).to_numpy().ravel(), *record.y]
+    numbers = [*blm.formula.latent(record, rows).ppf(0.9), *record.coefficients.values[:, 1]]
+    if "scale(price)" in record.formula:  # the samples that are exact
+        later = blm.formula.update(record, sales(2), missing="drop")
+        numbers += list(later.coefficients.values[:, 0])
+    return [*numbers, record.r_squared, *blm.formula.means(record, "price").values[0]]
+
+
 def fingerprint(record):
     """Numbers that depend on all that a record means."""
+    if type(record).__name__ in ("Fit", "Design"):
+        return formula_fingerprint(record)
+    if type(record).__name__ == "Robust":
+        return blm.marginal(record).ppf(0.9).tolist()
     if isinstance(record, blm.Belief):
         later = blm.update(record, samples.X, samples.Y)
         return [
