@@ -217,7 +217,7 @@ def sketches_of(fit: Fit) -> dict[str, Sketch]:
 
 
 def residual_cautions(fit: Fit) -> list[str]:
-    """What a fit's residuals give cause for, or gave before its rows were dropped."""
+    """The report's notes about residuals. A compact fit has those from when it was made."""
     if fit._digest is not None:
         return list(fit._digest.cautions)
     model = fit._model

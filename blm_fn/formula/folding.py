@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from blm_fn._record import Data, replaced
 from blm_fn.conjugate import Average, Belief, weighted_of
-from blm_fn.errors import BlmError, InputError, guarded, warnings_so_far
+from blm_fn.errors import BlmError, InputError, guarded, quietly, warn, warnings_so_far
 from blm_fn.formula.fits import (
     Fit,
     call_of,
@@ -25,17 +26,19 @@ from blm_fn.formula.fitting.digests import DescribedNoise, Digest
 from blm_fn.formula.fitting.model import FormulaModel
 from blm_fn.formula.fitting.sources import Source
 from blm_fn.formula.language.design import Encoding, lags_of, matrix_of
+from blm_fn.formula.language.evaluation import may_pool
 from blm_fn.formula.language.frames import Frame
-from blm_fn.formula.language.sketches import pooled, sketch_of
+from blm_fn.formula.language.sketches import Sketch, merged_sketch, sketch_of
 from blm_fn.formula.language.variables import Columns, variables_of
 from blm_fn.formula.robustness import robust
 from blm_fn.inputs import scalars
 from blm_fn.inputs.tables import Missing
+from blm_fn.inputs.text import respelt, warn_of_flaws
 from blm_fn.learning.wide import Wide
 from blm_fn.noise.arguments import all_weights, is_independent, names_its_groups, size_of
 
 _MOST_WARNINGS = 20
-"""Of those that a compact fit's batches gave, so that its size does not grow."""
+"""A compact fit keeps only its first warnings, so that its size does not grow."""
 
 _OF_EARLIER_ROWS = "In the rows from before the fit was compact: "
 
@@ -46,11 +49,12 @@ def _no_rows(columns: Columns) -> Columns:
 
 
 def _without_rows(model: FormulaModel, offset: float) -> FormulaModel:
-    """A model that has only what it needs to read new rows. `offset` is the mean of its own."""
+    """A model that has only what it needs to read new rows. `offset` is its rows' mean offset."""
     none = np.arange(0)
+    no_rows = np.zeros(0, dtype=bool)
     encoder = model.encoder
     matrix = matrix_of(encoder.design)
-    variables = matrix.variables.some(np.zeros(len(matrix.y), dtype=bool))._replace(kept=none > 0)
+    variables = matrix.variables.some(np.zeros(len(matrix.y), dtype=bool))._replace(kept=no_rows)
     curves = tuple(curve.without_rows() for curve in encoder.curves)
     encoding = matrix.encoding._replace(curves=curves, fitted=variables.only(()))
     rows = {"values": matrix.values[none], "y": matrix.y[none], "variables": variables}
@@ -58,11 +62,20 @@ def _without_rows(model: FormulaModel, offset: float) -> FormulaModel:
     encoder = replaced(
         encoder,
         design=replaced(encoder.design, _matrix=matrix),
-        kept=none > 0,
+        kept=no_rows,
         columns=_no_rows(encoder.columns),
         sources=(),
     )
     return replaced(model, encoder=encoder, sites=model.sites.emptied(), clock=None)
+
+
+def _why_pooling(frame: Frame) -> str | None:
+    if not (pooling := [factor.text for factor in frame.pooling_factors()]):
+        return None
+    return (
+        f"{scalars.listing(pooling)} depends on the other rows. Add it to the table as a column, "
+        "or write a form that does not, such as center(x), or a date with its format="
+    )
 
 
 def _why_not_compact(fit: Fit) -> str | None:
@@ -76,9 +89,10 @@ def _why_not_compact(fit: Fit) -> str | None:
         return "the df of each robust interval come from the rows"
     if isinstance(weighted_of(fit.posterior).members, Wide):
         return "with more columns than rows, its posterior is kept in terms of the rows"
-    trees = ((factor.text, factor.tree) for factor in encoding.factors)
-    if pooling := [text for text, tree in trees if tree is not None and tree.pools()]:
-        return f"{scalars.listing(pooling)} depends on the other rows. Write center(x) or scale(x)"
+    call = call_of(fit)
+    if any(may_pool(factor, call.parsed.context) for factor in call.parsed.factors):
+        with quietly():
+            return _why_pooling(call.frame(model.encoder.columns, "drop", encoding))
     return None
 
 
@@ -138,7 +152,7 @@ def _require_updatable(fit: Fit) -> None:
     if model.tuned or isinstance(fit.posterior, Average):
         needs_rows("Learning the unknown parameters again")
     if not is_independent(model.noise):
-        needs_rows("Carrying a series of correlated errors on")
+        needs_rows("Updating a fit with correlated errors")
     if lags := lags_of(call.parsed.factors):
         needs_rows(scalars.listing(lags))
 
@@ -154,12 +168,42 @@ def _require_known_levels(frame: Frame, earlier: Encoding) -> None:
             )
 
 
+def _check_labels(frame: Frame, earlier: Encoding, sketches: Mapping[str, Sketch]) -> None:
+    """Warn of flaws in a batch's text, which a compact fit can compare only with its levels."""
+    said = warnings_so_far()
+    for factor in earlier.factors:
+        if not (new := frame.new_levels(factor, earlier)):
+            continue
+        if spelling := respelt(new, earlier.levels[factor.code]):
+            warn(f"table has a new level of {factor.text}.{spelling}")
+        elif factor.is_name and factor.column is not None:
+            warn_of_flaws(sketches[factor.column].values, f"The column {factor.column!r}")
+    if warnings_so_far() == said:
+        frame.check_text()
+
+
+def _require_same_types(earlier: Encoding, columns: Columns) -> None:
+    """Once a column of integers has a fraction, `astype` would spell its old labels anew."""
+    for factor in earlier.factors:
+        steps = [node.operation for node in factor.tree.nodes()] if factor.tree else []
+        if factor.code not in earlier.levels or ".astype()" not in steps:
+            continue
+        for name in columns.read.keys() & set(factor.columns.values()):
+            was_whole = earlier.specimens[name].values.dtype.kind in "iub"
+            if was_whole and columns.read[name].values.dtype.kind == "f":
+                raise InputError(
+                    f"table's column {name!r} has fractions, and was fitted as integers. That "
+                    f"would change the labels of {factor.text}. Fit it as floats from the start."
+                )
+
+
 def _into_compact(fit: Fit, digest: Digest, frame: Frame) -> Fit:
     """A compact fit with a frame's rows absorbed."""
     call = call_of(fit)
     before = model_of(fit)
+    if reason := _why_pooling(frame):
+        raise InputError(f"A compact fit cannot take these rows: {reason}.")
     design = frame.design(*frame.fixed_layout())
-    frame.check_text()
     batch = call.model(frame, design)
     assert isinstance(fit.posterior, Belief)
     model, posterior = absorbed(call, before, fit.posterior, batch, frame)
@@ -167,7 +211,7 @@ def _into_compact(fit: Fit, digest: Digest, frame: Frame) -> Fit:
     matrix = matrix_of(design)
     counts = digest.n, frame.n
     sketches = {
-        name: pooled(
+        name: merged_sketch(
             matrix.encoding,
             name,
             old,
@@ -176,6 +220,7 @@ def _into_compact(fit: Fit, digest: Digest, frame: Frame) -> Fit:
         )
         for name, old in digest.sketches.items()
     }
+    _check_labels(frame, matrix_of(fit.design).encoding, sketches)
     sums = digest.sums.then(batch.response_sums())
     r_squared = math.nan
     if batch.weights() is not None:
@@ -224,6 +269,7 @@ def update(fit: Fit, table: Data, *, missing: Missing = "raise") -> Fit:
     _require_updatable(fit)
     batch = call.parsed.read(table)
     unlagged = tuple(name for name in call.parsed.used if name in batch.read)
+    # `missing` applies to the batch alone. The frame below drops gaps, as the old rows may have.
     own = variables_of(batch, unlagged, missing, weights=all_weights(call.noise))
     digest = digest_of(fit)
     if batch.n == 0 or (digest and not own.kept.any()):
@@ -231,6 +277,7 @@ def update(fit: Fit, table: Data, *, missing: Missing = "raise") -> Fit:
     old = model.encoder.columns
     columns = old.then(batch)
     earlier = matrix_of(fit.design).encoding
+    _require_same_types(earlier, columns)
     try:
         frame = call.frame(
             columns._replace(labels=batch.labels) if digest else columns, "drop", earlier
@@ -240,7 +287,7 @@ def update(fit: Fit, table: Data, *, missing: Missing = "raise") -> Fit:
         if digest is not None:
             return _into_compact(fit, digest, frame)
         return _refitted(fit, frame, Source(table, batch))
-    except BlmError as error:
+    except BlmError as error:  # any row that it names is counted among the old and the new
         if not (old.n and re.search(r"\brow \d", str(error))):
             raise
         count = f"Rows are counted from the first one fitted, so table starts at row {old.n}."

@@ -120,7 +120,9 @@ def new_noise(
 
 def _filled(noise: Noise, columns: NoiseColumns, prior: Prior) -> Noise:
     """A noise on some rows, with the fit's values. Those need its strata, so they come last."""
-    return with_values(columns.fill(noise), values_of(prior.noise))
+    filled = columns.fill(noise)
+    fitted = values_of(prior.noise)
+    return filled if values_of(filled) == fitted else with_values(filled, fitted)
 
 
 def _with_kin(

@@ -52,6 +52,7 @@ LISTED = [
     "C(day.dt.date) - 1",
     "g.str.strip().str.lower() + k.isin(two) + x.between(2, 4) + flag.astype(float)",
     "g.map({'a': 1, ' b': 2.5, 'C': 7}) + C(k.astype(str)) + x.clip(upper=5)",
+    "g.replace({'a': 'C'}) + x.where(flag, 0) + C(day.dt.floor('30D'))",
     "I(x - mean(x)) + I(k / k.max())",
     "lag(x) + x.diff(2) + lag(log(x) * k, -1)",
 ]

@@ -75,6 +75,69 @@ def test_centres_knots_and_baselines_stay():
     )
 
 
+DOSES = pd.DataFrame({"dose": np.resize([1, 2, 3], 12), "y": np.cos(np.arange(12.0))})
+
+
+@pytest.mark.parametrize("contrast", ["contr.poly", "contr.diff", "contr.helmert", "Sum"])
+def test_ordered_contrasts_take_a_new_level_in_its_order(contrast):
+    text = f"y ~ C(dose, {contrast})"
+    folded = update(formula.fit(text, DOSES.query("dose > 1")), DOSES.query("dose == 1"))
+    close(folded.coefficients.values, formula.fit(text, DOSES).coefficients.values)
+
+
+def test_a_last_baseline_stays_last():
+    first = formula.fit("y ~ C(dose, contr.SAS)", DOSES.query("dose < 3"))
+    folded = update(formula.compact(first), DOSES.query("dose == 3"))
+    close(folded.coefficients.values[:2, 0], first.coefficients.values[:, 0])
+
+
+@pytest.mark.parametrize("keep", [lambda fit: fit, formula.compact])
+def test_a_fraction_does_not_rename_whole_levels(keep):
+    batch = {"dose": [0.5, 2.0], "y": [1, 2]}
+    folded = reloaded(update(keep(formula.fit("y ~ C(dose)", DOSES)), batch))
+    assert folded.design.names[1:] == ("C(dose)[T.0.5]", "C(dose)[T.2]", "C(dose)[T.3]")
+    close(formula.latent(folded, batch).loc, [1, (DOSES.y[1::3].sum() + 2) / 5])
+    with pytest.raises(blm.InputError, match="has fractions"):
+        update(keep(formula.fit("y ~ dose.astype(str)", DOSES)), batch)
+
+
+@pytest.mark.parametrize(("label", "message"), [("Rear", "spelt almost as"), ("NA", "'NA'")])
+def test_a_compact_fit_checks_new_labels_against_its_own(label, message):
+    small = formula.compact(formula.fit("y ~ g", DOSES.assign(g=["front", "rear", "four"] * 4)))
+    with pytest.warns(blm.BlmWarning, match=message):
+        update(small, {"g": [label], "y": [1]})
+
+
+@pytest.mark.filterwarnings("ignore:The formula's .* depends on the other rows")
+@pytest.mark.parametrize(
+    "term",
+    [
+        "price.rank()",
+        "price.cumsum()",
+        "I(price - np.max(price))",
+        "pd.qcut(price, 3, False)",
+        "staff.isin(day)",
+        "I(pd.to_datetime(when).dt.day)",
+    ],
+)
+def test_a_term_that_depends_on_other_rows_cannot_be_compact(term):
+    table = TABLE.dropna().assign(when=lambda rows: rows.date.dt.strftime("%Y-%m-%d"))
+    with pytest.raises(blm.InputError, match="depends on the other rows"):
+        formula.compact(formula.fit(f"y ~ {term}", table))
+
+
+def test_a_function_that_works_row_by_row_can_be_compact():
+    text = "y ~ half(price) + pd.cut(price, [0, 2, 4, 9], labels=False)"
+    fit = functools.partial(formula.fit, text, context={"half": lambda x: x / 2}, missing="drop")
+    assert_alike(update(formula.compact(fit(TABLE[:24])), TABLE[24:]), fit(TABLE))
+
+
+def test_new_rows_of_a_series_are_correlated_with_each_other():
+    fit = formula.fit("y ~ price", TABLE.dropna(), noise=AR1(0.7), fixed="rho")
+    joint = functools.partial(formula.predictive, fit, {"price": [2, 3]}, joint=True)
+    close(joint().cov(), joint(noise=AR1(0.7)).cov())
+
+
 def test_lags_and_series_run_on_through_the_batches():
     series = TABLE.dropna().reset_index(drop=True)
     fit = functools.partial(formula.fit, "y ~ lag(y) + price.diff()", noise=AR1(), missing="drop")
@@ -139,7 +202,7 @@ def test_a_new_level_under_a_prior_of_the_users_is_named(keep):
     [
         ("y ~ price", {"noise": Weights(np.ones(24))}, "names its columns"),
         ("y ~ s(price, k=5)", {}, "Learning the unknown parameters again needs the rows"),
-        ("y ~ price", {"noise": AR1(0.3), "fixed": "rho"}, "correlated errors on needs the rows"),
+        ("y ~ price", {"noise": AR1(0.3), "fixed": "rho"}, "correlated errors needs the rows"),
         ("y ~ lag(price)", {}, r"'lag\(price\)' needs the rows"),
         ("y ~ C(kind, Sum)", {}, "only under the default contrasts"),
     ],

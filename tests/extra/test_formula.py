@@ -63,13 +63,12 @@ def test_a_bad_formula_is_an_input_error(cars, text):
         formula.build(text, cars)
 
 
-def test_terms_are_selection_groups_and_a_design_is_never_saved(cars):
+def test_terms_are_selection_groups_and_a_design_is_saved(cars):
     design = formula.build(TEXT, cars)
     result = selection.enumerate_models(design.candidates, design.y, groups=design.groups)
     assert len(result.top) == 16
     assert result.median_model == (*design.groups["C(cyl)"], "wt")
-    with pytest.raises(blm.InputError, match="got Design"):
-        blm.dumps(design)
+    assert blm.loads(blm.dumps(design)) == design
 
 
 @pytest.mark.parametrize(

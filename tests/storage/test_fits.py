@@ -84,6 +84,18 @@ def test_a_loaded_fit_has_the_same_plots():
     pyplot.close("all")
 
 
+def test_a_loaded_smooth_knows_its_dates():
+    loaded = reloaded(formula.fit("y ~ s(date, k=4)", TABLE.dropna(), method="tune"))
+    encoder = formula.fits.model_of(loaded).encoder
+    assert encoder.is_date(encoder.curves[0].smooth.places[0])
+
+
+def test_a_term_of_very_many_factors_is_refused_at_once():
+    table = {"y": [1, 2, 4], **{f"g{j}": ["a"] * 3 for j in range(40)}}
+    with pytest.raises(blm.InputError, match="categorical factors in a term"):
+        formula.fit("y ~ " + ":".join(list(table)[1:]), table)
+
+
 def test_the_effects_of_a_loaded_fit():
     fit = fit_of("slopes, tuned")
     close(*(mixed.effects(each)["shop"].loc for each in (fit, reloaded(fit))))
@@ -169,6 +181,8 @@ def nested(depth):
         (node(".to_csv()", PRICE, constant("text:out.csv")), "unknown operation"),
         (node("np.log", PRICE, out=PRICE), "cannot take this 'out'"),
         (node("np.log", PRICE, PRICE), "too many arguments"),
+        (node("round", PRICE, constant("integer:-1000000000")), "cannot take this 'ndigits'"),
+        (node("np.clip", PRICE, constant({"tuple": ["real:1.0"]})), "cannot take this 'a_min'"),
         (node("poly", PRICE, constant("integer:1000000000")), "cannot take this 'degree'"),
         (node(".astype()", PRICE, constant("text:U999999999")), "cannot take this 'dtype'"),
         ({"operation": "name", "value": "text:eval"}, "'eval' is an unknown name"),

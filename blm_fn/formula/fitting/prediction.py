@@ -26,8 +26,10 @@ from blm_fn.noise.arguments import (
     as_noise,
     columns_wanted,
     in_table,
+    is_independent,
     names_its_groups,
     series_of,
+    size_of,
     warn_if_mispaired,
     warn_if_spread_differs,
     warn_unless_continuing,
@@ -88,10 +90,24 @@ def _by_the_core(
     return relabelled(law, variables.index)
 
 
+def _own_correlation(model: FormulaModel) -> Noise | None:
+    """The fit's noise, if it correlates new rows with each other."""
+    if model.noise is None or is_independent(model.noise):
+        return None
+    if size_of(model.noise) is not None:
+        raise InputError(
+            "The fit's noise has values only for the rows that were fitted, so it cannot say how "
+            "new rows are correlated. With joint=True, pass noise= for the new rows."
+        )
+    return model.noise
+
+
 def _plain_law(model: FormulaModel, posterior: AnyPosterior, query: Query) -> tuple[Any, Variables]:
     """New rows under a noise that names no column."""
     X, variables = model.encoder.new_rows(query.table, query.missing)
     noise = query.noise
+    if noise is None and query.joint and not query.continuing:
+        noise = _own_correlation(model)
     if isinstance(noise, Noise):
         warn_if_spread_differs(noise, model.noise)
         noise = with_values(noise, dict(model.tuned))

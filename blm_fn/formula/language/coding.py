@@ -32,6 +32,9 @@ INTERCEPT = "Intercept"
 
 _AS_ARRAYS = formulaic.ModelSpec(formula=[], output="numpy")
 _ENTRIES_AT_ONCE = 2**18
+_MOST_CROSSED = 13
+"""Factors of two levels, past which a term has too many columns."""
+
 _FEWER = "Text becomes a factor: if it holds dates or numbers, convert it; or write (1 | g)."
 
 Levels: TypeAlias = dict[str, list[Any]]
@@ -120,6 +123,8 @@ class Categories:
 
     def _coded(self, labels: Any, state: dict[str, Any], reduced: bool) -> CodedFactor:
         """A row for each of some labels. formulaic keeps the levels in the `state`."""
+        if {int, float}.issubset(map(type, state.get("categories", ()))):  # 2 is not to become 2.0
+            state["categories"] = pd.Index(state["categories"], dtype=object)
         coded = self.notes.encoder(
             pd.Series(labels),
             reduced_rank=reduced,
@@ -136,7 +141,7 @@ class Categories:
         state = {"categories": self.levels[code]} if code in self.levels else {}
         block = self._coded(self.labels, state, reduced)
         if "categories" in state:
-            self.levels[code] = state["categories"]
+            self.levels[code] = list(state["categories"])
         return block._replace(codes=self.codes)
 
     def only_adds_columns(self, earlier: list[Any]) -> bool:
@@ -147,22 +152,35 @@ class Categories:
         return bool(places.any(axis=1).all() and np.array_equal(before.table @ places, after.table))
 
 
-def grown(levels: list[Any], value: Any) -> list[Any]:
-    """A factor's levels, with any new ones among its values. The first, the baseline, stays first.
+def _natural_order(levels: list[Any], new: list[Any], labels: pd.Series) -> list[Any]:
+    """Some levels and new ones, in the order that one fit would give them, where that is known."""
+    if getattr(labels.dtype, "ordered", False) and set(levels).issubset(labels.cat.categories):
+        return sorted([*levels, *new], key=labels.cat.categories.get_loc)
+    with contextlib.suppress(TypeError):
+        if any(part == sorted(part) for part in (levels[1:], levels[:-1])):  # but for a baseline
+            return sorted([*levels, *new])
+    return [*levels, *new]
 
-    The others are in the order that one fit would give them, where that can be told.
+
+def grown(factor: TermFactor, levels: list[Any], value: Any) -> list[Any]:
+    """A factor's levels, with any new ones among its values.
+
+    A baseline stays first or last, as it was. Contrasts without one get the natural order.
     """
     labels = pd.Series(unwrapped(value))
     known = set(levels)
     if not (new := [label for label in labels.unique().tolist() if label not in known]):
         return levels
-    baseline, *others = levels
-    if getattr(labels.dtype, "ordered", False) and known.issubset(labels.cat.categories):
-        return [baseline, *sorted([*others, *new], key=labels.cat.categories.get_loc)]
-    with contextlib.suppress(TypeError):
-        if others == sorted(others):
-            return [baseline, *sorted([*others, *new])]
-    return [*levels, *new]
+    natural = _natural_order(levels, new, labels)
+    first, last = levels[0], levels[-1]
+    for order in (
+        natural,
+        sorted(natural, key=lambda level: level != first),
+        sorted(natural, key=lambda level: level == last),
+    ):
+        if Categories(factor, value, {factor.code: order}).only_adds_columns(levels):
+            return order
+    return natural
 
 
 Coded: TypeAlias = Numbers | Categories
@@ -205,11 +223,15 @@ def pieces_of(terms: Sequence[Term], factors: Mapping[str, Coded]) -> tuple[list
     spanned: set[frozenset[tuple[str, bool]]] = set()
     pieces = []
     for term in terms:
+        spanning = sum(factors[f.code].spans_intercept for f in term.factors)
         if (width := math.prod(factors[f.code].width for f in term.factors)) > scalars.MAX_COLUMNS:
             raise InputError(
                 f"The term {term.name!r} needs {width:,} columns; the limit is "
                 f"{scalars.MAX_COLUMNS:,}. {_FEWER}"
             )
+        scalars.count(
+            spanning, "The number of categorical factors in a term", at_most=_MOST_CROSSED
+        )
         fresh = [piece for piece in _directions(term, factors) if frozenset(piece) not in spanned]
         spanned.update(map(frozenset, fresh))
         pieces.append(_merged(fresh))

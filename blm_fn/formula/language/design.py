@@ -127,7 +127,8 @@ class Encoding(NamedTuple):
         """What tells this encoding from another of the same formula."""
         bases = [(each.centre, each.unit, each.projection) for each in self.bases.values()]
         trees = [factor.tree for factor in self.factors]
-        return _hashable([self.memory, self.levels, bases, trees])
+        levels = {code: list(map(str, own)) for code, own in self.levels.items()}
+        return _hashable([self.memory, levels, bases, trees])
 
     def coded(self, factors: Iterable[TermFactor], rows: Variables) -> dict[str, Coded]:
         """Code some of this encoding's factors, on rows of the kind that it was learnt from."""
@@ -149,7 +150,7 @@ class Encoding(NamedTuple):
     def _pooled(self, new: Variables) -> list[TermFactor]:
         """The factors under which old or new rows would change if they were in one table."""
         suspects = [f for f in self.factors if may_pool(f, self.context)]
-        if not suspects:
+        if not (suspects and self.fitted.columns):  # a compact fit has none that pool
             return []
         both = self.fitted.then(new)
         n = len(self.fitted.index)
@@ -291,6 +292,7 @@ def encode(design: Design, table: Data, *, missing: Missing = "raise") -> pd.Dat
 
     Each column is given the kind and levels that `build` saw. An unseen category is an error.
 
+    >>> from blm_fn.formula import build
     >>> design = build("y ~ g", {"y": [1, 2, 3], "g": ["a", "b", "a"]})
     >>> encode(design, {"g": ["b"]}).to_numpy().tolist()
     [[1.0, 1.0]]

@@ -26,10 +26,21 @@ from blm_fn.formula.language.memory import Recall
 from blm_fn.inputs.scalars import MAX_COLUMNS
 
 DEEPEST = 100
-"""Operations within operations."""
+"""The deepest nesting that a tree may have."""
 
-_LARGEST = {"degree": 100, "df": MAX_COLUMNS, "bins": MAX_COLUMNS, "q": MAX_COLUMNS}
-"""The options that say how many columns or bins to make."""
+_MOST_OPERANDS = 100
+
+_LARGEST = {
+    **dict.fromkeys(("degree", "ndigits", "decimals", "precision"), 100),
+    **dict.fromkeys(("df", "bins", "q"), MAX_COLUMNS),
+}
+"""The options that say how much work to do, with the largest size of each."""
+
+_ROW_WISE = ("a_min", "a_max", "lower", "upper", "left", "right", "base", "cond", "other")
+"""The options that may have a value for each row."""
+
+_LISTS = "arg bins constraints contrasts edges knots labels levels names q scores test_elements"
+_TAKE_LISTS = (*_LISTS.split(), "pat", "to_replace", "value", "values")
 
 
 class Expression(NamedTuple):
@@ -58,13 +69,25 @@ class Expression(NamedTuple):
             dict.fromkeys(each.value for each in self.nodes() if each.operation == "column")
         )
 
+    def named_options(self) -> dict[str, Expression]:
+        """Its options by name, whether they were given by name or by position."""
+        operation = OPERATIONS[self.operation]
+        by_position = self.arguments[operation.operands :]
+        return dict([*zip(operation.options.split(), by_position, strict=False), *self.options])
+
+    def _step_pools(self) -> bool:
+        options = self.named_options()
+        if any(each.columns() for name, each in options.items() if name not in _ROW_WISE):
+            return True
+        if self.operation == "pd.to_datetime":  # which otherwise follows the first row's format
+            return not {"format", "unit"} & set(options)
+        if options.get("labels") == Expression("constant", value=False):  # bins are not remembered
+            return not ("bins" in options and options["bins"].is_collection)
+        return OPERATIONS[self.operation].pools
+
     def pools(self) -> bool:
         """Whether a row's value may depend on the other rows. What is remembered does not count."""
-        for node in self.nodes():
-            are_numbered = dict(node.options).get("labels") == Expression("constant", value=False)
-            if are_numbered or (node.operation in OPERATIONS and OPERATIONS[node.operation].pools):
-                return True
-        return False
+        return any(node._step_pools() for node in self.nodes() if node.operation in OPERATIONS)
 
     @property
     def is_collection(self) -> bool:
@@ -96,7 +119,7 @@ def _numeric(function: Callable[..., Any]) -> Callable[..., Any]:
     return checked
 
 
-def _sign(function: Callable[..., Any], operands: int = 2) -> Operation:
+def _operator(function: Callable[..., Any], operands: int = 2) -> Operation:
     return Operation(functools.partial(on_reals, function), operands)
 
 
@@ -111,16 +134,16 @@ def _part(name: str) -> Operation:
     return Operation(lambda x: widened(find(x)))
 
 
-_SIGNS = {
-    "+": _sign(operator.add),
-    "-": _sign(operator.sub),
-    "/": _sign(operator.truediv),
-    "//": _sign(operator.floordiv),
-    "*": Operation(_numeric(_sign(operator.mul).function), 2),
-    "%": Operation(_numeric(_sign(operator.mod).function), 2),
-    "**": Operation(_numeric(_sign(operator.pow).function), 2),
-    "minus": _sign(operator.neg, 1),
-    "plus": _sign(operator.pos, 1),
+_OPERATORS = {
+    "+": _operator(operator.add),
+    "-": _operator(operator.sub),
+    "/": _operator(operator.truediv),
+    "//": _operator(operator.floordiv),
+    "*": Operation(_numeric(_operator(operator.mul).function), 2),
+    "%": Operation(_numeric(_operator(operator.mod).function), 2),
+    "**": Operation(_numeric(_operator(operator.pow).function), 2),
+    "minus": _operator(operator.neg, 1),
+    "plus": _operator(operator.pos, 1),
     "~": Operation(operator.invert),
     "&": Operation(operator.and_, 2),
     "|": Operation(operator.or_, 2),
@@ -162,8 +185,8 @@ CALLED = {
     "I": Operation(FUNCTIONS["I"]),
     "log": Operation(FUNCTIONS["log"], options="base"),
     "exp10": Operation(FUNCTIONS["exp10"]),
-    "pmin": Operation(FUNCTIONS["pmin"], DEEPEST),
-    "pmax": Operation(FUNCTIONS["pmax"], DEEPEST),
+    "pmin": Operation(FUNCTIONS["pmin"], _MOST_OPERANDS),
+    "pmax": Operation(FUNCTIONS["pmax"], _MOST_OPERANDS),
     **{name: Operation(FUNCTIONS[name], pools=True) for name in ("mean", "median", "sd", "var")},
     "C": Operation(FUNCTIONS["C"], options="contrasts levels spans_intercept"),
     "center": Operation(FUNCTIONS["center"]),
@@ -215,16 +238,20 @@ _METHODS = {
     "astype": "dtype",
     "between": "left right inclusive",
     "clip": "lower upper",
+    "dt.floor": "freq",
+    "dt.to_period": "freq",
     "isin": "values",
     "map": "arg",
+    "replace": "to_replace value",
     "round": "decimals",
     "str.strip": "to_strip",
     "str.startswith": "pat",
     "str.endswith": "pat",
+    "where": "cond other",
 }
 
 OPERATIONS: dict[str, Operation] = {
-    **_SIGNS,
+    **_OPERATORS,
     **CALLED,
     **{f".{name}": _part(name) for name in _PARTS.split()},
     **{f".{old}": _part(name) for old, name in _OLD_PARTS.items()},
@@ -247,8 +274,10 @@ def _is_allowed(name: str, option: Expression) -> bool:
         return option.operation == "name" or option.value in _TYPES
     if name in _LARGEST:
         is_a_count = isinstance(option.value, int | float)
-        return option.operation == "constant" and not (is_a_count and option.value > _LARGEST[name])
-    return True
+        return option.operation == "constant" and not (
+            is_a_count and abs(option.value) > _LARGEST[name]
+        )
+    return name in _TAKE_LISTS or not option.is_collection
 
 
 def applied(
@@ -257,17 +286,17 @@ def applied(
     """An operation on some arguments. Anything outside the closed list is refused."""
     if (operation := OPERATIONS.get(name)) is None:
         raise InputError(f"{brief(name)} is an unknown operation.")
+    expression = Expression(name, arguments, options)
     operands = arguments[: operation.operands]
     known = operation.options.split()
-    given = [*zip(known, arguments[operation.operands :], strict=False), *options]
     if len(arguments) > operation.operands + len(known):
         raise InputError(f"{name} has too many arguments.")
     if any(each.is_collection or each.operation == "name" for each in operands):
         raise InputError(f"{name} takes columns and single values, and not a list.")
-    for option, value in given:
+    for option, value in expression.named_options().items():
         if option not in known or not _is_allowed(option, value):
             raise InputError(f"{name} cannot take this {brief(option)}.")
-    return Expression(name, arguments, options)
+    return expression
 
 
 def _is_constant(value: Any) -> bool:
@@ -277,7 +306,7 @@ def _is_constant(value: Any) -> bool:
 
 
 def leaf(kind: str, value: Any) -> Expression:
-    """A "constant", a "mapping" or a "name". Any other value than those may hold is refused."""
+    """A "constant", a "mapping" or a "name". Refuses a value that such a leaf cannot hold."""
     is_valid = _is_constant(value)
     if kind == "name":
         is_valid = is_valid and value in NAMED

@@ -228,7 +228,10 @@ def part_of(node: ast.expr, context: Mapping[str, Any]) -> TermFactor:
 
 def factor_of_tree(text: str, code: str, tree: Expression) -> TermFactor:
     """The factor that a file describes."""
-    return TermFactor(text, code, {_alias(*each): each.name for each in tree.columns()}, tree)
+    inner = tree.arguments[0] if tree.operation == "C" and tree.arguments else tree
+    column = inner.value.name if inner.operation == "column" else None
+    columns = {_alias(*each): each.name for each in tree.columns()}
+    return TermFactor(text, code, columns, tree, column)
 
 
 def caret_advice(text: str) -> str:

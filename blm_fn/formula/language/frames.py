@@ -146,7 +146,7 @@ class Frame:
     def _coded(self, factor: TermFactor) -> Coded:
         values = evaluate(factor, self.variables, self.context, self.memory)
         if factor.code in self.levels:
-            self.levels[factor.code] = grown(self.levels[factor.code], values)
+            self.levels[factor.code] = grown(factor, self.levels[factor.code], values)
         return coded(factor, values, self.n, self.levels)
 
     def _curves(self, smooth: Smooth) -> list[Curve]:
@@ -168,6 +168,20 @@ class Frame:
         whole = rows.filled(rows.present_rows)
         places = rows.kept[whole.kept]
         return [f for f in suspects if is_swayed(f, rows, whole, places, self.context, self.memory)]
+
+    def pooling_factors(self) -> list[TermFactor]:
+        """The factors whose value at a row depends on other rows. Code without a tree is tried."""
+        rows = self.variables
+        places = np.arange(self.n)
+        parts = [part for part in (places < self.n / 2, places >= self.n / 2) if part.any()]
+
+        def pools(factor: TermFactor) -> bool:
+            return factor.tree is not None or any(
+                is_swayed(factor, rows.some(part), rows, part, self.context, self.memory)
+                for part in parts
+            )
+
+        return [f for f in self.parsed.factors if may_pool(f, self.context) and pools(f)]
 
     def new_levels(self, factor: TermFactor, earlier: Encoding) -> list[Any]:
         """The levels of a factor that an earlier encoding lacks."""

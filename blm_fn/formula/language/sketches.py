@@ -9,16 +9,17 @@ import pandas as pd
 
 from blm_fn.formula.language.coding import Categories
 from blm_fn.formula.language.design import Encoding
-from blm_fn.formula.language.factors import AS_CATEGORIES, TermFactor
+from blm_fn.formula.language.factors import TermFactor
 from blm_fn.formula.language.variables import Variables, joined
 from blm_fn.inputs.columns import Column
 from blm_fn.inputs.levels import read_levels
 
 
 class Sketch(NamedTuple):
-    """A column's `values`: one for each of its categories, or its two if it has no more.
+    """What is kept of a column.
 
-    Numbers or dates that stand for no categories have a `mean`, and if they are many, no `values`.
+    `values` has one example of each category, or both values of a column that has only two, and
+    is otherwise empty. Numbers or dates that stand for no categories also have a `mean`.
     """
 
     values: Column
@@ -44,8 +45,7 @@ def _mean(column: Column, weights: list[int] | None = None) -> Column:
 
 def _is_plain(factor: TermFactor) -> bool:
     """Whether a factor makes a category of each value, as C(cyl) does."""
-    (alias,) = factor.columns
-    return factor.code.startswith(tuple(f"{c}({alias}{end}" for c in AS_CATEGORIES for end in ",)"))
+    return factor.column is not None and not factor.is_name
 
 
 def _categorical_factors(encoding: Encoding, name: str) -> tuple[list[TermFactor], bool]:
@@ -85,7 +85,7 @@ def sketch_of(encoding: Encoding, name: str, column: Column) -> Sketch:
     return Sketch(few, _mean(column))
 
 
-def pooled(
+def merged_sketch(
     encoding: Encoding, name: str, old: Sketch, new: Sketch, counts: tuple[int, int]
 ) -> Sketch:
     """The sketch of some rows followed by others, given how many each were."""

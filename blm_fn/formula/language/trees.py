@@ -17,7 +17,7 @@ from blm_fn.formula.language.functions import FUNCTIONS
 from blm_fn.formula.language.lags import Lag
 from blm_fn.formula.language.memory import Recall
 
-_SIGNS: dict[type[ast.AST], str] = {
+_OPERATOR_NAMES: dict[type[ast.AST], str] = {
     ast.Add: "+",
     ast.Sub: "-",
     ast.Mult: "*",
@@ -122,9 +122,9 @@ class _Builder:
                 return self._leaf(node)
             case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]):
                 operands = self.tree(left, depth), self.tree(right, depth)
-                return applied(_SIGNS.get(type(sign), ""), operands)
+                return applied(_OPERATOR_NAMES.get(type(sign), ""), operands)
             case ast.UnaryOp(op=unary, operand=operand):
-                return applied(_SIGNS.get(type(unary), ""), (self.tree(operand, depth),))
+                return applied(_OPERATOR_NAMES.get(type(unary), ""), (self.tree(operand, depth),))
             case ast.Call(func=ast.Attribute() as method):
                 owner, path = _path(method)
                 return self._call(f"{path}()", [owner], node, depth)

@@ -306,12 +306,12 @@ def _conformed(column: Column, seen: Column, name: str) -> Column:
         column = Column("text", np.array(column.entries(), dtype=object), column.gaps)
     if column.kind != seen.kind:
         raise InputError(
-            f"table's column {name!r} must hold {_IN_WORDS[seen.kind]}, as it did in build; "
+            f"table's column {name!r} must hold {_IN_WORDS[seen.kind]}, as it did when fitted; "
             f"got {_IN_WORDS[column.kind]}.{why_text(column, 'It')}"
         )
     if (column.zone is None) != (seen.zone is None):
         having = "no time zone" if seen.zone is None else "a time zone"
-        raise InputError(f"table's column {name!r} must have {having}, as it had in build.")
+        raise InputError(f"table's column {name!r} must have {having}, as it had when fitted.")
     with np.errstate(all="ignore"):
         wide = np.int64 if seen.values.dtype.kind in "iu" else seen.values.dtype
         values = column.values.astype(wide)
