@@ -21,6 +21,7 @@ GROUPS = (
     "smooths",
     "sandwiches",
     "service",
+    "checks",
     "factors",
     "meanings",
     "sampler",

@@ -4,13 +4,21 @@ from __future__ import annotations
 
 import html
 import math
-from typing import TYPE_CHECKING, Literal, NamedTuple
+import textwrap
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import attrs
 
 from blm_fn._labels import frame
-from blm_fn._record import Array, Record, record
+from blm_fn._record import Array, Labels, Record, record
+from blm_fn.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+
+WIDTH = 80
+_ENDS = 10
+"""The rows shown at each end of a long table."""
 
 _GAP = "  "
 _LEFT = ' style="text-align:left"'
@@ -74,13 +82,13 @@ class Bound(NamedTuple):
 class Table(Record):
     """Labelled rows of numbers. Print it, show it in a notebook, or call `to_frame`."""
 
-    labels: tuple[str, ...]
+    labels: tuple[Any, ...]  # text, except in a table of a fit's rows
     columns: tuple[str, ...]
     values: Array
     notes: tuple[str, ...] = ()
     _bounds: tuple[Bound, ...] = ()
 
-    def to_dict(self) -> dict[str, dict[str, float]]:
+    def to_dict(self) -> dict[Any, dict[str, float]]:
         """`{row label: {column: value}}`, at full precision."""
         return {
             label: dict(zip(self.columns, row, strict=True))
@@ -105,3 +113,44 @@ class Table(Record):
 
     def _repr_html_(self) -> str:
         return self._sheet().html() + "".join(tagged("p", note) for note in self.notes)
+
+
+@record
+class WrappedTable(Table):
+    """A table whose text fits a page."""
+
+    def __repr__(self) -> str:
+        notes = (line for note in self.notes for line in textwrap.wrap(printable(note), WIDTH))
+        return "\n".join([*self._sheet().lines(WIDTH), *notes])
+
+
+@record
+class RowTable(Table):
+    """A table with a row for each of a fit's, under their own labels. Only its ends are printed."""
+
+    _index: Labels = attrs.field(eq=False, default=None)
+
+    @classmethod
+    def of(cls, index: Labels, columns: tuple[str, ...], values: Array) -> RowTable:
+        return cls(tuple(index), columns, values, (), (), index)
+
+    def to_dict(self) -> dict[Any, dict[str, float]]:
+        """`{row label: {column: value}}`. The labels must be distinct."""
+        if len(set(self.labels)) < len(self.labels):
+            raise InputError("Some rows share a label, so a dict would lose them. Use to_frame().")
+        return super().to_dict()
+
+    def to_frame(self) -> pd.DataFrame:
+        """This table as a pandas `DataFrame`, with the index of the rows."""
+        return frame(dict(zip(self.columns, self.values.T, strict=True)), (self._index,))
+
+    def _sheet(self) -> Sheet:
+        def row(i: int) -> list[str]:
+            return [str(self.labels[i]), *(f"{value:.6g}" for value in self.values[i])]
+
+        n = len(self.labels)
+        if n <= 3 * _ENDS:
+            return Sheet(["", *self.columns], list(map(row, range(n))))
+        gap = ["…", f"{n - 2 * _ENDS:,} more rows"]
+        rows = [*map(row, range(_ENDS)), gap, *map(row, range(n - _ENDS, n))]
+        return Sheet(["", *self.columns], rows)

@@ -86,6 +86,8 @@ def formulas() -> None:
     assert_type(blm.marginal(fit, "t"), StudentT | Mixture)
     assert_type(blm.describe(fit), Table)
     assert_type(fit.variation, Table)
+    assert_type(formula.loo(fit), StudentT | Mixture)
+    assert_type(formula.cross_validate({"mixed": fit}, groups="g"), Table)
     assert_type(formula.compact(formula.update(fit, table)).coefficients, Table)
     assert_type(formula.predictive(fit, table, joint=True), MultivariateStudentT | JointMixture)
     assert_type(blm.sample(fit, 2, rng=0), Sample)

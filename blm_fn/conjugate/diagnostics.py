@@ -13,8 +13,8 @@ from blm_fn.conjugate.fitted import Belief
 from blm_fn.distributions.mixture import Mixture, mixture_of
 from blm_fn.distributions.student import StudentT
 from blm_fn.engine import (
+    Deletion,
     absorb_rows,
-    leave_one_out,
     read_rows,
     residuals,
     solve,
@@ -97,24 +97,12 @@ def loo(
     >>> loo(blm.update(blm.reference_prior(1), X, y), X, y).loc.round(12).tolist()
     [4.0, 3.5, 1.5]
     """
-    return left_out_laws(posterior, X, y, noise, missing)
-
-
-def left_out_laws(
-    posterior: Belief | Average[Belief],
-    X: Data,
-    y: Data,
-    noise: Noise | None,
-    missing: str = "raise",
-    lenient: bool = False,
-) -> StudentT | Mixture:
-    """The laws that `loo` gives. If `lenient`, a row that alone fixes a coefficient has NaN."""
     if isinstance(posterior, Average):
         weighted = core_average(posterior, "posterior")
         X, _ = for_members(weighted, X)
         pairs = zip(weighted.members, noises(weighted, noise), strict=True)
-        laws = (left_out_laws(member, X, y, learnt, missing, lenient) for member, learnt in pairs)
+        laws = (loo(member, X, y, noise=learnt, missing=missing) for member, learnt in pairs)
         return mixture_of(laws, posterior.weights)
     state = state_of(posterior, "posterior")
     rows = read_rows(X, y, state.p, state.names, noise, missing=missing)
-    return leave_one_out(state, rows, lenient=lenient)
+    return Deletion(state, rows).law()

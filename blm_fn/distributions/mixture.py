@@ -27,8 +27,9 @@ _AS_GOOD_AS_NORMAL = 1e18
 class Mixture(Indexable):
     """At each point, a mixture of k laws. An `Average` and `selection.predictive` give one.
 
-    `components` has shape (..., k) and `weights` (k,) sums to 1. `coverage` is the posterior
-    probability of the models behind the components, before the weights were rescaled.
+    `components` has shape (..., k) and `weights` (k,) sums to 1. From `formula.loo`, each point has
+    weights of its own, (n, k). `coverage` is the posterior probability of the models behind the
+    components, before the weights were rescaled.
     """
 
     components: StudentT | Warped | Gamma | InverseGamma
@@ -39,8 +40,18 @@ class Mixture(Indexable):
         key, labels = select(self._axes(), self._shape(), key)
         parts = key if isinstance(key, tuple) else (key,)
         whole = any(part is Ellipsis for part in parts)
-        chosen = self.components[(*parts, slice(None)) if whole else (*parts, ...)]
-        return Mixture(replaced(chosen, _labels=labels), self.weights, self.coverage)
+        place = (*parts, slice(None)) if whole else (*parts, ...)
+        chosen = replaced(self.components[place], _labels=labels)
+        return Mixture(chosen, self._weights_at(place), self.coverage)
+
+    def _weights_at(self, place: Any) -> Array:
+        return self.weights if self.weights.ndim == 1 else np.asarray(self.weights[place])
+
+    def _weighed(self, values: Array) -> Array:
+        """The weighted mean over the last axis, which is that of the components."""
+        if self.weights.ndim == 1:
+            return np.asarray(values @ self.weights)
+        return np.asarray(np.sum(values * self.weights, axis=-1))
 
     if not TYPE_CHECKING:
 
@@ -50,7 +61,7 @@ class Mixture(Indexable):
 
     def _shown(self) -> dict[str, object]:
         partial = self.coverage if self.coverage < 1 else None
-        return {"median": self.ppf(0.5), "components": len(self.weights), "coverage": partial}
+        return {"median": self.ppf(0.5), "components": self.weights.shape[-1], "coverage": partial}
 
     def _shape(self) -> tuple[int, ...]:
         return tuple(self.components._shape()[:-1])
@@ -63,14 +74,14 @@ class Mixture(Indexable):
 
     def mean(self) -> Array:
         """The mean; inf where it does not exist, as in scipy."""
-        return plain(self.components.mean() @ self.weights)
+        return plain(self._weighed(self.components.mean()))
 
     def std(self) -> Array:
         """The standard deviation, within and between components."""
         means = self.components.mean()
         sds = self.components.std()
         means = np.where(np.isfinite(means), means, 0.0)  # their sds are then not finite either
-        spreads = np.hypot(sds, means - (means @ self.weights)[..., None])
+        spreads = np.hypot(sds, means - self._weighed(means)[..., None])
         return plain(np.hypot.reduce(spreads * np.sqrt(self.weights), axis=-1))
 
     def tail(self, x: ArrayLike) -> Array:
@@ -85,14 +96,15 @@ class Mixture(Indexable):
 
     def _tail(self, x: Array, upper: bool) -> Array:
         tails: Array = self.components._tail(x[..., None], upper)
-        return np.minimum(tails @ self.weights, 1.0)
+        return np.minimum(self._weighed(tails), 1.0)
 
     def _at(self, places: Indices) -> Mixture:
         """The laws at some places of the flattened shape."""
         if not self._shape():
             return self
-        laws = replaced(self.components, _labels=())[np.unravel_index(places, self._shape())]
-        return Mixture(laws, self.weights, self.coverage)
+        place = np.unravel_index(places, self._shape())
+        laws = replaced(self.components, _labels=())[place]
+        return Mixture(laws, self._weights_at(place), self.coverage)
 
     def _newton_step(
         self, x: Array, low: Array, high: Array, q: Array, upper: bool
@@ -101,7 +113,7 @@ class Mixture(Indexable):
         excess = (q - self._tail(x, True)) if upper else (self._tail(x, False) - q)
         low = np.where(excess < 0, x, low)
         high = np.where(excess > 0, x, high)
-        newton = x - excess / (np.exp(self.components._logpdf(x[..., None])) @ self.weights)
+        newton = x - excess / self._weighed(np.exp(self.components._logpdf(x[..., None])))
         # Newton's error is about the square of this one's, so one last step ends it.
         near = (np.abs(excess) <= 1e-9 * np.minimum(q, 1 - q)) & np.isfinite(newton)
         after = np.where(near | ((low < newton) & (newton < high)), newton, _between(low, high))
@@ -114,7 +126,7 @@ class Mixture(Indexable):
         largest = np.finfo(float).max / 4
         fallback = ends.min(axis=-1)
         high = ends.max(axis=-1)
-        start = np.clip(ends, -largest, largest) @ self.weights
+        start = self._weighed(np.clip(ends, -largest, largest))
         settled = ~(fallback < high)
         x, low, high, q = (
             np.array(np.broadcast_to(part, shape)).ravel()
@@ -139,7 +151,11 @@ class Mixture(Indexable):
         return np.asarray(np.where(settled, fallback, found))
 
     def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        chosen = rng.choice(len(self.weights), size=shape, p=self.weights)
+        if self.weights.ndim == 1:
+            chosen = rng.choice(len(self.weights), size=shape, p=self.weights)
+        else:
+            ends = np.cumsum(self.weights, axis=-1)[..., :-1]
+            chosen = np.sum(rng.random(shape)[..., None] >= ends, axis=-1)
         places: Any = np.indices(self._shape(), sparse=True)
         draws: Array = self.components[(*places, chosen)]._draw(rng, shape)
         return draws
@@ -186,3 +202,14 @@ def joined(laws: Sequence[Any]) -> Any:
 def mixture_of(laws: Iterable[Pointwise], weights: Array) -> Mixture:
     """The mixture of some laws of one kind and shape."""
     return Mixture(side_by_side(list(laws)), weights, 1.0)
+
+
+def studentized(law: StudentT | Mixture, y: Array) -> Array:
+    """(y − loc)/scale. A mixture's scale allows for the spread of its members' locations."""
+    if isinstance(law, StudentT):
+        return np.asarray((y - law.loc) / law.scale)
+    assert isinstance(law.components, StudentT)
+    locs, scales = law.components.loc, law.components.scale
+    middle = np.sum(locs * law.weights, axis=1)
+    variances = np.sum((scales**2 + (locs - middle[:, None]) ** 2) * law.weights, axis=1)
+    return np.asarray((y - middle) / np.sqrt(variances))

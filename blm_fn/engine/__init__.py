@@ -2,7 +2,7 @@
 
     rows = read_rows(X, y, ...)           whiten: Rows holds X, y and their Covariance
     state = absorb_rows(state, rows)      absorb: a State holds a triangular Factor and a Ledger
-    solution = solve(state)               read: observation_law, leave_one_out, log_evidence
+    solution = solve(state)               read: observation_law, Deletion, log_evidence
 
 `States`, `absorb_each` and `solve_each` do these steps for many responses or windows at once.
 
@@ -12,6 +12,7 @@ models that move a factor through time (`start`, `history`) or search within one
 
 from blm_fn.engine.absorption import absorb_row, absorb_rows, absorb_summary, absorb_whitened
 from blm_fn.engine.batch import Factors
+from blm_fn.engine.deletion import Deletion
 from blm_fn.engine.factor import (
     EMPTY,
     Factor,
@@ -23,7 +24,7 @@ from blm_fn.engine.factor import (
     reordered,
     weighted,
 )
-from blm_fn.engine.laws import fitted, leave_one_out, moments, observation_law, residuals
+from blm_fn.engine.laws import fitted, moments, observation_law, residuals
 from blm_fn.engine.notes import Flatness, Notes, share_flatness, whitened_products
 from blm_fn.engine.refine import Minimum
 from blm_fn.engine.removal import remove_rows
@@ -59,6 +60,7 @@ from blm_fn.engine.summary import spread_rows, summarize
 
 __all__ = [
     "EMPTY",
+    "Deletion",
     "Factor",
     "Factors",
     "Flatness",
@@ -86,7 +88,6 @@ __all__ = [
     "history",
     "in_order",
     "joined",
-    "leave_one_out",
     "log_evidence",
     "log_evidences",
     "mean_of",

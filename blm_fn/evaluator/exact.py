@@ -19,15 +19,14 @@ import numpy as np
 from scipy import sparse
 
 from blm_fn._record import Array, Indices, Labels
-from blm_fn.distributions import StudentT
 from blm_fn.engine import (
+    Deletion,
     Factor,
     Rows,
     State,
     Targets,
     absorb_whitened,
     deficiency,
-    leave_one_out,
     summarize,
 )
 from blm_fn.evaluator.prediction import Kin, LinearFunctions
@@ -214,15 +213,17 @@ class Factorised:
             triangle = triangular.triangularize(rows)
         return Factor(np.asfortranarray(triangle), plain.origin)
 
-    def left_out(self, labels: Labels, lenient: bool) -> StudentT:
-        """Each row's law given all the others."""
+    def deletion(self, labels: Labels) -> Deletion:
+        """The problem's own rows, ready to be left out."""
         prior, X, y, *_ = self.problem
         R = self.rows.R
         codes, terms, filled = self.columns.of_fitted_rows(len(y))
-        solved = {i: R.solve(terms[i]) for i in self.columns.layout.coded}
-        P = self.columns.matrix(codes, solved, R.solve(filled) if filled.size else filled)
+        Z = P = self.columns.matrix(codes, terms, filled)
+        if self.problem.errors is not None:
+            solved = {i: R.solve(terms[i]) for i in self.columns.layout.coded}
+            P = self.columns.matrix(codes, solved, R.solve(filled) if filled.size else filled)
         rows = Rows(X, y, R, prior.names, labels)
-        return leave_one_out(self.state, rows, Whole(R, P, self.covariance), lenient=lenient)
+        return Deletion(self.state, rows, Whole(R, Z, P, self.covariance))
 
     def _leaning(self, kin: Kin, errors: Covariance) -> tuple[Any, Array, Array, Covariance]:
         """KZ₁, KX₁ and Ky, where K = R₂₁R₁₁⁻¹; and the covariance that the new errors have left."""

@@ -90,5 +90,5 @@ def fit(
         _require_repeated_levels(frame, layout, {curve.name for curve in encoding.curves})
     design = frame.design(layout, encoding)
     model, posterior = call.fitted(frame, design, progress)
-    model = model.with_sources(posterior, lambda: [Source(table, frame.columns)])
+    model = model.with_sources([Source(table, frame.columns)])
     return Fit(formula, design, posterior, call, model, warnings_so_far())

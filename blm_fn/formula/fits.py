@@ -16,15 +16,19 @@ from blm_fn.conjugate.sandwiches import NO_MODEL, ROBUST, Sandwiched
 from blm_fn.distributions.joint_mixture import JointLaw
 from blm_fn.distributions.shifts import shifted
 from blm_fn.errors import BlmError, InputError, guarded
+from blm_fn.formula.checking.cases import Case, Finding
+from blm_fn.formula.checking.checks import findings
+from blm_fn.formula.checking.members import FittedMembers
+from blm_fn.formula.checking.rows import left_out_law
 from blm_fn.formula.fitting import prediction
 from blm_fn.formula.fitting.calls import Call
 from blm_fn.formula.fitting.digests import Digest
 from blm_fn.formula.fitting.model import AnyPosterior, FormulaModel
 from blm_fn.formula.language.design import Design, matrix_of
+from blm_fn.formula.language.responses import LeftSide
 from blm_fn.formula.language.sketches import Sketch, sketch_of
 from blm_fn.formula.reporting import report
 from blm_fn.formula.reporting.report import Report
-from blm_fn.formula.reporting.stiffness import smooth_cautions
 from blm_fn.formula.reporting.terms import robust_term_table, term_table
 from blm_fn.formula.reporting.variation import (
     Part,
@@ -105,6 +109,14 @@ class Fit(Fitted):
             return self._model.r_squared(self.posterior)
         return math.nan if self._digest.r_squared is None else self._digest.r_squared
 
+    @cached_property
+    def _findings(self) -> tuple[Finding, ...]:
+        is_robust = self._sandwich is not None
+        allows_neighbours = any(self._clusters)
+        return findings(
+            Case(self._call, self._model, self.posterior, self.terms, is_robust, allows_neighbours)
+        )
+
     def _family(self) -> Family:
         return _FORMULA if self._sandwich is None else ROBUST
 
@@ -127,8 +139,7 @@ class Fit(Fitted):
         return None if self._digest else self._model.sites.X[:, list(places)]
 
     def _left_out(self, lenient: bool) -> tuple[Law, Array]:
-        matrix_of(self.design).require_rows("Leaving a row out")
-        law = self._model.left_out(self.posterior, lenient)
+        law = left_out_law(FittedMembers(self._model, self.posterior, "Leaving a row out"))
         return shifted(law, self._offset()), self.design.y + self._offset()
 
     def _curves(self, rows: Data) -> tuple[Law, Law | None] | None:
@@ -172,8 +183,6 @@ class Fit(Fitted):
             if self._call.laws:
                 sections.append(report.prior_section(self._call.laws_in_words))
             cautions += residual_cautions(self)
-            if model.has_known_errors and self._sandwich is None:
-                cautions += report.disagreement(weighted)
             if model.tuned:
                 cautions.append(report.TUNED)
         except BlmError as error:  # such as too few rows
@@ -220,11 +229,17 @@ def residual_cautions(fit: Fit) -> list[str]:
     """The report's notes about residuals. A compact fit has those from when it was made."""
     if fit._digest is not None:
         return list(fit._digest.cautions)
-    model = fit._model
-    cautions = smooth_cautions(fit.terms, model, fit.posterior)
-    if fit._sandwich is None:
-        cautions += report.narrow_cautions(model, fit.posterior)
-    return cautions + report.exact_cautions(model, fit.posterior)
+    return [finding.text for finding in fit._findings]
+
+
+def findings_of(fit: Fit) -> tuple[Finding, ...]:
+    """What the report's checks find in a fit that has its rows."""
+    return fit._findings
+
+
+def left_side_of(fit: Fit) -> LeftSide:
+    """The response of a fit, as a function of its columns."""
+    return fit._call.left_side(fit._model.encoder)
 
 
 def warnings_of(fit: Fit) -> tuple[str, ...]:

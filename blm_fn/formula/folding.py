@@ -246,7 +246,7 @@ def _refitted(fit: Fit, frame: Frame, source: Source) -> Fit:
     call = call_of(fit)
     design = frame.design(*frame.fixed_layout())
     model, posterior = call.fitted(frame, design)
-    model = model.with_sources(posterior, lambda: [*model_of(fit).encoder.sources, source])
+    model = model.with_sources([*model_of(fit).encoder.sources, source])
     warnings = tuple(dict.fromkeys([*call.parsed.warnings, *warnings_so_far()]))
     whole = Fit(fit.formula, design, posterior, call, model, warnings)
     return robust(whole, *clusters_of(fit)) if clusters_of(fit) else whole

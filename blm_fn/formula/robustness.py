@@ -2,35 +2,16 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from blm_fn._record import Indices, replaced
+from blm_fn._record import replaced
 from blm_fn.conjugate import weighted_of
 from blm_fn.conjugate.sandwiches import sandwiched
 from blm_fn.engine import Rows
 from blm_fn.errors import InputError, guarded, warnings_so_far
 from blm_fn.formula.fits import Fit, model_of, warnings_of
-from blm_fn.formula.fitting.encoder import Encoder
-from blm_fn.formula.fitting.sources import column_of
+from blm_fn.formula.fitting.clusters import cluster_codes, labels_column
 from blm_fn.formula.language.design import matrix_of
 from blm_fn.inputs import scalars
-from blm_fn.inputs.levels import read_levels
-from blm_fn.inputs.text import warn_of_flaws
 from blm_fn.linalg.covariance import Diagonal
-
-
-def _cluster_codes(encoder: Encoder, name: str) -> Indices:
-    scalars.instance(name, str, "clusters", "the name of a column")
-    column = column_of(encoder.sources, name)
-    if len(column.gaps) != len(encoder.kept):
-        raise InputError(f"The column {name!r} must have a label for each of the table's rows.")
-    if (gaps := column.gaps & encoder.kept).any():
-        raise InputError(
-            f"table at row {np.argmax(gaps)}, column {name!r} is missing, so it has no cluster. "
-            "Drop such rows before the fit."
-        )
-    warn_of_flaws(column.within(encoder.kept), f"The column {name!r}")
-    return read_levels(column if encoder.kept.all() else column.rows(encoder.kept), name)[1]
 
 
 @guarded
@@ -54,7 +35,10 @@ def robust(fit: Fit, clusters: str | None = None) -> Fit:
             "smooths, priors or a model of its errors. Either fit it without those and pass "
             "clusters=, or model unequal variances with noise=Spread(...)."
         )
-    codes = None if clusters is None else _cluster_codes(encoder, clusters)
+    codes = None
+    if clusters is not None:
+        scalars.instance(clusters, str, "clusters", "the name of a column")
+        codes = cluster_codes(encoder, labels_column(encoder, clusters, "clusters"), clusters)
     y = model.sites.y
     variances = None if (weights == 1).all() else 1 / weights
     rows = Rows(model.sites.X, y, Diagonal(len(y), variances), None)

@@ -21,7 +21,7 @@ from blm_fn.conjugate import (
     trend_state,
 )
 from blm_fn.distributions import StudentT
-from blm_fn.engine import Rows, absorb_rows, leave_one_out, residuals, solve, with_notes
+from blm_fn.engine import Deletion, Rows, absorb_rows, residuals, solve, with_notes
 from blm_fn.errors import InputError, NumericalError
 from blm_fn.gp import vecchia
 from blm_fn.gp.kernels import BLOCK_ENTRIES, Kernel, checked_kernel
@@ -135,7 +135,7 @@ class Posterior(Built):
     def _left_out(self, lenient: bool) -> tuple[StudentT, Array]:
         rows = rows_of(self._kriging.sites, self._kriging.covariance)
         rows = rows._replace(labels=self._kriging.labels)
-        law = leave_one_out(state_of(self.trend), rows, lenient=lenient)
+        law = Deletion(state_of(self.trend), rows).law(lenient)
         return law, self.y
 
     def _shown(self) -> dict[str, object]:

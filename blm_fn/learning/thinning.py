@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from blm_fn._record import Array
+from blm_fn._record import Array, Indices
 from blm_fn.learning.posterior import Nodes
 from blm_fn.linalg.tilting import tilt
 
@@ -39,9 +39,10 @@ def _moments(standard: Array, bent: Array, size: int) -> Array:
     return np.column_stack([standard, 3 * bent**2])
 
 
-def _kept(scores: Array, weights: Array, size: int) -> tuple[Array, Array]:
-    """Heavy points are all kept, and others in proportion to weight (Fearnhead and Clifford).
+def fewer(scores: Array, weights: Array, size: int) -> tuple[Indices, Array]:
+    """The places of about `size` points, and new weights that keep the moments of them all.
 
+    Heavy points are all kept, and others in proportion to weight (Fearnhead and Clifford).
     A point is kept with the probability min(w/cut, 1), where the cut makes those sum to `size`.
     """
     ranked = np.sort(weights)[::-1]
@@ -55,11 +56,11 @@ def _kept(scores: Array, weights: Array, size: int) -> tuple[Array, Array]:
     kept = order[np.diff(counts, prepend=0) > 0]
     shares = np.maximum(weights[kept], cut)
     if effective(weights) < 2 * scores.shape[1]:  # there are no moments worth keeping
-        return scores[kept], shares / shares.sum()
+        return kept, shares / shares.sum()
     bent = np.tanh(centred / np.sqrt(weights @ centred**2 + _LEAST_VARIANCE))
     features = _moments(standard, bent, size)
     slopes = tilt(shares, features[kept], weights @ features, slack=0.01)
-    return scores[kept], special.softmax(np.log(shares) + features[kept] @ slopes)
+    return kept, special.softmax(np.log(shares) + features[kept] @ slopes)
 
 
 def _error(whole: tuple[Array, Array], part: tuple[Array, Array]) -> float:
@@ -78,7 +79,8 @@ def thinned(scores: Array, weights: Array, size: int, log_evidence: float, error
 
     Its error is the sampler's `error`, or that of the thinning if that is larger.
     """
-    members = _kept(scores, weights, min(size, len(scores)))
+    kept, shares = fewer(scores, weights, min(size, len(scores)))
+    members = scores[kept], shares
     return Nodes(
         *members,
         log_evidence,

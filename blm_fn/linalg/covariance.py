@@ -32,6 +32,10 @@ class Precision(Record, ABC):
     def precision_diagonal(self) -> Array:
         """The diagonal of Σ⁻¹."""
 
+    def without_effects(self, rows: Array) -> Array:
+        """Some residuals, less the part that any effects in Σ would take."""
+        return rows
+
 
 class Covariance(Precision):
     """An n × n covariance Σ. Methods take and return matrices with one row per observation."""

@@ -181,11 +181,15 @@ class Whole(Precision):
     """(R + ZZ′)⁻¹ = R⁻¹ − PM⁻¹P′, where P = R⁻¹Z and `grouped` has M = I + Z′P."""
 
     R: Covariance
+    Z: Any
     P: Any
     grouped: EffectsCovariance
 
     def solve(self, rows: Array) -> Array:
         return np.asarray(self.R.solve(rows) - self.P @ self.grouped.divided(self.P.T @ rows))
+
+    def without_effects(self, rows: Array) -> Array:
+        return np.asarray(rows - self.Z @ self.grouped.divided(self.P.T @ rows))
 
     def precision_diagonal(self) -> Array:
         return self.R.precision_diagonal() - self.grouped.variances(self.P)

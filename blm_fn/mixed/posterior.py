@@ -60,7 +60,7 @@ class Posterior(Built):
         return self._sites.y
 
     def _left_out(self, lenient: bool) -> tuple[StudentT, Array]:
-        return self._factorised.left_out(self._sites.labels, lenient), self._sites.y
+        return self._factorised.deletion(self._sites.labels).law(lenient), self._sites.y
 
     def _table(self) -> Table:
         notes = [f"n = {self.trend.n}", *self._sites.counts(self.prior)]

@@ -4,8 +4,8 @@ None calls `show`. Bands and bars are equal-tailed intervals with probability `l
 `x`, a law is drawn against its own dates.
 """
 
-from blm_fn.extra.plot.curves import smooths
-from blm_fn.extra.plot.diagnostics import effects, quantiles, residuals
+from blm_fn.extra.plot.diagnostics import autocorrelation, effects, quantiles, residuals
+from blm_fn.extra.plot.lines import curves
 from blm_fn.extra.plot.processes import gp_band, gp_map
 from blm_fn.extra.plot.regression import (
     band,
@@ -18,12 +18,15 @@ from blm_fn.extra.plot.regression import (
     probabilities,
 )
 from blm_fn.extra.plot.series import components, forecast, states
+from blm_fn.extra.plot.smoothing import smooths
 from blm_fn.extra.plot.variograms import variogram
 
 __all__ = [
+    "autocorrelation",
     "band",
     "coefficients",
     "components",
+    "curves",
     "effects",
     "fit",
     "forecast",

@@ -10,7 +10,7 @@ import numpy as np
 from blm_fn import mixed
 from blm_fn._record import Record, record, replaced
 from blm_fn.conjugate import Belief, state_of
-from blm_fn.errors import warn
+from blm_fn.errors import quietly, warn
 from blm_fn.formula.fitting.aliasing import Aliasing
 from blm_fn.formula.fitting.clocks import clock_among
 from blm_fn.formula.fitting.encoder import Encoder, with_standard_errors
@@ -19,7 +19,8 @@ from blm_fn.formula.fitting.priors import default_prior, given_prior, law_words
 from blm_fn.formula.fitting.recoding import warn_if_recoded, with_coding
 from blm_fn.formula.language.design import Design, Encoding, matrix_of
 from blm_fn.formula.language.frames import Frame, Parsed
-from blm_fn.formula.language.variables import Columns
+from blm_fn.formula.language.responses import LeftSide
+from blm_fn.formula.language.variables import Columns, variables_of
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import all_weights, warn_if_mispaired
 from blm_fn.structures import Task
@@ -79,6 +80,16 @@ class Call(Record):
         return replaced(
             model, clock=clock_among(frame.term_variables(), series, frame.columns.labels)
         )
+
+    def left_side(self, encoder: Encoder) -> LeftSide:
+        """The response on the rows that an encoder keeps."""
+        factor = self.parsed.notation.response
+        used = tuple(name for name in self.parsed.used if name in factor.columns.values())
+        with quietly():
+            every = variables_of(encoder.columns, used, "drop", factor.lags)
+        rows = every.some(encoder.kept[every.kept])
+        memory = matrix_of(encoder.design).encoding.memory
+        return LeftSide(factor, rows, self.parsed.context, memory)
 
     def prior_for(self, encoder: Encoder) -> Belief:
         """The conjugate prior of the columns that an encoder keeps."""

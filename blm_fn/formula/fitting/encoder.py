@@ -88,7 +88,9 @@ class Encoder(Record):
     dropped: int  # of the rows not kept, those with a gap; the others have a weight of 0
     slopes: tuple[Encoding, ...] = attrs.field(eq=False)  # of each effect's terms
     se: str | None  # the column of standard errors
-    sources: tuple[Source, ...] = attrs.field(eq=False, default=())  # if `robust` can take the fit
+    sources: tuple[Source, ...] = attrs.field(
+        eq=False, default=()
+    )  # for columns that are named later
 
     @property
     def aliased(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import attrs
@@ -14,15 +14,12 @@ from blm_fn._record import Array, Indices, Mask, Record, record, replaced
 from blm_fn.conjugate import (
     Average,
     Belief,
-    Law,
     NormalGammaPosterior,
     NormalPosterior,
     Posterior,
-    left_out,
     state_of,
     weighted_of,
 )
-from blm_fn.conjugate.diagnostics import left_out_laws
 from blm_fn.conjugate.updating import update
 from blm_fn.formula.fitting.aliasing import Aliasing
 from blm_fn.formula.fitting.clocks import Clock
@@ -112,13 +109,9 @@ class FormulaModel(Record):
             sites = replaced(sites, X=sites.X[:, aliasing.kept], names=encoder.names)
         return replaced(self, encoder=encoder, sites=sites)
 
-    def with_sources(
-        self, posterior: AnyPosterior, sources: Callable[[], Iterable[Source]]
-    ) -> FormulaModel:
-        """This model with the tables that hold any clusters, if `robust` can take the fit."""
-        if self.least_squares_weights(posterior) is None:
-            return self
-        return replaced(self, encoder=replaced(self.encoder, sources=tuple(sources())))
+    def with_sources(self, sources: Iterable[Source]) -> FormulaModel:
+        """This model with the tables that hold any clusters or groups that are named later."""
+        return replaced(self, encoder=replaced(self.encoder, sources=tuple(sources)))
 
     def core_arguments(self) -> dict[str, Any]:
         """The model's rows for the core's verbs, whose noise describes dropped rows too."""
@@ -188,12 +181,6 @@ class FormulaModel(Record):
             return None
         state = weighted_of(posterior).members.specimen()
         return self.weights() if state.ledger.flat == state.p else None
-
-    def left_out(self, posterior: Any, lenient: bool) -> Law:
-        """Each row's law given the others. `lenient` is as in `leave_one_out`."""
-        if (found := left_out(posterior, lenient=lenient)) is not None:
-            return found[0]
-        return left_out_laws(posterior, **self.core_arguments(), lenient=lenient)
 
     def learnt_noise(self, posterior: AnyPosterior) -> Noise | None:
         """The noise with its strata, at one member's values."""

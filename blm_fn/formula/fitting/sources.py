@@ -87,7 +87,8 @@ class SavedSource(Source):
         if name not in self.table:
             raise InputError(
                 f"This fit was loaded from a file, which has only the columns that it used: "
-                f"{scalars.listing(self.table)}. To cluster by {name!r}, call robust before saving."
+                f"{scalars.listing(self.table)}. It lacks {name!r}, so pass that column too: "
+                "as table= to robust, or by its values to cross_validate."
             )
         column: Column = self.table[name]
         return column

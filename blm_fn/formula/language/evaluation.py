@@ -200,7 +200,8 @@ def may_pool(factor: TermFactor, context: Context) -> bool:
     return has_vector or factor.tree is None or factor.tree.pools()
 
 
-def _by_row(factor: TermFactor, rows: Variables, context: Context, memory: Memory) -> Any:
+def values_by_row(factor: TermFactor, rows: Variables, context: Context, memory: Memory) -> Any:
+    """A factor's values as an array, unchecked. The memory is left as it was."""
     inner = unwrapped(_raw(factor, rows, context, copy.deepcopy(memory)))
     values = np.column_stack([*inner.values()]) if isinstance(inner, dict) else np.asarray(inner)
     return np.broadcast_to(values, (len(rows.index), *values.shape[1:]))
@@ -225,7 +226,7 @@ def is_swayed(
     So they do under x − x.mean() or a running sum, and not under center(x), which remembers.
     """
     try:
-        alone = _by_row(factor, part, context, memory)
-        return not _are_same(alone, _by_row(factor, whole, context, memory)[places])
+        alone = values_by_row(factor, part, context, memory)
+        return not _are_same(alone, values_by_row(factor, whole, context, memory)[places])
     except Exception:  # the code took the rows alone, so the others do matter to it
         return True

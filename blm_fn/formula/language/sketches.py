@@ -55,7 +55,7 @@ def _categorical_factors(encoding: Encoding, name: str) -> tuple[list[TermFactor
     return own, len(own) == len(users)
 
 
-def _has_labels(encoding: Encoding, name: str, column: Column) -> bool:
+def has_labels(encoding: Encoding, name: str, column: Column) -> bool:
     """Whether each of a column's values is a category."""
     own, _ = _categorical_factors(encoding, name)
     is_label = column.kind in ("text", "category") or column.values.dtype == bool
@@ -65,7 +65,7 @@ def _has_labels(encoding: Encoding, name: str, column: Column) -> bool:
 def bins_of(encoding: Encoding, name: str, column: Column) -> list[Categories]:
     """A column's factors on its rows, if it appears in nothing but the likes of C(hp > 120)."""
     own, is_alone = _categorical_factors(encoding, name)
-    if not is_alone or _has_labels(encoding, name, column):
+    if not is_alone or has_labels(encoding, name, column):
         return []
     n = len(column.gaps)
     rows = Variables({name: column}, pd.RangeIndex(n), np.ones(n, dtype=bool))
@@ -74,7 +74,7 @@ def bins_of(encoding: Encoding, name: str, column: Column) -> list[Categories]:
 
 def sketch_of(encoding: Encoding, name: str, column: Column) -> Sketch:
     """The sketch of a column without gaps, which some of an encoding's terms use."""
-    if _has_labels(encoding, name, column):
+    if has_labels(encoding, name, column):
         return Sketch(_distinct(column, name))
     values = column.values
     if bins := bins_of(encoding, name, column):

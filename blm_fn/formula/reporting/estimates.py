@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,14 +12,14 @@ from scipy import special
 
 from blm_fn._digits import aligned, decimals_for, rounded, tail_text
 from blm_fn._record import Array, Mask, record
-from blm_fn._table import Sheet, Table, printable
+from blm_fn._table import Sheet, WrappedTable
 from blm_fn.conjugate import Coefficients, Law
 from blm_fn.distributions import Mixture, StudentT
 from blm_fn.distributions.joint_mixture import JointLaw, JointMixture
 from blm_fn.distributions.shifts import shifted
 from blm_fn.distributions.simultaneous import Largest
 from blm_fn.errors import ImproperError, guarded
-from blm_fn.formula.reporting.report import WIDTH, errors_of
+from blm_fn.formula.reporting.report import errors_of
 
 _DFS = np.geomspace(1, 1e4, 200)
 
@@ -47,7 +46,7 @@ class Question(NamedTuple):
 
 
 @record
-class Means(Table):
+class Means(WrappedTable):
     """What `means` and `differences` return: a table as `describe` gives, with a `law`.
 
     A row that cannot be estimated has NaN.
@@ -80,10 +79,6 @@ class Means(Table):
                 cells = [*(rounded(value, places) for value in values[:4]), *tails]
             rows.append([label, *cells])
         return Sheet(["", *self.columns], rows)
-
-    def __repr__(self) -> str:
-        notes = (line for note in self.notes for line in textwrap.wrap(printable(note), WIDTH))
-        return "\n".join([*self._sheet().lines(WIDTH), *notes])
 
 
 def _like_a_t(law: Law) -> float:

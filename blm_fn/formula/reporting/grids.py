@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,15 +85,20 @@ def _given(values: Any, name: str, fitted: Column) -> Column:
     return column
 
 
-def axes_of(
-    design: Design, columns: Mapping[str, Sketch], asked: Sequence[str], at: Mapping[str, Any]
-) -> dict[str, Axis]:
-    """The values of each column in the grid: those in `at`, or else those of its sketch."""
-    if unknown := [name for name in dict.fromkeys([*asked, *at]) if name not in columns]:
+def require_used(names: Iterable[str], columns: Collection[str]) -> None:
+    """Refuse names that are not among the `columns` of the fixed terms."""
+    if unknown := [name for name in dict.fromkeys(names) if name not in columns]:
         raise InputError(
             f"The formula's fixed terms do not use {scalars.listing(unknown)}. They use the "
             f"columns {scalars.listing(columns) or 'of none'}."
         )
+
+
+def axes_of(
+    design: Design, columns: Mapping[str, Sketch], asked: Sequence[str], at: Mapping[str, Any]
+) -> dict[str, Axis]:
+    """The values of each column in the grid: those in `at`, or else those of its sketch."""
+    require_used([*asked, *at], columns)
     axes = {}
     for name, sketch in columns.items():
         if name in at:

@@ -12,33 +12,24 @@ from scipy import special
 
 from blm_fn._digits import aligned, decimals_for, rounded, significant, tail_text
 from blm_fn._record import Array
-from blm_fn._table import Bound, Sheet, Table, printable, tagged
-from blm_fn.conjugate import Coefficients, Law, Weighted, state_of, weighted_of
+from blm_fn._table import WIDTH, Bound, Sheet, Table, printable, tagged
+from blm_fn.conjugate import Coefficients, Law, Weighted
 from blm_fn.conjugate.sandwiches import Sandwiched
 from blm_fn.distributions import StudentT
 from blm_fn.distributions.pointwise import centre
-from blm_fn.engine import solve
 from blm_fn.formula.fitting.encoder import Encoder
 from blm_fn.formula.fitting.model import AnyPosterior, FormulaModel
 from blm_fn.formula.language.design import matrix_of
-from blm_fn.formula.reporting.narrowness import narrowness
 from blm_fn.formula.reporting.terms import LEAST_TAIL
 from blm_fn.formula.reporting.variation import Part, variance_shares, variation_remarks
 from blm_fn.structures import Name
 
-WIDTH = 80
 _COLUMNS = "estimate", "error", "lower", "upper", "tail"
-_MOST_COLUMNS = 12
+MOST_COLUMNS = 12
 """A term with more is folded into a line."""
-
-_ROUNDING = 1e-14
-"""Of the largest y."""
 
 _LEAST_ERROR = 1e-4
 """The smallest error that a report claims for a quadrature."""
-
-_DISAGREEMENT = 0.01
-"""The tail of Cochran's Q that is worth a word."""
 
 UNSEEN = (
     "A row with no interval involves a coefficient that rests on one row or cluster, such as a "
@@ -142,7 +133,7 @@ def coefficient_section(
     folded = {
         column: term
         for term in matrix_of(encoder.design).terms
-        if len(term.columns) > _MOST_COLUMNS
+        if len(term.columns) > MOST_COLUMNS
         for column in term.columns
     }
     listed = [name for name in means if name not in folded]
@@ -222,46 +213,6 @@ def prior_section(laws: Iterable[tuple[str, str]]) -> Section:
     return Section(Sheet(["Priors", ""], [[name, words] for name, words in laws]), [])
 
 
-def disagreement(weighted: Weighted[Any]) -> list[str]:
-    """Cochran's Q = r′Σ⁻¹r, at the likeliest Σ, is χ² if the model holds all that varies."""
-    state = state_of(weighted.members.core(int(np.argmax(weighted.weights))))
-    df = state.n - state.p
-    if df < 1 or state.ledger.flat < state.p or state.ledger.noise_precision != 1:
-        return []
-    Q = solve(state).minimum.rho ** 2
-    if special.chdtrc(df, Q) >= _DISAGREEMENT:
-        return []
-    return [
-        f"The rows differ more than the model allows (Q = {Q:.1f} on {df} df), so the intervals "
-        "may be too narrow. Add an effect for each row, as in (1 | study) or (1 | paper/study)."
-    ]
-
-
-def narrow_cautions(model: FormulaModel, posterior: AnyPosterior) -> list[str]:
-    """For least squares: intervals that the residuals show to be too narrow."""
-    if model.has_known_errors or (weights := model.least_squares_weights(posterior)) is None:
-        return []
-    encoder = model.encoder
-    state = weighted_of(posterior).members.specimen()
-    names = state.names or ()
-    terms = matrix_of(encoder.design).terms
-    listed = {name for term in terms if len(term.columns) <= _MOST_COLUMNS for name in term.columns}
-    columns = [j for j, name in enumerate(names) if name in listed or not terms]
-    if (found := narrowness(state, model.sites.X, model.sites.y, weights, columns)) is None:
-        return []
-    column, ratio, by_neighbours = found
-    if by_neighbours:
-        return [
-            f"Neighbouring rows have like residuals, so the interval of {names[column]} should be "
-            f"at least {ratio:.1f} times as wide. Use formula.robust(fit, clusters), an effect, "
-            "noise=AR1() or a smooth."
-        ]
-    return [
-        f"The residuals' spread is unequal, so the interval of {names[column]} should be about "
-        f"{ratio:.1f} times as wide. Use formula.robust(fit), or noise=Spread(...)."
-    ]
-
-
 def method_words(weighted: Weighted[Any], tuned: bool, has_prior: bool) -> str:
     """How the unknowns were treated."""
     under = " under the prior given" * has_prior
@@ -281,24 +232,14 @@ TUNED = (
 )
 
 
-def exact_cautions(model: FormulaModel, posterior: AnyPosterior) -> list[str]:
-    """A word on residuals that are only rounding."""
-    y = model.sites.y
-    line = model.encoder.line(posterior.trend.mean)
-    is_learnt = weighted_of(posterior).members.specimen().ledger.noise_precision is None
-    if is_learnt and np.abs(y - line).max() <= _ROUNDING * np.abs(y).max():
-        return ["The model fits exactly, so its errors and tails may be only rounding."]
-    return []
-
-
 def table_cautions(encoder: Encoder) -> list[str]:
     """What was left out of the table."""
     cautions = []
     if dropped := encoder.dropped:
         cautions.append(f"{dropped:,} row{'s' * (dropped > 1)} with gaps dropped.")
     if aliased := encoder.aliased:
-        more = f" and {len(aliased) - _MOST_COLUMNS} more" * (len(aliased) > _MOST_COLUMNS)
-        listed = ", ".join(aliased[:_MOST_COLUMNS])
+        more = f" and {len(aliased) - MOST_COLUMNS} more" * (len(aliased) > MOST_COLUMNS)
+        listed = ", ".join(aliased[:MOST_COLUMNS])
         cautions.append(f"Aliased with earlier columns, and left out: {listed}{more}.")
     if any(name in aliased for curve in encoder.curves for name in curve.straight):
         cautions.append("A smooth whose straight part is left out takes that of an earlier term.")

@@ -281,7 +281,7 @@ def read_fit(fields: Fields) -> Fit:
         model = replaced(model, tuned=_read_values(fields, "tuned"))
         others = read_columns(fields.inner("robust"), "columns") if fields.has("robust") else {}
         if digest is None:
-            model = model.with_sources(posterior, lambda: [SavedSource(read | others)])
+            model = model.with_sources([SavedSource(read | others)])
         fit = Fit(
             encoding.formula, design, posterior, call, model, fields.strings("warnings"), digest
         )

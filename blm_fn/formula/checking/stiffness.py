@@ -7,17 +7,21 @@ import math
 import numpy as np
 
 from blm_fn._record import Array, Indices
-from blm_fn._table import Table
-from blm_fn.formula.fitting.model import AnyPosterior, FormulaModel
+from blm_fn.formula.checking.cases import Case, Finding
+from blm_fn.formula.fitting.model import FormulaModel
 from blm_fn.formula.language.design import matrix_of
 from blm_fn.formula.language.smooths import Curve
 from blm_fn.formula.language.specials import MOST_KNOTS
+from blm_fn.linalg.splines import Cubic
 
 _BINDING = 0.75
 """A smooth that uses more than this share of its columns is limited by them."""
 
 _ALIKE, _SURE = 0.2, 4.0
 """A correlation between neighbours' residuals that is worth a word, and its standard errors."""
+
+_BEYOND = 0.05
+"""A share of the knots' range, and of the rows, that is worth a note."""
 
 _MOST_ROWS = 2**16
 _FEWEST_PLACES = 3
@@ -61,28 +65,43 @@ def _more_flexible(curve: Curve, times: int) -> str:
     return f"If its variables have the same unit, write isotropic=True. Otherwise try {more_knots}"
 
 
-def smooth_cautions(terms: Table, model: FormulaModel, posterior: AnyPosterior) -> list[str]:
-    """The smooths that would bend more if they could."""
+def _share_beyond_knots(curve: Curve) -> float:
+    """Of its rows. Only those that `formula.update` added can lie there."""
+    basis = curve.basis
+    if not isinstance(basis.curves, Cubic) or not len(curve.places):
+        return 0.0
+    standard = (curve.places[:, 0] - basis.centre[0]) / basis.unit[0]
+    first, last = basis.curves.knots[[0, -1]]
+    margin = _BEYOND * (last - first)
+    return float(np.mean((standard < first - margin) | (standard > last + margin)))
+
+
+def stiff_smooth(case: Case) -> Finding | None:
+    """The first smooth that would bend more if it could."""
+    model = case.model
+    for curve in model.encoder.curves:
+        if (share := _share_beyond_knots(curve)) > _BEYOND:
+            return Finding(
+                f"{curve.name} keeps the knots of the first fit, and can only be straight over the "
+                f"{share:.0%} of the rows that lie beyond them. Fit all the rows afresh."
+            )
     curves = [curve for curve in model.encoder.curves if not curve.basis.is_full]
-    dfs = dict(zip(terms.labels, terms.values[:, 1], strict=True))
+    dfs = dict(zip(case.terms.labels, case.terms.values[:, 1], strict=True))
     residuals = None
     if curves and not model.groups and (weights := model.weights()) is not None:
-        line = model.encoder.line(posterior.trend.mean)
+        line = model.encoder.line(case.posterior.trend.mean)
         residuals = (model.encoder.design.y - line) * np.sqrt(weights)
-    cautions = []
     for curve in curves:
         if dfs[curve.name] > _BINDING * curve.basis.width:
-            cautions.append(
+            return Finding(
                 f"{curve.name} uses {dfs[curve.name]:.0f} of its {curve.basis.width} df, so it may "
                 f"be too stiff. {_more_flexible(curve, 2)}; or, if it follows correlated errors, "
                 "noise=AR1()."
             )
-        elif (
-            residuals is not None and curve.straight and _leaves_a_pattern(curve, model, residuals)
-        ):
+        if residuals is not None and curve.straight and _leaves_a_pattern(curve, model, residuals):
             serial = ", or correlated errors such as noise=AR1()" * (len(curve.straight) == 1)
-            cautions.append(
+            return Finding(
                 f"{curve.name} leaves a pattern in the residuals, so it is too stiff. "
                 f"{_more_flexible(curve, 4)}{serial}."
             )
-    return cautions
+    return None
