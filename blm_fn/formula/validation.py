@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from blm_fn._digits import rounded
 from blm_fn._record import Array, Data, Indices, brief, record
 from blm_fn._table import Sheet, Table, WrappedTable
 from blm_fn.conjugate.sandwiches import NO_MODEL
@@ -35,7 +36,7 @@ class ScoreTable(WrappedTable):
 
     def _sheet(self) -> Sheet:
         pairs = zip(self.labels, self.values, strict=True)
-        rows = [[label, *(f"{value:.1f}" for value in values)] for label, values in pairs]
+        rows = [[label, *(rounded(value, 1) for value in values)] for label, values in pairs]
         return Sheet(["", *self.columns], rows)
 
 
