@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -24,6 +24,7 @@ from blm_fn.inputs.tables import Missing
 from blm_fn.linalg import triangular
 from blm_fn.linalg.covariance import Rooted
 from blm_fn.linalg.sandwich import Sandwich
+from blm_fn.linalg.summed import SummedSandwich
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import weights_of
 from blm_fn.noise.base import read_groups
@@ -44,26 +45,35 @@ _MOST_WORK = 2**38
 class Sandwiched(Coefficients):
     """θ̂ by least squares, with the sandwich's covariance and df."""
 
-    def __init__(self, state: State, sandwich: Sandwich, is_clustered: bool) -> None:
+    def __init__(
+        self, state: State, sandwich: Sandwich | SummedSandwich, unit: str, method: str
+    ) -> None:
         self.state = state
         self.sandwich = sandwich
-        self.unit = "cluster" if is_clustered else "row"
+        self.unit = unit  # "row" or "cluster"
+        self.method = method  # in words, for the notes of a table
+
+    @classmethod
+    def corrected(cls, state: State, sandwich: Sandwich, is_clustered: bool) -> Sandwiched:
+        """By CR2, or by HC2."""
+        if not is_clustered:
+            return cls(state, sandwich, "row", "robust to unequal variances (HC2)")
+        count = len(sandwich.starts)
+        method = f"robust to any covariance within each of {count:,} clusters (CR2)"
+        return cls(state, sandwich, "cluster", method)
 
     @property
     def layout(self) -> Signature:
         return Signature(self.state.p, self.state.names)
 
     @property
-    def method(self) -> str:
-        """The method's description, for the notes of a table."""
-        if self.unit == "row":
-            return "robust to unequal variances (HC2)"
-        return (
-            f"robust to any covariance within each of {len(self.sandwich.starts):,} clusters (CR2)"
-        )
+    def why_no_interval(self) -> str:
+        """What is true of a contrast whose scale is NaN."""
+        is_indefinite = isinstance(self.sandwich, SummedSandwich) and self.sandwich.is_indefinite
+        return "rests on one row or cluster" + ", or has a negative variance" * is_indefinite
 
     def _dfs(self, T: Array) -> Array:
-        if len(T) * self.sandwich.F.size * len(self.sandwich.K) > _MOST_WORK:
+        if len(T) * self.sandwich.cost > _MOST_WORK:
             raise InputError(
                 f"Each of these {len(T):,} intervals takes a pass over the rows. Ask for fewer."
             )
@@ -73,7 +83,7 @@ class Sandwiched(Coefficients):
         """The robust t law of Tθ. A contrast resting on one row or cluster has a NaN scale."""
         matrix, labels, single = read_combinations(T, *self.layout)
         dfs = self._dfs(matrix)
-        scales = triangular.column_norms(self.sandwich.root(matrix))
+        scales = self.sandwich.scales(matrix)
         law = student(fitted(solve(self.state), matrix), scales, np.nan_to_num(dfs, nan=1.0))
         law = labelled(replaced(law, scale=np.where(np.isnan(dfs), np.nan, scales)), labels)
         return law[0] if single else law
@@ -104,13 +114,19 @@ class Sandwiched(Coefficients):
             unit = float(np.sqrt(eta / df))
         else:
             unit, df = 1.0, float(self._dfs(matrix).min(initial=np.inf))
+        root = self.sandwich.root(matrix)
+        if np.isnan(root).any():
+            raise InputError(
+                "The two-way estimate of these contrasts' covariance is not positive definite, so "
+                "they have no joint law. Take them one at a time, or cluster by one column."
+            )
         if np.isnan(df):
             raise InputError(
                 f"Some of these rest on a single {self.unit}, so they have no robust joint law. "
                 "Leave out those whose scale is NaN."
             )
         loc = fitted(solve(self.state), matrix)
-        return joint_student(loc, Rooted(self.sandwich.root(matrix)), unit, df, labels)
+        return joint_student(loc, Rooted(root), unit, df, labels)
 
     def describe(self, level: float) -> Table:
         law = self.marginal(None)
@@ -180,41 +196,97 @@ def _can_afford_known_variances(clusters: Indices) -> bool:
     return False
 
 
-def sandwiched(
-    state: State, rows: Rows, clusters: Indices | None, *, known_variances: bool = False
-) -> Sandwiched:
-    """The sandwich for a posterior, which must be these rows' least squares under a diagonal Σ.
+class _LeastSquares(NamedTuple):
+    """With X′WX = R′R: U = XR⁻¹, the residuals e, and the weights if there are any."""
 
-    CR2 is unbiased under a working model of the errors. That is Σ if it holds `known_variances`,
-    as in a meta-analysis, and otherwise equal variances, since weights may be a survey's.
-    """
-    if clusters is not None and np.ptp(clusters) == 0:
+    U: Array
+    e: Array
+    weights: Array | None
+
+    @classmethod
+    def of(cls, state: State, rows: Rows) -> _LeastSquares:
+        """Refuses a posterior that is not these rows' least squares under a diagonal Σ."""
+        if state.n != len(rows.y):
+            raise InputError(f"posterior has seen {state.n} rows, but X and y have {len(rows.y)}.")
+        solution = solve(state)
+        e = rows.y - fitted(solution, rows.X)
+        R = state.factor.R
+        U = rows.X @ triangular.solve(R, np.eye(len(R)))
+        weights = None if rows.independent else 1 / rows.covariance.diagonal()
+        V = U if weights is None else U * weights[:, None]
+        size = triangular.column_norms(rows.covariance.whiten(rows.y[:, None]))[0]
+        is_solved = np.abs(e @ V).max() <= _SAME_FIT * solution.minimum.rho + _SAME_FIT**2 * size
+        if not is_solved or np.abs(U.T @ V - np.eye(len(R))).max() > _SAME_FIT:
+            raise InputError(
+                "posterior must be the least squares of these rows and weights, as update gives it "
+                "from reference_prior. Pass the same X, y and noise as it had."
+            )
+        return cls(U, e, weights)
+
+    def whitened(self) -> tuple[Array, Array]:
+        """U and e, times the roots of the weights."""
+        if self.weights is None:
+            return self.U, self.e
+        roots = np.sqrt(self.weights)
+        return self.U * roots[:, None], self.e * roots
+
+
+def _require_several(clusters: Indices) -> None:
+    if np.ptp(clusters) == 0:
         raise InputError(
             "There is only one cluster, whose residuals cannot show how clusters differ. Leave "
             "clusters out, or model the correlation with noise=, such as blm.noise.AR1()."
         )
-    if state.n != len(rows.y):
-        raise InputError(f"posterior has seen {state.n} rows, but X and y have {len(rows.y)}.")
-    solution = solve(state)
-    e = rows.y - fitted(solution, rows.X)
-    R = state.factor.R
-    U = rows.X @ triangular.solve(R, np.eye(len(R)))
-    weights = None if rows.independent else 1 / rows.covariance.diagonal()
-    V = U if weights is None else U * weights[:, None]
-    size = triangular.column_norms(rows.covariance.whiten(rows.y[:, None]))[0]
-    is_solved = np.abs(e @ V).max() <= _SAME_FIT * solution.minimum.rho + _SAME_FIT**2 * size
-    if not is_solved or np.abs(U.T @ V - np.eye(len(R))).max() > _SAME_FIT:
-        raise InputError(
-            "posterior must be the least squares of these rows and weights, as update gives it "
-            "from reference_prior. Pass the same X, y and noise as it had."
+
+
+def two_way(state: State, rows: Rows, first: Indices, second: Indices) -> Sandwiched:
+    """The sandwich for rows that may be correlated if they share either of two clusters."""
+    _require_several(first)
+    _require_several(second)
+    cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+    U, e = _LeastSquares.of(state, rows).whitened()
+    sandwich = SummedSandwich.two_way(state.factor.R, U, e, first, second, cells)
+    if sandwich.is_indefinite:
+        warn(
+            "The two-way estimate of the covariance is not positive definite, as can happen with "
+            "few clusters. It is not repaired: a coefficient or contrast whose variance is "
+            "negative gets no interval. To avoid that, cluster by the column with fewer levels."
         )
+    counts = f"{first.max() + 1:,} and {second.max() + 1:,}"
+    method = f"robust to two-way clusters, {counts} (HC1; {sandwich.df:g} df)"
+    return Sandwiched(state, sandwich, "cluster", method)
+
+
+def lagged(state: State, rows: Rows, lags: int) -> Sandwiched:
+    """The sandwich for a series whose rows may be correlated up to so many steps apart."""
+    U, e = _LeastSquares.of(state, rows).whitened()
+    sandwich = SummedSandwich.lagged(state.factor.R, U, e, lags)
+    method = (
+        f"robust to unequal variances and to correlation over {lags:,} lag{'s' * (lags != 1)} "
+        f"(Newey and West; {sandwich.df:.0f} df)"
+    )
+    return Sandwiched(state, sandwich, "row", method)
+
+
+def sandwiched(
+    state: State, rows: Rows, clusters: Indices | None, *, known_variances: bool = False
+) -> Sandwiched:
+    """CR2 for a posterior, which must be these rows' least squares under a diagonal Σ.
+
+    CR2 is unbiased under a working model of the errors. That is Σ if it holds `known_variances`,
+    as in a meta-analysis, and otherwise equal variances, since weights may be a survey's.
+    """
+    if clusters is not None:
+        _require_several(clusters)
+    U, e, weights = _LeastSquares.of(state, rows)
+    R = state.factor.R
     if weights is not None:  # normalised, so that their unit does not affect the rounding
         typical = float(np.mean(weights))
         R, U, weights = R / np.sqrt(typical), U * np.sqrt(typical), weights / typical
     if known_variances and weights is not None and clusters is not None:
         known_variances = _can_afford_known_variances(clusters)
     sandwich = Sandwich.of(R, U, e, weights, clusters, known_variances)
-    return Sandwiched(state, sandwich, clusters is not None)
+    return Sandwiched.corrected(state, sandwich, clusters is not None)
 
 
 @guarded

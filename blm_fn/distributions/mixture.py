@@ -157,7 +157,7 @@ class Mixture(Indexable):
             ends = np.cumsum(self.weights, axis=-1)[..., :-1]
             chosen = np.sum(rng.random(shape)[..., None] >= ends, axis=-1)
         places: Any = np.indices(self._shape(), sparse=True)
-        draws: Array = self.components[(*places, chosen)]._draw(rng, shape)
+        draws: Array = replaced(self.components, _labels=())[(*places, chosen)]._draw(rng, shape)
         return draws
 
 

@@ -62,6 +62,7 @@ class Deletion:
 
     @cached_property
     def g(self) -> Array:
+        """Σ⁻¹(y − Xθₙ)."""
         return self.precision.solve(self.residuals[:, None])[:, 0]
 
     @cached_property
@@ -73,6 +74,11 @@ class Deletion:
     def diagonal(self) -> Array:
         """The diagonal of P."""
         return self.whole - triangular.row_squares(self.loadings)
+
+    @property
+    def leverage_odds(self) -> Array:
+        """h/(1 − h), for each row's leverage h on the coefficients."""
+        return self.whole / self.diagonal - 1
 
     @property
     def is_sole(self) -> Mask:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 
 from blm_fn._table import RowTable, Table
 from blm_fn.conjugate import Law, left_out
 from blm_fn.conjugate.sandwiches import NO_MODEL
 from blm_fn.distributions.mixture import studentized
-from blm_fn.errors import InputError, guarded
+from blm_fn.errors import ImproperError, InputError, guarded
 from blm_fn.formula.checking.members import FittedMembers
-from blm_fn.formula.checking.rows import Measures, mixed_laws
+from blm_fn.formula.checking.rows import Measures, reweighted_mixture
 from blm_fn.formula.fits import Fit, model_of, sandwich_of
 from blm_fn.formula.language.design import matrix_of
 
@@ -43,7 +45,8 @@ def residuals(fit: Fit) -> Table:
     For least squares these are R's `fitted`, `resid`, `rstudent`, `hatvalues` and `cooks.distance`.
     In general `fitted` includes the groups' effects, and `studentized` is the row's error when it
     is predicted from the others, over that prediction's scale. A row that alone determines a
-    coefficient has NaN for `studentized` and `influence`.
+    coefficient has NaN for `studentized` and `influence`. `leverage` counts the effects too, but
+    `influence` is on the coefficients alone.
 
     >>> from blm_fn import formula
     >>> residuals(formula.fit("y ~ 1", {"y": [1, 2, 6]})).values[2].round(2).tolist()
@@ -57,9 +60,12 @@ def residuals(fit: Fit) -> Table:
     means = np.zeros((len(Measures._fields), len(y)))
     with np.errstate(divide="ignore", invalid="ignore"):  # as when the model fits exactly
         for deletion, weight in zip(deletions, weights, strict=True):
-            laws.append(deletion.law(lenient=True))
+            with contextlib.suppress(ImproperError):  # one df cannot spare a row
+                laws.append(deletion.law(lenient=True))
             means += weight * np.array(Measures.of(deletion))
-        scores = studentized(mixed_laws(members, laws, weights), y)
+        scores = np.full(len(y), np.nan)
+        if laws:
+            scores = studentized(reweighted_mixture(members, laws, weights), y)
     residual, leverage, influence = means
     fitted = y + matrix_of(fit.design).offset - residual
     values = np.column_stack([fitted, residual, scores, leverage, influence])

@@ -22,11 +22,14 @@ from blm_fn.formula.checking.members import FittedMembers
 from blm_fn.formula.checking.rows import left_out_law
 from blm_fn.formula.fitting import prediction
 from blm_fn.formula.fitting.calls import Call
+from blm_fn.formula.fitting.clusters import Robustness
 from blm_fn.formula.fitting.digests import Digest
 from blm_fn.formula.fitting.model import AnyPosterior, FormulaModel
 from blm_fn.formula.language.design import Design, matrix_of
+from blm_fn.formula.language.inverses import anchor_of
 from blm_fn.formula.language.responses import LeftSide
 from blm_fn.formula.language.sketches import Sketch, sketch_of
+from blm_fn.formula.language.tallies import Tally
 from blm_fn.formula.reporting import report
 from blm_fn.formula.reporting.report import Report
 from blm_fn.formula.reporting.terms import robust_term_table, term_table
@@ -63,7 +66,7 @@ class Fit(Fitted):
     _warnings: tuple[str, ...]  # those that fitting gave
     _digest: Digest | None = None  # if it is compact
     _sandwich: Sandwiched | None = attrs.field(eq=False, default=None)  # if it is robust
-    _clusters: tuple[str | None, ...] = ()  # and then the argument that made it so
+    _robustness: Robustness | None = None  # and then the arguments that made it so
 
     @cached_property
     @guarded
@@ -111,11 +114,7 @@ class Fit(Fitted):
 
     @cached_property
     def _findings(self) -> tuple[Finding, ...]:
-        is_robust = self._sandwich is not None
-        allows_neighbours = any(self._clusters)
-        return findings(
-            Case(self._call, self._model, self.posterior, self.terms, is_robust, allows_neighbours)
-        )
+        return findings(Case(self._call, self._model, self.posterior, self.terms, self._robustness))
 
     def _family(self) -> Family:
         return _FORMULA if self._sandwich is None else ROBUST
@@ -211,9 +210,19 @@ def digest_of(fit: Fit) -> Digest | None:
     return fit._digest
 
 
-def clusters_of(fit: Fit) -> tuple[str | None, ...]:
-    """The one argument that made a fit robust; nothing for any other fit."""
-    return fit._clusters
+def robustness_of(fit: Fit) -> Robustness | None:
+    """The arguments that made a fit robust; None for any other fit."""
+    return fit._robustness
+
+
+def tally_of(fit: Fit) -> Tally | None:
+    """The counts of a fit's cells; None if it is compact, and they were too many to keep."""
+    return Tally.of(matrix_of(fit.design)) if fit._digest is None else fit._digest.tally
+
+
+def anchor_in(fit: Fit) -> float | None:
+    """A typical value of the quantity in a fit's left side, if that can be turned back."""
+    return anchor_of(left_side_of(fit).inner()) if fit._digest is None else fit._digest.anchor
 
 
 def sketches_of(fit: Fit) -> dict[str, Sketch]:

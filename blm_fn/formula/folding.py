@@ -13,11 +13,12 @@ from blm_fn.conjugate import Average, Belief, weighted_of
 from blm_fn.errors import BlmError, InputError, guarded, quietly, warn, warnings_so_far
 from blm_fn.formula.fits import (
     Fit,
+    anchor_in,
     call_of,
-    clusters_of,
     digest_of,
     model_of,
     residual_cautions,
+    robustness_of,
     sketches_of,
     warnings_of,
 )
@@ -28,7 +29,9 @@ from blm_fn.formula.fitting.sources import Source
 from blm_fn.formula.language.design import Encoding, lags_of, matrix_of
 from blm_fn.formula.language.evaluation import may_pool
 from blm_fn.formula.language.frames import Frame
+from blm_fn.formula.language.inverses import turns_back
 from blm_fn.formula.language.sketches import Sketch, merged_sketch, sketch_of
+from blm_fn.formula.language.tallies import Tally
 from blm_fn.formula.language.variables import Columns, variables_of
 from blm_fn.formula.robustness import robust
 from blm_fn.inputs import scalars
@@ -85,7 +88,7 @@ def _why_not_compact(fit: Fit) -> str | None:
         return "each group's effects are worked out from its rows"
     if names_its_groups(model.noise):
         return "its noise predicts a new row from the fitted rows of its group"
-    if clusters_of(fit):
+    if robustness_of(fit) is not None:
         return "the df of each robust interval come from the rows"
     if isinstance(weighted_of(fit.posterior).members, Wide):
         return "with more columns than rows, its posterior is kept in terms of the rows"
@@ -121,7 +124,13 @@ def compact(fit: Fit) -> Fit:
     except BlmError:  # such as too few rows, which the report will say
         cautions, r_squared = (), math.nan
     digest = Digest(
-        len(model.sites.y), model.response_sums(), _defined(r_squared), cautions, sketches_of(fit)
+        len(model.sites.y),
+        model.response_sums(),
+        _defined(r_squared),
+        cautions,
+        sketches_of(fit),
+        _if_small(Tally.of(matrix_of(fit.design))),
+        anchor_in(fit),
     )
     if (noise := model.learnt_noise(fit.posterior)) is not None and size_of(noise) is not None:
         described = DescribedNoise.of(noise)
@@ -132,6 +141,10 @@ def compact(fit: Fit) -> Fit:
         )
     model = _without_rows(model, float(np.mean(matrix_of(fit.design).offset)))
     return Fit(fit.formula, model.encoder.design, posterior, call, model, warnings_of(fit), digest)
+
+
+def _if_small(tally: Tally) -> Tally | None:
+    return tally if tally.is_small else None
 
 
 def _defined(r_squared: float) -> float | None:
@@ -228,7 +241,11 @@ def _into_compact(fit: Fit, digest: Digest, frame: Frame) -> Fit:
     cautions = tuple(
         _OF_EARLIER_ROWS + each.removeprefix(_OF_EARLIER_ROWS) for each in digest.cautions
     )
-    digest = Digest(sum(counts), sums, _defined(r_squared), cautions, sketches)
+    tally = digest.tally and _if_small(digest.tally.then(Tally.of(matrix)))
+    anchor = digest.anchor
+    if anchor is not None and not turns_back(call.left_side(batch.encoder).inner(), anchor):
+        anchor = None
+    digest = Digest(sum(counts), sums, _defined(r_squared), cautions, sketches, tally, anchor)
 
     offsets = [np.mean(matrix_of(each).offset) for each in (fit.design, design)]
     model = _without_rows(model, float(np.average(offsets, weights=counts)))
@@ -249,7 +266,9 @@ def _refitted(fit: Fit, frame: Frame, source: Source) -> Fit:
     model = model.with_sources([*model_of(fit).encoder.sources, source])
     warnings = tuple(dict.fromkeys([*call.parsed.warnings, *warnings_so_far()]))
     whole = Fit(fit.formula, design, posterior, call, model, warnings)
-    return robust(whole, *clusters_of(fit)) if clusters_of(fit) else whole
+    if (options := robustness_of(fit)) is None:
+        return whole
+    return robust(whole, options.clusters, lags=options.lags)
 
 
 @guarded

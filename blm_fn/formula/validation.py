@@ -14,7 +14,7 @@ from blm_fn._record import Array, Data, Indices, brief, record
 from blm_fn._table import Sheet, Table, WrappedTable
 from blm_fn.conjugate.sandwiches import NO_MODEL
 from blm_fn.engine.grouped_deletion import GroupedRows
-from blm_fn.errors import ImproperError, InputError, guarded, warnings_so_far
+from blm_fn.errors import ImproperError, InputError, guarded, warn, warnings_so_far
 from blm_fn.formula.checking.members import (
     FittedMembers,
     reweighted,
@@ -22,10 +22,11 @@ from blm_fn.formula.checking.members import (
     warn_of_reweighting,
 )
 from blm_fn.formula.checking.rows import left_out_law, rows_in_words
-from blm_fn.formula.fits import Fit, left_side_of, model_of, sandwich_of
+from blm_fn.formula.fits import Fit, call_of, left_side_of, model_of, sandwich_of
 from blm_fn.formula.fitting.clusters import cluster_codes, labels_column
-from blm_fn.formula.language.design import matrix_of
+from blm_fn.formula.language.design import lags_of, matrix_of
 from blm_fn.inputs import scalars
+from blm_fn.noise.arguments import is_serial
 
 _COLUMNS = "score", "difference", "error"
 
@@ -76,36 +77,55 @@ def _log_jacobians(fits: dict[str, Fit]) -> tuple[list[Array | float], str]:
     """What turns the log densities of each left side into those of one quantity, and its name."""
     sides = {label: left_side_of(fit) for label, fit in fits.items()}
     first, *others = sides.values()
-    named = [name for name in first.columns if all(name in side.columns for side in others)]
-    shared = [
+    in_every_side = [name for name in first.columns if all(name in side.columns for side in others)]
+    with_equal_values = [
         name
-        for name in named
+        for name in in_every_side
         if all(np.array_equal(side.column(name), first.column(name)) for side in others)
     ]
-    smooth = [name for name in shared if all(side.direction(name) for side in sides.values())]
+    monotone = [
+        name for name in with_equal_values if all(side.direction(name) for side in sides.values())
+    ]
     responses = [fit.design.y + matrix_of(fit.design).offset for fit in fits.values()]
     are_same = all(np.allclose(y, responses[0], rtol=1e-13, atol=0) for y in responses)
-    if len(smooth) == 1 or (smooth and not are_same):
-        return [np.log(np.abs(side.slopes(smooth[0]))) for side in sides.values()], smooth[0]
+    if len(monotone) == 1 or (monotone and not are_same):
+        logs = np.log(np.abs([[side.slopes(name) for side in sides.values()] for name in monotone]))
+        if not np.allclose(logs - logs[:, :1], logs[0] - logs[0, 0], atol=1e-6):
+            raise InputError(
+                f"These left sides could be laws of any of {scalars.listing(monotone)}, and the "
+                "comparison depends on which. Add a fit whose left side is just the one you mean."
+            )
+        name = min(monotone, key=list(first.factor.columns.values()).index)
+        return list(logs[monotone.index(name)]), name
     if are_same:
         return [0.0] * len(fits), first.factor.text
-    if shared:
-        rough = next(side for side in sides.values() if not side.direction(shared[0]))
+    if with_equal_values:
+        rough = next(side for side in sides.values() if not side.direction(with_equal_values[0]))
         raise InputError(
-            f"{rough.factor.text} gives no density for {shared[0]!r}: at some row it is flat, "
-            "turns back, has an infinite slope or depends on the other rows. So it cannot be "
-            "compared with another left side."
+            f"{rough.factor.text} gives no density for {with_equal_values[0]!r}: at some row it "
+            "is flat, turns back, has an infinite slope or depends on the other rows. So it cannot "
+            "be compared with another left side."
         )
-    if named:
+    if in_every_side:
         raise InputError(
-            f"The fits have different values of {named[0]!r}, or have its rows in another order. "
-            "Fit them all to one table."
+            f"The fits have different values of {in_every_side[0]!r}, or have its rows in "
+            "another order. Fit them all to one table."
         )
     texts = dict.fromkeys(side.factor.text for side in sides.values())
     raise InputError(
         f"The fits are of different responses: {scalars.listing(texts)}. Their left sides must be "
         "made from one column, as y and log(y) are."
     )
+
+
+def _warn_if_one_looks_ahead(fits: dict[str, Fit]) -> None:
+    lagged = [label for label, fit in fits.items() if lags_of(call_of(fit).parsed.factors)]
+    serial = [label for label, fit in fits.items() if is_serial(model_of(fit).noise)]
+    if lagged and serial:
+        warn(
+            f"{serial[0]!r} predicts each row from later rows too, and the lags of {lagged[0]!r} "
+            "look only one way, so the scores are not comparable. Forecast held-out rows instead."
+        )
 
 
 def _group_codes(fits: dict[str, Fit], groups: Data) -> Indices:
@@ -142,16 +162,16 @@ def _log_densities(fit: Fit, groups: Indices | None) -> Array:
         return np.asarray(special.logsumexp(of_rows + np.log(without), axis=1))
 
 
-def _notes(fits: dict[str, Fit], quantity: str, by: str, left: Indices) -> tuple[str, ...]:
+def _notes(fits: dict[str, Fit], quantity: str, by: str, unscored: Indices) -> tuple[str, ...]:
     notes = [
         f"The score is the log density of {quantity}, with each {by} predicted from the others. "
         "Higher is better, and a difference of less than twice its error may be chance."
     ]
-    if len(left):
+    if len(unscored):
         labels = model_of(next(iter(fits.values()))).sites.labels
         notes.append(
-            f"No score includes {rows_in_words(labels, left)}, which some fit cannot predict, as "
-            f"when a level has only one {by}."
+            f"No score includes {rows_in_words(labels, unscored)}, which some fit cannot predict, "
+            f"as when a level has only one {by}."
         )
     if tuned := [label for label, fit in fits.items() if model_of(fit).tuned]:
         notes.append(
@@ -173,11 +193,12 @@ def cross_validate(fits: Mapping[Any, Fit] | Iterable[Fit], *, groups: Data = No
     >>> table = {"y": [1, 2, 4, 4, 6, 9], "x": range(6)}
     >>> fits = {"flat": formula.fit("y ~ 1", table), "line": formula.fit("y ~ x", table)}
     >>> cross_validate(fits).values[:, 1].round(1).tolist()
-    [-4.8, 0.0]
+    [-6.2, 0.0]
     """
     labelled = _read_fits(fits)
     _require_same_rows(labelled)
     jacobians, quantity = _log_jacobians(labelled)
+    _warn_if_one_looks_ahead(labelled)
     codes = None if groups is None else _group_codes(labelled, groups)
     pairs = zip(labelled.values(), jacobians, strict=True)
     densities = np.array([_log_densities(fit, codes) + jacobian for fit, jacobian in pairs])

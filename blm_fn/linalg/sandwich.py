@@ -16,7 +16,7 @@ adjustment is Gⱼ = Θⱼ(ΘⱼCⱼΘⱼ)^-½·Uⱼ (Pustejovsky and Tipton, 20
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ from blm_fn.linalg import triangular
 _FITTED = 1e-10
 """Residuals with less variance than this are 0 whatever the errors: the model fits them."""
 
-_UNSEEN = 0.01
+UNSEEN = 0.01
 """A contrast is beyond the residuals' reach if they miss more than this share of its variance."""
 
 _ENTRIES_AT_ONCE = 2**18
@@ -72,6 +72,24 @@ def _adjusted_for(variances: Array, U: Array) -> tuple[Array, Array]:
     inverses = 1 / np.where(is_fitted[:, ::-1], np.inf, lengths)
     G = variances[..., None] * (directions * inverses[:, None]) @ (directions.swapaxes(1, 2) @ U)
     return G, (axes.swapaxes(1, 2) @ U)[is_fitted]
+
+
+def unseen_directions(U: Array, clusterings: Iterable[Indices | None]) -> Array:
+    """Orthonormal ℓ's of the fitted values that lie within one cluster, for whitened rows U.
+
+    Only a cluster whose leverages sum to 1 can hold one. None stands for each row by itself.
+    """
+    p = U.shape[1]
+    leverages = triangular.row_squares(U)
+    found: list[Array] = [np.zeros((0, p))]
+    for codes in clusterings:
+        totals = leverages if codes is None else np.bincount(codes, leverages)[codes]
+        if (rows := totals > 1 - _FITTED).any():
+            for stack in _by_size(U[rows], None if codes is None else codes[rows]):
+                short = np.asarray(np.linalg.qr(stack, mode="r")) if stack.shape[1] > p else stack
+                found.append(_adjusted(short, -np.eye(p), p)[1])
+    _, sizes, axes = np.linalg.svd(np.vstack(found), full_matrices=False)
+    return np.asarray(axes[sizes > UNSEEN / p])
 
 
 class Sandwich(NamedTuple):
@@ -139,9 +157,18 @@ class Sandwich(NamedTuple):
         """H, for the estimate H′H of the covariance of Tθ̂."""
         return self.meat @ self._ells(T)
 
+    def scales(self, T: Array) -> Array:
+        """Each contrast's standard error."""
+        return triangular.column_norms(self.root(T))
+
+    @property
+    def cost(self) -> int:
+        """The multiplications for one contrast's df."""
+        return self.F.size * len(self.K)
+
     def _df(self, ell: Array) -> float:
         """For a unit ℓ, (tr Γ)²/tr Γ², where Γᵢⱼ = δᵢⱼ·gⱼ′gⱼ + aᵢ′Kaⱼ, gⱼ = Gⱼℓ and aⱼ = Fⱼ′gⱼ."""
-        if np.sum((self.unseen @ ell) ** 2) > _UNSEEN:
+        if np.sum((self.unseen @ ell) ** 2) > UNSEEN:
             return np.nan
         g = self.G @ ell
         a = self._sums(self.F * g[:, None])
@@ -177,7 +204,7 @@ class Sandwich(NamedTuple):
         if variances[0] <= _FITTED * variances[-1]:
             return np.nan
         ells = ells @ axes / np.sqrt(variances)
-        if self.unseen.size and np.linalg.norm(self.unseen @ ells, 2) ** 2 > _UNSEEN:
+        if self.unseen.size and np.linalg.norm(self.unseen @ ells, 2) ** 2 > UNSEEN:
             return np.nan
         mean = sum(diagonal.sum(axis=0) for _, _, diagonal in self._moments(ells))
         variances, axes = np.linalg.eigh(mean)

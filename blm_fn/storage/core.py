@@ -238,4 +238,4 @@ def read_robust(fields: Fields) -> Robust:
     R, meat = (fields.array(key, (p, p)) for key in ("R", "meat"))
     unseen = fields.array("unseen", (len(fields.items("unseen")), p))
     sandwich = Sandwich(R, K, F, G, starts, meat, unseen)
-    return Robust(posterior, meat, Sandwiched(state, sandwich, fields.flag("clustered")))
+    return Robust(posterior, meat, Sandwiched.corrected(state, sandwich, fields.flag("clustered")))

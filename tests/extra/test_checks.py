@@ -1,5 +1,7 @@
 """The report notices each fault, and the remedy that it names removes the cause."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,10 +67,9 @@ def test_a_row_of_totals_is_named_with_what_it_changes(table):
     fit = formula.fit("y ~ x", pd.concat([numbers, numbers.sum().to_frame("Total").T]))
     without = formula.fit("y ~ x", numbers)
     old, new = (each.coefficients.values[1, 0] for each in (fit, without))
-    assert (
-        f"'Total' lies far from the fit: without it, x would go from {old:.2f} to {new:.2f}"
-        in notes(fit)
-    )
+    (note,) = residual_cautions(fit)
+    assert note.startswith("Row 'Total' lies far")
+    assert f"x would go from {old:.2f} to {new:.2f}" in note
     assert notes(without) == ""
     for draw in (plot.residuals, plot.quantiles):
         assert [label.get_text() for label in draw(fit).texts] == ["Total"]
@@ -79,6 +80,31 @@ def test_so_is_one_that_lies_on_the_line(table):
     fit = formula.fit("y ~ x", far)
     without = formula.fit("y ~ x", table)
     assert f"error of x would be {error(without) / error(fit):.0f} times" in notes(fit)
+
+
+@pytest.mark.parametrize("code", [999_999, 999_999_999, 1e90])
+def test_so_is_a_code_for_a_gap(table, code):
+    table.loc["r8", "x"] = code
+    assert "Row 'r8'" in notes(formula.fit("y ~ x", table))
+
+
+def test_the_figures_without_a_stray_are_a_refits(table):
+    table["y"] += 3 * table.b + 100 * (table.index == "r7")
+    fit, without = (formula.fit("y ~ x + (1 | g)", rows) for rows in (table, table.drop("r7")))
+    (note,) = residual_cautions(fit)
+    ratio = without.variation.values[-1, 0] / fit.variation.values[-1, 0]
+    close(float(re.search(r"about (\S+) times", note)[1]), ratio, 0.05)
+
+
+def test_a_curve_in_an_interaction_gets_a_smooth_for_each_level(table):
+    table["y"] += table.x**2
+    assert "s(x, by=a)" in notes(formula.fit("y ~ x * a", table))
+    assert notes(formula.fit("y ~ s(x, by=a, k=8)", table)) == ""
+
+
+def test_tiny_units_lose_no_table(table):
+    table["x"] *= 1e-170
+    assert "Take care" not in repr(formula.fit("y ~ x", table))
 
 
 def test_a_smooth_mends_a_curve(table):
@@ -131,6 +157,9 @@ def test_a_drifting_slope_is_not_silenced_by_an_ar1(table):
     table["y"] += 1.5 * table.x * np.sign(np.sin(np.arange(N) / 8))
     for noise in (None, AR1()):
         assert "with lags=" in notes(formula.fit("y ~ x", table, noise=noise))
+    plain = formula.fit("y ~ x", table)
+    assert "Neighbouring" not in notes(mended := formula.robust(plain, lags=12))
+    assert error(mended) > 2 * error(plain)
 
 
 @pytest.mark.parametrize(

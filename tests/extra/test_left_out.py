@@ -154,7 +154,7 @@ def test_a_row_that_moves_the_parameters_too_far_is_named():
     table = TABLE.assign(y=TABLE.y + 60 * (np.arange(N) == 9))
     fit = formula.fit("y ~ price", table, noise=Spread("deal"))
     with pytest.warns(blm.BlmWarning, match=f"Leaving out row {TABLE.index[9]} changes"):
-        assert "too hopeful" in " ".join(formula.cross_validate([fit]).notes)
+        assert "optimistic" in " ".join(formula.cross_validate([fit]).notes)
 
 
 def test_a_sole_row_has_nan_and_no_score():
@@ -206,6 +206,39 @@ def test_left_sides_are_scored_as_laws_of_y():
 def test_fits_that_cannot_be_compared_are_refused_with_the_cause(other, message):
     with pytest.raises(blm.InputError, match=message):
         formula.cross_validate({"first": formula.fit("y ~ 1", TABLE), "second": other()})
+
+
+@pytest.mark.parametrize(
+    ("side", "y", "slope"),
+    [
+        ("log(y - 1000000)", 1e6 + TABLE.y, lambda y: 1 / (y - 1e6)),
+        ("log(y / (1 - y))", 1 - TABLE.y / 1e6, lambda y: 1 / y / (1 - y)),
+        ("log(y + 1)", np.r_[0.1 + 0.2 - 0.3, TABLE.y[1:]], lambda y: 1 / (y + 1)),
+    ],
+)
+def test_a_left_side_is_differentiated_near_its_singularities(side, y, slope):
+    fit = formula.fit(f"{side} ~ price", TABLE.assign(y=y))
+    expected = formula.loo(fit).logpdf(fit.design.y) + np.log(slope(y))
+    close(formula.cross_validate([fit]).values[0, 0], expected.sum(), 1e-7)
+
+
+def test_comparisons_that_have_no_one_meaning():
+    with pytest.raises(blm.InputError, match="depends on which"):
+        formula.cross_validate([formula.fit(f"I(y {sign} w) ~ 1", TABLE) for sign in "-/"])
+    lagged = formula.fit("y ~ lag(y)", TABLE.reset_index(), missing="drop")
+    serial = formula.fit("y ~ 1", TABLE.reset_index()[1:], noise=AR1())
+    with pytest.warns(blm.BlmWarning, match="from later rows too"):
+        formula.cross_validate([lagged, serial])
+
+
+def test_one_df_has_no_studentized_residuals():
+    values = formula.residuals(formula.fit("y ~ price", TABLE[:3])).values
+    assert np.isnan(values).all(axis=0).tolist() == [False, False, True, False, False]
+
+
+def test_one_labelled_row_of_a_mixture_can_be_drawn():
+    law = formula.loo(formula.fit("y ~ price + (1 | shop)", TABLE))[1]
+    close(law.rvs(4000, rng=0).mean(), law.mean(), 0.01)
 
 
 def test_groups_may_be_values_and_rows_may_have_been_dropped():

@@ -57,12 +57,13 @@ class _Rows(NamedTuple):
 
 
 def _of_a_formula(fit: Fit, rows: _Rows, has_law: Mask) -> _Rows:
+    from blm_fn.formula.checking.rows import label_text
     from blm_fn.formula.fits import findings_of, model_of
 
     model = model_of(fit)
     places = np.cumsum(has_law) - 1
     noted = (row for finding in findings_of(fit) for row in finding.rows if has_law[row])
-    named = {places[row]: str(model.sites.labels[row]).removesuffix(" 00:00:00") for row in noted}
+    named = {places[row]: label_text(model.sites.labels[row]) for row in noted}
     noise = model.sites.fill(model.noise)
     are_unequal = noise is not None and (is_weighted(noise) or learns_scales(noise))
     return rows._replace(named=tuple(named.items()), are_unequal=are_unequal)

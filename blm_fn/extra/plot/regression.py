@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -208,6 +208,8 @@ def coefficients(
 def means(table: Table, *, ax: Axes | None = None) -> Axes:
     """Each row of `formula.means` or `formula.differences`, with its interval.
 
+    Ratios are on a log axis.
+
     >>> from blm_fn import formula
     >>> ax = means(formula.means(formula.fit("y ~ g", {"y": [1, 3, 5, 9], "g": list("aabb")}), "g"))
     """
@@ -219,10 +221,20 @@ def means(table: Table, *, ax: Axes | None = None) -> Axes:
     rows = np.arange(len(median))
     marks, labels = _mark_estimates(ax, median, lower, table.labels)
     ax.hlines(rows, lower, upper, color=marks.get_color())
-    if are_differences := "tail" in table.columns:
-        ax.axvline(0, color="0.7", linewidth=1, zorder=0)
+    quantity, null = "marginal mean", None
+    if hasattr(type(table), "law"):
+        from blm_fn.formula.reporting.estimates import Means, question_of
+
+        *_, quantity, null = question_of(cast(Means, table))
+    if null is not None:
+        ax.axvline(null, color="0.7", linewidth=1, zorder=0)
+    if null == 1:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+        is_narrow = np.ptp(np.log10(ax.get_xlim())) < 1
+        ax.xaxis.set_minor_formatter("{x:g}" if is_narrow else "")
     label_rows(ax, labels)
-    ax.set_xlabel("difference" if are_differences else "marginal mean")
+    ax.set_xlabel(text(quantity), usetex=False)
     return ax
 
 

@@ -14,6 +14,7 @@ from blm_fn.engine import Deletion
 from blm_fn.formula.checking.members import FittedMembers
 from blm_fn.formula.checking.peeling import Peeled, peeled
 from blm_fn.formula.fitting.calls import Call
+from blm_fn.formula.fitting.clusters import Robustness
 from blm_fn.formula.fitting.model import AnyPosterior, FormulaModel
 from blm_fn.formula.language.design import matrix_of
 from blm_fn.formula.reporting.report import MOST_COLUMNS, listed_coefficients
@@ -39,6 +40,7 @@ class Finding(NamedTuple):
 
     text: str
     rows: tuple[int, ...] = ()  # the places of those that it names
+    is_final: bool = False  # whether this fault leaves the later checks without meaning
 
 
 class Case:
@@ -53,15 +55,16 @@ class Case:
         model: FormulaModel,
         posterior: AnyPosterior,
         terms: Table,
-        is_robust: bool,
-        allows_neighbours: bool,
+        robustness: Robustness | None,
     ) -> None:
         self.call = call
         self.model = model
         self.posterior = posterior
         self.terms = terms
-        self.is_robust = is_robust
-        self.allows_neighbours = allows_neighbours  # as clusters and lags do
+        self.is_robust = robustness is not None
+        self.is_robust_to_correlation = robustness is not None and any(
+            robustness
+        )  # clusters or lags
         self.matrix = matrix_of(model.encoder.design)
         self.n = len(model.sites.y)
         self.results: dict[object, Any] = {}  # of the functions that are `shared`
@@ -87,6 +90,11 @@ class Case:
         names = [name for name in listed_coefficients(self.model.encoder) if name not in hidden]
         return {name: self.model.encoder.names.index(name) for name in names[:_MOST_COEFFICIENTS]}
 
+    def gravest(self, sizes: Array, least: float) -> int:
+        """The coefficient with the largest of some sizes. Any slope above `least` comes first."""
+        slopes = np.where([name == "Intercept" for name in self.coefficients], 0.0, sizes)
+        return int(np.argmax(slopes if slopes.max() > least else sizes))
+
     @cached_property
     def directions(self) -> Array:
         """R⁻ᵀ's columns for those coefficients, where R′R = Aₙ. Each one's length is √(Aₙ⁻¹)ⱼⱼ."""
@@ -102,7 +110,7 @@ class Case:
     @cached_property
     def sample(self) -> Indices:
         """The places of some rows that have a residual: all, or a fixed random sample."""
-        places = np.flatnonzero(self.peeled.is_left)
+        places = np.flatnonzero(self.peeled.has_residual)
         if len(places) <= MOST_ROWS:
             return places
         return np.unique(places[np.random.default_rng(0).integers(len(places), size=MOST_ROWS)])

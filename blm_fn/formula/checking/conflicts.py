@@ -35,7 +35,7 @@ def _tail(prior: Any, quantiles: Any) -> float:
 def _by_the_data(case: Case) -> AnyPosterior:
     """The posterior without the user's priors. It is tuned, unless a parameter's law is needed."""
     names = {*case.model.encoder.names, "sigma"}
-    needs_laws = any(name not in names for name, _ in case.call.laws)
+    needs_laws = any(name not in names for name in case.call.laws_for(case.model.encoder.design))
     task = Task(case.call.fixed, {} if needs_laws else None)
     prior = default_prior(case.model.encoder, case.model.has_known_errors)
     return case.model.fitted(prior, task, False)[1]
@@ -44,7 +44,7 @@ def _by_the_data(case: Case) -> AnyPosterior:
 def _pairs(case: Case, free: AnyPosterior) -> Iterator[tuple[str, Any, Any, float]]:
     """Each name with its prior, its law by the data alone, and the power that gives its units."""
     coefficients = coefficients_of(free)
-    laws = dict(case.call.laws)
+    laws = case.call.laws_for(case.model.encoder.design)
     parameters = weighted_of(free).parameters()
     for name, law in laws.items():
         if name == "sigma":
@@ -88,5 +88,6 @@ def prior_conflict(case: Case) -> Finding | None:
         remedy = "It is the mean where every column is 0, so centre the columns or widen it."
     return Finding(
         f"The prior conflicts with the data: it puts {name} at {believed}, and the data alone at "
-        f"{found}. {remedy}"
+        f"{found}. {remedy}",
+        is_final=True,
     )

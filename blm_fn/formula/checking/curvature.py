@@ -11,7 +11,7 @@ from scipy import special
 
 from blm_fn._digits import significant
 from blm_fn._record import Array
-from blm_fn.formula.checking.cases import FEWEST_DF, Case, Finding, shared
+from blm_fn.formula.checking.cases import Case, Finding, shared
 from blm_fn.formula.language.factors import TermFactor
 
 _FALSE_ALARMS = 0.008
@@ -19,6 +19,7 @@ _CLEAR = 0.03
 """The share of the residual sum of squares that a clear curve explains."""
 
 _KNOTS = (1 / 3, 2 / 3)
+_FEWEST_DF = 6
 _MOST_TERMS = 24
 _FEWEST_FOR_A_SMOOTH = 8
 
@@ -44,21 +45,21 @@ def _straight_terms(case: Case) -> list[tuple[TermFactor, int]]:
 
 def _spline(x: Array, sample: Array) -> Array:
     """The curved columns at x, with knots from a sample of its values."""
-    middle, unit = sample.mean(), sample.std()
+    middle, unit = np.median(sample), np.ptp(x)
     u = (x - middle) / unit
     low, high = (np.quantile(sample, _KNOTS) - middle) / unit
     parts: Array = np.array([u, np.minimum(u - low, 0.0), np.maximum(u - high, 0.0)])
     return parts.T**2
 
 
-def _promise(x: Array, z: Array) -> float:
+def _screening_share(x: Array, z: Array) -> float:
     """The share of some residuals that a spline explains, with nothing else in the model."""
-    columns = np.column_stack([np.ones(len(x)), (x - x.mean()) / x.std(), _spline(x, x)])
+    columns = np.column_stack([np.ones(len(x)), (x - x.mean()) / np.ptp(x), _spline(x, x)])
     products = z @ columns
     return float(products @ np.linalg.pinv(columns.T @ columns, 1e-10) @ products / (z @ z))
 
 
-def _tested(case: Case, spline: Array) -> tuple[float, float]:
+def _f_test(case: Case, spline: Array) -> tuple[float, float]:
     """An F test's tail, and the share explained. Unequal variances or like neighbours temper it."""
     peeled = case.peeled
     projected = peeled.project(spline)
@@ -72,8 +73,8 @@ def _tested(case: Case, spline: Array) -> tuple[float, float]:
     squares = scores @ scores
     left = (peeled.squares - squares) / (peeled.df - count)
     curve = projected @ (turn @ scores)
-    rest = np.where(peeled.is_left, (peeled.g - curve) / np.sqrt(peeled.diagonal), 0.0)
-    weights = np.where(peeled.is_left, curve / np.sqrt(peeled.diagonal), 0.0)
+    rest = np.where(peeled.has_residual, (peeled.g - curve) / np.sqrt(peeled.diagonal), 0.0)
+    weights = np.where(peeled.has_residual, curve / np.sqrt(peeled.diagonal), 0.0)
     by_variances = (weights**2 @ rest**2) / (weights @ weights) / np.mean(rest**2)
     rho = np.clip(rest[1:] @ rest[:-1] / (rest @ rest), 0.0, 0.99)
     rho *= max(weights[1:] @ weights[:-1] / (weights @ weights), 0.0)
@@ -82,10 +83,31 @@ def _tested(case: Case, spline: Array) -> tuple[float, float]:
     return float(special.fdtrc(count, peeled.df - count, F)), squares / peeled.squares
 
 
+def _written(factor: TermFactor) -> str:
+    return f"`{factor.text}`" if factor.is_name and not factor.text.isidentifier() else factor.text
+
+
+def _remedy(case: Case, factor: TermFactor, values: int) -> str:
+    """For a factor with so many distinct values. A smooth cannot be part of an interaction."""
+    encoding = case.matrix.encoding
+    name = _written(factor)
+    if values < _FEWEST_FOR_A_SMOOTH:
+        return f"Write C({name}) in its place."
+    crossed = (term.factors for term in encoding.terms if factor.code in term.key)
+    partners = {each.code: each for factors in crossed for each in factors}
+    del partners[factor.code]
+    if not partners:
+        return f"Write s({name}) in its place."
+    (code, partner), *others = partners.items()
+    if code in encoding.levels and not others:
+        return f"Write s({name}, by={_written(partner)}) in place of it and its interaction."
+    return f"Write poly({name}, 3) in its place."
+
+
 @shared
-def _clearest(case: Case) -> tuple[float, Finding | None]:
+def _strongest_curve(case: Case) -> tuple[float, Finding | None]:
     """Of the curves that are beyond chance, the one that explains the largest share."""
-    if case.peeled.df < FEWEST_DF:
+    if case.peeled.df < _FEWEST_DF:
         return 0.0, None
     terms = _straight_terms(case)
     z = case.peeled.standardized(case.sample)
@@ -94,28 +116,26 @@ def _clearest(case: Case) -> tuple[float, Finding | None]:
         x = case.matrix.values[:, place]
         sample = x[case.sample]
         is_two_valued = ((sample == sample.min()) | (sample == sample.max())).all()
-        if is_two_valued or (case.n > _SCREENED and _promise(sample, z) < _CLEAR / 4):
+        if is_two_valued or (case.n > _SCREENED and _screening_share(sample, z) < _CLEAR / 4):
             continue
-        tail, share = _tested(case, _spline(x, sample))
+        tail, share = _f_test(case, _spline(x, sample))
         if tail < _FALSE_ALARMS / len(terms):
-            curves.append((share, factor.text, len(np.unique(sample)), factor.is_name))
+            curves.append((share, factor.text, _remedy(case, factor, len(np.unique(sample)))))
     if not curves:
         return 0.0, None
-    share, name, values, is_name = max(curves)
-    written = f"`{name}`" if is_name and not name.isidentifier() else name
-    remedy = f"{'s' if values >= _FEWEST_FOR_A_SMOOTH else 'C'}({written})"
+    share, name, remedy = max(curves)
     return share, Finding(
         f"The effect of {name} is not straight: a curve would explain "
-        f"{significant(100 * share, 2)}% of what is left. Write {remedy} in its place."
+        f"{significant(100 * share, 2)}% of what is left. {remedy}"
     )
 
 
 def missed_curve(case: Case) -> Finding | None:
     """A curve that explains a good part of the residuals."""
-    share, finding = _clearest(case)
+    share, finding = _strongest_curve(case)
     return finding if share > _CLEAR else None
 
 
 def faint_curve(case: Case) -> Finding | None:
-    """One that explains little, but still puts the line outside its own band."""
-    return _clearest(case)[1]
+    """A curve that is beyond chance, but explains little."""
+    return _strongest_curve(case)[1]

@@ -25,7 +25,7 @@ _MOST_ENTRIES = 2**19
 """The members times the cost of one, past which only some are read."""
 
 _FEWEST_MEMBERS = 12
-"""So many keep the mean and covariance of the parameters, which many rows leave little doubt of."""
+"""Thinning keeps at least so many members, to match the parameters' mean and covariance."""
 
 _TOO_UNEVEN = 5.0
 """Reweighting is unreliable once it divides the effective number of members by this."""
@@ -50,12 +50,12 @@ class FittedMembers:
             return members.solved.solver.factorised(members.solved.pieces, i).deletion(sites.labels)
         if isinstance(member := members[i], mixed.Posterior):
             return factorised_of(member).deletion(sites.labels)
-        R = (
+        errors = (
             Diagonal(len(sites.y))
             if self.errors is None
             else self.errors.covariance(self.values[i])
         )
-        return Deletion(state_of(member), Rows(sites.X, sites.y, R, sites.names, sites.labels))
+        return Deletion(state_of(member), Rows(sites.X, sites.y, errors, sites.names, sites.labels))
 
     def _scores(self) -> Array:
         """Each member's parameters as normal scores, (members, parameters)."""
@@ -112,6 +112,6 @@ def unreliable(weights: Array, without: Array) -> Indices:
 
 def warn_of_reweighting(what: str) -> None:
     warn(
-        f"Leaving out {what} changes the parameters more than this fit's members can follow, so "
-        "those predictions are too hopeful. To be sure of one, fit without it and predict it."
+        f"Leaving out {what} changes the parameters too much to be approximated, so the score is "
+        "optimistic there. To be sure of it, fit without those rows and predict them."
     )

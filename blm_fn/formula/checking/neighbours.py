@@ -25,7 +25,7 @@ _STRONG = 0.25
 
 _MOST_LAGS = 16
 _RUNS = 16
-"""Of consecutive rows, that are read of a long table."""
+"""A long table is sampled as so many runs of consecutive rows."""
 
 
 def _runs(n: int) -> Indices:
@@ -72,22 +72,24 @@ def _remedy(case: Case, is_autoregressive: bool) -> str:
     model = case.model
     if is_autoregressive and not is_serial(model.noise):
         if model.groups:
-            return f'Try noise=AR1(groups="{model.groups[0]}"), or a slope in the effect.'
+            return (
+                f'Try a slope in the effect, or noise=AR1(groups="{model.groups[0]}", times=...).'
+            )
         grouped = "an effect" + " or formula.robust(fit, clusters)" * case.can_be_robust
         return f"For a series use noise=AR1(), and for rows in groups use {grouped}."
     if model.groups:
         return "Try a slope in the effect."
+    robust = "formula.robust, with lags= for a series or clusters= for groups."
+    if is_serial(model.noise):
+        return f"If there are several series, give the noise groups=. Or drop it and use {robust}"
     plain = "" if case.can_be_robust else "fit by least squares and "
-    return (
-        f"A model of the noise would not mend that, so {plain}use formula.robust, with lags= for "
-        "a series or clusters= for groups."
-    )
+    return f"AR1() would not mend that, so {plain}use {robust}"
 
 
 def like_neighbours(case: Case) -> Finding | None:
     """A correlation along the table's order that makes some coefficient's interval too narrow."""
     noise = case.model.noise
-    if case.allows_neighbours or not (is_independent(noise) or is_serial(noise)):
+    if case.is_robust_to_correlation or not (is_independent(noise) or is_serial(noise)):
         return None
     if case.peeled.df < FEWEST_DF or not case.coefficients or _is_sorted(case.model.sites.y):
         return None
@@ -105,8 +107,7 @@ def like_neighbours(case: Case) -> Finding | None:
     by_lags = np.where(is_sure, 2 * pairs.sum(axis=0), 0.0)
 
     excess = np.maximum(by_ar, by_lags)
-    slopes = np.where([name == "Intercept" for name in case.coefficients], 0.0, excess)
-    j = int(np.argmax(slopes if 1 + slopes.max() > TOO_NARROW**2 else excess))
+    j = case.gravest(excess, TOO_NARROW**2 - 1)
     if not 1 + excess[j] > TOO_NARROW**2:
         return None
     is_autoregressive = is_correlated and (rho > _STRONG or by_ar[j] > excess[j] / 3)

@@ -18,6 +18,9 @@ from blm_fn.engine import Deletion
 from blm_fn.engine.deletion import CANCELLED
 
 _FALSE_ALARMS = 0.006
+_AFTER_A_PASS = _FALSE_ALARMS / 4
+"""The level for a row that is tested after one that was not beyond chance."""
+
 MOST_STRAYS = 5
 
 _DF_FOR_EACH = 8
@@ -51,7 +54,7 @@ class Peeled(NamedTuple):
         return cls(deletion, (), none, deletion.g, deletion.diagonal, squares, df)
 
     @property
-    def is_left(self) -> Mask:
+    def has_residual(self) -> Mask:
         """The rows that still have a residual."""
         return self.diagonal > CANCELLED * self.deletion.whole
 
@@ -103,7 +106,7 @@ class Peeled(NamedTuple):
 
 def _most_suspect(peeled: Peeled, shares: Array) -> tuple[int, float]:
     """A row, and its tail probability over its share of the false alarms."""
-    explained = np.where(peeled.is_left, peeled.g**2 / peeled.diagonal, 0.0)
+    explained = np.where(peeled.has_residual, peeled.g**2 / peeled.diagonal, 0.0)
     rough = explained / peeled.sd**2 + 2 * np.log(shares)  # about −2·log of that ratio
     rows = np.array([np.argmax(rough), np.argmax(explained)])
     left = np.maximum(peeled.squares - explained[rows], 0.0) / (peeled.df - 1)
@@ -115,14 +118,15 @@ def peeled(deletion: Deletion) -> Peeled:
     """The residuals without the stray rows, if there are any."""
     strays = current = Peeled.of(deletion)
     n = len(current.g)
-    harm = np.where(current.is_left, deletion.whole / deletion.diagonal - 1, 0.0) ** 2
+    harm = np.where(current.has_residual, deletion.leverage_odds, 0.0) ** 2
     shares = (1 / n + harm / (harm.sum() or 1.0)) / 2
     most = min(MOST_STRAYS, 1 + int(current.df) // _DF_FOR_EACH)
     for step in range(most + 1):
         if current.df < 3 or not current.squares > 0:
             break
         row, ratio = _most_suspect(current, shares)
-        is_stray = ratio < _FALSE_ALARMS / (1 if strays is current else 4)
+        follows_strays = strays is current
+        is_stray = ratio < (_FALSE_ALARMS if follows_strays else _AFTER_A_PASS)
         if step == most:
             return strays._replace(has_more=is_stray and most == MOST_STRAYS)
         if not is_stray and (n > _LITTLE_MASKING or ratio > 1):

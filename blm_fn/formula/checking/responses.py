@@ -10,7 +10,7 @@ from blm_fn.engine import solve
 from blm_fn.formula.checking.cases import Case, Finding
 
 _ROUNDING = 1e-14
-"""Of the largest y."""
+"""Residuals below this share of the largest |y| are only rounding."""
 
 _FEWEST_OF_TWO_VALUES = 8
 """Rows. Fewer may have only two values by chance."""
@@ -25,7 +25,9 @@ def exact_fit(case: Case) -> Finding | None:
     line = case.model.encoder.line(case.posterior.trend.mean)
     is_learnt = weighted_of(case.posterior).members.specimen().ledger.noise_precision is None
     if is_learnt and np.abs(y - line).max() <= _ROUNDING * np.abs(y).max():
-        return Finding("The model fits exactly, so its errors and tails may be only rounding.")
+        return Finding(
+            "The model fits exactly, so its errors and tails may be only rounding.", is_final=True
+        )
     return None
 
 
@@ -40,7 +42,8 @@ def two_values(case: Case) -> Finding | None:
         f"The response is only ever {low:g} or {high:g}, and predictions can fall outside those. "
         "For probabilities, use a logistic regression, as in statsmodels."
         + robust
-        * (case.can_be_robust and not case.is_robust)
+        * (case.can_be_robust and not case.is_robust),
+        is_final=True,
     )
 
 

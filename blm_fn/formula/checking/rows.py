@@ -18,32 +18,38 @@ from blm_fn.formula.checking.members import (
     unreliable,
     warn_of_reweighting,
 )
+from blm_fn.inputs import dates
 from blm_fn.linalg.triangular import row_squares
 
 _MOST_NAMED = 5
 
 
-def in_words(words: Iterable[str]) -> str:
-    """Some words as "a, b and c"."""
-    *others, last = words
-    return f"{', '.join(others)} and {last}" if others else last
+def label_text(label: Any) -> str:
+    """A row's label, with each level of a MultiIndex. A date at midnight has no time."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(label_text, label))})"
+    return label if isinstance(label, str) else dates.shown(label)
 
 
 def label_words(label: Any) -> str:
-    """A row's label. Text is quoted, and a date at midnight has no time."""
-    return brief(label) if isinstance(label, str) else str(label).removesuffix(" 00:00:00")
+    """A label as a sentence quotes it."""
+    return brief(label) if isinstance(label, str) else label_text(label)
 
 
-def rows_in_words(labels: Labels, places: Iterable[int]) -> str:
-    """Some rows by their labels, as in "rows 6 and 17"."""
+def rows_in_words(labels: Labels, places: Iterable[int], noun: str = "row") -> str:
+    """Some rows by their labels, as in "rows 6 and 17". Labels that repeat get positions too."""
     chosen = list(places)
-    words = [label_words(labels[place]) for place in chosen[:_MOST_NAMED]]
+    words = [
+        label_words(labels[place]) + f" (number {place} of those fitted)" * (not labels.is_unique)
+        for place in chosen[:_MOST_NAMED]
+    ]
     if len(chosen) > _MOST_NAMED:
         words.append(f"{len(chosen) - _MOST_NAMED:,} more")
-    return f"row{'s' * (len(chosen) > 1)} {in_words(words)}"
+    *others, last = words
+    return f"{noun}s {', '.join(others)} and {last}" if others else f"{noun} {last}"
 
 
-def mixed_laws(members: FittedMembers, laws: list[StudentT], weights: Array) -> Law:
+def reweighted_mixture(members: FittedMembers, laws: list[StudentT], weights: Array) -> Law:
     """The members' laws of the rows, each row with the weights that the other rows give them."""
     if len(members.weighted.weights) == 1:
         return laws[0]
@@ -58,7 +64,7 @@ def mixed_laws(members: FittedMembers, laws: list[StudentT], weights: Array) -> 
 def left_out_law(members: FittedMembers) -> Law:
     """Each row's law given the others, without its offset. A sole row's is NaN."""
     deletions, weights = members.affordable(len(members.sites.y))
-    return mixed_laws(members, [each.law(lenient=True) for each in deletions], weights)
+    return reweighted_mixture(members, [each.law(lenient=True) for each in deletions], weights)
 
 
 class Measures(NamedTuple):

@@ -13,6 +13,7 @@ from blm_fn.formula.language.design import matrix_of
 from blm_fn.formula.language.smooths import Curve
 from blm_fn.formula.language.specials import MOST_KNOTS
 from blm_fn.linalg.splines import Cubic
+from blm_fn.noise.arguments import is_independent
 
 _BINDING = 0.75
 """A smooth that uses more than this share of its columns is limited by them."""
@@ -66,7 +67,7 @@ def _more_flexible(curve: Curve, times: int) -> str:
 
 
 def _share_beyond_knots(curve: Curve) -> float:
-    """Of its rows. Only those that `formula.update` added can lie there."""
+    """The share of a smooth's rows outside its knots, where only `formula.update` can put any."""
     basis = curve.basis
     if not isinstance(basis.curves, Cubic) or not len(curve.places):
         return 0.0
@@ -87,16 +88,17 @@ def stiff_smooth(case: Case) -> Finding | None:
             )
     curves = [curve for curve in model.encoder.curves if not curve.basis.is_full]
     dfs = dict(zip(case.terms.labels, case.terms.values[:, 1], strict=True))
+    could_be_serial = is_independent(model.noise)
     residuals = None
     if curves and not model.groups and (weights := model.weights()) is not None:
         line = model.encoder.line(case.posterior.trend.mean)
         residuals = (model.encoder.design.y - line) * np.sqrt(weights)
     for curve in curves:
         if dfs[curve.name] > _BINDING * curve.basis.width:
+            serial = "; or, if it follows correlated errors, noise=AR1()" * could_be_serial
             return Finding(
                 f"{curve.name} uses {dfs[curve.name]:.0f} of its {curve.basis.width} df, so it may "
-                f"be too stiff. {_more_flexible(curve, 2)}; or, if it follows correlated errors, "
-                "noise=AR1()."
+                f"be too stiff. {_more_flexible(curve, 2)}{serial}."
             )
         if residuals is not None and curve.straight and _leaves_a_pattern(curve, model, residuals):
             serial = ", or correlated errors such as noise=AR1()" * (len(curve.straight) == 1)

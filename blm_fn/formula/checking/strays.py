@@ -2,18 +2,33 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from blm_fn._digits import decimals_for, rounded, significant
+from blm_fn._record import Array, replaced
+from blm_fn.conjugate import coefficients_of, weighted_of
+from blm_fn.distributions.pointwise import centre
+from blm_fn.errors import BlmError, quietly
 from blm_fn.formula.checking.cases import FEWEST_DF, Case, Finding
 from blm_fn.formula.checking.peeling import Peeled
 from blm_fn.formula.checking.rows import rows_in_words
+from blm_fn.formula.fitting.model import AnyPosterior
+from blm_fn.formula.language.frames import Frame
+from blm_fn.formula.reporting.report import errors_of
 from blm_fn.linalg import triangular
+from blm_fn.noise.arguments import all_weights
 
 _WORTH_SAYING, _GRAVE = 0.5, 2.0
 """Changes of an estimate, in its standard errors."""
+
+_SMALLER, _DISTORTED = 0.9, 0.6
+"""Ratios of the noise's sd: one worth saying, and one that shows the parameters to be spoilt."""
+
+_FEWEST_OTHERS = 5
 
 _GLARING = 7.0
 """A studentized residual that is worth a note even if it changes nothing."""
@@ -31,44 +46,115 @@ _SKEWED, _SURELY_SKEWED = 0.75, 3.5
 """A skewness that is worth a note, and its standard errors."""
 
 
-def _largest_change(case: Case, without: Peeled) -> tuple[float, str]:
+class _Without(NamedTuple):
+    """A fit without some rows."""
+
+    estimates: Array  # of the coefficients that are checked
+    errors: Array
+    sd_ratio: float  # of its noise to the whole fit's
+
+
+def _downdated(case: Case) -> _Without:
+    """Exact, if nothing was learnt of Σ."""
+    deletion, peeled = case.deletion, case.peeled
+    estimates = deletion.solution.mean() + deletion.shift(peeled.changes())
+    C = peeled.C[list(peeled.rows)]
+    lost = np.linalg.solve(C, deletion.loadings[list(peeled.rows)] @ case.directions)
+    errors = peeled.sd * triangular.column_norms(np.vstack([case.directions, lost]))
+    places = list(case.coefficients.values())
+    return _Without(estimates[places], errors, peeled.sd / Peeled.of(deletion).sd)
+
+
+def _noise_sd(posterior: AnyPosterior) -> float:
+    weighted = weighted_of(posterior)
+    return float(weighted.weights @ weighted.members.cores.noise_laws().scales)
+
+
+def _refitted(case: Case) -> _Without:
+    """Stray rows distort the parameters too, so those are learnt again, by tuning if possible."""
+    encoder = case.model.encoder
+    is_kept = encoder.kept.copy()
+    is_kept[np.flatnonzero(encoder.kept)[list(case.peeled.rows)]] = False
+    call = case.call if case.call.laws else replaced(case.call, method="tune")
+    with quietly():
+        weights = [*all_weights(call.noise), is_kept.astype(float)]
+        frame = Frame(call.parsed, encoder.columns, "drop", weights, case.matrix.encoding)
+        _, posterior = call.fitted(frame, frame.design(*frame.fixed_layout()))
+    law = coefficients_of(posterior).marginal(list(case.coefficients) or None)
+    ratio = _noise_sd(posterior) / _noise_sd(case.posterior)
+    return _Without(centre(law), errors_of(law), ratio)
+
+
+def _largest_change(case: Case, without: _Without) -> tuple[float, str]:
     """The coefficient that moves most without some rows: by how many errors, and in words."""
     if not case.coefficients:
         return 0.0, ""
-    places = list(case.coefficients.values())
-    before = case.deletion.solution.mean()[places]
-    change = case.deletion.shift(without.changes())[places]
-    errors = without.sd * triangular.column_norms(case.directions)
-    sizes = np.abs(change) / errors
-    slopes = np.where([name == "Intercept" for name in case.coefficients], 0.0, sizes)
-    j = int(np.argmax(slopes if slopes.max() >= _WORTH_SAYING else sizes))
-    decimals = decimals_for(abs(change[j]), before[j])
-    old, new = (rounded(value, decimals) for value in (before[j], before[j] + change[j]))
+    before = weighted_of(case.posterior).mean()[list(case.coefficients.values())]
+    sizes = np.abs(without.estimates - before) / without.errors
+    j = case.gravest(sizes, _WORTH_SAYING)
+    change = abs(without.estimates[j] - before[j])
+    old = rounded(before[j], decimals_for(change, before[j]))
+    new = rounded(
+        without.estimates[j],
+        decimals_for(np.fmin(change, 4 * without.errors[j]), without.estimates[j]),
+    )
     return float(sizes[j]), f"{list(case.coefficients)[j]} would go from {old} to {new}"
 
 
 def far_rows(case: Case) -> Finding | None:
     """Rows that the others predict badly. If there are many, the tails are heavy instead."""
-    without = case.peeled
-    if not without.rows:
+    peeled = case.peeled
+    if not peeled.rows:
         return None
+    without = _downdated(case)
     size, change = _largest_change(case, without)
-    if without.has_more and size < _GRAVE:
+    if peeled.has_more and size < _GRAVE:
         return None
-    rows = tuple(sorted(without.rows))
-    subject = rows_in_words(case.model.sites.labels, rows).replace("row", "Row", 1)
-    is_one = len(rows) == 1
-    share = without.sd / Peeled.of(case.deletion).sd
+    is_learnt = bool(case.model.tuned or weighted_of(case.posterior).learnt.names)
+    if is_learnt and (size >= _WORTH_SAYING or without.sd_ratio < _SMALLER):
+        with contextlib.suppress(BlmError):  # the other rows may not determine the model
+            without = _refitted(case)
+        size, change = _largest_change(case, without)
     changes = [change] * (size >= _WORTH_SAYING)
-    if share < 0.9 and not case.model.has_known_errors:
-        changes.append(f"the noise's sd would be {significant(share, 2)} times as large")
-    if not changes and np.abs(without.distances()).max() < _GLARING:
+    if without.sd_ratio < _SMALLER and not case.model.has_known_errors:
+        about = "about " * is_learnt
+        changes.append(
+            f"the noise's sd would be {about}{significant(without.sd_ratio, 2)} times as large"
+        )
+    if not changes and np.abs(peeled.distances()).max() < _GLARING:
         return None
+    rows = tuple(sorted(peeled.rows))
+    is_one = len(rows) == 1
+    subject = rows_in_words(case.model.sites.labels, rows, "Row")
+    lie = f"{'lies' if is_one else 'lie'} far from the fit of the other rows"
+    among = ", and so do others" * peeled.has_more
     effect = ", and ".join(changes) or "the estimates would change little"
-    lie = "lies far from the fit" if is_one else "lie far from the fit"
-    among = ", and so do others" * without.has_more
-    them = "it" if is_one else "them"
-    return Finding(f"{subject} {lie}{among}: without {them}, {effect}. {_remedy(is_one)}", rows)
+    text = f"{subject} {lie}{among}: without {'it' if is_one else 'them'}, {effect}."
+    return Finding(f"{text} {_remedy(is_one)}", rows, is_learnt and without.sd_ratio < _DISTORTED)
+
+
+def deciding_row(case: Case) -> Finding | None:
+    """A row that alone decides the slope of a number, as a code such as 999999 does."""
+    deletion = case.deletion
+    rows = np.flatnonzero(deletion.is_sole)
+    if not (len(rows) and case.coefficients) or case.peeled.df < _FEWEST_OTHERS:
+        return None
+    shares = (deletion.loadings[rows] @ case.unit_directions) ** 2 / deletion.whole[rows, None]
+    levels = case.matrix.encoding.levels
+    numeric = [term.name for term in case.matrix.terms if levels.keys().isdisjoint(term.factors)]
+    for place, j in np.argwhere(shares > 1 / 2):
+        if (name := list(case.coefficients)[j]) in numeric:
+            row = int(rows[place])
+            value = case.model.sites.X[row, case.coefficients[name]]
+            if value != 1:  # or else it is that row's own dummy
+                subject = rows_in_words(case.model.sites.labels, [row], "Row")
+                return Finding(
+                    f"{subject} dominates the fit: its value of {value:.10g} alone decides the "
+                    f"slope of {name}. Correct it if it is a mistake or a code for a gap.",
+                    (row,),
+                    is_final=True,
+                )
+    return None
 
 
 def _remedy(is_one: bool) -> str:
@@ -80,14 +166,14 @@ def _remedy(is_one: bool) -> str:
 def dominant_row(case: Case) -> Finding | None:
     """A row that agrees with the others only because it is so far out, as a row of totals may."""
     deletion = case.deletion
-    odds = np.where(case.peeled.is_left, deletion.whole / deletion.diagonal - 1, 0.0)
+    odds = np.where(case.peeled.has_residual, deletion.leverage_odds, 0.0)
     row = int(np.argmax(odds))
     if odds[row] < _OVERWHELMING or case.peeled.df < FEWEST_DF or not case.coefficients:
         return None
     gains = (deletion.loadings[row] @ case.unit_directions) ** 2 / deletion.diagonal[row]
     if gains.max() < _OVERWHELMING:
         return None
-    subject = rows_in_words(case.model.sites.labels, [row]).replace("row", "Row", 1)
+    subject = rows_in_words(case.model.sites.labels, [row], "Row")
     name = list(case.coefficients)[np.argmax(gains)]
     return Finding(
         f"{subject} dominates the fit: without it, the error of {name} would be "

@@ -18,10 +18,12 @@ from blm_fn.formula.checking.cases import FEWEST_DF, MOST_ROWS, TOO_NARROW, Case
 from blm_fn.formula.checking.rows import label_words
 from blm_fn.inputs.columns import Column
 from blm_fn.inputs.levels import read_levels
+from blm_fn.noise.arguments import columns_wanted, is_independent
 
 _OF_COLUMNS, _OF_WEIGHTS = 0.006, 0.016
 """The chances of each test's false alarm, before the size of the fault is asked for too."""
 
+_HINT = 0.05
 _UNEQUAL = 1.8
 """The ratio of sds that is worth a note, even if no coefficient's interval suffers."""
 
@@ -39,6 +41,7 @@ class _Pattern(NamedTuple):
     where: str = ""
     column: str | None = None  # that a Spread would take
     rises_with_mean: bool = False
+    is_in_bands: bool = False  # whether it rises and falls along the column
 
 
 def _ranks(values: Array) -> Array:
@@ -94,6 +97,12 @@ class _Sizes(NamedTuple):
         where = f"where {name} is {most} as where it is {least}"
         return _Pattern(float(tail), means.max() / means.min(), where, name)
 
+    def in_bands(self, values: Array, name: str) -> _Pattern:
+        """Among the quarters of some values."""
+        codes = np.unique((4 * _ranks(values)).astype(int), return_inverse=True)[1]
+        found = self.among(tuple(range(4)), codes, name)
+        return found._replace(where=f"in one range of {name} as in another", is_in_bands=True)
+
     def by_column(self, column: Column, name: str) -> _Pattern | None:
         if column.kind == "number" and len(np.unique(column.values)) > 2:
             return self.along(column.floats(), name, name)
@@ -104,8 +113,13 @@ class _Sizes(NamedTuple):
 
 
 def _patterns(case: Case, rows: Indices, sizes: _Sizes) -> Iterator[_Pattern | None]:
+    in_smooths = {
+        each.column for curve in case.model.encoder.curves for each in curve.smooth.places
+    }
     for name, column in case.columns.items():
         yield sizes.by_column(column.rows(rows), name)
+        if name in in_smooths and column.kind == "number":
+            yield sizes.in_bands(column.floats()[rows], name)
     if len(case.columns) > 1 or case.model.encoder.curves:
         fitted = (case.model.sites.y - case.deletion.residuals)[rows]
         yield sizes.along(fitted, "fitted values", None)
@@ -117,7 +131,20 @@ def _residuals(case: Case) -> tuple[Indices, Array]:
     z = peeled.standardized(case.sample)
     if case.n > MOST_ROWS or not peeled.rows:
         return case.sample, z
-    return np.r_[case.sample, peeled.rows], np.r_[z, np.clip(peeled.distances(), -_FAR, _FAR)]
+    strays = np.array(peeled.rows)
+    are_usual = case.deletion.leverage_odds[strays] < 1  # or else the row is in a place of its own
+    distances = np.clip(peeled.distances(), -_FAR, _FAR)
+    return np.r_[case.sample, strays[are_usual]], np.r_[z, distances[are_usual]]
+
+
+def _spread_for(case: Case, pattern: _Pattern, name: str) -> str:
+    has_it = any(each.name == name for each in columns_wanted(case.model.noise))
+    in_bands = f"a Spread of a column that cuts {name} into bands"
+    if pattern.is_in_bands:
+        return in_bands
+    if not has_it or case.columns[name].kind != "number":
+        return f'noise=Spread("{name}")'
+    return f"power=True in the Spread, or {in_bands}"
 
 
 def _remedy(case: Case, pattern: _Pattern | None, is_narrow: bool) -> str:
@@ -125,7 +152,7 @@ def _remedy(case: Case, pattern: _Pattern | None, is_narrow: bool) -> str:
     if pattern is not None and pattern.rises_with_mean and case.can_take_logs:
         remedies.append(f"{case.log_of_response} on the left")
     elif pattern is not None and pattern.column is not None:
-        remedies.append(f'noise=Spread("{pattern.column}")')
+        remedies.append(_spread_for(case, pattern, pattern.column))
     else:
         remedies.append("noise=Spread(...) of a column that follows the spread")
     return f"Use {', or '.join(remedies)}."
@@ -140,7 +167,7 @@ def unequal_variances(case: Case) -> Finding | None:
     patterns = [each for each in _patterns(case, rows, sizes) if each is not None]
     precisions = case.deletion.rows.covariance.precision_diagonal()[rows]
     weights = (case.deletion.loadings[rows] @ case.unit_directions) ** 2 / precisions[:, None]
-    weights *= np.count_nonzero(case.peeled.is_left) / len(z)
+    weights *= np.count_nonzero(case.peeled.has_residual) / len(z)
     widenings = np.sqrt(np.maximum(1 + (z**2 / np.mean(z**2) - 1) @ weights, 0.0))
     varying = np.ptp(weights, axis=0) > 1e-6 * weights.max(axis=0, initial=0.0)
     tails = np.where(varying, sizes.tails_along(np.sqrt(weights)), 1.0)
@@ -149,7 +176,7 @@ def unequal_variances(case: Case) -> Finding | None:
     pattern = min(sure, key=lambda each: each.tail, default=None)
     are_sure = (tails * np.count_nonzero(varying) < _OF_WEIGHTS) & varying
     widenings = np.where(are_sure | (pattern is not None), widenings, 0.0)
-    is_narrow = bool(widenings.max(initial=0.0) > TOO_NARROW)
+    is_narrow = is_independent(case.model.noise) and bool(widenings.max(initial=0.0) > TOO_NARROW)
     if is_narrow:
         name = list(case.coefficients)[np.argmax(widenings)]
         words = f"so the interval of {name} should be about {widenings.max():.1f} times as wide"
@@ -158,6 +185,9 @@ def unequal_variances(case: Case) -> Finding | None:
         words = f"{times} times as large {pattern.where}"
     else:
         return None
+    if pattern is None:  # the likeliest column will do for a remedy
+        hints = (each for each in patterns if each.tail < _HINT)
+        pattern = min(hints, key=lambda each: each.tail, default=None)
     return Finding(
         f"The residuals' spread is unequal, {words}. {_remedy(case, pattern, is_narrow)}"
     )

@@ -45,9 +45,17 @@ class Call(Record):
     def laws_in_words(self) -> tuple[tuple[str, str], ...]:
         return tuple((name, law_words(law)) for name, law in self.laws)
 
-    @property
-    def task(self) -> Task:
-        return Task(self.fixed, dict(self.laws) if self.method == "integrate" else None)
+    def laws_for(self, design: Design) -> dict[str, Any]:
+        """The laws by name. A term's goes to each of its columns that has none of its own."""
+        laws = dict(self.laws)
+        smooths = {curve.name for curve in matrix_of(design).encoding.curves}
+        for term, columns in design.groups.items():
+            if term in laws and term not in smooths and term not in design.names:
+                laws = dict.fromkeys(columns, laws.pop(term)) | laws
+        return laws
+
+    def task(self, design: Design) -> Task:
+        return Task(self.fixed, self.laws_for(design) if self.method == "integrate" else None)
 
     def frame(self, columns: Columns, missing: str, earlier: Encoding | None = None) -> Frame:
         """The formula's factors on some rows."""
@@ -110,14 +118,17 @@ class Call(Record):
             warn("A smooth is centred, so with no intercept nothing fits the level of y. Keep it.")
 
         def solved(model: FormulaModel) -> tuple[FormulaModel, AnyPosterior]:
-            return model.fitted(self.prior_for(model.encoder), self.task, progress)
+            return model.fitted(self.prior_for(model.encoder), self.task(design), progress)
 
         if self.prior is not None:
             prior = self.prior_for(encoder)
             warn_if_recoded(self.prior, frame, matrix_of(design).encoding)
-            return model.fitted(prior, self.task, progress)
+            return model.fitted(prior, self.task(design), progress)
         X = model.sites.X
-        proper = {*dict(self.laws), *(name for each in encoder.shrink.values() for name in each)}
+        proper = {
+            *self.laws_for(design),
+            *(name for each in encoder.shrink.values() for name in each),
+        }
         if model.groups or model.noise is not None or proper:
             are_proper = np.array([name in proper for name in design.names])
             return solved(model.with_aliasing(Aliasing.of(X, are_proper)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from blm_fn._record import Data, Indices
@@ -12,6 +14,13 @@ from blm_fn.inputs import tables
 from blm_fn.inputs.columns import Column, read_column
 from blm_fn.inputs.levels import read_levels
 from blm_fn.inputs.text import warn_of_flaws
+
+
+class Robustness(NamedTuple):
+    """The arguments that made a fit robust."""
+
+    clusters: tuple[str, ...] = ()
+    lags: int | None = None
 
 
 def labels_column(encoder: Encoder, labels: Data, argument: str) -> Column:

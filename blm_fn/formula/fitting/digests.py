@@ -10,6 +10,7 @@ from blm_fn._record import Record, record
 from blm_fn.errors import InputError
 from blm_fn.formula.fitting.encoder import ResponseSums
 from blm_fn.formula.language.sketches import Sketch
+from blm_fn.formula.language.tallies import Tally
 from blm_fn.noise import Noise
 from blm_fn.noise.arguments import learnable, remarks_on, values_of
 from blm_fn.noise.base import Keep
@@ -25,6 +26,8 @@ class Digest(Record):
     r_squared: float | None  # None where it is not defined
     cautions: tuple[str, ...]  # those that the residuals gave
     sketches: dict[str, Sketch] = attrs.field(eq=False)  # of the columns of the fixed terms
+    tally: Tally | None = attrs.field(eq=False)  # None once it is no longer small
+    anchor: float | None  # of the left side's inverse, if it has one
 
 
 @record

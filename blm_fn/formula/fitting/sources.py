@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -41,6 +42,14 @@ def _copied(column: Any) -> Any:
     return read._replace(values=read.values.copy(), gaps=read.gaps.copy())
 
 
+def _holds_dates(column: Any) -> bool:
+    if isinstance(column, Column):
+        return column.kind == "date"
+    kind = str(getattr(column, "dtype", getattr(column, "type", "object"))).lower()
+    first = next(iter(column), None) if kind == "object" else None
+    return kind.startswith(("date", "period", "timestamp")) or isinstance(first, datetime.date)
+
+
 def _sample(columns: Mapping[str, Column]) -> dict[str, list[Any]]:
     return {
         name: [len(c.gaps), *c.rows(slice(None, None, len(c.gaps) // _CHECKED + 1)).entries()]
@@ -76,12 +85,22 @@ class Source:
             raise InputError("The table has changed since it was fitted. Fit it again.")
         return columns[name]
 
+    def date_names(self) -> list[str]:
+        """The names of its columns of dates. A lazy table's are not looked for."""
+        if (opened := None if self.sample is not None else tables.columns_of(self.table)) is None:
+            return []
+        names, column_at = opened
+        return [str(name) for j, name in enumerate(names) if _holds_dates(column_at(j))]
+
 
 class SavedSource(Source):
     """The columns that a file kept."""
 
     def __init__(self, columns: Mapping[str, Column]) -> None:
         self.table = dict(columns)
+
+    def date_names(self) -> list[str]:
+        return [name for name, column in self.table.items() if column.kind == "date"]
 
     def column(self, name: str) -> Column:
         if name not in self.table:

@@ -150,7 +150,7 @@ class Encoding(NamedTuple):
     def _pooled(self, new: Variables) -> list[TermFactor]:
         """The factors under which old or new rows would change if they were in one table."""
         suspects = [f for f in self.factors if may_pool(f, self.context)]
-        if not (suspects and self.fitted.columns):  # a compact fit has none that pool
+        if not (suspects and len(self.fitted.index)):  # a compact fit has none that pool
             return []
         both = self.fitted.then(new)
         n = len(self.fitted.index)

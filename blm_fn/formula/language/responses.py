@@ -7,15 +7,31 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from blm_fn._record import Array
+from blm_fn._record import EPS, Array
 from blm_fn.formula.language.evaluation import Context, is_swayed, may_pool, values_by_row
-from blm_fn.formula.language.factors import TermFactor
+from blm_fn.formula.language.expressions import Expression
+from blm_fn.formula.language.factors import TermFactor, factor_of_tree
+from blm_fn.formula.language.lags import Lag
 from blm_fn.formula.language.memory import Memory
 from blm_fn.formula.language.variables import Variables
 from blm_fn.inputs.columns import read_column
 
-_STEP = 2.0**-17
-"""Of a central difference, relative to the value. Its error is then about 1e-10."""
+_STEPS = 2.0**-17, 2.0**-25, 2.0**-33
+"""Of central differences, relative to the value. The smaller ones serve near a singularity."""
+
+
+_GOOD, _USABLE = 1e-8, 1e-3
+"""Relative gaps between two differences. Their extrapolation is far closer."""
+
+
+def _split(tree: Expression, name: str = "") -> tuple[Expression, Expression]:
+    """The least part of a tree with all its columns, and the tree with a column in its place."""
+    holders = [j for j, each in enumerate(tree.arguments) if each.columns()]
+    if len(holders) != 1 or any(each.columns() for _, each in tree.options):
+        return tree, Expression("column", value=Lag(name, 0))
+    part, replaced = _split(tree.arguments[holders[0]], name)
+    arguments = (replaced if j in holders else each for j, each in enumerate(tree.arguments))
+    return part, tree._replace(arguments=tuple(arguments))
 
 
 class LeftSide(NamedTuple):
@@ -53,16 +69,52 @@ class LeftSide(NamedTuple):
             found = values_by_row(self.factor, rows, self.context, self.memory)
         return np.asarray(found, dtype=float).ravel()
 
-    def slopes(self, name: str) -> Array:
-        """Its derivative in a column at each row; NaN where it has none."""
-        y = self.column(name)
+    def inner(self) -> LeftSide:
+        """This left side as a function of one quantity, as log(y / n) is of y / n."""
+        if self.factor.tree is None or len(self.rows.columns) == 1:
+            return self
+        quantity, outer = _split(self.factor.tree)
+        text = self.factor.text
+        name = text if outer.operation == "column" else f"the quantity in {text}"
+        if [each.operation for each in outer.arguments] == ["column"] and text.endswith(")"):
+            name = text[text.index("(") + 1 : -1]
+        values = np.zeros(0)
+        if len(self.rows.index):
+            part = self.factor._replace(tree=quantity, code="")
+            values = np.asarray(values_by_row(part, self.rows, self.context, {}), dtype=float)
+        _, outer = _split(self.factor.tree, name)
+        rows = Variables({name: read_column(values, name)}, self.rows.index, self.rows.kept)
+        return self._replace(factor=factor_of_tree(text, self.factor.code, outer), rows=rows)
+
+    def slopes_at(self, name: str, y: Array) -> Array:
+        """Its derivative in a column at some values; NaN where it has none."""
         if self.factor.is_name:
             return np.ones(len(y))
         sizes = np.abs(y)
-        steps = _STEP * np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
-        above, below = y + steps, y - steps
+        steps: list[Array | float] = [
+            *(share * sizes for share in _STEPS),
+            _STEPS[0] * (sizes.mean() or 1.0),
+        ]
+        best, least_error = np.full((2, len(y)), [[np.nan], [np.inf]])
         with np.errstate(all="ignore"):
-            return (self.at(name, above) - self.at(name, below)) / (above - below)
+            rounding = EPS * np.abs(self.at(name, y))
+            for step in steps:
+                fine, coarse = (self._difference(name, y, h) for h in (step, 2 * step))
+                error = (np.abs(fine - coarse) + rounding / step) / np.abs(fine)
+                is_better = error < least_error
+                best = np.where(is_better, (4 * fine - coarse) / 3, best)
+                least_error = np.where(is_better, error, least_error)
+                if (least_error < _GOOD).all():
+                    break
+        return np.where(least_error < _USABLE, best, np.nan)
+
+    def _difference(self, name: str, y: Array, step: Array | float) -> Array:
+        above, below = y + step, y - step
+        return (self.at(name, above) - self.at(name, below)) / (above - below)
+
+    def slopes(self, name: str) -> Array:
+        """That derivative at each row."""
+        return self.slopes_at(name, self.column(name))
 
     def direction(self, name: str) -> int:
         """1 if it rises with a column at every row, −1 if it falls, and otherwise 0."""

@@ -2,28 +2,38 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
+from blm_fn._record import Indices
 from blm_fn.formula.language.coding import Categories
 from blm_fn.formula.language.design import Encoding
 from blm_fn.formula.language.factors import TermFactor
-from blm_fn.formula.language.variables import Variables, joined
+from blm_fn.formula.language.variables import Variables, as_series, joined
 from blm_fn.inputs.columns import Column
-from blm_fn.inputs.levels import read_levels
+from blm_fn.inputs.levels import crossed_codes, read_levels
 
 
 class Sketch(NamedTuple):
     """What is kept of a column.
 
     `values` has one example of each category, or both values of a column that has only two, and
-    is otherwise empty. Numbers or dates that stand for no categories also have a `mean`.
+    is otherwise empty. Numbers or dates that stand for no categories also have a `mean`, and
+    an `sd`, which for dates is in days.
     """
 
     values: Column
     mean: Column | None = None
+    sd: float = 0.0
+
+
+def label_of(item: Any) -> str:
+    """A level or a value, as a table shows it."""
+    if isinstance(item, pd.Timestamp) and item == item.normalize():
+        return str(item.date())
+    return f"{item:.10g}" if isinstance(item, float) else str(item)
 
 
 def _distinct(column: Column, name: str) -> Column:
@@ -72,6 +82,32 @@ def bins_of(encoding: Encoding, name: str, column: Column) -> list[Categories]:
     return cast(list[Categories], [*encoding.coded(own, rows).values()])
 
 
+def labels_of_values(encoding: Encoding, name: str, values: Column) -> tuple[str, ...]:
+    """The label of each of a few values of a factor's column. One in a bin has its bin's."""
+    if not (bins := bins_of(encoding, name, values)):
+        return tuple(map(label_of, as_series(values, None, exact=True).tolist()))
+    rows = range(len(values.gaps))
+    return tuple(" ".join(label_of(each.labels[each.codes[i]]) for each in bins) for i in rows)
+
+
+def labelled_rows(
+    encoding: Encoding, name: str, column: Column
+) -> tuple[tuple[str, ...], Indices] | None:
+    """The labels of a column's categories, and each row's; None if it has none."""
+    if has_labels(encoding, name, column):
+        codes = [read_levels(column, name)[1]]
+    elif not (codes := [each.codes for each in bins_of(encoding, name, column)]):
+        return None
+    first, categories = crossed_codes(codes)
+    return labels_of_values(encoding, name, column.rows(first)), categories
+
+
+def _sd(column: Column) -> float:
+    if column.kind == "number":
+        return float(np.std(column.floats()))
+    return float(np.std((column.values - column.values[0]) / np.timedelta64(1, "D")))
+
+
 def sketch_of(encoding: Encoding, name: str, column: Column) -> Sketch:
     """The sketch of a column without gaps, which some of an encoding's terms use."""
     if has_labels(encoding, name, column):
@@ -82,7 +118,7 @@ def sketch_of(encoding: Encoding, name: str, column: Column) -> Sketch:
         return Sketch(column.rows(rows[np.argsort(values[rows], kind="stable")]))
     are_few = ((values == values.min()) | (values == values.max())).all()
     few = _distinct(column, name) if are_few else column.rows(np.arange(0))
-    return Sketch(few, _mean(column))
+    return Sketch(few, _mean(column), _sd(column))
 
 
 def merged_sketch(
@@ -94,4 +130,7 @@ def merged_sketch(
         values = sketch_of(encoding, name, joined(old.values, new.values, name)).values
     if old.mean is None or new.mean is None:
         return Sketch(values)
-    return Sketch(values, _mean(joined(old.mean, new.mean, name), list(counts)))
+    means = joined(old.mean, new.mean, name)
+    shares = np.divide(counts, sum(counts))
+    variance = shares @ np.square([old.sd, new.sd]) + shares.prod() * (2 * _sd(means)) ** 2
+    return Sketch(values, _mean(means, list(counts)), float(np.sqrt(variance)))

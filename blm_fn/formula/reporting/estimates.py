@@ -43,6 +43,8 @@ class Question(NamedTuple):
     combinations: Estimands
     coefficients: Coefficients
     least_tail: float
+    quantity: str  # what each row is, for a picture
+    null: float | None  # the value that means no difference, if the rows are differences
 
 
 @record
@@ -57,7 +59,7 @@ class Means(WrappedTable):
     @cached_property
     @guarded
     def law(self) -> JointLaw:
-        """The joint law of the rows that can be estimated."""
+        """The joint law of the rows that can be estimated, on the scale of the formula."""
         labels, T, shift, estimable, _ = self._asked.combinations
         if not estimable.any():
             raise ImproperError("None of these rows can be estimated, so they have no law.")
@@ -79,6 +81,11 @@ class Means(WrappedTable):
                 cells = [*(rounded(value, places) for value in values[:4]), *tails]
             rows.append([label, *cells])
         return Sheet(["", *self.columns], rows)
+
+
+def question_of(table: Means) -> Question:
+    """What a table of means was made from."""
+    return table._asked
 
 
 def _like_a_t(law: Law) -> float:

@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from blm_fn._record import Array
 from blm_fn.errors import InputError
 from blm_fn.formula.language.design import Design, Encoding, matrix_of
 from blm_fn.formula.language.factors import TermFactor
-from blm_fn.formula.language.sketches import Sketch, bins_of
+from blm_fn.formula.language.sketches import Sketch, bins_of, label_of, labels_of_values
 from blm_fn.formula.language.variables import Variables, as_series
+from blm_fn.formula.reporting.averaging import Averaging
 from blm_fn.inputs import scalars
 from blm_fn.inputs.columns import Column, read_column
 
@@ -40,22 +42,13 @@ class Axis(NamedTuple):
         return list(map(label_of, self.items()))
 
 
-def label_of(item: Any) -> str:
-    """A level or a value, as a table shows it."""
-    if isinstance(item, pd.Timestamp) and item == item.normalize():
-        return str(item.date())
-    return f"{item:.10g}" if isinstance(item, float) else str(item)
-
-
 def _axis(encoding: Encoding, name: str, sketch: Sketch, is_asked: bool) -> Axis:
     """A factor takes its levels and a number its mean; or its two values, if it is asked about."""
-    values, mean = sketch
+    values, mean, _ = sketch
     if mean is not None:
         return Axis(values if is_asked and len(values.gaps) == 2 else mean, False)
-    bins = bins_of(encoding, name, values)
-    rows = range(len(values.gaps) if bins else 0)
-    labels = (" ".join(label_of(each.labels[each.codes[row]]) for each in bins) for row in rows)
-    return Axis(values, False, tuple(labels))
+    are_bins = bool(bins_of(encoding, name, values))
+    return Axis(values, False, labels_of_values(encoding, name, values) if are_bins else ())
 
 
 def _as_dates(texts: Column, zone: Any, name: str) -> Column:
@@ -132,15 +125,31 @@ def uses_of(design: Design, axes: Mapping[str, Axis]) -> dict[frozenset[str], fr
     return uses
 
 
-def _grid(axes: Mapping[str, Axis], varied: Sequence[str], p: int) -> Variables:
-    """Every combination of some columns, the last fastest. The others stay at their first value."""
-    sizes = [axes[name].size for name in varied]
-    n = math.prod(sizes)
-    scalars.afford(n * p, "The grid of these means", "Give at= fewer values.")
-    places = dict(zip(varied, np.indices(sizes).reshape(len(sizes), n), strict=True))
-    first = np.zeros(n, dtype=np.intp)
-    columns = {name: axis.values.rows(places.get(name, first)) for name, axis in axes.items()}
-    return Variables(columns, pd.RangeIndex(n), np.ones(n, dtype=bool))
+class _Grid(NamedTuple):
+    """The rows of a grid that have some weight, and the matrix that averages them."""
+
+    rows: Variables
+    averager: Any  # sparse, (cells, rows)
+
+    @classmethod
+    def of(
+        cls, axes: Mapping[str, Axis], averaging: Averaging, used: Iterable[str], p: int
+    ) -> _Grid:
+        """Every combination of the columns asked about and those used. The others stay as first."""
+        asked = averaging.asked
+        varied = [*asked, *sorted(averaging.needed(used).difference(asked))]
+        sizes = [axes[name].size for name in varied]
+        n = math.prod(sizes)
+        scalars.afford(n * len(sizes), "The grid of these means", "Give at= fewer values.")
+        places = dict(zip(varied, np.indices(sizes).reshape(len(sizes), n), strict=True))
+        weights = averaging.weights(places, n, math.prod(sizes[: len(asked)]))
+        kept = np.flatnonzero(weights)
+        scalars.afford(len(kept) * p, "The grid of these means", "Give at= fewer values.")
+        first = np.zeros(n, dtype=np.intp)
+        columns = {name: a.values.rows(places.get(name, first)[kept]) for name, a in axes.items()}
+        rows = Variables(columns, pd.RangeIndex(len(kept)), np.ones(len(kept), dtype=bool))
+        entries = weights.ravel()[kept], (kept // weights.shape[1], np.arange(len(kept)))
+        return cls(rows, sparse.csr_array(entries, (len(weights), len(kept))))
 
 
 def moves_the_offset(design: Design, axes: Mapping[str, Axis], asked: Sequence[str]) -> bool:
@@ -149,34 +158,34 @@ def moves_the_offset(design: Design, axes: Mapping[str, Axis], asked: Sequence[s
     return any(name in asked or axes[name].is_given for name in used)
 
 
-def averaged_rows(
-    design: Design, axes: Mapping[str, Axis], asked: Sequence[str]
-) -> tuple[Array, Array]:
-    """For each cell of the columns `asked`, the mean row of X over the others, and its offset.
+def averaged_rows(design: Design, axes: Mapping[str, Axis], averaging: Averaging) -> Array:
+    """For each cell of the columns asked about, the mean row of X over the others; then its offset.
 
     A term's columns depend only on its own variables, so it needs only their grid.
     """
     matrix = matrix_of(design)
+    asked = averaging.asked
     cells = math.prod(axes[name].size for name in asked)
     scalars.count(cells, "The number of means", at_most=_MOST_CELLS)
     p = len(design.names)
     places = {name: j for j, name in enumerate(design.names)}
     uses = uses_of(design, axes)
 
-    def over(used: Iterable[str]) -> tuple[str, ...]:
-        return tuple(name for name in sorted(used) if name not in asked and axes[name].size > 1)
+    def over(used: Iterable[str]) -> frozenset[str]:
+        return frozenset(name for name in used if name not in asked and axes[name].size > 1)
 
-    by_grid: dict[tuple[str, ...], list[int]] = {}
+    by_grid: dict[frozenset[str], list[int]] = {}
     for term in matrix.terms:
         by_grid.setdefault(over(uses[term.factors]), []).extend(
             map(places.__getitem__, term.columns)
         )
-    rows = np.ones((cells, p))  # as the intercept's column is
+    rows = np.ones((cells, p + 1))  # as the intercept's column is
     for others, columns in by_grid.items():
-        X = matrix.encoding.matrix(_grid(axes, [*asked, *others], p))
-        rows[:, columns] = X[:, columns].reshape(cells, -1, len(columns)).mean(axis=1)
-    if not moves_the_offset(design, axes, asked):
-        return rows, np.full(cells, np.mean(matrix.offset))
-    grid = _grid(axes, [*asked, *over(_columns_in(matrix.encoding.offsets, axes))], 1)
-    offsets = np.broadcast_to(matrix.encoding.offset(grid), len(grid.index))
-    return rows, offsets.reshape(cells, -1).mean(axis=1)
+        grid = _Grid.of(axes, averaging, others, p)
+        rows[:, columns] = grid.averager @ matrix.encoding.matrix(grid.rows)[:, columns]
+    rows[:, -1] = np.mean(matrix.offset)
+    if moves_the_offset(design, axes, asked):
+        grid = _Grid.of(axes, averaging, over(_columns_in(matrix.encoding.offsets, axes)), 1)
+        offsets = matrix.encoding.offset(grid.rows)
+        rows[:, -1] = grid.averager @ np.broadcast_to(offsets, len(grid.rows.index))
+    return rows

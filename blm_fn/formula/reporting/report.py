@@ -31,11 +31,6 @@ MOST_COLUMNS = 12
 _LEAST_ERROR = 1e-4
 """The smallest error that a report claims for a quadrature."""
 
-UNSEEN = (
-    "A row with no interval involves a coefficient that rests on one row or cluster, such as a "
-    "cluster's own dummy, whose error no residual shows."
-)
-
 _ONE_SD = special.ndtr(1.0) - special.ndtr(-1.0)
 
 
@@ -86,6 +81,14 @@ def least_tail(weighted: Weighted[Any]) -> float:
     return LEAST_TAIL if weighted.error > 0 else 0.0
 
 
+def unseen_note(sandwich: Sandwiched) -> str:
+    """Why a row of a robust table has no interval."""
+    return (
+        f"A row with no interval involves a coefficient that {sandwich.why_no_interval}. No "
+        "residual shows the error of a cluster's own dummy."
+    )
+
+
 def errors_of(law: Law) -> Array:
     """A t's scale. A mixture's sd can be infinite, so its error is read from its quantiles."""
     if isinstance(law, StudentT):
@@ -113,12 +116,12 @@ def coefficient_table(coefficients: Coefficients, names: list[str], least: float
     return Table(tuple(names), _COLUMNS, values, (f"95% intervals. The tail is {tail}.",), bounds)
 
 
-def _coefficient_cells(table: Table, least: float) -> dict[str, list[str]]:
+def _coefficient_cells(table: Table, least: float, why_bare: str) -> dict[str, list[str]]:
     decimals = aligned(decimals_for(error, estimate) for estimate, error, *_ in table.values)
     cells = {}
     for name, (*numbers, tail), places in zip(table.labels, table.values, decimals, strict=True):
         if np.isnan(numbers[1]):
-            cells[name] = [f"{significant(numbers[0])}, which rests on one row or cluster"]
+            cells[name] = [f"{significant(numbers[0])}, which {why_bare}"]
         else:
             cells[name] = [*(rounded(number, places) for number in numbers), tail_text(tail, least)]
     return cells
@@ -138,7 +141,8 @@ def coefficient_section(
     }
     listed = [name for name in means if name not in folded]
     table = coefficient_table(coefficients, listed, least_tail(weighted))
-    cells = _coefficient_cells(table, least_tail(weighted))
+    why_bare = coefficients.why_no_interval if isinstance(coefficients, Sandwiched) else ""
+    cells = _coefficient_cells(table, least_tail(weighted), why_bare)
     rows = {}
     for name in means:
         if (term := folded.get(name)) is None:

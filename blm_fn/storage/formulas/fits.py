@@ -6,7 +6,7 @@ call                      the formula's response and bars, the columns that it u
 columns, labels           the columns used, with all the table's rows unless the fit is compact
 posterior, noise, tuned   what was learnt; and the `aliasing`, if a column was left out
 warnings                  those that fitting gave
-robust                    if the fit is so: its `clusters`, and their column
+robust                    if the fit is so: its `clusters` with their columns, or its `lags`
 digest                    if the fit is compact: what it keeps in place of the rows
 """
 
@@ -21,7 +21,7 @@ from blm_fn._record import replaced
 from blm_fn.conjugate import REGRESSION, Average, Belief, Fitted, family_of, weighted_of
 from blm_fn.errors import InputError
 from blm_fn.formula import Fit, robust
-from blm_fn.formula.fits import call_of, clusters_of, digest_of, model_of, warnings_of
+from blm_fn.formula.fits import call_of, digest_of, model_of, robustness_of, warnings_of
 from blm_fn.formula.fitting.aliasing import Aliasing
 from blm_fn.formula.fitting.calls import Call
 from blm_fn.formula.fitting.digests import DescribedNoise, Digest
@@ -32,6 +32,7 @@ from blm_fn.formula.language.design import Encoding, matrix_of
 from blm_fn.formula.language.frames import Parsed
 from blm_fn.formula.language.notation import Bar, Notation
 from blm_fn.formula.language.sketches import Sketch
+from blm_fn.formula.language.tallies import Tally
 from blm_fn.formula.language.variables import Columns
 from blm_fn.inputs.variates import Role
 from blm_fn.mixed.members import Fits
@@ -136,10 +137,33 @@ def _read_call(fields: Fields, encoding: Encoding, places: Places, without_bars:
     )
 
 
+def _write_tally(tally: Tally) -> Json:
+    factors = [
+        {"name": name, "labels": labels, "codes": tally.codes[name]}
+        for name, labels in tally.labels.items()
+    ]
+    return {"factors": factors, "counts": tally.counts}
+
+
+def _read_tally(fields: Fields) -> Tally:
+    counts = fields.array("counts", (None,), 0)
+    labels, codes = {}, {}
+    for each in fields.each("factors"):
+        name = each.string("name")
+        labels[name] = each.strings("labels")
+        codes[name] = each.array("codes", counts.shape, 0, len(labels[name]) - 1).astype(np.intp)
+    return Tally(labels, codes, counts)
+
+
 def _write_digest(digest: Digest, model: FormulaModel) -> Json:
     sketches = [
-        {"name": name, "values": write_column(values), "mean": mean and write_column(mean)}
-        for name, (values, mean) in digest.sketches.items()
+        {
+            "name": name,
+            "values": write_column(values),
+            "mean": mean and write_column(mean),
+            "sd": sd,
+        }
+        for name, (values, mean, sd) in digest.sketches.items()
     ]
     columns = model.sites.noise_columns
     return {
@@ -149,6 +173,8 @@ def _write_digest(digest: Digest, model: FormulaModel) -> Json:
         "r_squared": digest.r_squared,
         "cautions": digest.cautions,
         "sketches": sketches,
+        "tally": digest.tally and _write_tally(digest.tally),
+        "anchor": digest.anchor,
         "of_noise": columns and [write_variate(variate) for _, variate in columns.variates],
     }
 
@@ -159,6 +185,7 @@ def _read_digest(fields: Fields) -> Digest:
         each.string("name"): Sketch(
             read_saved_column(each.inner("values")),
             read_saved_column(each.inner("mean")) if each.has("mean") else None,
+            each.number("sd", 0),
         )
         for each in fields.each("sketches")
     }
@@ -168,18 +195,23 @@ def _read_digest(fields: Fields) -> Digest:
         fields.number("r_squared") if fields.has("r_squared") else None,
         fields.strings("cautions"),
         sketches,
+        _read_tally(fields.inner("tally")) if fields.has("tally") else None,
+        fields.number("anchor") if fields.has("anchor") else None,
     )
 
 
 def _write_robust(fit: Fit) -> Json | None:
-    if not clusters_of(fit):
+    if (options := robustness_of(fit)) is None:
         return None
-    (name,) = clusters_of(fit)
     encoder = model_of(fit).encoder
-    others = {}
-    if name is not None and name not in encoder.columns.read:
-        others[name] = column_of(encoder.sources, name)
-    return {"clusters": name, "columns": write_columns(others)}
+    lacking = (name for name in options.clusters if name not in encoder.columns.read)
+    others = {name: column_of(encoder.sources, name) for name in lacking}
+    return {"clusters": options.clusters, "lags": options.lags, "columns": write_columns(others)}
+
+
+def _made_robust(fit: Fit, fields: Fields) -> Fit:
+    lags = fields.integer("lags") if fields.has("lags") else None
+    return robust(fit, fields.strings("clusters"), lags=lags)
 
 
 def write_fit(fit: Fit) -> Json:
@@ -285,4 +317,4 @@ def read_fit(fields: Fields) -> Fit:
         fit = Fit(
             encoding.formula, design, posterior, call, model, fields.strings("warnings"), digest
         )
-        return robust(fit, fields.inner("robust").text("clusters")) if fields.has("robust") else fit
+        return _made_robust(fit, fields.inner("robust")) if fields.has("robust") else fit
