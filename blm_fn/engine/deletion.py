@@ -28,6 +28,10 @@ CANCELLED = 1e-9
 """A difference this much smaller than its terms has at most 7 digits left."""
 
 
+_HARMLESS = 30.0
+"""Terms so many times larger than their difference cost it under two digits."""
+
+
 def _not_absorbed() -> InputError:
     return InputError(
         "X, y and noise must be rows that the posterior has absorbed, and these are not. "
@@ -57,8 +61,16 @@ class Deletion:
 
     @cached_property
     def residuals(self) -> Array:
-        """y − Xθₙ."""
-        return residuals(self.solution, self.rows)[:, 0]
+        """y − Xθₙ, in extended precision if its terms are far larger than it is."""
+        is_plain = self.precision is self.rows.covariance and self.rows.independent
+        if not is_plain or self._terms_size > _HARMLESS * self.solution.minimum.rho:
+            return residuals(self.solution, self.rows)[:, 0]
+        return self.rows.y - self.rows.X @ self.solution.mean()
+
+    @cached_property
+    def _terms_size(self) -> float:
+        """A bound on the length of the whitened terms of Xθₙ."""
+        return float(triangular.column_norms(self.state.factor.R) @ np.abs(self.solution.mean()))
 
     @cached_property
     def g(self) -> Array:
@@ -113,8 +125,7 @@ class Deletion:
     @cached_property
     def _blur(self) -> float:
         """How far rounding in the factor may have moved the whitened residuals."""
-        lengths = triangular.column_norms(self.state.factor.R)
-        return float(64 * EPS * np.sqrt(self.state.n) * (lengths @ np.abs(self.solution.mean())))
+        return 64 * EPS * math.sqrt(self.state.n) * self._terms_size
 
     def _require_absorbed(self) -> None:
         root = math.sqrt(abs(self.residuals @ self.g))

@@ -12,10 +12,11 @@ from blm_fn.formula.fits import Fit
 from blm_fn.formula.fitting.calls import Call
 from blm_fn.formula.fitting.priors import check_prior
 from blm_fn.formula.fitting.sources import Source
-from blm_fn.formula.language.coding import LazyDesign
+from blm_fn.formula.language.coding import Categories, LazyDesign
 from blm_fn.formula.language.design import term_columns
 from blm_fn.formula.language.frames import Frame, parse
 from blm_fn.inputs import scalars
+from blm_fn.inputs.levels import crossed_codes
 from blm_fn.inputs.tables import Missing
 from blm_fn.learning.priors import read_laws
 from blm_fn.noise import Noise
@@ -29,6 +30,10 @@ _MANY_LEVELS = 10
 def _require_repeated_levels(frame: Frame, layout: LazyDesign, smooths: set[str]) -> None:
     for term in term_columns(layout):
         if term.name not in smooths and len(term.columns) >= max(layout.n - 1, _MANY_LEVELS):
+            own = [frame.factors[code] for code in term.factors]
+            codes = [each.codes for each in own if isinstance(each, Categories)]
+            if len(codes) == len(own) and len(crossed_codes(codes)[0]) < layout.n:
+                continue  # most of its cells are empty, as when one factor is nested in another
             used = (
                 name
                 for code in term.factors

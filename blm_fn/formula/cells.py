@@ -13,8 +13,9 @@ from blm_fn._record import Array, brief
 from blm_fn.errors import InputError
 from blm_fn.formula.fits import Fit, model_of, sketches_of, tally_of
 from blm_fn.formula.language.design import matrix_of
-from blm_fn.formula.language.sketches import label_of
-from blm_fn.formula.reporting.averaging import Averaging
+from blm_fn.formula.language.sketches import label_of, labels_of_values
+from blm_fn.formula.language.variables import joined
+from blm_fn.formula.reporting.averaging import Averaging, nestings_of
 from blm_fn.formula.reporting.estimates import Estimands
 from blm_fn.formula.reporting.grids import (
     Axis,
@@ -40,15 +41,30 @@ def _short_label(item: Any) -> str:
     return f"{item:.4g}" if abs(item) < 100 else label_of(round(item, 2))
 
 
-def _averaging(fit: Fit, axes: dict[str, Axis], asked: list[str], weights: str) -> Averaging:
+def _is_observed(weights: str) -> bool:
     if not isinstance(weights, str) or weights not in ("equal", "observed"):
         raise InputError(f'weights must be "equal" or "observed"; got {brief(weights)}.')
-    is_observed = weights == "observed"
-    tally = tally_of(fit) if is_observed or len(axes) > 1 else None
-    if tally is None and is_observed:
-        matrix_of(fit.design).require_rows('With so many cells, weights="observed"')
-    labels = {name: axes[name].labels() for name in (tally.labels if tally else ())}
-    return Averaging(tally, labels, asked, uses_of(fit.design, axes).values(), is_observed)
+    return weights == "observed"
+
+
+def _averaging(
+    fit: Fit, axes: dict[str, Axis], asked: list[str], is_observed: bool, is_nested: bool
+) -> Averaging:
+    """The weights by the fit's counts. Any nestings are looked for only if `is_nested`."""
+    matrix = matrix_of(fit.design)
+    if (tally := tally_of(fit)) is None:
+        if is_observed:
+            matrix.require_rows('With so many cells, weights="observed"')
+        return Averaging(None, {}, asked, False)
+    encoding = matrix.encoding
+    labels = {}
+    for name in tally.labels:
+        as_fitted = joined(encoding.specimens[name].rows(slice(0)), axes[name].values, name)
+        labels[name] = labels_of_values(encoding, name, as_fitted)
+    whole_factors = {factor.column for factor in encoding.factors if factor.column}
+    uses = uses_of(fit.design, axes).values()
+    nestings = nestings_of(tally, uses, whole_factors) if is_nested else ()
+    return Averaging(tally, labels, asked, is_observed, nestings)
 
 
 class Cells(NamedTuple):
@@ -84,7 +100,8 @@ class Cells(NamedTuple):
             raise scalars.wrong_type(at, "at", "a dict {column: value or values}")
         sketches = sketches_of(fit)
         axes = axes_of(design, sketches, [*by, *of], at or {})
-        averaging = _averaging(fit, axes, [*by, *of], weights)
+        is_observed = _is_observed(weights)
+        averaging = Averaging(None, {}, [*by, *of], False)
 
         def rows_at(own: Mapping[str, Axis]) -> Array:
             count = math.prod(own[name].size for name in of)
@@ -98,6 +115,12 @@ class Cells(NamedTuple):
             raise InputError(
                 f"The grid that at= asks for is read as a table, and: {error}"
             ) from None
+        # Nesting serves only to avoid empty cells, so it changes no mean that has none.
+        aliasing = model_of(fit).encoder.aliasing
+        has_gaps = bool(aliasing.unestimable(np.vstack(list(rows))[:, :-1]).any())
+        if is_observed or has_gaps:
+            averaging = _averaging(fit, axes, [*by, *of], is_observed, has_gaps)
+            rows = rows_at(axes)
         if slope is not None:
             require_used([scalars.instance(slope, str, "slope", "the name of a column")], sketches)
             require_differentiable(matrix_of(design).encoding, slope, sketches[slope])
@@ -160,8 +183,10 @@ class Cells(NamedTuple):
         if averaged:
             weights = "the observed" if self.averaging.is_observed else "equal"
             notes.append(f"Averaged over {', '.join(averaged)}, with {weights} weights.")
-        for name, others_of in self.averaging.within.items():
-            notes.append(f"{name} takes only its levels within {' and '.join(others_of)}.")
+        for name, given in self.averaging.conditioned_on.items():
+            notes.append(
+                f"Only the levels of {name} that go with each {' and '.join(given)} count."
+            )
         if held:
             notes.append(f"At {', '.join(held)}.")
         design = self.fit.design
@@ -170,18 +195,23 @@ class Cells(NamedTuple):
             notes.append(f"The offset is at its own mean, {np.mean(matrix_of(design).offset):.4g}.")
         if model_of(self.fit).groups:
             notes.append("With the groups' effects at 0.")
+        return [*notes, *self._cautions(others)]
+
+    def _cautions(self, others: Mapping[str, Axis]) -> list[str]:
+        """Of the `others` columns, which are not asked about."""
+        notes = []
+        subjects = self.of if self.slope is None else (self.slope,)
         uses = uses_of(self.fit.design, self.axes).values()
-        subjects = self.of or (str(self.slope),)
         partners = {name for used in uses if used & set(subjects) for name in used}
+        partners -= {*subjects, *self.averaging.conditioned_on}
         hidden = [
-            n
-            for n, axis in others.items()
-            if n in partners - {self.slope, *self.averaging.within}
-            and (axis.size > 1 or not axis.is_given)
+            name
+            for name, axis in others.items()
+            if name in partners and (axis.size > 1 or not axis.is_given)
         ]
         if hidden:
             notes.append(
-                f"Take care: {', '.join(subjects)} interacts with {', '.join(hidden)}, so these "
+                f"Take care: {' or '.join(subjects)} interacts with {', '.join(hidden)}, so these "
                 "figures may hide differences that by= or at= would show."
             )
         if frozen := frozen_factors(self.fit.design, self.axes):

@@ -30,7 +30,7 @@ class _Contrasts(NamedTuple):
 
     names: list[str]
     weights: Any  # sparse, (contrasts, cells)
-    ratio_names: list[str] | None = None  # if they have others as ratios
+    ratio_names: list[str] | None = None  # "b / a", in place of "b - a"
 
 
 def _pairs(cells: Cells, versus: Any) -> _Contrasts:
@@ -102,7 +102,7 @@ def _heading(cells: Cells, level: float, together: bool) -> str:
     return f"{words}. Slopes for each {unit} of {cells.slope}."
 
 
-def _table(
+def _means_table(
     cells: Cells, contrasts: _Contrasts, scale: str, level: float, *, tested: bool, together: bool
 ) -> Means:
     """Some contrasts within each cell of `by`. If they are `tested`, they have a tail."""
@@ -115,7 +115,10 @@ def _table(
     shown = TurnedBack(values[:, :4], f"On the scale of {matrix_of(cells.fit.design).response}.")
     if inverse is not None:
         totals: Array = np.tile(contrasts.weights.sum(axis=1), len(cells.rows))
-        shown = turned_back(values, totals * (cells.slope is None), inverse)
+        if cells.slope is not None:  # which holds none of the left side's constant
+            totals = np.zeros(len(totals))
+        shown = turned_back(values, totals, inverse)
+        tested = tested and np.allclose(totals, 0)  # 0 on the formula's scale is no natural null
     labels = estimands.labels
     if shown.are_ratios and contrasts.ratio_names:
         labels = cells.labels(contrasts.ratio_names)
@@ -128,6 +131,8 @@ def _table(
         notes.append("A row that is not estimable needs an empty cell or an aliased column.")
 
     quantity = f"slope in {cells.slope}" if cells.slope else "marginal mean"
+    if inverse is not None and inverse.as_line is None:
+        quantity = f"median of {inverse.name}"
     null = 0.0 if tested or cells.slope else None
     if shown.are_ratios:
         quantity, null = "ratio", 1.0
@@ -167,7 +172,7 @@ def means(
     cells = Cells.read(fit, of, by, at, slope, weights)
     levels = cells.levels()
     each = _Contrasts(levels, sparse.csr_array(sparse.identity(len(levels))))
-    return _table(cells, each, scale, level, tested=False, together=False)
+    return _means_table(cells, each, scale, level, tested=False, together=False)
 
 
 @guarded
@@ -206,4 +211,4 @@ def differences(
     if together:
         count = len(asked.names)
         scalars.count(count, "The number of simultaneous intervals", at_most=_MOST_TOGETHER)
-    return _table(cells, asked, scale, level, tested=True, together=together)
+    return _means_table(cells, asked, scale, level, tested=True, together=together)

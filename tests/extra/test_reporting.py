@@ -112,6 +112,39 @@ def test_the_answers_are_those_of_emmeans_also_without_the_rows(name):
         close(folded, found, 1e-8)
 
 
+def test_a_nesting_changes_no_mean_that_had_an_answer():
+    special = fit("y ~ kind + I(shop == 'shop 0')")
+    close(
+        differences(special, "kind", versus="a").values[:, 0], special.coefficients.values[1:4, 0]
+    )
+    for options in ({}, OBSERVED):
+        nested, crossed = (fit(f"y ~ area {sign} deal") for sign in "/*")
+        close(*(differences(each, "deal", **options).values for each in (nested, crossed)))
+    assert np.isnan(means(fit("y ~ area / plot"), "plot").values[2]).all()
+
+
+def test_many_small_nests_with_long_ids():
+    table = {"y": np.sin(np.arange(40.0)), "a": np.arange(40) // 8, "b": 1e11 + np.arange(40) // 2}
+    nested = fit("y ~ C(a) / C(b)", table=table)
+    close(means(nested, "a").values[:, 0], table["y"].reshape(5, 8).mean(axis=1))
+
+
+def test_a_child_that_is_given_brings_its_parent():
+    nested = fit("y ~ kind + shop + deal")
+    ask = functools.partial(means, nested, "deal")
+    close(ask(at={"shop": "shop 1"}).values, ask(at={"shop": "shop 1", "kind": "c"}).values)
+
+
+def test_given_values_have_the_counts_of_their_bins():
+    ask = functools.partial(means, fit("y ~ deal + C(price > 4)"), "deal", **OBSERVED)
+    close(ask(at={"price": [2, 4.5]}).values, ask().values)
+
+
+def test_a_median_has_no_tail():
+    table = differences(fit("log(y) ~ kind"), "kind", contrasts={"a": {"a": 1}}, **BACK)
+    assert "tail" not in table.columns
+
+
 def test_a_child_is_shown_within_its_parent():
     found = means(fit("y ~ kind / shop"), "shop").values[:, 0]
     close(found, TABLE.groupby("shop").y.mean())
@@ -192,6 +225,7 @@ def test_own_contrasts_hold_together_as_pairs_do():
         ("y ~ kind", {"contrasts": {"x": {"a": 1}}, "versus": "a"}, "not both"),
         ("y ~ kind", {"slope": "kind"}, "as a factor"),
         ("y ~ kind + I(price > 3)", {"slope": "price", "at": {"price": 3}}, "no slope"),
+        ("y ~ kind + pmax(price, 3)", {"slope": "price", "at": {"price": 3}}, "corner"),
         ("y ~ kind + I(date.dt.day)", {"slope": "date"}, "number of days"),
         ("log(y) ~ kind * price", BACK | {"slope": "price"}, "cannot be turned back"),
         ("sqrt(y) ~ kind", BACK, "neither a difference nor a ratio"),

@@ -231,8 +231,11 @@ def means(table: Table, *, ax: Axes | None = None) -> Axes:
     if null == 1:
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:g}")
-        is_narrow = np.ptp(np.log10(ax.get_xlim())) < 1
-        ax.xaxis.set_minor_formatter("{x:g}" if is_narrow else "")
+        ax.xaxis.set_minor_formatter("")
+        if np.ptp(np.log10(ax.get_xlim())) < 1:  # a log axis has too few ticks within a decade
+            from matplotlib.ticker import MaxNLocator
+
+            ax.xaxis.set_major_locator(MaxNLocator(6))
     label_rows(ax, labels)
     ax.set_xlabel(text(quantity), usetex=False)
     return ax

@@ -49,9 +49,12 @@ class Call(Record):
         """The laws by name. A term's goes to each of its columns that has none of its own."""
         laws = dict(self.laws)
         smooths = {curve.name for curve in matrix_of(design).encoding.curves}
-        for term, columns in design.groups.items():
-            if term in laws and term not in smooths and term not in design.names:
-                laws = dict.fromkeys(columns, laws.pop(term)) | laws
+        terms = {term.replace(" ", ""): term for term in design.groups if term not in smooths}
+        for key in (
+            key for key, _ in self.laws if isinstance(key, str) and key not in design.names
+        ):
+            if (term := terms.get(key.replace(" ", ""))) is not None:
+                laws = dict.fromkeys(design.groups[term], laws.pop(key)) | laws
         return laws
 
     def task(self, design: Design) -> Task:

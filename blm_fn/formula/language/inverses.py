@@ -42,7 +42,7 @@ class Inverse:
 
     @cached_property
     def _ladder(self) -> tuple[Array, Array]:
-        """Values of y from one step before the branch to one after, and ±f, rising, on it."""
+        """A grid of y over the branch and one point beyond each end; and direction·f on it."""
         with np.errstate(all="ignore"):
             near = self.anchor + self.unit * np.outer([-1, 1], 2.0 ** np.arange(-16, 4, 0.25))
             y = np.unique(np.r_[-np.inf, -_POWERS, 0.0, _POWERS, np.inf, self.anchor, near.ravel()])
@@ -53,6 +53,7 @@ class Inverse:
         return y[first - 1 : last + 2], heights[first : last + 1]
 
     def __call__(self, values: Array) -> Array:
+        """Solve f(y) = values."""
         y, heights = self._ladder
         targets = self.direction * values
         places = np.searchsorted(heights, np.nan_to_num(targets))
@@ -64,7 +65,7 @@ class Inverse:
             for _ in range(_HALVINGS):
                 middle = (low + high) / 2
                 height = self.direction * self.f(middle)
-                is_off = np.isnan(height) | (height < heights[0]) & (middle > self.anchor)
+                is_off = np.isnan(height) | ((height < heights[0]) & (middle > self.anchor))
                 is_below = np.where(is_off, middle < self.anchor, height < targets)
                 low, high = np.where(is_below, [middle, high], [low, middle])
         found = np.where(is_endless, ends, np.where(np.abs(high) < _POWERS[1], 0.0, high))

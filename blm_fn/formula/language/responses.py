@@ -25,7 +25,7 @@ _GOOD, _USABLE = 1e-8, 1e-3
 
 
 def _split(tree: Expression, name: str = "") -> tuple[Expression, Expression]:
-    """The least part of a tree with all its columns, and the tree with a column in its place."""
+    """Split log(y / n) into the quantity y / n, and the log of a column with this name."""
     holders = [j for j, each in enumerate(tree.arguments) if each.columns()]
     if len(holders) != 1 or any(each.columns() for _, each in tree.options):
         return tree, Expression("column", value=Lag(name, 0))
@@ -75,7 +75,7 @@ class LeftSide(NamedTuple):
             return self
         quantity, outer = _split(self.factor.tree)
         text = self.factor.text
-        name = text if outer.operation == "column" else f"the quantity in {text}"
+        name = text if outer.operation == "column" else f"the part of {text} that varies"
         if [each.operation for each in outer.arguments] == ["column"] and text.endswith(")"):
             name = text[text.index("(") + 1 : -1]
         values = np.zeros(0)

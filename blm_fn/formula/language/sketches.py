@@ -33,6 +33,8 @@ def label_of(item: Any) -> str:
     """A level or a value, as a table shows it."""
     if isinstance(item, pd.Timestamp) and item == item.normalize():
         return str(item.date())
+    if isinstance(item, float) and item.is_integer() and 0 < abs(item) < 2**53:
+        return str(int(item))
     return f"{item:.10g}" if isinstance(item, float) else str(item)
 
 

@@ -24,7 +24,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix) -> Tally:
-        """Of the columns that are factors."""
+        """Count the rows in each combination of the factors' levels."""
         found = {}
         for name, column in matrix.variables.columns.items():
             if (rows := labelled_rows(matrix.encoding, name, column)) is not None:
@@ -61,5 +61,7 @@ class Tally(NamedTuple):
 
     def is_nested(self, child: str, parent: str) -> bool:
         """Whether each level of one column occurs with only one level of another."""
+        if len(self.labels[child]) < len(self.labels[parent]):
+            return False
         pairs, _ = crossed_codes([self.codes[child], self.codes[parent]])
         return len(pairs) == len(self.labels[child])

@@ -1,13 +1,16 @@
 """The weights with which marginal means average over the columns that are not asked about.
 
 A factor that is nested in others is averaged within them, over the levels that they have. The other
-factors share one joint law: equal weights, or the observed counts.
+factors are crossed, and share one joint law: equal weights, or the observed counts. So
+
+    weight = P(the crossed factors) · ΠP(a nested factor | its parents).
 """
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,18 +19,27 @@ from blm_fn.formula.language.tallies import Tally
 from blm_fn.inputs.levels import crossed_codes
 
 
-def _nestings(tally: Tally, uses: Collection[frozenset[str]]) -> list[tuple[str, str]]:
-    """Each factor with one that it is nested in: in the data, or as the terms a/b are written."""
-    found = []
-    for parent, child in itertools.permutations(tally.labels, 2):
-        with_child = [used for used in uses if child in used]
-        is_written = all(parent in used for used in with_child) and any(
-            parent in used and child not in used for used in uses
-        )
-        is_nested = (is_written and with_child) or tally.is_nested(child, parent)
-        if is_nested and (parent, child) not in found:
-            found.append((child, parent))
-    return found
+class Nesting(NamedTuple):
+    """A factor within another."""
+
+    child: str
+    parent: str
+    is_unique: bool  # whether each level of the child has only one parent
+
+
+def nestings_of(
+    tally: Tally, uses: Collection[frozenset[str]], factors: Collection[str]
+) -> list[Nesting]:
+    """Those of some factors that are nested: in the data, or as the terms a/b are written."""
+    found: dict[tuple[str, str], bool] = {}
+    for parent, child in itertools.permutations([n for n in tally.labels if n in factors], 2):
+        with_child = [parent in used for used in uses if child in used]
+        with_parent = [child in used for used in uses if parent in used]
+        appears_only_with_parent = any(with_child) and all(with_child) and not all(with_parent)
+        is_unique = tally.is_nested(child, parent)
+        if (appears_only_with_parent or is_unique) and (parent, child) not in found:
+            found[child, parent] = is_unique
+    return [Nesting(*pair, is_unique) for pair, is_unique in found.items()]
 
 
 class Averaging:
@@ -38,33 +50,36 @@ class Averaging:
         tally: Tally | None,
         labels: Mapping[str, Sequence[str]],
         asked: Sequence[str],
-        uses: Collection[frozenset[str]],
         is_observed: bool,
+        nestings: Iterable[Nesting] = (),
     ) -> None:
         self.asked = asked
         self.is_observed = is_observed
         self.places: dict[str, Indices] = {}  # each cell's place on each axis that is a factor's
         self.counts: Array = np.zeros(0)
-        self.within: dict[str, list[str]] = {}  # the factors that each one's weights depend on
+        self.conditioned_on: dict[
+            str, list[str]
+        ] = {}  # the factors that each one's weights depend on
+        self.parents: set[str] = set()
         if tally is None:
             return
-        for name, own in tally.labels.items():
-            if set(labels[name]) & set(own):
-                self.places[name] = tally.places(name, labels[name])
+        self.places = {name: tally.places(name, labels[name]) for name in tally.labels}
         is_in_grid = np.all([tally.counts > 0, *(own >= 0 for own in self.places.values())], axis=0)
         self.places = {name: own[is_in_grid] for name, own in self.places.items()}
         self.counts = tally.counts[is_in_grid]
-        for child, parent in _nestings(tally, uses):
-            if child in self.places and parent in self.places:
-                if child not in asked:
-                    self.within.setdefault(child, []).append(parent)
-                elif parent not in asked:
-                    self.within.setdefault(parent, []).append(child)
+        for child, parent, is_unique in nestings:
+            if child not in asked:
+                self.conditioned_on.setdefault(child, []).append(parent)
+                self.parents.add(parent)
+            elif parent not in asked and is_unique:
+                self.conditioned_on.setdefault(parent, []).append(child)
 
     def needed(self, used: Iterable[str]) -> set[str]:
         """Some columns, and those that their weights depend on."""
         names = set(used)
-        while more := {each for name in names for each in self.within.get(name, ())} - names:
+        while (
+            more := {each for name in names for each in self.conditioned_on.get(name, ())} - names
+        ):
             names |= more
         return names
 
@@ -81,13 +96,17 @@ class Averaging:
         """
         weights: Array = np.ones(n)
         averaged = [name for name in grid if name in self.places and name not in self.asked]
-        if self.is_observed and (free := [name for name in averaged if name not in self.within]):
-            weights = self._counts(free, grid)
-        for name in (each for each in averaged if each in self.within):
-            shares = self._counts([name, *self.within[name]], grid)
+        if self.is_observed and (
+            crossed := [name for name in averaged if name not in self.conditioned_on]
+        ):
+            weights = self._counts(crossed, grid)
+        for name in self.parents.intersection(averaged):  # at= may leave one without children
+            weights = weights * np.sign(self._counts([name], grid))
+        for name in (each for each in averaged if each in self.conditioned_on):
+            shares = self._counts([name, *self.conditioned_on[name]], grid)
             shares = shares if self.is_observed else np.sign(shares)
-            _, fellows = crossed_codes([own for other, own in grid.items() if other != name])
-            totals = np.bincount(fellows, shares)[fellows]
+            _, siblings = crossed_codes([own for other, own in grid.items() if other != name])
+            totals = np.bincount(siblings, shares)[siblings]
             weights = weights * shares / np.where(totals > 0, totals, 1.0)
         weights = weights.reshape(cells, -1)
         weights[~weights.any(axis=1)] = 1.0

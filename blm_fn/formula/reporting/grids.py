@@ -153,7 +153,7 @@ class _Grid(NamedTuple):
 
 
 def moves_the_offset(design: Design, axes: Mapping[str, Axis], asked: Sequence[str]) -> bool:
-    """Whether one of its columns is asked about or given. Otherwise it sits at its own mean."""
+    """Whether `of`, `by` or `at` names a column of the offset. If not, it sits at its own mean."""
     used = _columns_in(matrix_of(design).encoding.offsets, axes)
     return any(name in asked or axes[name].is_given for name in used)
 

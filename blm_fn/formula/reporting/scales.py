@@ -19,7 +19,7 @@ class TurnedBack(NamedTuple):
     are_ratios: bool = False
 
 
-def _table(middles_and_ends: Array, errors: Array) -> Array:
+def _with_sorted_ends(middles_and_ends: Array, errors: Array) -> Array:
     middle, first, second = middles_and_ends.T
     ends = np.minimum(first, second), np.maximum(first, second)
     return np.column_stack([middle, np.abs(errors), *ends])
@@ -35,20 +35,20 @@ def turned_back(values: Array, totals: Array, inverse: Inverse) -> TurnedBack:
     of_law = f" The table's .law stays on the scale of {text}." * (name != text)
     if inverse.as_line is not None:
         a, b = inverse.as_line
-        table = _table((quantiles - b * totals[:, None]) / a, errors / a)
+        table = _with_sorted_ends((quantiles - b * totals[:, None]) / a, errors / a)
         return TurnedBack(table, f"On the scale of {name}.{of_law}")
     if np.allclose(totals, 1):
         turned = inverse(quantiles)
         with np.errstate(all="ignore"):
-            table = _table(turned, errors / inverse.slopes(turned[:, 0]))
+            table = _with_sorted_ends(turned, errors / inverse.slopes(turned[:, 0]))
         note = f"Turned back from {text}, so each figure is a median of {name}, and not its mean."
         return TurnedBack(table, note + of_law)
     if inverse.as_log is not None and np.allclose(totals, 0):
         a, _ = inverse.as_log
         with np.errstate(over="ignore", invalid="ignore"):
             ratios = np.exp(quantiles / a)
-            table = _table(ratios, ratios[:, 0] * errors / a)
-        return TurnedBack(table, f"Each figure is a ratio of medians of {name}.{of_law}", True)
+            table = _with_sorted_ends(ratios, ratios[:, 0] * errors / a)
+        return TurnedBack(table, f"The figures are ratios of medians of {name}.{of_law}", True)
     if inverse.as_log is not None:
         raise InputError(
             f"To be turned back from {text}, the contrasts' weights must all sum to 0, which gives "

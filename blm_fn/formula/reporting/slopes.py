@@ -17,7 +17,7 @@ from blm_fn.formula.reporting.grids import Axis
 _STEPS = 2.0**-12, 2.0**-18, 2.0**-24
 """In units of the column's sd. The first at which the differences have settled is taken."""
 
-_SETTLED = 1e-5
+_SETTLED, _CORNER = 1e-5, 0.01
 
 
 def require_differentiable(encoding: Encoding, name: str, sketch: Sketch) -> None:
@@ -48,21 +48,24 @@ def derivative(
 ) -> Array:
     """The derivative of some rows in a column: (4D(h/2) − D(h))/3, for central differences D."""
 
-    def central(step: float) -> Array:
+    middle = rows_at(axes)
+
+    def differences(step: float) -> tuple[Array, Array]:
+        """The central one; and the forward less the backward, which is O(h) but at a corner."""
         above, below = (rows_at({**axes, name: _moved(axes[name], h)}) for h in (step, -step))
-        return (above - below) / (2 * step)
+        return (above - below) / (2 * step), (above - 2 * middle + below) / step
 
     unit = sd or 1.0
-    least = (
-        _SETTLED * np.abs(rows_at(axes)).max(axis=(0, 1)) / unit
-    )  # a slope that is only rounding
+    least = _SETTLED * np.abs(middle).max(axis=(0, 1)) / unit  # a slope that is only rounding
     for share in _STEPS:
         step = 2.0 ** round(math.log2(share * unit))  # so that x ± h is exact
         with contextlib.suppress(InputError):  # the step may leave the domain of a log, say
-            coarse, fine = central(step), central(step / 2)
-            if (np.abs(coarse - fine) <= _SETTLED * (np.abs(fine).max(axis=(0, 1)) + least)).all():
+            (coarse, coarse_bend), (fine, fine_bend) = differences(step), differences(step / 2)
+            sizes = np.maximum(np.abs(fine), np.abs(coarse_bend)).max(axis=(0, 1)) + least
+            has_corner = (np.abs(2 * fine_bend - coarse_bend) > _CORNER * sizes).any()
+            if (np.abs(coarse - fine) <= _SETTLED * sizes).all() and not has_corner:
                 return (4 * fine - coarse) / 3
     raise InputError(
-        f"The mean has no slope in {name!r} at some of these values: it jumps there, or a term is "
-        "not defined on both sides. Give at= other values."
+        f"The mean has no slope in {name!r} at some of these values: it jumps or has a corner "
+        "there, or a term is not defined on both sides. Give at= other values."
     )
