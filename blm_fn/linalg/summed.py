@@ -12,7 +12,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from blm_fn._record import Array, Indices
 from blm_fn.linalg import triangular
@@ -22,6 +21,8 @@ _ROUNDING = 1e-10
 
 
 def _clustered(scores: Array, codes: Indices) -> Array:
+    from scipy import sparse
+
     n = len(codes)
     count = int(codes.max()) + 1
     sums = sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), (count, n)) @ scores
