@@ -11,7 +11,6 @@ So a large group of independent rows needs no square matrix. `deletion` defines 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from scipy import special
 from blm_fn._record import Array, Indices
 from blm_fn.engine.deletion import CANCELLED, Deletion
 from blm_fn.errors import InputError
-from blm_fn.inputs.levels import crossed_codes
+from blm_fn.inputs.levels import crossed_codes, rows_by_size
 from blm_fn.linalg.covariance import Precision
 
 _MOST_PAIRS = 2**27
@@ -28,15 +27,6 @@ _MOST_PAIRS = 2**27
 
 _LARGEST_CELL = 3000
 _ENTRIES_AT_ONCE = 2**22
-
-
-def _by_size(codes: Indices) -> Iterator[Indices]:
-    """For each size of set that the codes make, the rows of those sets, (sets, size)."""
-    order = np.argsort(codes, kind="stable")
-    sizes = np.bincount(codes)
-    starts = np.cumsum(sizes) - sizes
-    for size in np.unique(sizes[sizes > 0]):
-        yield order[starts[sizes == size, None] + np.arange(size)]
 
 
 class Densities(NamedTuple):
@@ -64,10 +54,10 @@ class GroupedRows:
 
     def __init__(self, groups: Indices, clusters: Indices) -> None:
         n = len(groups)
-        self.groups = list(_by_size(groups))
-        self.cells = list(_by_size(crossed_codes([groups, clusters])[1]))
+        self.groups = list(rows_by_size(groups))
+        self.cells = list(rows_by_size(crossed_codes([groups, clusters])[1]))
         self.ranks = np.empty(n, dtype=np.intp)  # of each row in its cluster
-        for rows in _by_size(clusters):
+        for rows in rows_by_size(clusters):
             self.ranks[rows] = np.arange(rows.shape[1])
         self.largest_cluster = int(self.ranks.max()) + 1
         largest_cell = self.cells[-1].shape[1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping
@@ -12,7 +13,7 @@ import numpy as np
 from blm_fn._record import Array, brief
 from blm_fn.errors import InputError
 from blm_fn.formula.fits import Fit, model_of, sketches_of, tally_of
-from blm_fn.formula.language.design import matrix_of
+from blm_fn.formula.language.design import Design, matrix_of
 from blm_fn.formula.language.sketches import label_of, labels_of_values
 from blm_fn.formula.language.variables import joined
 from blm_fn.formula.reporting.averaging import Averaging, nestings_of
@@ -67,6 +68,14 @@ def _averaging(
     return Averaging(tally, labels, asked, is_observed, nestings)
 
 
+def _rows(
+    design: Design, of: tuple[str, ...], averaging: Averaging, axes: Mapping[str, Axis]
+) -> Array:
+    """The averaged rows of X with their offsets, (by's cells, of's cells, p + 1)."""
+    count = math.prod(axes[name].size for name in of)
+    return averaged_rows(design, axes, averaging).reshape(-1, count, len(design.names) + 1)
+
+
 class Cells(NamedTuple):
     """For each cell of `by` and each of `of`, the averaged row of X and then its offset.
 
@@ -102,13 +111,8 @@ class Cells(NamedTuple):
         axes = axes_of(design, sketches, [*by, *of], at or {})
         is_observed = _is_observed(weights)
         averaging = Averaging(None, {}, [*by, *of], False)
-
-        def rows_at(own: Mapping[str, Axis]) -> Array:
-            count = math.prod(own[name].size for name in of)
-            return averaged_rows(design, own, averaging).reshape(-1, count, len(design.names) + 1)
-
         try:
-            rows = rows_at(axes)
+            rows = _rows(design, of, averaging, axes)
         except InputError as error:
             if not at:
                 raise
@@ -117,13 +121,14 @@ class Cells(NamedTuple):
             ) from None
         # Nesting serves only to avoid empty cells, so it changes no mean that has none.
         aliasing = model_of(fit).encoder.aliasing
-        has_gaps = bool(aliasing.unestimable(np.vstack(list(rows))[:, :-1]).any())
-        if is_observed or has_gaps:
-            averaging = _averaging(fit, axes, [*by, *of], is_observed, has_gaps)
-            rows = rows_at(axes)
+        needs_empty_cell = bool(aliasing.unestimable(rows.reshape(-1, rows.shape[2])[:, :-1]).any())
+        if is_observed or needs_empty_cell:
+            averaging = _averaging(fit, axes, [*by, *of], is_observed, needs_empty_cell)
+            rows = _rows(design, of, averaging, axes)
         if slope is not None:
             require_used([scalars.instance(slope, str, "slope", "the name of a column")], sketches)
             require_differentiable(matrix_of(design).encoding, slope, sketches[slope])
+            rows_at = functools.partial(_rows, design, of, averaging)
             rows = derivative(rows_at, axes, slope, sketches[slope].sd)
         return cls(fit, of, by, slope, axes, averaging, rows)
 

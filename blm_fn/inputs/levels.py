@@ -12,7 +12,7 @@ from __future__ import annotations
 import datetime
 import numbers
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -119,3 +119,12 @@ def crossed_codes(codes: list[Indices]) -> tuple[Indices, Indices]:
         keys = combined * (each.max(initial=0) + 1) + each
         _, first, combined = np.unique(keys, return_index=True, return_inverse=True)
     return first, combined
+
+
+def rows_by_size(codes: Indices) -> Iterator[Indices]:
+    """For each size of level, from the smallest, the rows of those levels: (levels, size)."""
+    sizes = np.bincount(codes)
+    order = np.argsort(codes.astype(np.min_scalar_type(len(sizes))), kind="stable")
+    starts = sizes.cumsum() - sizes
+    for size in np.unique(sizes[sizes > 0]).tolist():
+        yield order[starts[sizes == size, None] + np.arange(size)]

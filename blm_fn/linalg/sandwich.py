@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blm_fn._record import Array, Indices
+from blm_fn.inputs.levels import rows_by_size
 from blm_fn.linalg import triangular
 
 _FITTED = 1e-10
@@ -40,14 +41,10 @@ def _by_size(rows: Array, clusters: Indices | None) -> Iterator[Array]:
         step = _ENTRIES_AT_ONCE // rows.shape[1] + 1
         yield from (rows[first : first + step, None] for first in range(0, len(rows), step))
         return
-    sizes = np.bincount(clusters)
-    order = np.argsort(clusters.astype(np.min_scalar_type(len(sizes))), kind="stable")
-    starts = sizes.cumsum() - sizes
-    for size in np.unique(sizes[sizes > 0]).tolist():
-        firsts = starts[sizes == size]
-        step = _ENTRIES_AT_ONCE // (size * rows.shape[1]) + 1
-        for i in range(0, len(firsts), step):
-            yield rows.take(order[firsts[i : i + step, None] + np.arange(size)], axis=0)
+    for places in rows_by_size(clusters):
+        step = _ENTRIES_AT_ONCE // (places.shape[1] * rows.shape[1]) + 1
+        for i in range(0, len(places), step):
+            yield rows.take(places[i : i + step], axis=0)
 
 
 def _adjusted(F: Array, K: Array, p: int) -> tuple[Array, Array]:

@@ -22,11 +22,17 @@ from blm_fn.formula.reporting.report import errors_of
 from blm_fn.linalg import triangular
 from blm_fn.noise.arguments import all_weights
 
-_WORTH_SAYING, _GRAVE = 0.5, 2.0
-"""Changes of an estimate, in its standard errors."""
+_WORTH_SAYING = 0.5
+"""A change of an estimate, in standard errors, that a note quotes."""
 
-_SMALLER, _DISTORTED = 0.9, 0.6
-"""Ratios of the noise's sd: one worth saying, and one that shows the parameters to be spoilt."""
+_GRAVE = 2.0
+"""A change, in standard errors, for which rows are named even if many others lie far out too."""
+
+_SMALLER = 0.9
+"""A note quotes the ratio of the noise's sd without the rows, if it is below this."""
+
+_DISTORTED = 0.6
+"""Below this ratio, the stray rows have spoilt the learnt parameters, and so the later checks."""
 
 _FEWEST_OTHERS = 5
 
@@ -36,14 +42,23 @@ _GLARING = 7.0
 _OVERWHELMING = 50.0
 """The information that one row has on a coefficient, over that of all the others."""
 
-_NORMAL_MEAN, _NORMAL_SD = math.sqrt(2 / math.pi), math.sqrt(1 - 3 / math.pi)
-"""Of Geary's ratio, the mean size of the residuals over their sd. The second is times √n."""
+_NORMAL_MEAN = math.sqrt(2 / math.pi)
+"""Geary's ratio, the residuals' mean size over their sd, for normal errors."""
 
-_HEAVY, _SURE = 0.75, 3.0
-"""The ratio under a t with about 6 df; and the standard errors by which it must fall."""
+_NORMAL_SD = math.sqrt(1 - 3 / math.pi)
+"""The standard error of Geary's ratio for normal errors, times √n."""
 
-_SKEWED, _SURELY_SKEWED = 0.75, 3.5
-"""A skewness that is worth a note, and its standard errors."""
+_HEAVY = 0.75
+"""Geary's ratio under a t with about 6 df."""
+
+_SURE = 3.0
+"""The standard errors by which Geary's ratio must fall."""
+
+_SKEWED = 0.75
+"""A skewness that is worth a note."""
+
+_SURELY_SKEWED = 3.5
+"""The standard errors by which the skewness must be above 0."""
 
 
 class _Without(NamedTuple):

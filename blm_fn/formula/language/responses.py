@@ -54,9 +54,11 @@ class LeftSide(NamedTuple):
     @property
     def pools(self) -> bool:
         """Whether a row's value depends on the other rows."""
+        if not may_pool(self.factor, self.context):
+            return False
         half = np.arange(len(self.rows.index)) % 2 == 0
-        arguments = self.rows.some(half), self.rows, half, self.context, self.memory
-        return may_pool(self.factor, self.context) and is_swayed(self.factor, *arguments)
+        part = self.rows.some(half)
+        return is_swayed(self.factor, part, self.rows, half, self.context, self.memory)
 
     def at(self, name: str, values: Array) -> Array:
         """The left side with other values in a column; NaN outside its domain.
@@ -87,7 +89,7 @@ class LeftSide(NamedTuple):
         return self._replace(factor=factor_of_tree(text, self.factor.code, outer), rows=rows)
 
     def slopes_at(self, name: str, y: Array) -> Array:
-        """Its derivative in a column at some values; NaN where it has none."""
+        """The left side's derivative in a column at some values; NaN where it has none."""
         if self.factor.is_name:
             return np.ones(len(y))
         sizes = np.abs(y)
@@ -113,7 +115,7 @@ class LeftSide(NamedTuple):
         return (self.at(name, above) - self.at(name, below)) / (above - below)
 
     def slopes(self, name: str) -> Array:
-        """That derivative at each row."""
+        """The left side's derivative in a column, at each of the fitted rows."""
         return self.slopes_at(name, self.column(name))
 
     def direction(self, name: str) -> int:
